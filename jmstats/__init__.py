@@ -1,0 +1,5 @@
+"""Joint models of longitudinal markers and competing-risks survival."""
+
+from jmstats.errors import ConvergenceWarning, JointModelError, JointModelWarning
+
+__all__ = ["ConvergenceWarning", "JointModelError", "JointModelWarning"]

@@ -1,0 +1,1 @@
+"""Covariances, hypothesis tests and residuals."""

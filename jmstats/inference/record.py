@@ -1,0 +1,68 @@
+"""What a fit found, without any subject's rows: all that a summary, a test or a file needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from jmstats.arrays import Floats, Ints
+from jmstats.core.names import Parameter
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """An estimate of the covariance of the parameters."""
+
+    kind: str  # "opg", "observed", "robust" or "bootstrap"
+    matrix: Floats  # (P, P); NaN for a parameter that the data do not determine
+    description: str  # for the summary, such as "robust, 12 groups"
+    notes: tuple[str, ...]  # the warnings it gave
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """One cause's baseline hazard at its E event times, sorted by stratum and then by time."""
+
+    stratum: Ints  # (E,), all 0 without strata
+    time: Floats  # (E,)
+    events: Ints  # (E,)
+    log_hazard: Floats  # (E,) the jumps at covariates 0; in logs, as 0 may be far from the data
+    last_time: Floats  # (strata,) the end of follow-up
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The size of the data behind a fit."""
+
+    n_subjects: int
+    n_measurements: tuple[int, ...]  # by marker
+    n_events: tuple[int, ...]  # by cause
+    dropped: tuple[str, ...]  # one sentence for each reason that rows were left out
+    fingerprint: str  # equal for fits to the same outcomes, in any row order
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the maximum was sought."""
+
+    method: str  # "adaptive", "pseudo-adaptive" or "standard"
+    nodes: tuple[int, int]  # the fewest and most along one dimension; (0, 0) with no integral
+    tol: float
+    converged: bool
+    n_iter: int
+    distance: float  # to the maximum, in standard errors
+    history: dict[str, list[float | int | str]]  # columns, with a row for each iteration
+    boundary: tuple[str, ...]  # parameters at a limit: 0, a correlation of ±1, or infinity
+    notes: tuple[str, ...]  # the warnings it gave
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """Estimates in the user's units, in the order of `parameters`."""
+
+    parameters: tuple[Parameter, ...]
+    estimates: Floats  # (P,)
+    covariance: Covariance
+    llf: float
+    baselines: tuple[Baseline, ...]
+    sample: Sample
+    convergence: Convergence
