@@ -3,3 +3,5 @@
 from jmstats.errors import ConvergenceWarning, JointModelError, JointModelWarning
 
 __all__ = ["ConvergenceWarning", "JointModelError", "JointModelWarning"]
+
+__version__ = "0.1.0"

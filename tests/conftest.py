@@ -1,0 +1,22 @@
+"""Fixtures for all the tests."""
+
+from pathlib import Path
+
+import pytest
+
+from jmstats.datasets import load_pbc
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference answers and public data beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not ((folder / "reference").is_dir() and (folder / "data").is_dir()):
+        pytest.skip("needs the reference answers and data in ../shared, beside the checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def pbc():
+    """The PBC visits and survival table. Every test gets the same frames: copy before changing."""
+    return load_pbc()
