@@ -1,0 +1,178 @@
+"""`simulate`, and the two tables that it returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jmstats.core.names import random_effect_labels
+from jmstats.errors import JointModelError
+from jmstats.simulation.design import Design, check_count, read_links
+from jmstats.simulation.subjects import Outcomes, Subjects, draw_entrants, draw_outcomes, trajectory
+from jmstats.simulation.truth import Truth, true_values
+
+
+class Simulation(tuple[pd.DataFrame, pd.DataFrame]):
+    """The pair `long, surv` that `simulate` drew, with the truth behind it.
+
+    Attributes:
+        params: the true values, named and ordered as a fit's `params`.
+        formulas: the keyword arguments of `JointModel.from_formula` that fit the true model.
+        random_effects: each subject's true random effects, indexed by id.
+        baseline: the constant baseline hazards, a row for each stratum and a column for each cause.
+    """
+
+    params: pd.Series
+    formulas: dict[str, Any]
+    random_effects: pd.DataFrame
+    baseline: pd.DataFrame
+
+
+def simulate(
+    n: int,
+    *,
+    params: Mapping[str, float] | pd.Series | None = None,
+    baseline: ArrayLike | None = None,
+    causes: int = 2,
+    markers: int = 1,
+    random_effects: int = 2,
+    association: str | Sequence[str] | None = "shared",
+    variance_model: bool = False,
+    error_df: float | None = None,
+    strata: int = 1,
+    time_varying: bool = False,
+    max_entry: float = 0.0,
+    normal_among: str = "entrants",
+    visit_spacing: float = 1.0,
+    follow_up: float = 5.0,
+    censor_mean: float | None = 20.0,
+    seed: int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None = None,
+) -> Simulation:
+    """Draw n subjects from a joint model, by default that of Li et al. (2022), section 3.
+
+    The result unpacks as `long, surv`, with the columns `id, t, y, x2` and
+    `id, time, status, x1, x2`. Its `params` are the true values, and its `formulas` fit them:
+
+        long, surv = sim = simulate(1000, seed=1)
+        res = JointModel.from_formula(**sim.formulas, data=long, surv_data=surv).fit()
+        (res.params - sim.params) / res.bse
+
+    Args:
+        n: the number of subjects.
+        params: true values to change, under the names of a fit, such as `{"assoc1.t": 0}`.
+        baseline: each cause's constant baseline hazard. Stratum s has s times these, unless a row
+            is given for each stratum.
+        causes: the number of competing causes.
+        markers: the number of markers. Several are named `y1`, `y2`, ...
+        random_effects: 1, 2 or 3 for each marker: on the intercept, `t` and `I(t^2)`.
+        association: the link between marker and hazards, as in `JointModel.from_formula`.
+        variance_model: let the log residual variance depend on `t`, `x2` and a random effect.
+        error_df: draw errors from a t distribution, scaled to keep their variance. None: normal.
+        strata: the number of equally likely strata, in the column `stratum`.
+        time_varying: add `x3`, which turns from 0 to 1 at a uniform time within `follow_up`.
+            `surv` then has start-stop rows, from `entry` to `time`.
+        max_entry: delay `entry` to a uniform time up to this. Visits start at entry, and `t` is on
+            the scale of `entry` and `time`.
+        normal_among: with delayed entry, where the random effects are normal: among the
+            "entrants", as the fit assumes, or in the "population" at time 0, of which only those
+            still free of events enter.
+        visit_spacing: the time between visits.
+        follow_up: the longest time that a subject is followed.
+        censor_mean: the mean of the exponential time from entry to dropout. None: no dropout.
+        seed: whatever `numpy.random.default_rng` takes.
+    """
+    check_count("n", n)
+    design = Design(
+        causes=causes,
+        markers=markers,
+        random_effects=random_effects,
+        links=read_links(association),
+        variance_model=variance_model,
+        strata=strata,
+        time_varying=time_varying,
+        max_entry=max_entry,
+        normal_among=normal_among,
+        visit_spacing=visit_spacing,
+        follow_up=follow_up,
+        censor_mean=math.inf if censor_mean is None else censor_mean,
+        error_df=math.inf if error_df is None else error_df,
+    )
+    truth = true_values(design, params, baseline)
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise JointModelError(
+            f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}."
+        ) from None
+
+    people = draw_entrants(n, design, truth, rng)
+    outcomes = draw_outcomes(people, design, truth, rng)
+    result = Simulation(
+        (_visits(people, outcomes, design, truth, rng), _survival(people, outcomes, design))
+    )
+    result.params = truth.params
+    result.formulas = design.formulas()
+    result.random_effects = pd.DataFrame(
+        people.effects.T,
+        index=pd.RangeIndex(1, n + 1, name="id"),
+        columns=list(random_effect_labels(design.structure())),
+        copy=False,
+    )
+    result.baseline = pd.DataFrame(
+        truth.baseline,
+        index=pd.RangeIndex(1, strata + 1, name="stratum"),
+        columns=pd.RangeIndex(1, causes + 1, name="cause"),
+    )
+    return result
+
+
+def _visits(
+    people: Subjects, outcomes: Outcomes, design: Design, truth: Truth, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Measure every marker on schedule, from entry up to and including the end of follow-up."""
+    # The margin keeps a visit that falls on the last day but for rounding.
+    counts = ((outcomes.time - people.entry) / design.visit_spacing + 1e-12).astype(np.int64) + 1
+    subject = np.repeat(np.arange(len(counts)), counts)
+    t = (np.arange(len(subject)) - (np.cumsum(counts) - counts)[subject]) * design.visit_spacing
+    t = np.minimum(t + people.entry[subject], outcomes.time[subject])
+    x2 = people.x2[subject]
+
+    columns = {"id": subject + 1, "t": t}
+    for marker, response in enumerate(design.responses):
+        if math.isinf(design.error_df):
+            y = rng.standard_normal(len(t))
+        else:
+            y = rng.standard_t(design.error_df, len(t)) * math.sqrt(1 - 2 / design.error_df)
+        log_variance, by_time, by_x2 = truth.scale[marker]
+        if design.variance_model:
+            log_variance = log_variance + by_time * t + by_x2 * x2 + people.effects[-1, subject]
+        y *= np.exp(log_variance / 2)
+        polynomial = trajectory(people, marker, design, truth)
+        for power in range(design.fixed_powers):
+            y += polynomial[power, subject] * t**power
+        columns[response] = y
+    return pd.DataFrame({**columns, "x2": x2}, copy=False)
+
+
+def _survival(people: Subjects, outcomes: Outcomes, design: Design) -> pd.DataFrame:
+    """Give a row for each subject, or two where x3 changes under observation."""
+    columns: dict[str, Any] = {"id": np.arange(1, len(people.entry) + 1)}
+    if design.has_entry:
+        columns["entry"] = people.entry
+    columns.update(time=outcomes.time, status=outcomes.status, x1=people.x1, x2=people.x2)
+    if outcomes.switch is not None:
+        split = outcomes.switch < outcomes.time
+        columns = {name: np.repeat(values, 1 + split) for name, values in columns.items()}
+        after = (np.cumsum(1 + split) - 1)[split]
+        columns["time"][after - 1] = columns["entry"][after] = outcomes.switch[split]
+        columns["status"][after - 1] = 0
+        columns["x3"] = np.zeros_like(columns["id"])
+        columns["x3"][after] = 1
+    if design.strata > 1:
+        columns["stratum"] = people.stratum[columns["id"] - 1] + 1
+    return pd.DataFrame(columns, copy=False)

@@ -1,0 +1,125 @@
+"""The checked options of a simulation, and the formulas of the model that they describe."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from jmstats.data.structure import TRAJECTORY_LINKS, Columns, MarkerStructure, Structure
+from jmstats.errors import JointModelError
+
+POWERS_OF_TIME = ("Intercept", "t", "I(t^2)")
+
+
+@dataclass(frozen=True)
+class Design:
+    """The arguments of `simulate` that are not parameter values."""
+
+    causes: int
+    markers: int
+    random_effects: int
+    links: tuple[str, ...]
+    variance_model: bool
+    strata: int
+    time_varying: bool
+    max_entry: float
+    normal_among: str
+    visit_spacing: float
+    follow_up: float
+    censor_mean: float
+    error_df: float
+
+    def __post_init__(self) -> None:
+        for name in ("causes", "markers", "random_effects", "strata"):
+            check_count(name, getattr(self, name))
+        if self.random_effects > len(POWERS_OF_TIME):
+            raise JointModelError("random_effects must be 1, 2 or 3: those of 1, t and t^2.")
+        for name in ("variance_model", "time_varying"):
+            if getattr(self, name) not in (True, False):
+                raise JointModelError(f"{name} must be True or False.")
+        if self.variance_model and self.markers > 1:
+            raise JointModelError("variance_model=True needs a single marker. Use markers=1.")
+        if self.normal_among not in ("entrants", "population"):
+            raise JointModelError(
+                f'normal_among must be "entrants" or "population", not {self.normal_among!r}.'
+            )
+        if self.max_entry != 0:
+            _check_above("max_entry", self.max_entry, 0)
+        _check_above("visit_spacing", self.visit_spacing, 0)
+        _check_above("follow_up", self.follow_up, 0)
+        _check_above("censor_mean", self.censor_mean, 0, finite=False)
+        _check_above("error_df", self.error_df, 2, finite=False)
+
+    @property
+    def responses(self) -> list[str]:
+        return ["y"] if self.markers == 1 else [f"y{m + 1}" for m in range(self.markers)]
+
+    @property
+    def fixed_powers(self) -> int:
+        """How many of 1, t and t² have a fixed effect."""
+        return max(2, self.random_effects)
+
+    @property
+    def has_entry(self) -> bool:
+        return self.max_entry > 0 or self.time_varying
+
+    def structure(self) -> Structure:
+        """Describe the model as the fitter does, so that the parameters get the same names."""
+        fixed = _columns(*POWERS_OF_TIME[: self.fixed_powers], "x2")
+        random = _columns(*POWERS_OF_TIME[: self.random_effects])
+        scale = _columns("Intercept", "t", "x2") if self.variance_model else None
+        hazard = _columns("x1", "x2", "x3") if self.time_varying else _columns("x1", "x2")
+        markers = tuple(MarkerStructure(y, fixed, random, False, scale) for y in self.responses)
+        return Structure(markers, self.markers > 1, (hazard,) * self.causes, self.links)
+
+    def formulas(self) -> dict[str, Any]:
+        """Give the keyword arguments of `JointModel.from_formula`, other than the data."""
+        structure = self.structure()
+        marker = structure.markers[0]
+        long = [f"{y} ~ {' + '.join(marker.fixed.labels[1:])}" for y in self.responses]
+        outcome = "Surv(entry, time, status)" if self.has_entry else "Surv(time, status)"
+        hazard = structure.hazards[0].labels + (("strata(stratum)",) if self.strata > 1 else ())
+        formulas: dict[str, Any] = {
+            "long_formula": long if structure.marker_list else long[0],
+            "surv_formula": f"{outcome} ~ {' + '.join(hazard)}",
+            "random": f"~ {' + '.join(marker.random.labels[1:]) or 1} | id",
+            "time": "t",
+            "association": self.links[0] if len(self.links) == 1 else list(self.links) or None,
+        }
+        if marker.scale is not None:
+            formulas["variance_formula"] = f"~ {' + '.join(marker.scale.labels[1:])}"
+        return formulas
+
+
+def read_links(association: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Turn the `association` argument into the links of a `Structure`."""
+    if association is None:
+        return ()
+    links = tuple(association) if isinstance(association, list | tuple) else (association,)
+    follows_marker = all(link in TRAJECTORY_LINKS and links.count(link) == 1 for link in links)
+    if links == ("shared",) or (links and follows_marker):
+        return tuple(map(str, links))
+    raise JointModelError(
+        'association must be "shared", None, "value", "slope", "deviation" or a list of the last '
+        f"three, each at most once; not {association!r}."
+    )
+
+
+def check_count(name: str, value: object) -> None:
+    """Refuse all but a positive whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise JointModelError(f"{name} must be an integer of at least 1, not {value!r}.")
+
+
+def _check_above(name: str, value: object, limit: float, *, finite: bool = True) -> None:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not number > limit or (finite and math.isinf(number)):
+        kind = "a finite number" if finite else "a number"
+        raise JointModelError(f"{name} must be {kind} above {limit}, not {value!r}.")
+
+
+def _columns(*labels: str) -> Columns:
+    return Columns(labels, labels)

@@ -1,0 +1,124 @@
+"""Subjects and their outcomes. Arrays have the n subjects on the last axis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from jmstats.arrays import Floats, Ints
+from jmstats.errors import JointModelError
+from jmstats.simulation.design import Design
+from jmstats.simulation.events import first_event
+from jmstats.simulation.truth import Truth
+
+_MOST_BATCHES = 1000  # of candidates for entry
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """What is settled when a subject enters."""
+
+    x1: Floats
+    x2: Ints
+    stratum: Ints  # from 0
+    entry: Floats
+    effects: Floats  # (Q, n): each marker's in turn, then that of the residual variance
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """How each subject's follow-up ends."""
+
+    time: Floats
+    status: Ints  # 0 censored, else the cause
+    switch: Floats | None  # when x3 turns from 0 to 1; may be after `time`
+
+
+def draw_entrants(n: int, design: Design, truth: Truth, rng: np.random.Generator) -> Subjects:
+    """Draw n subjects who are free of events at their entry times."""
+    if design.normal_among == "entrants" or design.max_entry == 0:
+        return _draw_subjects(n, design, truth, rng)
+    batches: list[list[Floats]] = []
+    found, size = 0, max(n, 1000)
+    for _ in range(_MOST_BATCHES):
+        people = _draw_subjects(size, design, truth, rng)
+        _, cause = first_event(
+            log_hazards(people, design, truth), np.zeros(size), people.entry, rng
+        )
+        kept = np.flatnonzero(cause == 0)[: n - found]
+        batches.append([getattr(people, field.name)[..., kept] for field in fields(Subjects)])
+        found += len(kept)
+        if found == n:
+            return Subjects(*(np.concatenate(parts, -1) for parts in zip(*batches, strict=True)))
+    raise JointModelError(
+        "Almost nobody in the population is free of events at entry. Lower max_entry or baseline."
+    )
+
+
+def _draw_subjects(n: int, design: Design, truth: Truth, rng: np.random.Generator) -> Subjects:
+    return Subjects(
+        x1=rng.normal(2.0, 1.0, n),
+        x2=rng.integers(0, 2, n),
+        effects=truth.root @ rng.standard_normal((len(truth.root), n)),
+        stratum=rng.integers(0, design.strata, n),
+        entry=rng.uniform(0, design.max_entry, n) if design.max_entry else np.zeros(n),
+    )
+
+
+def draw_outcomes(
+    people: Subjects, design: Design, truth: Truth, rng: np.random.Generator
+) -> Outcomes:
+    """Follow each subject from entry to the first event or to censoring (eq. 24, 25)."""
+    n = len(people.entry)
+    observed = np.full(n, float(design.follow_up))
+    if np.isfinite(design.censor_mean):
+        observed = np.minimum(observed, rng.exponential(design.censor_mean, n))
+    end = people.entry + observed
+    hazards = log_hazards(people, design, truth)
+    if not design.time_varying:
+        return Outcomes(*first_event(hazards, people.entry, end, rng), switch=None)
+
+    switch = people.entry + rng.uniform(0, design.follow_up, n)
+    time, status = first_event(hazards, people.entry, np.minimum(switch, end), rng)
+    hazards[:, 0] += truth.hazard[:, 2:]
+    later_time, later_status = first_event(hazards, switch, end, rng)
+    goes_on = (status == 0) & (switch < end)
+    return Outcomes(
+        np.where(goes_on, later_time, time), np.where(goes_on, later_status, status), switch
+    )
+
+
+def trajectory(people: Subjects, marker: int, design: Design, truth: Truth) -> Floats:
+    """Give the coefficients (3, n) of 1, t and t² in a marker's error-free value (eq. 23)."""
+    polynomial = _deviation(people, marker, design)
+    polynomial[: design.fixed_powers] += truth.fixed[marker, :-1, None]
+    polynomial[0] += truth.fixed[marker, -1] * people.x2
+    return polynomial
+
+
+def _deviation(people: Subjects, marker: int, design: Design) -> Floats:
+    q = design.random_effects
+    polynomial = np.zeros((3, len(people.entry)))
+    polynomial[:q] = people.effects[marker * q : (marker + 1) * q]
+    return polynomial
+
+
+def log_hazards(people: Subjects, design: Design, truth: Truth) -> Floats:
+    """Give the coefficients (K, 3, n) of 1, t and t² in each log hazard, while x3 is 0."""
+    hazards = np.zeros((design.causes, 3, len(people.entry)))
+    hazards[:, 0] = np.log(truth.baseline).T[:, people.stratum]
+    hazards[:, 0] += truth.hazard[:, :1] * people.x1 + truth.hazard[:, 1:2] * people.x2
+    if design.links == ("shared",):
+        hazards[:, 0] += truth.association @ people.effects
+        return hazards
+    links = [(marker, link) for marker in range(design.markers) for link in design.links]
+    for (marker, link), alpha in zip(links, truth.association.T, strict=True):
+        if link == "deviation":
+            polynomial = _deviation(people, marker, design)
+        else:
+            polynomial = trajectory(people, marker, design, truth)
+        if link == "slope":
+            polynomial = polynomial[1:] * [[1], [2]]
+        hazards[:, : len(polynomial)] += alpha[:, None, None] * polynomial
+    return hazards
