@@ -34,7 +34,7 @@ def load_pbc() -> tuple[pd.DataFrame, pd.DataFrame]:
     The data are from Murtaugh et al. (1994), Hepatology 20:126-134, by way of the survival
     package (Terry Therneau; LGPL 2 or later).
     """
-    long = pd.read_csv(_locate("pbcseq.csv"), float_precision="round_trip")
+    long = pd.read_csv(_locate("pbcseq.csv"))
     long["year"] = long["day"] / _DAYS_A_YEAR
     long["years"] = long["futime"] / _DAYS_A_YEAR
     long["logbili"] = np.log(long["bili"])
