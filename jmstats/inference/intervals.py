@@ -1,0 +1,51 @@
+"""Standard errors, p-values and intervals from the normal approximation."""
+
+from __future__ import annotations
+
+from numbers import Real
+
+import numpy as np
+
+from jmstats.arrays import Floats
+from jmstats.errors import JointModelError
+from jmstats.inference.record import FitRecord
+
+POSITIVE_KINDS = ("sigma2", "variance")
+
+
+def standard_errors(covariance: Floats) -> Floats:
+    """(P,) roots of the diagonal; NaN where it is not a positive number."""
+    variances = np.diag(covariance)
+    return np.sqrt(np.where(np.isfinite(variances) & (variances > 0), variances, np.nan))
+
+
+def two_sided_pvalues(z: Floats) -> Floats:
+    """P(|Z| > |z|) for a standard normal Z, accurate far into the tail."""
+    from scipy.special import ndtr
+
+    return np.asarray(2 * ndtr(-np.abs(z)))
+
+
+def normal_intervals(centre: Floats, spread: Floats, alpha: float) -> Floats:
+    """(m, 2) limits of the 1 - alpha intervals for m normal estimates."""
+    from scipy.special import ndtri
+
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise JointModelError(
+            f"alpha must lie between 0 and 1, not {alpha!r}. For 95% intervals use alpha=0.05."
+        )
+    half = -ndtri(float(alpha) / 2) * spread
+    return np.column_stack([centre - half, centre + half])
+
+
+def parameter_intervals(record: FitRecord, alpha: float) -> Floats:
+    """(P, 2) Wald limits. A variance v has v exp(±z se / v), which stays positive."""
+    estimates, errors = record.estimates, standard_errors(record.covariance.matrix)
+    limits = normal_intervals(estimates, errors, alpha)
+    positive = np.array([p.kind in POSITIVE_KINDS for p in record.parameters])
+    # The floor gives a variance of exactly 0 the formula's limit, (0, inf).
+    variances = np.maximum(estimates[positive], np.finfo(float).tiny)
+    with np.errstate(over="ignore"):
+        relative = errors[positive] / variances
+        limits[positive] = np.exp(normal_intervals(np.log(variances), relative, alpha))
+    return limits

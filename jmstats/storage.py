@@ -1,0 +1,235 @@
+"""Saved fits: a zip archive of one JSON document and plain arrays (see docs/saved-fits.md)."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import json
+import math
+import os
+import shutil
+import uuid
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from types import UnionType
+from typing import Any, BinaryIO, Literal, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from jmstats.core.names import name_parameters
+from jmstats.data.specification import Specification
+from jmstats.errors import JointModelError
+from jmstats.inference.record import FitRecord
+
+FORMAT = "jmstats-fit"
+VERSION = 1
+_DOCUMENT = "fit.json"
+_LARGEST_RATIO = 100  # leaves room for an archive that was compressed by hand
+_NOT_FINITE = ("nan", "inf", "-inf")
+
+
+def write_fit(path: str | os.PathLike[str], spec: Specification, record: FitRecord) -> None:
+    """Write a fit to `path`. A failure leaves whatever was there untouched."""
+    arrays: dict[str, bytes] = {}
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "specification": _encode(spec.to_dict(), arrays),
+        "record": _encode(record, arrays),
+    }
+    members = {_DOCUMENT: json.dumps(document, indent=1, allow_nan=False).encode(), **arrays}
+
+    target = Path(os.path.realpath(_as_path(path)))  # through a link, not over it
+    partial = target.parent / f".jmstats-{uuid.uuid4().hex}.tmp"
+    try:
+        with open(partial, "xb") as file:
+            if target.is_file():
+                shutil.copymode(target, partial)
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, content in members.items():
+                    # A bare ZipInfo has a fixed date, so one fit always gives the same bytes.
+                    archive.writestr(zipfile.ZipInfo(name), content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def read_fit(
+    path: str | os.PathLike[str], context: Mapping[str, Any] | None = None
+) -> tuple[Specification, FitRecord]:
+    """Read and check a fit. Its formulas may call only the package's transforms and `context`."""
+    name = repr(str(_as_path(path)))
+    with open(_as_path(path), "rb") as file:
+        document, members = _open(file, name)
+    try:
+        record = _decode(document["record"], FitRecord, members, "record")
+        spec = Specification.from_dict(
+            _decode(document["specification"], Any, members, "specification"), context
+        )
+        _check(spec, record)
+    except JointModelError as error:
+        raise JointModelError(f"Cannot load {name}. {error}") from error
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        problem = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise _damaged(name, problem) from error
+    return spec, record
+
+
+def _as_path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise JointModelError(f"path must be a file name or a Path, not a {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
+def _damaged(name: str, problem: str) -> JointModelError:
+    return JointModelError(
+        f"{name} is truncated or corrupt ({problem}). Copy the file or save the fit again."
+    )
+
+
+def _open(file: BinaryIO, name: str) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The document and the members of an intact archive that this release can read."""
+    foreign = JointModelError(
+        f"{name} is not a saved jmstats fit. Pass a file that a fit's save() wrote."
+    )
+    start, size = file.read(4), file.seek(0, os.SEEK_END)
+    if not b"PK\x03\x04".startswith(start):
+        raise foreign
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if _DOCUMENT not in archive.namelist():
+                raise foreign
+            if sum(member.file_size for member in archive.infolist()) > _LARGEST_RATIO * size:
+                raise ValueError("it would unpack to far more than its own size")
+            members = {member: archive.read(member) for member in archive.namelist()}
+        document = json.loads(members[_DOCUMENT])
+    except JointModelError:
+        raise
+    except Exception as error:  # zipfile and its codecs raise a dozen types on a damaged header
+        raise _damaged(name, str(error) or type(error).__name__) from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise foreign
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise _damaged(name, f"its format version is {version!r}")
+    if version > VERSION:
+        raise JointModelError(
+            f"{name} was saved by a newer jmstats, in format {version}; this release reads up to "
+            f"format {VERSION}. Upgrade jmstats."
+        )
+    return document, members
+
+
+def _encode(value: Any, arrays: dict[str, bytes]) -> Any:
+    """Turn `value` into strict JSON, moving its arrays to `arrays`."""
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, np.ndarray):
+        name, buffer = f"arrays/{len(arrays)}.npy", io.BytesIO()
+        np.save(buffer, value, allow_pickle=False)
+        arrays[name] = buffer.getvalue()
+        return {"$array": name}
+    if isinstance(value, Mapping):
+        return {key: _encode(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": repr(value)}
+    return value
+
+
+def _decode(value: Any, kind: Any, members: dict[str, bytes], where: str) -> Any:
+    """Rebuild a value of the annotated type `kind`. The file never chooses a class."""
+    if isinstance(value, dict) and len(value) == 1:
+        if value.get("$float") in _NOT_FINITE:
+            value = float(value["$float"])
+        elif "$array" in value:
+            value = _read_array(members, value["$array"])
+    kind = getattr(kind, "__value__", kind)  # look through a `type` alias
+    origin, arguments = get_origin(kind), get_args(kind)
+
+    if origin in (Union, UnionType):
+        # The exact type first, so that an int among floats stays an int.
+        for option in sorted(arguments, key=lambda option: option is not type(value)):
+            try:
+                return _decode(value, option, members, where)
+            except TypeError:
+                continue
+    elif isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        if isinstance(value, dict):
+            hints = get_type_hints(kind)
+            fields = {
+                name: _decode(value[name], hints[name], members, f"{where}.{name}")
+                for name in hints.keys() & value.keys()
+            }
+            return kind(**fields)
+    elif isinstance(value, dict) and (origin is dict or kind is Any):
+        inner = arguments[1] if arguments else Any
+        return {key: _decode(item, inner, members, f"{where}.{key}") for key, item in value.items()}
+    elif isinstance(value, list) and (origin in (list, tuple) or kind is Any):
+        is_fixed = origin is tuple and arguments[-1] is not Ellipsis
+        kinds = arguments if is_fixed else (arguments or (Any,))[:1] * len(value)
+        if len(kinds) == len(value):
+            items = (_decode(*pair, members, where) for pair in zip(value, kinds, strict=True))
+            return (origin or list)(items)
+    elif isinstance(value, np.ndarray) and kind is not Any:
+        scalar = _scalar_type(kind)
+        if scalar is not None and np.issubdtype(value.dtype, scalar):
+            return value
+    elif kind is Any or type(value) is kind or (origin is Literal and value in arguments):
+        return value
+    elif kind is float and type(value) is int:
+        return float(value)
+    raise TypeError(f"{where} has the wrong type")
+
+
+def _scalar_type(kind: Any) -> Any:
+    """np.floating for `Floats`, and so on; None for what is not an array type."""
+    origin = get_origin(kind) or kind
+    if isinstance(origin, type) and issubclass(origin, np.generic):
+        return origin
+    is_array = origin in (np.ndarray, np.dtype) or getattr(origin, "__name__", "") == "NDArray"
+    return _scalar_type(get_args(kind)[-1]) if is_array else None
+
+
+def _read_array(members: dict[str, bytes], name: str) -> np.ndarray:
+    content = members[name]
+    try:
+        return np.asarray(np.lib.format.read_array(io.BytesIO(content), allow_pickle=False))
+    except Exception as error:  # the header's parser raises many types
+        raise ValueError(f"{name} is not an array of numbers") from error
+
+
+def _check(spec: Specification, record: FitRecord) -> None:
+    """Refuse a record that does not belong to its specification."""
+
+    def require(condition: Any, part: str) -> None:
+        if not condition:
+            raise ValueError(f"its {part} do not match its model")
+
+    size, causes = len(record.parameters), len(spec.structure.hazards)
+    require(record.parameters == name_parameters(spec.structure), "parameters")
+    require(record.estimates.shape == (size,), "estimates")
+    require(record.covariance.matrix.shape == (size, size), "covariances")
+    sample = record.sample
+    require(len(sample.n_measurements) == len(spec.structure.markers), "counts")
+    require(len(sample.n_events) == causes, "counts")
+    require(sample.n_subjects >= max(1, sum(sample.n_events)), "counts")
+    require(len({len(column) for column in record.convergence.history.values()}) < 2, "iterations")
+    require(len(record.baselines) == causes, "baseline hazards")
+    for baseline, labels in zip(record.baselines, spec.strata_labels, strict=True):
+        strata = len(labels) if labels else 1
+        columns = (baseline.stratum, baseline.time, baseline.events, baseline.log_hazard)
+        require({column.shape for column in columns} == {(baseline.time.size,)}, "baseline hazards")
+        require(baseline.last_time.shape == (strata,), "strata")
+        require(((baseline.stratum >= 0) & (baseline.stratum < strata)).all(), "strata")
+        step = np.diff(baseline.stratum.astype(np.int64))
+        require(((step > 0) | ((step == 0) & (np.diff(baseline.time) > 0))).all(), "event times")
