@@ -1,0 +1,173 @@
+"""Splines, polynomials and scaling, which learn from the fitted rows what new rows reuse."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jmstats.arrays import Floats
+from jmstats.errors import JointModelError
+from jmstats.formula.limits import check_size
+from jmstats.formula.transform import State, flag, whole_number
+from jmstats.formula.values import Basis, column_of, listed, numbers
+
+_MAX_DEGREE = 25
+
+
+def observed(x: Floats) -> Floats:
+    """The values to learn from: those that are not missing."""
+    present = x[~np.isnan(x)]
+    if not present.size:
+        raise JointModelError("all values are missing.")
+    if np.isinf(present).any():
+        raise JointModelError(
+            f"{np.isinf(present).sum()} values are infinite (the log of 0?). Correct them or set "
+            "them to missing."
+        )
+    return present
+
+
+def _numbered(columns: Floats) -> Basis:
+    return Basis(columns, tuple(str(i + 1) for i in range(len(columns))))
+
+
+def _degree(value: Any) -> int:
+    degree = whole_number(value, "degree", 1)
+    if degree > _MAX_DEGREE:
+        raise JointModelError(f"`degree` may be at most {_MAX_DEGREE}.")
+    return degree
+
+
+def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, least: int) -> None:
+    """Interior knots at equally spaced quantiles; `least` is the df with no interior knot."""
+    present = observed(x)
+    ends = [present.min(), present.max()] if boundary is None else numbers(listed(boundary))
+    if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1]:
+        raise JointModelError("a spline needs two different, finite boundary knots.")
+    low, high = sorted(map(float, ends))
+    interior = np.sort(numbers(listed(knots)))
+    if knots is None and df is not None:
+        count = whole_number(df, "df", least) - least
+        check_size(count + least, len(x))
+        inside = observed(np.where((present >= low) & (present <= high), present, np.nan))
+        interior = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1])
+    if not ((interior > low) & (interior < high)).all():
+        raise JointModelError(
+            f"the knots {np.round(interior, 6).tolist()} must lie strictly between the boundary "
+            f"knots {low:g} and {high:g}. With many tied values, lower `df` or give `knots`."
+        )
+    state.update(knots=interior.tolist(), boundary=[low, high])
+
+
+def _b_splines(state: State, degree: int, intercept: bool, rows: int) -> Any:
+    from scipy.interpolate import BSpline
+
+    low, high = state["boundary"]
+    knots = np.array([low] * (degree + 1) + state["knots"] + [high] * (degree + 1))
+    count = len(knots) - degree - 1
+    check_size(count, rows)
+    return BSpline(knots, np.eye(count)[:, 0 if intercept else 1 :], degree)
+
+
+def bs(
+    state: State,
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    degree: Any = 3,
+    intercept: Any = False,
+    boundary_knots: Any = None,
+    *,
+    include_intercept: Any = False,
+) -> Basis:
+    """B-splines. Beyond the boundary knots the end polynomials continue."""
+    x, degree = column_of(x), _degree(degree)
+    intercept = flag(intercept, "intercept") or flag(include_intercept, "include_intercept")
+    if not state:
+        _learn_knots(state, x, df, knots, boundary_knots, degree + intercept)
+    return _numbered(_b_splines(state, degree, intercept, len(x))(x).T)
+
+
+def ns(
+    state: State,
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    intercept: Any = False,
+    boundary_knots: Any = None,
+) -> Basis:
+    """Natural cubic splines: no curvature at the boundary knots, and straight beyond them."""
+    x, intercept = column_of(x), flag(intercept, "intercept")
+    if not state:
+        _learn_knots(state, x, df, knots, boundary_knots, 1 + intercept)
+    splines = _b_splines(state, 3, intercept, len(x))
+    # The trailing columns of Q span the combinations whose second derivative is 0 at both ends.
+    curvature = splines(state["boundary"], nu=2) + 0.0  # no -0.0, whose sign would flip Q
+    splines.c = np.ascontiguousarray(splines.c @ np.linalg.qr(curvature.T, "complete")[0][:, 2:])
+    nearest = np.clip(x, *state["boundary"])
+    basis = splines(nearest)
+    beyond = np.flatnonzero(np.abs(x - nearest) > 0)
+    basis[beyond] += (x - nearest)[beyond, None] * splines(nearest[beyond], nu=1)
+    return _numbered(basis.T)
+
+
+def poly(state: State, x: Any, degree: Any = 1, *, raw: Any = False, simple: Any = False) -> Basis:
+    """Orthonormal polynomials by their three-term recurrence, or plain powers if `raw`."""
+    x, degree = column_of(x), _degree(degree)
+    check_size(degree, len(x))
+    if flag(raw, "raw"):
+        return _numbered(np.stack([x**power for power in range(1, degree + 1)]))
+    if not state:
+        present = observed(x)
+        if len(np.unique(present[:1000])) <= degree and len(np.unique(present)) <= degree:
+            raise JointModelError("`degree` must be less than the number of distinct values.")
+        state.update(_recurrence(present, degree))
+    centred, norms = x - state["mean"], state["norms"]
+    columns = [np.zeros_like(x), np.full_like(x, 1 / norms[0])]
+    for k in range(degree):
+        following = (centred - state["shifts"][k]) * columns[-1] - norms[k] * columns[-2]
+        columns.append(following / norms[k + 1])
+    return _numbered(np.stack(columns[2:]))
+
+
+def _recurrence(x: Floats, degree: int) -> State:
+    """Stieltjes' procedure: norms[k+1] p[k+1] = (x - mean - shifts[k]) p[k] - norms[k] p[k-1]."""
+    mean = float(x.mean())
+    centred = x - mean
+    shifts, norms = [], [float(np.sqrt(len(x)))]
+    previous, current = np.zeros_like(x), np.full_like(x, 1 / norms[0])
+    for _ in range(degree):
+        shifts.append(float(np.sum(centred * current**2)))
+        following = (centred - shifts[-1]) * current - norms[-1] * previous
+        norms.append(float(np.sqrt(np.sum(following**2))))
+        previous, current = current, following / norms[-1]
+    return {"mean": mean, "shifts": shifts, "norms": norms}
+
+
+def scale(state: State, x: Any, center: Any = True, scale: Any = True) -> Floats:
+    """Subtract the mean (or a number), then divide by the root mean square (or a number)."""
+    x = column_of(x)
+    if not state:
+        if not all(isinstance(value, int | float) for value in (center, scale)):
+            raise JointModelError("`center` and `scale` must be TRUE, FALSE or one number.")
+        present = observed(x)
+        shift = float(present.mean() if center is True else center)
+        spread = 1.0 if scale is False else float(scale)
+        if scale is True:
+            constant = center is True and present.min() == present.max()
+            squares = 0.0 if constant else np.sum((present - shift) ** 2)
+            spread = float(np.sqrt(squares / max(len(present) - 1, 1)))
+        if spread == 0:
+            raise JointModelError("the values are constant, so they cannot be scaled.")
+        state.update(center=shift, scale=spread)
+    return np.asarray((x - state["center"]) / state["scale"])
+
+
+def center(state: State, x: Any) -> Floats:
+    return scale(state, x, scale=False)
+
+
+def cbind(*columns: Any) -> Basis:
+    parts = [c.columns if isinstance(c, Basis) else column_of(c)[None] for c in columns]
+    return _numbered(np.concatenate(parts))

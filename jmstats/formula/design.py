@@ -1,0 +1,275 @@
+"""A right side and a table to R's model matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Bools, Floats
+from jmstats.errors import JointModelError
+from jmstats.formula.contrasts import coding_matrix
+from jmstats.formula.evaluation import Evaluation, Memory
+from jmstats.formula.hints import examples
+from jmstats.formula.knots import find_knots
+from jmstats.formula.limits import check_size
+from jmstats.formula.plain import reading
+from jmstats.formula.scope import Scope
+from jmstats.formula.syntax import Node
+from jmstats.formula.terms import Terms, expand
+from jmstats.formula.values import (
+    Basis,
+    Factor,
+    Logical,
+    as_factor,
+    missing,
+    refuse_numbers_as_text,
+    take,
+    varies,
+)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How one variable of the formula spreads over columns."""
+
+    kind: str  # "number", "basis", "factor", or "unused" if all its terms were subtracted
+    names: tuple[str, ...] = ()  # of a basis' columns, or a factor's levels
+    contrast: str = "treatment"
+    base: str | None = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """A right side, with the levels, knots and scales of the rows that it was fitted to.
+
+    Matrices are float64 of shape (columns, rows). A missing value gives NaN; no row is dropped.
+    """
+
+    rhs: str
+    intercept: bool  # False: coded as with an intercept, which is then left out
+    memory: Memory
+    shapes: tuple[Shape, ...]  # one for each variable of the formula
+    thresholds: dict[str, list[float]]
+    labels: tuple[str, ...] = ()
+    terms: tuple[str, ...] = ()  # the term of each column
+
+    @classmethod
+    def fit(
+        cls, rhs: str, frame: pd.DataFrame, scope: Scope, *, intercept: bool = True
+    ) -> tuple[Design, Floats]:
+        """Learn from all rows of `frame`, and return the matrix on them."""
+        terms = expand(rhs)
+        evaluation = Evaluation(frame, scope)
+        values = _evaluate(terms, evaluation)
+        knots = find_knots(list(terms.variables), evaluation)
+        design = cls(rhs, intercept, evaluation.memory, _shapes(terms, values), knots)
+        return design._labelled(values, len(frame))
+
+    def restricted(self, frame: pd.DataFrame, scope: Scope, keep: Bools) -> tuple[Design, Floats]:
+        """The design on the kept rows of the fitted table: same knots, no unused levels."""
+        terms, keep = expand(self.rhs), np.asarray(keep, dtype=bool)
+        values = _evaluate(terms, Evaluation(frame, scope, self.memory, same_rows=True))
+        values = [take(value, keep) for value in values]
+        design = replace(self, shapes=_shapes(terms, values))
+        return design._labelled(values, int(np.count_nonzero(keep)))
+
+    def matrix(self, frame: pd.DataFrame, scope: Scope) -> Floats:
+        """The matrix on new rows."""
+        values = _evaluate(expand(self.rhs), Evaluation(frame, scope, self.memory))
+        return self._assemble(values, len(frame))[0]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns of the data that it reads."""
+        return tuple(self.memory.columns)
+
+    def knots(self, variable: str) -> tuple[float, ...]:
+        """The sorted values of a column at which the matrix is known not to be smooth."""
+        return tuple(self.thresholds.get(variable, ()))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "rhs": self.rhs,
+            "intercept": self.intercept,
+            "memory": self.memory.to_dict(),
+            "shapes": [{**vars(shape), "names": list(shape.names)} for shape in self.shapes],
+            "knots": {name: list(points) for name, points in self.thresholds.items()},
+            "labels": list(self.labels),
+            "terms": list(self.terms),
+        }
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> Design:
+        with reading("design"):
+            design = cls(
+                saved["rhs"],
+                bool(saved["intercept"]),
+                Memory.from_dict(saved["memory"]),
+                tuple(Shape(**{**s, "names": tuple(s["names"])}) for s in saved["shapes"]),
+                {name: [float(p) for p in points] for name, points in saved["knots"].items()},
+                tuple(saved["labels"]),
+                tuple(saved["terms"]),
+            )
+            if len(design.shapes) != len(expand(design.rhs).variables):
+                raise ValueError("its variables do not match its formula")
+            if design._width(design._full_codings()) != len(design.labels):
+                raise ValueError("its labels do not match its formula")
+        return design
+
+    def _labelled(self, values: list[Any], rows: int) -> tuple[Design, Floats]:
+        matrix, labels, terms = self._assemble(values, rows)
+        return replace(self, labels=tuple(labels), terms=tuple(terms)), matrix
+
+    def _has_intercept(self) -> bool:
+        return self.intercept and expand(self.rhs).intercept
+
+    def _full_codings(self) -> list[set[int]]:
+        """For each term, the factors that get an indicator for every level.
+
+        R uses contrasts for a factor when the rest of its term lies within an earlier term. With
+        no intercept, the first factor of the formula takes its place.
+        """
+        formula = expand(self.rhs)
+        lacks_intercept = self.intercept and not formula.intercept
+        codings = []
+        for i, term in enumerate(formula.terms):
+            factors = sorted(v for v in term if self.shapes[v].kind == "factor")
+            full = {
+                v
+                for v in factors
+                if len(term) > 1 and not any(set(term) - {v} <= set(t) for t in formula.terms[:i])
+            }
+            if lacks_intercept and factors:
+                full.add(factors[0])
+                lacks_intercept = False
+            codings.append(full)
+        return codings
+
+    def _width(self, codings: list[set[int]]) -> int:
+        def width(v: int, full: set[int]) -> int:
+            shape = self.shapes[v]
+            return max(len(shape.names), 1) - (shape.kind == "factor" and v not in full)
+
+        pairs = zip(expand(self.rhs).terms, codings, strict=True)
+        return self._has_intercept() + sum(math.prod(width(v, f) for v in t) for t, f in pairs)
+
+    def _assemble(self, values: list[Any], rows: int) -> tuple[Floats, list[str], list[str]]:
+        formula, codings = expand(self.rhs), self._full_codings()
+        names = [_name(node) for node in formula.variables]
+        width = self._width(codings)
+        check_size(width, rows, _size_remedy(names, self.shapes))
+        values = [_conformed(*each) for each in zip(values, self.shapes, names, strict=True)]
+        matrix = np.empty((width, rows))
+        labels, terms = [], []
+        if self._has_intercept():
+            matrix[0] = 1
+            labels.append("Intercept")
+            terms.append("Intercept")
+        for term, full in zip(formula.terms, codings, strict=True):
+            # R varies the formula's earliest variable fastest; labels keep the typed order.
+            order = sorted(term, reverse=True)
+            parts = [_parts(values[v], self.shapes[v], names[v], v in full) for v in order]
+            for combination in product(*parts):
+                _multiply(matrix[len(labels)], combination)
+                labels.append(":".join(combination[order.index(v)][0] for v in term))
+                terms.append(":".join(names[v] for v in term))
+        for value, shape in zip(values, self.shapes, strict=True):
+            if shape.kind == "unused":
+                matrix[:, missing(value)] = np.nan  # R drops these rows too
+        return matrix, labels, terms
+
+
+def _name(node: Node) -> str:
+    return str(node.value) if node.kind == "name" else " ".join(node.text.splitlines())
+
+
+def _evaluate(terms: Terms, evaluation: Evaluation) -> list[Any]:
+    values = []
+    for node in terms.variables:
+        value = evaluation.variable(node)
+        if not varies(value):
+            raise evaluation.not_by_row(node, value)
+        values.append(as_factor(value) if isinstance(value, Logical) else value)
+    return values
+
+
+def _shapes(terms: Terms, values: list[Any]) -> tuple[Shape, ...]:
+    used = {v for term in terms.terms for v in term}
+    return tuple(
+        _shape(value, _name(node)) if v in used else Shape("unused")
+        for v, (node, value) in enumerate(zip(terms.variables, values, strict=True))
+    )
+
+
+def _shape(value: Any, name: str) -> Shape:
+    if isinstance(value, Basis):
+        return Shape("basis", value.names)
+    if not isinstance(value, Factor):
+        return Shape("number")
+    if value.text and value.column:
+        refuse_numbers_as_text(value, f"`{value.column}`")
+    levels = value.used_labels()
+    if len(levels) < 2:
+        found = f"is constant: its only level is {levels[0]!r}" if levels else "has no values"
+        raise JointModelError(
+            f"`{name}` {found} on the rows used, so it has no effect to estimate. Remove it from "
+            "the formula, or check the data."
+        )
+    if value.base is not None and value.base not in levels:
+        raise JointModelError(
+            f"The reference level {value.base!r} of `{name}` does not occur on the rows used. "
+            f"Choose one of {examples(levels, 12)}."
+        )
+    return Shape("factor", tuple(levels), value.contrast, value.base)
+
+
+def _size_remedy(names: list[str], shapes: tuple[Shape, ...]) -> str:
+    factors = [(len(s.names), n) for n, s in zip(names, shapes, strict=True) if s.kind == "factor"]
+    if not factors:
+        return "Use fewer terms."
+    count, name = max(factors)
+    return f"`{name}` has {count:,} levels: merge some, or use it as a number or in strata()."
+
+
+def _conformed(value: Any, shape: Shape, name: str) -> Any:
+    """The value in the form that it had in the fit."""
+    kind = (
+        "factor" if isinstance(value, Factor) else "basis" if isinstance(value, Basis) else "number"
+    )
+    if shape.kind not in (kind, "unused") or (shape.kind == "basis" and value.names != shape.names):
+        raise JointModelError(
+            f"`{name}` does not give the same columns as in the fit, where it was a {shape.kind}. "
+            "Give its variables the types that they had then."
+        )
+    return value.on_fitted_levels(shape.names, name) if shape.kind == "factor" else value
+
+
+def _parts(value: Any, shape: Shape, name: str, full: bool) -> list[tuple[str, Any, Any]]:
+    """A variable's columns: a label with values, or with a weight for each level and codes."""
+    if shape.kind == "number":
+        return [(name, value, None)]
+    if shape.kind == "basis":
+        return [(f"{name}[{n}]", c, None) for n, c in zip(shape.names, value.columns, strict=True)]
+    weights, names = coding_matrix(shape.names, shape.contrast, shape.base, full)
+    # The code of a missing value, -1, reads the NaN at the end.
+    return [
+        (f"{name}[{n}]", np.append(w, np.nan), value.codes)
+        for n, w in zip(names, weights, strict=True)
+    ]
+
+
+def _multiply(out: Floats, parts: tuple[tuple[str, Any, Any], ...]) -> None:
+    (_, values, codes), *others = parts
+    if codes is None:
+        out[:] = values
+    else:
+        np.take(values, codes, out=out, mode="wrap")
+    for _, values, codes in others:
+        with np.errstate(invalid="ignore", over="ignore"):
+            out *= values if codes is None else values[codes]

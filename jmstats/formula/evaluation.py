@@ -1,0 +1,273 @@
+"""Evaluate a tree on a table, learning from the fitted rows or replaying on new ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.errors import JointModelError, warn
+from jmstats.formula import operators
+from jmstats.formula.contrasts import Coding, read_coding
+from jmstats.formula.foreign import call_foreign
+from jmstats.formula.functions import CONSTANTS, TRANSFORMS
+from jmstats.formula.hints import examples, suggest
+from jmstats.formula.plain import decode, encode
+from jmstats.formula.scope import ABSENT, VECTORS, Scope, as_constant
+from jmstats.formula.syntax import Node, contrast_argument
+from jmstats.formula.transform import State, Transform
+from jmstats.formula.values import (
+    Factor,
+    Logical,
+    from_series,
+    is_na,
+    kind_of,
+    missing,
+    varies,
+)
+
+# A vector given for one of these is a list of constants, even if it is as long as the table.
+_CONSTANT_PARAMETERS = ("knots", "boundary_knots", "breaks", "levels", "labels", "probs")
+
+
+@dataclass
+class Memory:
+    """What the fitted rows fixed. It holds no rows."""
+
+    columns: dict[str, str] = field(default_factory=dict)  # each column used, and its kind
+    vectors: dict[str, str] = field(default_factory=dict)  # the caller's per-row vectors, likewise
+    states: dict[str, State] = field(default_factory=dict)  # by the text of the call
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: encode(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Memory:
+        states = {text: dict(decode(state)) for text, state in saved["states"].items()}
+        return cls(dict(saved["columns"]), dict(saved["vectors"]), states)
+
+
+class Evaluation:
+    """One pass over one table.
+
+    With no `memory` the pass learns one. `same_rows` replays on the table that was fitted, the
+    only one that a caller's per-row vector belongs to.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        scope: Scope,
+        memory: Memory | None = None,
+        same_rows: bool = False,
+    ) -> None:
+        self.frame, self.scope, self.rows = frame, scope, len(frame)
+        self.learning = memory is None
+        self.same_rows = same_rows or self.learning
+        self.memory = Memory() if memory is None else memory
+        self.constants: dict[Node, Any] = {}  # the value of each node that is a constant
+        self._columns: dict[str, Any] = {}
+
+    def variable(self, node: Node) -> Any:
+        """The value of a whole term, response or argument of Surv()."""
+        if node.kind == "name":
+            return self._value(node)
+        try:
+            with np.errstate(all="ignore"):
+                value = self._value(node)
+        except RecursionError:
+            raise JointModelError(f"`{node.text[:60]}...` is too long. Compute it first.") from None
+        if self.learning and varies(value):
+            self._warn_if_undefined(node, value)
+        return value
+
+    def not_by_row(self, node: Node, value: Any) -> JointModelError:
+        """The error for a constant where a column is needed."""
+        names = [inner.value for inner in node.walk() if inner.kind == "name"]
+        outside = [name for name in names if name not in self.memory.columns]
+        size = f"{len(value):,} values" if isinstance(value, list) else "a single value"
+        source = ""
+        if outside:
+            hint = suggest(outside[0], self.frame.columns)
+            source = f" `{outside[0]}` is a variable outside the data, not a column.{hint}"
+        return JointModelError(
+            f"`{node.text}` has {size}, but needs one for each of the {self.rows:,} rows.{source}"
+        )
+
+    def _value(self, node: Node, constant: bool = False) -> Any:
+        if node.kind == "literal":
+            value = node.value
+        elif node.kind == "name":
+            value = self._name(node.value, constant)
+        elif node.kind == "group":
+            value = self._value(node.args[0], constant)
+        elif node.kind == "operator":
+            value = self._operator(node, constant)
+        else:
+            value = self._call(node, constant)
+        if not varies(value):
+            self.constants[node] = value
+        return value
+
+    def _name(self, name: str, constant: bool) -> Any:
+        if name in self._columns:
+            return self._columns[name]
+        memory = self.memory
+        # A name keeps the source that it had in the fit, whatever columns new data has.
+        if name in self.frame.columns and (
+            self.learning or name in memory.columns or name in memory.vectors
+        ):
+            return self._column(name)
+        if name in memory.columns or (name in memory.vectors and not self.same_rows):
+            raise JointModelError(
+                f"The data has no column `{name}`, which the fit used."
+                f"{suggest(name, self.frame.columns)} Add it to the table."
+            )
+        found = self.scope.variable(name)
+        if isinstance(found, VECTORS) and getattr(found, "ndim", 1) == 1 and not constant:
+            if name in memory.vectors or (self.learning and len(found) == self.rows):
+                return self._vector(name, found)
+        if found is ABSENT or (name in CONSTANTS and found is CONSTANTS[name] and not self.rows):
+            raise JointModelError(
+                f"`{name}` is not a column of the data.{suggest(name, self.frame.columns)} "
+                f"The columns are {examples(self.frame.columns, 20)}."
+            )
+        self.scope.usage.constants.add(name)
+        plain = as_constant(found)
+        if isinstance(plain, list) and len(plain) == 1:
+            return plain[0]
+        return _Opaque(name, found) if plain is ABSENT else plain
+
+    def _vector(self, name: str, found: Any) -> Any:
+        if isinstance(found, set | frozenset) or len(found) != self.rows:
+            raise JointModelError(f"`{name}` must have one value a row. Add it to the table.")
+        value = self._columns[name] = from_series(pd.Series(found), name)
+        self.memory.vectors[name] = kind_of(value)
+        self.scope.usage.by_row.add(name)
+        return value
+
+    def _column(self, name: str) -> Any:
+        series = self.frame[name]
+        if isinstance(series, pd.DataFrame):
+            raise JointModelError(f"The data has several columns called `{name}`. Keep one.")
+        value = from_series(series, name)
+        kind = kind_of(value)
+        if self.learning:
+            self.memory.columns[name] = kind
+            self.scope.usage.columns.add(name)
+        elif kind != (fitted := self.memory.columns.get(name) or self.memory.vectors[name]):
+            if not missing(value).all():
+                raise JointModelError(
+                    f"The column `{name}` was {fitted} in the fit, but is {kind} here "
+                    f"({examples(series.dropna().unique().tolist())}). Give it the type that it "
+                    "had in the fit."
+                )
+            value = _all_missing(fitted, self.rows)
+        self._columns[name] = value
+        return value
+
+    def _operator(self, node: Node, constant: bool) -> Any:
+        operands = [
+            self._value(operand, constant or (i == 1 and node.value == "%in%"))
+            for i, operand in enumerate(node.args)
+        ]
+        if len(operands) == 1:
+            return self._apply(node, operands, lambda _: operators.unary(node.value, operands[0]))
+        left, right = operands
+        return self._apply(node, operands, lambda s: operators.binary(node.value, left, right, s))
+
+    def _call(self, node: Node, constant: bool) -> Any:
+        function = self.scope.function(node.value)
+        if not isinstance(function, Transform):
+            values = [self._value(argument) for argument in node.args]
+            given = [v.value if isinstance(v, _Opaque) else v for v in values]
+            return self._apply(
+                node, [], lambda s: call_foreign(function, node.keywords, given, self.rows, s)
+            )
+        if function.summary and "value" in self.memory.states.get(node.text, ()):
+            return self.memory.states[node.text]["value"]
+        # The names in c(low = 1, high = 2) are only labels.
+        keywords = [None] * len(node.args) if function is TRANSFORMS["c"] else node.keywords
+        names = self._apply(node, [], lambda _: function.match(keywords))
+        coding = contrast_argument(node)
+        constant = (constant and not function.summary) or function is TRANSFORMS["c"]
+        values = [
+            self._coding(argument)
+            if argument is coding
+            else self._value(argument, constant or name in _CONSTANT_PARAMETERS)
+            for name, argument in zip(names, node.args, strict=True)
+        ]
+
+        def run(state: State) -> Any:
+            result = function(names, values, state)
+            if function.summary and self.learning:
+                state["value"] = result
+            return result
+
+        return self._apply(node, values, run)
+
+    def _coding(self, node: Node) -> Coding:
+        values = [self._value(argument, True) for argument in node.args]
+        coding: Coding = self._apply(
+            node, values, lambda _: read_coding(str(node.value), node.keywords, values)
+        )
+        return coding
+
+    def _apply(self, node: Node, operands: list[Any], step: Any) -> Any:
+        """Run one step with its state, and say where any error arose."""
+        for operand in operands:
+            if isinstance(operand, _Opaque):
+                raise JointModelError(
+                    f"In `{node.text}`, `{operand.name}` is not a column of the data, but a "
+                    f"{type(operand.value).__name__}.{suggest(operand.name, self.frame.columns)}"
+                )
+        state = dict(self.memory.states.get(node.text, ()))
+        try:
+            result = step(state)
+        except JointModelError as error:
+            raise JointModelError(f"In `{node.text}`, {error}") from error.__cause__
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            raise JointModelError(
+                f"Cannot evaluate `{node.text}` ({error}). Check its arguments."
+            ) from error
+        if state and self.learning:
+            self.memory.states[node.text] = state
+        return result
+
+    def _warn_if_undefined(self, node: Node, value: Any) -> None:
+        """The log of a negative number must not pass for a value that was never measured."""
+        undefined = missing(value)
+        if not undefined.any() or any(is_na(self.constants.get(n)) for n in node.walk()):
+            return
+        for inner in node.walk():
+            if inner.kind == "name" and inner.value in self._columns:
+                undefined = undefined & ~missing(self._columns[inner.value])
+        if undefined.any():
+            names = [n.value for n in node.walk() if n.kind == "name"]
+            row = int(np.argmax(undefined))
+            shown = ", ".join(
+                f"{name} = {self.frame[name].iloc[row]}"
+                for name in dict.fromkeys(names)
+                if name in self.memory.columns
+            )
+            warn(
+                f"`{node.text}` is undefined on {undefined.sum():,} rows whose data is present"
+                f"{f' (for example {shown})' if shown else ''}. They count as missing."
+            )
+
+
+@dataclass(frozen=True)
+class _Opaque:
+    """An object of the caller's that only the caller's own functions can use."""
+
+    name: str
+    value: Any
+
+
+def _all_missing(kind: str, rows: int) -> Any:
+    if kind == "categorical":
+        return Factor(np.full(rows, -1), (), text=True)
+    blank = np.full(rows, np.nan)
+    return Logical(blank) if kind == "logical" else blank

@@ -1,0 +1,73 @@
+"""One column computed from a table: a response, an argument of Surv(), a stratum, an offset."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from jmstats.errors import JointModelError
+from jmstats.formula.evaluation import Evaluation, Memory
+from jmstats.formula.plain import reading
+from jmstats.formula.scope import Scope
+from jmstats.formula.syntax import names_used, parse
+from jmstats.formula.values import Basis, to_series, varies
+
+
+@dataclass(frozen=True)
+class Expression:
+    """An expression, with whatever it learnt from the fitted rows."""
+
+    text: str
+    memory: Memory
+
+    @classmethod
+    def fit(cls, text: str, frame: pd.DataFrame, scope: Scope) -> tuple[Expression, pd.Series[Any]]:
+        """Learn from `frame`, and return the values on it."""
+        evaluation = Evaluation(frame, scope)
+        return cls(text, evaluation.memory), _values(text, evaluation)
+
+    def evaluate(self, frame: pd.DataFrame, scope: Scope) -> pd.Series[Any]:
+        """The values on new rows, missing ones included."""
+        return _values(self.text, Evaluation(frame, scope, self.memory))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns of the data that it reads."""
+        return tuple(self.memory.columns)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"text": self.text, "memory": self.memory.to_dict()}
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> Expression:
+        with reading("expression"):
+            parse(saved["text"])
+            return cls(saved["text"], Memory.from_dict(saved["memory"]))
+
+
+def _values(text: str, evaluation: Evaluation) -> pd.Series[Any]:
+    node, frame = parse(text).ungrouped(), evaluation.frame
+    if node.kind == "name" and node.value in frame.columns:
+        column = frame[node.value]
+        # A plain column is passed on as it is; the caller knows what kind it needs.
+        if isinstance(column, pd.Series) and evaluation.learning:
+            evaluation.memory.columns[node.value] = "any"
+            evaluation.scope.usage.columns.add(node.value)
+        if isinstance(column, pd.Series) and node.value in evaluation.memory.columns:
+            return column
+    value = evaluation.variable(node)
+    if isinstance(value, Basis):
+        if len(value.columns) > 1:
+            raise JointModelError(f"`{text}` has {len(value.columns)} columns, but must have one.")
+        value = value.columns[0]
+    if varies(value):
+        series = to_series(value)
+        series.index = frame.index
+        return series
+    # A typed constant is meant, as in Surv(0, time, status). A stray variable is not.
+    if names_used(text) or not isinstance(value, int | float | str):
+        raise evaluation.not_by_row(node, value)
+    return pd.Series(value, index=frame.index)

@@ -1,0 +1,230 @@
+"""The transforms that make and reorder factors."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jmstats.errors import JointModelError
+from jmstats.formula.bases import observed
+from jmstats.formula.contrasts import Coding
+from jmstats.formula.hints import examples
+from jmstats.formula.limits import MAX_COLUMNS, check_size
+from jmstats.formula.operators import as_levels
+from jmstats.formula.transform import State, flag, whole_number
+from jmstats.formula.values import (
+    Factor,
+    as_factor,
+    column_of,
+    is_na,
+    label,
+    listed,
+    numbers,
+    reads_as_number,
+    text_factor,
+)
+
+
+def factor(
+    state: State,
+    x: Any,
+    levels: Any = None,
+    labels: Any = None,
+    exclude: Any = math.nan,
+    ordered: Any = None,
+) -> Factor:
+    """R's factor(). A value that `levels` leaves out, or `exclude` names, becomes missing."""
+    if exclude is None:
+        raise JointModelError("`exclude = NULL` is not supported. Give missing values a label.")
+    x = as_factor(x)
+    excluded = as_levels(exclude).labels
+    if not state:
+        wanted = x.without_unused().levels if levels is None else listed(levels)
+        if len(set(map(label, wanted))) < len(wanted) or any(map(is_na, wanted)):
+            raise JointModelError("`levels` must be distinct and not missing.")
+        state["levels"] = [level for level in wanted if label(level) not in excluded]
+        own = Factor(np.arange(len(x.levels)), x.levels).with_levels(state["levels"])
+        state["left_out"] = [
+            x.labels[i] for i in np.flatnonzero((own.codes < 0) & (x.counts() > 0))
+        ]
+        if state["left_out"] and len(state["left_out"]) == len(x.used_labels()):
+            raise JointModelError(
+                f"none of the values ({examples(state['left_out'])}) is among `levels`."
+            )
+    known = [*state["levels"], *state["left_out"], *excluded]
+    result = x.on_fitted_levels(known, x.column or "the variable").with_levels(state["levels"])
+    if labels is not None:
+        result = _relabelled(result, listed(labels))
+    if ordered is None:
+        return replace(result, base=None, contrast="poly" if x.contrast == "poly" else "treatment")
+    ordered = flag(ordered, "ordered")
+    return replace(result, ordered=ordered, base=None, contrast="poly" if ordered else "treatment")
+
+
+def _relabelled(x: Factor, labels: list[Any]) -> Factor:
+    if len(labels) == 1 and len(x.levels) > 1:
+        labels = [f"{label(labels[0])}{i + 1}" for i in range(len(x.levels))]
+    if len(labels) != len(x.levels):
+        raise JointModelError(f"there are {len(labels)} labels for {len(x.levels)} levels.")
+    return replace(x, levels=tuple(labels)).with_levels(list(dict.fromkeys(labels)))
+
+
+def ordered(state: State, x: Any, levels: Any = None, labels: Any = None) -> Factor:
+    return factor(state, x, levels, labels, ordered=True)
+
+
+def as_ordered(state: State, x: Any) -> Factor:
+    return factor(state, x, list(x.levels) if isinstance(x, Factor) else None, ordered=True)
+
+
+def droplevels(state: State, x: Any) -> Factor:
+    return factor(state, x)
+
+
+def _level_named(x: Factor, name: Any) -> str:
+    position = as_levels(name).with_levels(x.levels).codes
+    if len(position) != 1 or position[0] < 0:
+        raise JointModelError(f"{name!r} is not one of the levels: {examples(x.labels, 12)}.")
+    return label(x.levels[position[0]])
+
+
+def _level_at(x: Factor, position: Any, argument: str) -> str:
+    position = whole_number(position, argument, 1)
+    if position > len(x.levels):
+        raise JointModelError(
+            f"`{argument}` = {position} is a position, but there are {len(x.levels)} levels. To "
+            f"name a level, quote it: '{position}'."
+        )
+    return label(x.levels[position - 1])
+
+
+def relevel(state: State, x: Any, ref: Any) -> Factor:
+    """Put one level first. As in R, a number is a position and text is a level's name."""
+    if not isinstance(x, Factor) or x.contrast == "poly":
+        raise JointModelError("relevel() needs an unordered factor: relevel(factor(x), ref = 'a').")
+    if not state:
+        state["ref"] = _level_named(x, ref) if isinstance(ref, str) else _level_at(x, ref, "ref")
+    levels = sorted(x.levels, key=lambda level: label(level) != state["ref"])
+    return replace(x.with_levels(levels), text=False)
+
+
+def coded(
+    state: State, x: Any, contrasts: Any = None, *, levels: Any = None, base: Any = None
+) -> Factor:
+    """C(), in R's and formulaic's forms: a factor with a stated coding."""
+    result = as_factor(x) if levels is None else factor(state, x, levels)
+    coding = contrasts or Coding(result.contrast, position=base)
+    if "base" not in state:
+        position = coding.position if base is None else base
+        state["base"] = None
+        if coding.level is not None:
+            state["base"] = _level_named(result, coding.level)
+        elif position is not None:
+            state["base"] = _level_at(result, position, "base")
+        if state["base"] is not None and coding.scheme != "treatment":
+            raise JointModelError("only treatment contrasts have a reference level.")
+    return replace(result, contrast=coding.scheme, base=state["base"])
+
+
+def cut(
+    state: State,
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: Any = False,
+    right: Any = True,
+    dig_lab: Any = 3,
+    ordered_result: Any = False,
+) -> Any:
+    """R's cut(): intervals (a, b], or [a, b) unless `right`; a value outside them is missing."""
+    x, right = column_of(x), flag(right, "right")
+    closed = flag(include_lowest, "include.lowest")
+    if not state:
+        state["breaks"] = _breaks(x, breaks)
+    edges = np.array(state["breaks"])
+    codes = np.searchsorted(edges, x, side="left" if right else "right") - 1
+    if closed:
+        codes[x == edges[0 if right else -1]] = 0 if right else len(edges) - 2
+    codes[codes >= len(edges) - 1] = -1
+    if labels is False:
+        return np.where(codes < 0, np.nan, codes + 1.0)
+    names = _interval_names(state["breaks"], right, closed, whole_number(dig_lab, "dig.lab", 1))
+    is_ordered = flag(ordered_result, "ordered_result")
+    result = Factor(
+        codes, names, ordered=is_ordered, contrast="poly" if is_ordered else "treatment"
+    )
+    return result if labels is None else _relabelled(result, listed(labels))
+
+
+def _breaks(x: Any, breaks: Any) -> list[float]:
+    if isinstance(breaks, list):
+        edges = np.sort(numbers(breaks))
+    else:
+        count = whole_number(breaks, "breaks", 2)
+        check_size(count, 0)
+        low, high = observed(x).min(), observed(x).max()
+        edges = np.linspace(low, high, count + 1)
+        edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
+    if len(edges) < 2 or not (edges[1:] > edges[:-1]).all():
+        raise JointModelError(f"the breaks {edges.tolist()} must be distinct and not missing.")
+    return [float(edge) for edge in edges]
+
+
+def _interval_names(edges: list[float], right: bool, closed: bool, digits: int) -> tuple[str, ...]:
+    for precision in range(min(digits, 17), 18):
+        shown = [f"{edge + 0.0:.{precision}g}".replace("inf", "Inf") for edge in edges]
+        if len(set(shown)) == len(shown):
+            break
+    opening, closing = "(]" if right else "[)"
+    names = [f"{opening}{a},{b}{closing}" for a, b in zip(shown, shown[1:], strict=False)]
+    if closed:
+        end = 0 if right else -1
+        names[end] = f"[{names[end][1:-1]}]"
+    return tuple(names)
+
+
+def interaction(*factors: Any, drop: Any = False, sep: Any = ".") -> Factor:
+    """All combinations of levels, the first factor varying fastest."""
+    first, *others = map(as_factor, factors)
+    codes, names = first.codes, first.labels
+    for other in others:
+        if len(names) * len(other.levels) > 100 * MAX_COLUMNS:
+            raise JointModelError(f"there are more than {100 * MAX_COLUMNS:,} combinations.")
+        codes = np.where((codes < 0) | (other.codes < 0), -1, codes + len(names) * other.codes)
+        names = [f"{a}{sep}{b}" for b in other.labels for a in names]
+    result = Factor(codes, tuple(names)).with_levels(list(dict.fromkeys(names)))
+    return result.without_unused() if flag(drop, "drop") else result
+
+
+def as_character(x: Any) -> Factor:
+    x = as_factor(x)
+    return text_factor(np.array([*x.labels, None], dtype=object)[x.codes], x.column)
+
+
+def as_numeric(state: State, x: Any) -> Any:
+    """Of a factor, the position of its level from 1, as in R; of text, the number it spells."""
+    if not isinstance(x, Factor):
+        values = numbers(x)
+        return values if values.ndim and not isinstance(x, list) else values.tolist()
+    if not state:
+        state["levels"] = None if x.text else x.labels
+    if state["levels"] is not None:
+        codes = x.on_fitted_levels(state["levels"], x.column or "the factor").codes
+        return np.where(codes < 0, np.nan, codes + 1.0)
+    unreadable = [name for name in x.used_labels() if not reads_as_number(name)]
+    if unreadable:
+        raise JointModelError(
+            f"`{x.column or 'the value'}` holds text that is not a number: {examples(unreadable)}. "
+            "Correct those values or set them to missing. For the positions of the levels, write "
+            "as.numeric(factor(x))."
+        )
+    parsed = [float(name) if reads_as_number(name) else np.nan for name in x.labels]
+    return np.array([*parsed, np.nan])[x.codes]
+
+
+def as_integer(state: State, x: Any) -> Any:
+    values = as_numeric(state, x)
+    return np.trunc(values) if isinstance(values, np.ndarray) else np.trunc(values).tolist()

@@ -1,0 +1,128 @@
+"""Calls to the caller's own Python functions."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.errors import JointModelError
+from jmstats.formula.scope import ABSENT, MAX_STORED_VALUES, as_constant
+from jmstats.formula.transform import State
+from jmstats.formula.values import (
+    Basis,
+    Factor,
+    from_series,
+    numbers,
+    take,
+    to_series,
+    varies,
+)
+
+_PROBED_ROWS = 200
+
+
+def call_foreign(
+    function: Any, keywords: Sequence[str | None], values: Sequence[Any], rows: int, state: State
+) -> Any:
+    """Call a function with each column as a pandas Series.
+
+    A summary of the columns is remembered. A function whose value in one row depends on the
+    other rows (its own centring, say) would mean something else on new rows, so is refused there.
+    """
+    if "value" in state:
+        return state["value"]
+    if state.get("fitted_rows") not in (
+        None,
+        _digest(values) if state.get("fitted_rows") else None,
+    ):
+        raise JointModelError(
+            "this function's value in one row depends on the other rows, so it cannot be applied "
+            "to new data. Use scale(), center(), ns() or mean(), which remember the fitted data, "
+            "or compute the column beforehand."
+        )
+    result = _call(function, keywords, values, rows)
+    if not state:
+        if varies(result):
+            by_row = _works_by_row(function, keywords, values, rows, result)
+            state["fitted_rows"] = None if by_row else _digest(values)
+        elif any(map(varies, values)):
+            state["value"] = result
+    return result
+
+
+def _call(function: Any, keywords: Sequence[str | None], values: Sequence[Any], rows: int) -> Any:
+    by_row = any(map(varies, values))
+    given = [
+        value.columns.T.copy()
+        if isinstance(value, Basis)
+        else to_series(value).copy()
+        if varies(value)
+        else value
+        for value in values
+    ]
+    pairs = list(zip(keywords, given, strict=True))
+    if by_row and getattr(function, "__module__", None) == "math":
+        function = np.vectorize(function, otypes=[float])
+    try:
+        result = function(*(v for k, v in pairs if k is None), **{k: v for k, v in pairs if k})
+    except Exception as error:
+        raise JointModelError(
+            f"the function raised {type(error).__name__}: {error}. It is given whole columns, as "
+            "pandas Series; wrap a function of single values in np.vectorize."
+        ) from error
+    if by_row and hasattr(result, "__len__") and np.shape(result)[:1] == (rows,):
+        if (
+            isinstance(result, pd.Series | pd.DataFrame)
+            and not result.index.is_monotonic_increasing
+        ):
+            result = result.sort_index()
+        if np.ndim(result) == 1:
+            return from_series(pd.Series(result))
+        table = pd.DataFrame(result)
+        return Basis(table.to_numpy(dtype=np.float64).T, tuple(map(str, table.columns)))
+    constant = as_constant(result, MAX_STORED_VALUES)
+    if constant is ABSENT or constant is None:
+        raise JointModelError(
+            f"the function returned a {type(result).__name__}, but must return one value for each "
+            f"of the {rows:,} rows, or a few constants."
+        )
+    return constant
+
+
+def _works_by_row(
+    function: Any, keywords: Sequence[str | None], values: Sequence[Any], rows: int, result: Any
+) -> bool:
+    """Whether two subsets of the rows, alone, get the values that they got among all rows."""
+    count = min(rows // 2, _PROBED_ROWS)
+    for subset in (np.arange(count)[::-1], np.arange(rows - min(count, 3), rows)):
+        if not len(subset):
+            continue
+        try:
+            alone = _call(function, keywords, [take(v, subset) for v in values], len(subset))
+        except JointModelError:
+            return False
+        if type(alone) is not type(result):
+            return False
+        a, b = _comparable(alone), _comparable(take(result, subset))
+        if a.shape != b.shape:
+            return False
+        if not (a == b if a.dtype.kind == "U" else np.isclose(a, b, 1e-10, 0, True)).all():
+            return False
+    return True
+
+
+def _comparable(value: Any) -> Any:
+    if isinstance(value, Factor):
+        return np.array([*value.labels, ""])[value.codes]
+    return value.columns if isinstance(value, Basis) else numbers(value)
+
+
+def _digest(values: Sequence[Any]) -> str:
+    digest = hashlib.sha256()
+    for value in filter(varies, values):
+        digest.update(_comparable(value).tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,214 @@
+"""The four kinds of formula, each split into its parts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from jmstats.errors import JointModelError
+from jmstats.formula.syntax import Node, parse
+from jmstats.formula.terms import expand, summands
+
+_SURV_ARGUMENTS = ("time", "time2", "event", "type", "origin")
+
+
+@dataclass(frozen=True)
+class MarkerFormula:
+    """`response ~ rhs`."""
+
+    text: str
+    response: str
+    rhs: str
+
+
+@dataclass(frozen=True)
+class RandomFormula:
+    """`~ rhs | group`, or `~ rhs || group` for uncorrelated effects."""
+
+    text: str
+    rhs: str
+    group: str  # a column's name, without backticks
+    diagonal: bool
+
+
+@dataclass(frozen=True)
+class SurvivalFormula:
+    """`Surv([entry,] time, status) ~ rhs + strata(...) + offset(...)`, as expression texts."""
+
+    text: str
+    entry: str | None
+    time: str
+    status: str
+    rhs: str
+    strata: tuple[str, ...]
+    offsets: tuple[str, ...]
+
+
+def parse_marker(text: str) -> MarkerFormula:
+    """Split a marker's formula."""
+    left, right = _sides(text)
+    if left is None:
+        raise JointModelError(
+            f"The marker formula {text!r} has no response. Write it as 'y ~ time + sex'."
+        )
+    if left.is_call("Surv"):
+        raise JointModelError(
+            f"The marker formula {text!r} has a Surv() response. Are `long_formula` and "
+            "`surv_formula` swapped?"
+        )
+    if left.is_call("cbind"):
+        raise JointModelError(
+            f"The marker formula {text!r} has several responses. Give a list of formulas, one "
+            "for each marker."
+        )
+    expand(right.text)
+    return MarkerFormula(text, left.text, right.text)
+
+
+def parse_variance(text: str) -> str:
+    """The right side of the one-sided formula of the log residual variance."""
+    left, right = _sides(text)
+    if left is not None:
+        raise JointModelError(
+            f"The variance formula {text!r} must have nothing left of `~`. Write '~ {right.text}'."
+        )
+    expand(right.text)
+    return right.text
+
+
+def parse_random(text: str) -> RandomFormula:
+    """Split `~ t | id`, `(t | id)` or `~ t || id`."""
+    left, right = _sides(text)
+    bar = right.ungrouped()
+    if sum(operand.ungrouped().is_operator("|", "||") for _, operand in summands(bar)) > 1:
+        raise JointModelError(
+            f"random={text!r} has several bars, but crossed or nested groups are not supported. "
+            "Use one bar and the subject's id; '~ time || id' gives uncorrelated effects."
+        )
+    if left is not None or not bar.is_operator("|", "||"):
+        raise JointModelError(
+            f"random={text!r} must be the random effects, a bar and the subject's id, as in "
+            "'~ 1 | id' or '~ time | id'."
+        )
+    effects, group = bar.args[0], bar.args[1].ungrouped()
+    if group.is_call("factor", "as.factor", "C") and len(group.args) == 1:
+        group = group.args[0]
+    if group.is_operator("/", ":", "%in%", "+", "*") or effects.is_operator("|", "||"):
+        kind = "crossed" if group.is_operator("+", "*") else "nested"
+        raise JointModelError(
+            f"random={text!r} has {kind} groups, which are not supported. Group by the subject "
+            "alone; for centres or families, fit with cov_type='robust' and "
+            "cov_kwds={'groups': ...}."
+        )
+    if group.kind != "name":
+        raise JointModelError(
+            f"In random={text!r}, `{group.text}` must be the name of the subject's id column."
+        )
+    terms = expand(effects.text)
+    if not terms.terms and not terms.intercept:
+        raise JointModelError(
+            f"random={text!r} has no random effect. For an intercept, write '~ 1 | {group.text}'."
+        )
+    return RandomFormula(text, effects.text, group.value, bar.value == "||")
+
+
+def parse_survival(text: str) -> SurvivalFormula:
+    """Split a survival formula, and take strata() and offset() out of its right side."""
+    left, right = _sides(text)
+    if left is None or not (surv := left.ungrouped()).is_call("Surv"):
+        raise JointModelError(
+            f"The survival formula {text!r} must start with Surv(), as in "
+            "'Surv(time, status) ~ age' or 'Surv(entry, exit, status) ~ 1'."
+        )
+    entry, time, status = _surv_arguments(surv)
+    specials: list[Node] = []
+    rhs = _without_specials(right, specials) or "1"
+    expand(rhs)
+    strata: list[Node] = []
+    offsets: list[Node] = []
+    for call in specials:
+        if call.value == "strata":
+            strata += _strata_arguments(call)
+        elif len(call.args) == 1:
+            offsets += call.args
+        else:
+            raise JointModelError(f"`{call.text}` must have one argument, as in `offset(log(x))`.")
+    return SurvivalFormula(text, entry, time, status, rhs, _distinct(strata), _distinct(offsets))
+
+
+def _sides(text: str) -> tuple[Node | None, Node]:
+    tree = parse(text)
+    if not tree.is_operator("~"):
+        return None, tree
+    if tree.args[0].is_operator("~"):
+        raise JointModelError(f"The formula {text!r} must have only one `~`.")
+    return (tree.args[0] if len(tree.args) == 2 else None), tree.args[-1]
+
+
+def _distinct(nodes: list[Node]) -> tuple[str, ...]:
+    return tuple({node.identity(): node.text for node in nodes}.values())
+
+
+def _surv_arguments(call: Node) -> tuple[str | None, str, str]:
+    usage = "Write Surv(time, status) or Surv(entry, exit, status)."
+    given: dict[str, Node] = {}
+    for keyword, argument in zip(call.keywords, call.args, strict=True):
+        if keyword is None:
+            continue
+        if keyword not in _SURV_ARGUMENTS or keyword in given:
+            raise JointModelError(
+                f"`{call.text}` has an unknown or repeated argument `{keyword}`. Its names are "
+                f"time, time2, event and type. {usage}"
+            )
+        given[keyword] = argument
+    unnamed = [a for keyword, a in zip(call.keywords, call.args, strict=True) if keyword is None]
+    free = [name for name in _SURV_ARGUMENTS if name not in given]
+    given.update(zip(free, unnamed, strict=False))
+    if "origin" in given and given["origin"].value != 0:
+        raise JointModelError(
+            f"In `{call.text}`, `origin` is not supported. Subtract it from the times. {usage}"
+        )
+    kind = given["type"].value if "type" in given else None
+    if kind in ("left", "interval", "interval2"):
+        raise JointModelError(
+            f"`{call.text}` asks for {kind.rstrip('2')} censoring, which is not supported. Times "
+            "must be right-censored; for delayed entry, write Surv(entry, exit, status)."
+        )
+    parts = [given[name].text for name in _SURV_ARGUMENTS[:3] if name in given]
+    if "time" not in given or len(parts) < 2 or len(unnamed) > len(free):
+        raise JointModelError(f"`{call.text}` needs a time and a status. {usage}")
+    if kind not in (None, "mstate", "right" if len(parts) == 2 else "counting"):
+        raise JointModelError(f"In `{call.text}`, the type does not fit the arguments. {usage}")
+    return (parts[0] if len(parts) == 3 else None), parts[-2], parts[-1]
+
+
+def _without_specials(node: Node, specials: list[Node]) -> str:
+    """The text of a sum less its added strata() and offset() terms, which join `specials`."""
+    if not any(inner.is_call("strata", "offset") for inner in node.walk()):
+        return node.text
+    if node.is_call("strata", "offset"):
+        specials.append(node)
+        return ""
+    if node.kind == "group":
+        inner = _without_specials(node.args[0], specials)
+        return inner and f"({inner})"
+    if not node.is_operator("+", "-"):
+        return node.text
+    pieces = []
+    for added, operand in summands(node):
+        if text := _without_specials(operand, specials) if added else operand.text:
+            pieces.append(f"{'+' if added else '-'} {text}")
+    return " ".join(pieces).removeprefix("+ ")
+
+
+def _strata_arguments(call: Node) -> list[Node]:
+    variables = []
+    for keyword, argument in zip(call.keywords, call.args, strict=True):
+        if keyword == "na.group" and argument.text not in ("FALSE", "False", "F"):
+            raise JointModelError(
+                f"In `{call.text}`, `na.group` is not supported. Give the missing values a label."
+            )
+        if keyword not in ("na.group", "shortlabel", "sep"):
+            variables.append(argument)
+    if not variables:
+        raise JointModelError(f"`{call.text}` needs a variable, as in `strata(centre)`.")
+    return variables

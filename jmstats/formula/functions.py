@@ -1,0 +1,280 @@
+"""Every function and constant that a formula may use without the caller supplying it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from jmstats.errors import JointModelError
+from jmstats.formula import bases, factors
+from jmstats.formula.operators import (
+    MAX_SEQUENCE,
+    aligned,
+    as_levels,
+    elementwise,
+    is_in,
+    logical,
+    sequence,
+    truth_of,
+)
+from jmstats.formula.transform import State, Transform, flag, whole_number
+from jmstats.formula.values import (
+    Factor,
+    as_factor,
+    is_logical,
+    is_na,
+    is_text,
+    label,
+    listed,
+    missing,
+    numbers,
+    text_factor,
+    varies,
+)
+
+
+def _of_one(function: Any) -> Transform:
+    return Transform(lambda x: elementwise(function, x))
+
+
+def _of_two(function: Any) -> Transform:
+    return Transform(lambda x, y: elementwise(function, x, y))
+
+
+def _special(name: str) -> Transform:
+    def apply(x: Any) -> Any:
+        from scipy import special
+
+        return elementwise(getattr(special, name), x)
+
+    return Transform(apply)
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    if base is None:
+        return elementwise(np.log, x)
+    if isinstance(base, int | float) and base in (2, 10):
+        return elementwise(np.log2 if base == 2 else np.log10, x)
+    return elementwise(lambda x, base: np.log(x) / np.log(base), x, base)
+
+
+def _round(x: Any, digits: Any = 0) -> Any:
+    """R's rounding: the nearer of the two candidates as doubles, the even one on a tie."""
+    places = whole_number(digits, "digits", -300)
+
+    def rounded(x: Any) -> Any:
+        power = 10.0 ** min(places, 300)
+        below = np.floor(x * power)
+        down, up = below / power, np.ceil(x * power) / power
+        lower = (x - down < up - x) | ((x - down == up - x) & (below % 2 == 0))
+        return np.where(lower, down, up)
+
+    return elementwise(rounded, x)
+
+
+def _parallel(keeping: Any, skipping: Any) -> Transform:
+    def extreme(*values: Any, na_rm: Any = False) -> Any:
+        pick = skipping if flag(na_rm, "na.rm") else keeping
+        return elementwise(lambda *columns: reduce(pick, columns), *values)
+
+    return Transform(extreme)
+
+
+def _clip(x: Any, a_min: Any = None, a_max: Any = None) -> Any:
+    low, high = -math.inf if a_min is None else a_min, math.inf if a_max is None else a_max
+    return elementwise(np.clip, x, low, high)
+
+
+def _ifelse(state: State, test: Any, yes: Any, no: Any) -> Any:
+    by_row = aligned(test, yes, no)
+    if by_row and not varies(test):
+        raise JointModelError("the test must depend on a column of the data.")
+    truth = truth_of(test)
+    branches = [yes, no]
+    for i, branch in enumerate(branches):
+        # R takes a factor's level numbers here, which is hardly ever what was meant.
+        if state.setdefault(f"factor{i}", isinstance(branch, Factor) and not branch.text):
+            raise JointModelError(
+                "R's ifelse() turns a factor into its level numbers. Say which you mean, with "
+                "as.character(x) or as.numeric(x)."
+            )
+    if is_text(yes) or is_text(no):
+        if not by_row:
+            raise JointModelError("the test must depend on a column of the data.")
+        a, b = (np.array([*f.labels, None], object)[f.codes] for f in map(as_levels, branches))
+        return text_factor(np.where(truth == 1, a, np.where(truth == 0, b, np.array(None))))
+    result = np.where(truth == 1, numbers(yes), np.where(truth == 0, numbers(no), np.nan))
+    if all(is_logical(branch) or is_na(branch) for branch in branches):
+        return logical(result, by_row)
+    return result if by_row else result.tolist()
+
+
+def _is_na(x: Any) -> Any:
+    return logical(missing(x), True) if varies(x) else is_na(x)
+
+
+def _as_logical(x: Any) -> Any:
+    return logical(truth_of(x), varies(x))
+
+
+def _xor(x: Any, y: Any) -> Any:
+    return logical(np.abs(truth_of(x) - truth_of(y)), aligned(x, y))
+
+
+def _recased(change: Callable[[str], str]) -> Transform:
+    def apply(x: Any) -> Factor:
+        x = as_factor(x)
+        return factors.as_character(replace(x, levels=tuple(map(change, x.labels))))
+
+    return Transform(apply)
+
+
+def _combine(*values: Any) -> Any:
+    items = [item for value in values for item in listed(value)]
+    if is_text(items):
+        items = [item if is_na(item) else label(item) for item in items]
+    return items[0] if len(items) == 1 else items
+
+
+def _seq(from_: Any = 1, to: Any = None, by: Any = None, length_out: Any = None) -> list[Any]:
+    if any(not isinstance(v, int | float | None) for v in (from_, to, by)):
+        raise JointModelError("`from`, `to` and `by` must be single numbers.")
+    if length_out is None:
+        start, stop = (1, from_) if to is None else (from_, to)
+        steps = sequence(start, stop, (1 if stop >= start else -1) if by is None else by)
+        return [min(v, stop) if stop >= start else max(v, stop) for v in steps]
+    count = whole_number(length_out, "length.out", 1)
+    if count > MAX_SEQUENCE or (to is not None and by is not None):
+        raise JointModelError(f"give `to` or `by`, and at most {MAX_SEQUENCE:,} values.")
+    stop = from_ + (count - 1) * (1 if by is None else by) if to is None else to
+    return [float(v) for v in np.linspace(from_, stop, count)]
+
+
+def _present(*values: Any) -> Any:
+    pooled = np.concatenate([np.ravel(numbers(value)) for value in values])
+    if np.isnan(pooled).all():
+        raise JointModelError("all values are missing.")
+    return pooled[~np.isnan(pooled)]
+
+
+def _summary(function: Any) -> Transform:
+    return Transform(lambda x, *, na_rm=True: np.asarray(function(_present(x))).tolist(), True)
+
+
+def _pooled_summary(function: Any) -> Transform:
+    return Transform(lambda *x, na_rm=True: np.asarray(function(_present(*x))).tolist(), True)
+
+
+def _quantile(
+    x: Any, probs: Any = None, na_rm: Any = True, names: Any = True, type_: Any = 7
+) -> Any:
+    if type_ != 7:
+        raise JointModelError("only quantiles of type 7, R's default, are supported.")
+    wanted = numbers([0, 0.25, 0.5, 0.75, 1] if probs is None else listed(probs))
+    if not ((wanted >= 0) & (wanted <= 1)).all():
+        raise JointModelError("`probs` must lie between 0 and 1.")
+    return _combine(np.quantile(_present(x), wanted).tolist())
+
+
+_SHARED_MATHS = "abs sqrt exp expm1 log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
+_NUMPY_MATHS = "log ceil square cbrt exp2 absolute arcsin arccos arctan arcsinh arccosh arctanh"
+_NUMPY_PAIRS = "power maximum minimum fmax fmin mod hypot arctan2 add subtract multiply divide"
+
+TRANSFORMS: dict[str, Transform] = {
+    **{name: _of_one(getattr(np, name)) for name in _SHARED_MATHS.split()},
+    **{f"a{name}": _of_one(getattr(np, f"arc{name}")) for name in ("sin", "cos", "tan")},
+    **{f"a{name}": _of_one(getattr(np, f"arc{name}")) for name in ("sinh", "cosh", "tanh")},
+    "ceiling": _of_one(np.ceil),
+    "plogis": _special("expit"),
+    "qlogis": _special("logit"),
+    "pnorm": _special("ndtr"),
+    "qnorm": _special("ndtri"),
+    "log": Transform(_log),
+    "round": Transform(_round),
+    "pmax": _parallel(np.maximum, np.fmax),
+    "pmin": _parallel(np.minimum, np.fmin),
+    "I": Transform(lambda x: x),
+    "ifelse": Transform(_ifelse),
+    "is.na": Transform(_is_na),
+    "xor": Transform(_xor),
+    "c": Transform(_combine),
+    "seq": Transform(_seq),
+    "tolower": _recased(str.lower),
+    "toupper": _recased(str.upper),
+    "trimws": _recased(str.strip),
+    "as.logical": Transform(_as_logical),
+    "as.numeric": Transform(factors.as_numeric),
+    "as.double": Transform(factors.as_numeric),
+    "as.integer": Transform(factors.as_integer),
+    "as.character": Transform(factors.as_character),
+    "as.factor": Transform(lambda x: as_factor(x)),
+    "as.ordered": Transform(factors.as_ordered),
+    "C": Transform(factors.coded),
+    **{
+        name: Transform(getattr(factors, name))
+        for name in ("factor", "ordered", "relevel", "droplevels", "cut", "interaction")
+    },
+    **{
+        name: Transform(getattr(bases, name))
+        for name in ("ns", "bs", "poly", "scale", "center", "cbind")
+    },
+    "mean": _summary(np.mean),
+    "median": _summary(np.median),
+    "sd": _summary(lambda x: np.std(x, ddof=1) if len(x) > 1 else math.nan),
+    "var": _summary(lambda x: np.var(x, ddof=1) if len(x) > 1 else math.nan),
+    "IQR": _summary(lambda x: np.ptp(np.quantile(x, [0.25, 0.75]))),
+    "min": _pooled_summary(np.min),
+    "max": _pooled_summary(np.max),
+    "sum": _pooled_summary(np.sum),
+    "range": _pooled_summary(lambda x: [x.min(), x.max()]),
+    "quantile": Transform(_quantile, summary=True),
+}
+
+NUMPY: dict[str, Transform] = {
+    **{name: _of_one(getattr(np, name)) for name in f"{_SHARED_MATHS} {_NUMPY_MATHS}".split()},
+    **{name: _of_two(getattr(np, name)) for name in _NUMPY_PAIRS.split()},
+    **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
+    **{name: _summary(getattr(np, name)) for name in ("nanmean", "nanmedian")},
+    **{
+        name: Transform(
+            lambda x, *, ddof=0, f=getattr(np, name): float(f(_present(x), ddof=ddof)), True
+        )
+        for name in ("std", "var", "nanstd")
+    },
+    "quantile": Transform(lambda x, q: _quantile(x, q), summary=True),
+    "percentile": Transform(lambda x, q: _quantile(x, (numbers(q) / 100).tolist()), summary=True),
+    "round": Transform(
+        lambda x, decimals=0: elementwise(
+            lambda v: np.round(v, whole_number(decimals, "decimals", -300)), x
+        )
+    ),
+    "clip": Transform(_clip),
+    "where": TRANSFORMS["ifelse"],
+    "isnan": TRANSFORMS["is.na"],
+    "isin": Transform(is_in),
+    "array": TRANSFORMS["c"],
+}
+
+CONSTANTS: dict[str, Any] = {
+    "T": True,
+    "F": False,
+    "pi": math.pi,
+    **{
+        f"{np_}.{name}": getattr(math, name)
+        for np_ in ("np", "numpy")
+        for name in ("pi", "e", "inf", "nan")
+    },
+}
+
+
+def own_function(name: str) -> Transform | None:
+    """The package's function of that name, if any."""
+    module, _, member = name.partition(".")
+    if module in ("np", "numpy"):
+        return NUMPY.get(member)
+    return TRANSFORMS.get(name.removeprefix("base::"))

@@ -1,0 +1,268 @@
+"""What an expression can evaluate to, and the conversions between those kinds.
+
+A value with one entry a row is a numeric array, a Logical, a Factor or a Basis. A constant is a
+Python scalar or list, so that `c(1, 2)` is never mistaken for a column of a two-row table.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Bools, Floats, Ints
+from jmstats.errors import JointModelError
+from jmstats.formula.hints import examples
+
+_PUNCTUATION = "\t _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"  # in Unicode's collation order
+_NUMBER_LIKE = re.compile(r"([<>≤≥~]=?)?\s*[-+−]?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*%?")
+_PLACEHOLDERS = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nd", "null", "missing"}
+
+
+@dataclass(frozen=True)
+class Logical:
+    """R's logical: 1, 0 or NaN in each row."""
+
+    truth: Floats
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Text or a factor: a position in `levels` in each row, or -1 where missing."""
+
+    codes: Ints
+    levels: tuple[Any, ...]
+    text: bool = False  # never declared a factor, so it may be numbers stored as text
+    ordered: bool = False
+    contrast: str = "treatment"
+    base: str | None = None  # the reference level, if not the first
+    column: str | None = None  # where it came from, for messages
+
+    @property
+    def labels(self) -> list[str]:
+        return [label(level) for level in self.levels]
+
+    def counts(self) -> Ints:
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+
+    def used_labels(self) -> list[str]:
+        return [label(self.levels[i]) for i in np.flatnonzero(self.counts())]
+
+    def with_levels(self, levels: Sequence[Any]) -> Factor:
+        """The same values on other levels; one that is not among them becomes missing."""
+        position = {_match_key(level): i for i, level in enumerate(levels)}
+        exact = {label(level): i for i, level in enumerate(levels)}
+        moved = [exact.get(name, position.get(_match_key(name), -1)) for name in self.labels]
+        unmoved = moved == list(range(len(moved)))
+        codes = self.codes if unmoved else np.array([*moved, -1])[self.codes]
+        return replace(self, codes=codes, levels=tuple(levels))
+
+    def without_unused(self) -> Factor:
+        return self.with_levels([self.levels[i] for i in np.flatnonzero(self.counts())])
+
+    def on_fitted_levels(self, levels: Sequence[Any], name: str) -> Factor:
+        """As `with_levels`, but a value that the fit never saw is an error."""
+        moved = self.with_levels(levels)
+        lost = (moved.codes < 0) & (self.codes >= 0)
+        if lost.any():
+            unseen = [label(self.levels[i]) for i in np.unique(self.codes[lost])]
+            raise JointModelError(
+                f"`{name}` has levels that the fit did not see: {examples(unseen)}. The fitted "
+                f"levels are {examples(map(label, levels), 12)}. Recode or remove those rows."
+            )
+        return moved
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Several numeric columns, shape (columns, rows)."""
+
+    columns: Floats
+    names: tuple[str, ...]
+
+
+def varies(value: Any) -> bool:
+    """Whether a value has one entry a row."""
+    return isinstance(value, np.ndarray | Logical | Factor | Basis)
+
+
+def is_na(value: Any) -> bool:
+    return isinstance(value, float) and math.isnan(value)
+
+
+def is_text(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(isinstance(item, str) for item in value)
+    return isinstance(value, str | Factor)
+
+
+def is_logical(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(isinstance(item, bool) for item in value)
+    return isinstance(value, bool | Logical)
+
+
+def kind_of(value: Any) -> str:
+    if isinstance(value, Factor):
+        return "categorical"
+    return "logical" if isinstance(value, Logical) else "numeric"
+
+
+def missing(value: Any) -> Bools:
+    """The rows on which a value is missing."""
+    if isinstance(value, Factor):
+        return value.codes < 0
+    if isinstance(value, Basis):
+        return np.asarray(np.isnan(value.columns).any(axis=0))
+    return np.asarray(np.isnan(numbers(value)))
+
+
+def take(value: Any, rows: Any) -> Any:
+    """Some rows of a value; a constant stays as it is."""
+    if isinstance(value, Factor):
+        return replace(value, codes=value.codes[rows])
+    if isinstance(value, Logical):
+        return Logical(value.truth[rows])
+    if isinstance(value, Basis):
+        return replace(value, columns=value.columns[:, rows])
+    return value[rows] if varies(value) else value
+
+
+def label(level: Any) -> str:
+    """A level as text. 2 and 2.0 are one level, as are numbers equal to 15 digits."""
+    if isinstance(level, float):
+        return str(int(level)) if level.is_integer() and abs(level) < 2**63 else f"{level:.15g}"
+    return str(level)
+
+
+def _match_key(level: Any) -> str:
+    name = label(level)
+    return {"TRUE": "True", "FALSE": "False"}.get(name, name)
+
+
+def _collation_key(text: str) -> tuple[Any, ...]:
+    """English order: punctuation, digits, letters; then accents; then lower case first."""
+    accented = unicodedata.normalize("NFKD", text.casefold())
+    plain = [
+        _PUNCTUATION.find(c) if c in _PUNCTUATION else 100 + ord(c)
+        for c in accented
+        if not unicodedata.combining(c)
+    ]
+    return plain, accented, text.swapcase()
+
+
+def text_factor(values: Any, column: str | None = None) -> Factor:
+    """Text, with its distinct values in alphabetical order as levels."""
+    codes, distinct = pd.factorize(values)
+    found = Factor(codes, tuple(map(label, distinct.tolist())), text=True, column=column)
+    return found.with_levels(sorted(set(found.levels), key=_collation_key))
+
+
+def as_factor(value: Any) -> Factor:
+    """R's as.factor()."""
+    if isinstance(value, Factor):
+        return replace(value, text=False)
+    if isinstance(value, Logical):
+        return Factor(np.nan_to_num(value.truth, nan=-1).astype(np.intp), (False, True))
+    codes, distinct = pd.factorize(column_of(value, exact=True), sort=True)
+    levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()]
+    return Factor(codes, tuple(levels)).with_levels(list({label(v): v for v in levels}.values()))
+
+
+def numbers(value: Any) -> Floats:
+    """A value as float64: no axis for a scalar, one for a list or a column."""
+    if isinstance(value, Logical):
+        return value.truth
+    if isinstance(value, Factor):
+        name = f"`{value.column}`" if value.column else "the value"
+        if value.text:
+            refuse_numbers_as_text(value, name)
+        raise JointModelError(
+            f"{name} is {'text' if value.text else 'a factor'} ({examples(value.used_labels())}) "
+            "where numbers are needed. Compare it with a level, as in `x == 'a'`, or convert it "
+            "to numbers."
+        )
+    if isinstance(value, Basis):
+        raise JointModelError("a term of several columns is used where one column is needed.")
+    if is_text(value) or not (varies(value) or isinstance(value, int | float | list)):
+        raise JointModelError(f"{value!r} is used where a number is needed.")
+    return np.asarray(value, dtype=np.float64)
+
+
+def column_of(value: Any, exact: bool = False) -> Any:
+    """A numeric value that must have one entry a row; `exact` leaves integers as they are."""
+    if not varies(value):
+        raise JointModelError("a constant is used where a column of the data is needed.")
+    return value if exact and isinstance(value, np.ndarray) else numbers(value)
+
+
+def listed(value: Any) -> list[Any]:
+    """A constant as a list."""
+    if varies(value):
+        raise JointModelError("a column is used where constants, as in `c(1, 2)`, are needed.")
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def refuse_numbers_as_text(value: Factor, name: str) -> None:
+    """Raise if text is mostly numbers, which would otherwise become a level each."""
+    entries = [level.strip() for level in value.used_labels()]
+    entries = [entry for entry in entries if entry.casefold() not in _PLACEHOLDERS]
+    matches = [match for match in map(_NUMBER_LIKE.fullmatch, entries) if match]
+    # Bands such as "<50" and ">=50", with no plain number among them, are real levels.
+    if 2 * len(matches) < len(entries) or all(match[1] for match in matches):
+        return
+    shown = sorted(value.used_labels(), key=reads_as_number)
+    raise JointModelError(
+        f"{name} holds numbers stored as text, such as {examples(shown)}. Convert it with "
+        "pd.to_numeric, or read the file with decimal=',' or na_values=[...]. If the values "
+        f"are categories, write factor({value.column or '...'})."
+    )
+
+
+def reads_as_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return "_" not in text
+
+
+def from_series(series: pd.Series[Any], name: str | None = None) -> Any:
+    """A column as a value. Numeric columns are not copied."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
+        return series.to_numpy()
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = series.cat.codes.to_numpy().astype(np.intp)
+        levels = [v if isinstance(v, int | float) else str(v) for v in dtype.categories.tolist()]
+        return Factor(codes, tuple(levels), ordered=bool(dtype.ordered), column=name)
+    content = pd.api.types.infer_dtype(series) if dtype.kind == "O" else dtype.kind
+    if content in ("b", "boolean"):
+        return Logical(series.to_numpy(dtype=np.float64, na_value=np.nan))
+    if content in ("f", "i", "u", "floating", "integer", "mixed-integer-float", "decimal"):
+        return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    if content in ("M", "m", "c", "date", "datetime", "timedelta"):
+        raise JointModelError(
+            f"`{name or 'The result'}` has type {dtype}, which a formula cannot use. Convert it "
+            "to numbers; for dates, (end - start).dt.days gives a duration."
+        )
+    return text_factor(series, name)
+
+
+def to_series(value: Any) -> pd.Series[Any]:
+    """A one-column value as pandas holds it."""
+    if isinstance(value, Factor):
+        if value.text:
+            return pd.Series(np.array([*value.levels, None], dtype=object)[value.codes])
+        categories = pd.Index(list(value.levels))
+        return pd.Series(pd.Categorical.from_codes(value.codes, categories, value.ordered))
+    if isinstance(value, Logical):
+        absent, truth = np.isnan(value.truth), value.truth == 1
+        return pd.Series(pd.arrays.BooleanArray(truth, absent) if absent.any() else truth)
+    return pd.Series(column_of(value, exact=True))
