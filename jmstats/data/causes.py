@@ -1,0 +1,160 @@
+"""Turn the user's status codes or labels into 0 (censored) and the causes 1..K."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Ints
+from jmstats.data.columns import factor_codes, refuse_numeric_text
+from jmstats.data.dropped import Log
+from jmstats.data.tables import Table
+from jmstats.data.wording import listed, plain
+from jmstats.errors import JointModelError
+
+MAX_CAUSES = 30
+
+
+@dataclass(frozen=True)
+class Status:
+    """The status of each row of a table."""
+
+    text: str
+    table: Table
+    codes: Ints  # places in `labels`; -1 where missing
+    labels: tuple[Any, ...]  # in order
+
+    def rows_with(self, labels: list[Any]) -> str:
+        """Name example rows that hold one of these labels."""
+        return self.table.rows(np.isin(self.codes, [self.labels.index(x) for x in labels[:3]]))
+
+
+def read_status(values: pd.Series, text: str, table: Table) -> Status:
+    """Check that a status holds codes or labels."""
+    codes, labels = factor_codes(values)
+    status = Status(text, table, codes, labels)
+    fractions = [label for label in labels if isinstance(label, float)]
+    if fractions:
+        raise JointModelError(
+            f"The status {text!r} must hold whole-number codes or labels, but has "
+            f"{listed(fractions)} ({status.rows_with(fractions)}). "
+            "The order of the arguments is Surv(time, status)."
+        )
+    return status
+
+
+def check_censor(censor: Any) -> Any:
+    """Give the stated censoring code as a plain value."""
+    censor = plain(censor)
+    if censor is None or isinstance(censor, (str, int)):
+        return censor
+    if isinstance(censor, Real) and float(censor).is_integer():
+        return int(float(censor))
+    raise JointModelError(
+        f"censor must be the one code or label that means censored, not {censor!r}. "
+        "To treat several alike, recode the status."
+    )
+
+
+def find_causes(status: Status, rows: Ints, censor: Any, log: Log) -> tuple[dict[int, Any], Any]:
+    """Number the causes that occur in `rows`; also give the censoring code."""
+    if censor is None:
+        censor = _default_censor(status)
+    else:
+        _check_stated_censor(status, censor, log)
+    counts = np.bincount(status.codes[rows], minlength=len(status.labels))
+    causes = [x for x, count in zip(status.labels, counts, strict=True) if count and x != censor]
+    if not causes:
+        raise JointModelError(
+            f"There are no events: the status {status.text!r} is {censor!r} (censored) for every "
+            "subject in the fit. Check the status and censor=."
+        )
+    if len(causes) > MAX_CAUSES:
+        raise JointModelError(
+            f"The status {status.text!r} has {len(causes):,} causes ({listed(causes)}), and the "
+            f"limit is {MAX_CAUSES}. Merge some; or is it a time? The order is Surv(time, status)."
+        )
+    return dict(enumerate(causes, 1)), censor
+
+
+def _default_censor(status: Status) -> Any:
+    labels = list(status.labels)
+    title = f"The status {status.text!r}"
+    if any(isinstance(label, str) for label in labels):
+        if not isinstance(status.table.frame.dtypes.get(status.text), pd.CategoricalDtype):
+            refuse_numeric_text(status.codes, status.labels, title, status.table)
+        raise JointModelError(
+            f"{title} holds the labels {listed(labels, 6)}. Say which one means censored, "
+            f"as in censor={labels[0]!r}."
+        )
+    if all(isinstance(label, bool) for label in labels):
+        return False
+    negative = [label for label in labels if label < 0]
+    if negative:
+        raise JointModelError(
+            f"{title} has the negative code {listed(negative)} ({status.rows_with(negative)}). "
+            "If it stands for a missing value, replace it by NaN; otherwise state censor=."
+        )
+    if 0 not in labels and labels != [1] and len(labels) <= MAX_CAUSES:
+        raise JointModelError(
+            f"{title} holds {listed(labels, 6)} but no 0, which is ambiguous. If {labels[0]} "
+            f"means censored (R codes 1 for censored and 2 for an event), pass censor={labels[0]}. "
+            "If every code is a cause and nobody is censored, pass censor=0."
+        )
+    return 0
+
+
+def _check_stated_censor(status: Status, censor: Any, log: Log) -> None:
+    labels = status.labels
+    if censor in labels:
+        spellings = _spellings(censor, labels)
+        if spellings:
+            raise JointModelError(
+                f"The status {status.text!r} holds both {censor!r} and {listed(spellings)} "
+                f"({status.rows_with(spellings)}), which would count as an event. Spell them alike."
+            )
+        _refuse_placeholders(status, censor)
+        return
+    message = f"censor={censor!r} is not among the values of {status.text!r}: {listed(labels, 6)}."
+    near = _spellings(censor, labels)
+    if near:
+        raise JointModelError(f"{message} Did you mean censor={near[0]!r}?")
+    if isinstance(censor, str) != isinstance(labels[0], str):
+        if isinstance(labels[0], str):
+            refuse_numeric_text(status.codes, labels, f"The status {status.text!r}", status.table)
+        raise JointModelError(f"{message} It is of another type; pass the value that is censored.")
+    if isinstance(censor, str):
+        log.warn(f"{message} Every label is taken as a cause, and nobody as censored.")
+
+
+def _spellings(censor: Any, labels: tuple[Any, ...]) -> list[Any]:
+    folded = str(censor).strip().casefold()
+    return [x for x in labels if x != censor and str(x).casefold() == folded]
+
+
+def _refuse_placeholders(status: Status, censor: Any) -> None:
+    """Keep a '.' or an 'NA' from becoming a cause."""
+    marks = [x for x in status.labels if x != censor and x in (".", "NA", "N/A", "#N/A", "?")]
+    if marks:
+        raise JointModelError(
+            f"The status {status.text!r} holds {listed(marks)} ({status.rows_with(marks)}), "
+            "which would count as an event. If it stands for a missing value, replace it by NaN."
+        )
+
+
+def number_causes(status: Status, rows: Ints, causes: dict[int, Any], censor: Any) -> Ints:
+    """Give the cause number of each of `rows`."""
+    numbers = {censor: 0, **{label: k for k, label in causes.items()}}
+    found = np.array([numbers.get(x, -1) for x in status.labels], dtype=int)[status.codes[rows]]
+    if len(found) and found.min() < 0:
+        unseen = [status.labels[code] for code in np.unique(status.codes[rows][found < 0])]
+        raise JointModelError(
+            f"The status {status.text!r} holds {listed(unseen)} ({status.rows_with(unseen)}), "
+            f"which the model has not seen. Its causes are {listed(causes.values(), MAX_CAUSES)}, "
+            f"and {censor!r} is censored."
+        )
+    return found

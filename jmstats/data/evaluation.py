@@ -1,0 +1,146 @@
+"""Fit formulas to a table or apply fitted ones, with errors that say which table is at fault."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Bools, Floats
+from jmstats.data.columns import as_numbers
+from jmstats.data.rank import Dependence
+from jmstats.data.request import names_in
+from jmstats.data.tables import Table, misread_hint
+from jmstats.data.wording import listed
+from jmstats.errors import JointModelError
+from jmstats.formula import Design, Expression, Scope, suggest
+from jmstats.formula.scope import ABSENT
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """A table and the names around it. A source is a text to fit, or a fit to apply."""
+
+    table: Table
+    scope: Scope
+    other: Table | None = None  # the study's second table
+
+    def variables(self, texts: list[str]) -> list[str]:
+        """List the table's columns that these texts mention."""
+        return [name for name in names_in(texts) if name in self.table.frame.columns]
+
+    def require_column(self, name: str, role: str = "") -> None:
+        """Raise unless the table has this column."""
+        table = self.table
+        columns = table.frame.columns
+        if name in columns:
+            return
+        hint = misread_hint(table) or suggest(name, columns)
+        if not role and self.other is not None and name in self.other.frame.columns:
+            hint += (
+                f" It is in {self.other.name}, but each formula reads only its own table: "
+                f"merge the column into {table.name}."
+            )
+        elif not role and self.other is None and not hint:
+            hint = " If it is in a separate survival table, pass that as surv_data."
+        raise JointModelError(
+            f"{table.name} has no column {name!r}{f' ({role})' if role else ''}.{hint} "
+            f"Its columns are {listed(columns, 20) or 'none'}."
+        )
+
+    def require_names(self, texts: list[str]) -> None:
+        """Raise for a variable that is neither a column nor one of the caller's."""
+        for name in names_in(texts):
+            if name not in self.table.frame.columns and self.scope.variable(name) is ABSENT:
+                self.require_column(name)
+
+    def has_values(self, expression: Expression | None) -> bool:
+        """Whether the table has something in every column that a fitted expression reads."""
+        frame = self.table.frame
+        return expression is not None and all(
+            name in frame.columns and frame[name].notna().any()
+            for name in (*expression.variables, *expression.memory.vectors)
+        )
+
+    @contextmanager
+    def _located(self, texts: list[str], needed: Iterable[str] = ()) -> Iterator[None]:
+        try:
+            yield
+        except JointModelError as error:
+            for name in needed:
+                self.require_column(name, "which the fit used")
+            if self.other is not None:  # a notebook's variable may have stood in for it
+                for name in names_in(texts):
+                    if name in self.other.frame.columns:
+                        self.require_column(name)
+            raise JointModelError(f"In {self.table.name}: {error}") from error.__cause__
+
+    def expression(self, source: str | Expression) -> tuple[Expression, pd.Series]:
+        """Evaluate one column."""
+        if isinstance(source, str):
+            with self._located([source]):
+                return Expression.fit(source, self.table.frame, self.scope)
+        with self._located([], source.variables):
+            return source, source.evaluate(self.table.frame, self.scope)
+
+    def numbers(
+        self, source: str | Expression, title: str, booleans: bool = True
+    ) -> tuple[Expression, Floats]:
+        """Evaluate one numeric column; the values may be a view of the table."""
+        expression, values = self.expression(source)
+        return expression, as_numbers(values, title, self.table, booleans)
+
+    def design(
+        self,
+        source: str | Design,
+        complete: Callable[[], Bools],
+        intercept: bool = True,
+    ) -> tuple[Design, Floats]:
+        """Evaluate a matrix (p, N). `complete` marks the rows that have no missing value."""
+        frame = self.table.frame
+        if isinstance(source, str):
+            with self._located([source]):
+                return Design.fit(source, frame, self.scope, intercept=intercept)
+        with self._located([], source.variables):
+            try:
+                return source, source.matrix(frame, self.scope)
+            except JointModelError:
+                if (keep := complete()).all():
+                    raise
+            # An unseen level does no harm on a row that is dropped anyway, as it was in the fit.
+            matrix = np.full((len(source.labels), len(frame)), np.nan)
+            matrix[:, keep] = source.matrix(frame[keep].reset_index(drop=True), self.scope)
+            return source, matrix
+
+    def restrict(
+        self, design: Design, matrix: Floats, keep: Bools | None, refit: bool
+    ) -> tuple[Design, Floats]:
+        """Select the rows in `keep`; with `refit`, levels that no longer occur go too."""
+        if keep is None:
+            return design, matrix
+        if refit and any(shape.kind == "factor" for shape in design.shapes):
+            with self._located([]):
+                return design.restricted(self.table.frame, self.scope, keep)
+        return design, np.compress(keep, matrix, axis=1)
+
+
+def refuse_dependence(
+    dependence: Dependence, labels: Sequence[str], where: str, strata: bool = False
+) -> None:
+    """Raise the error for a constant or collinear column."""
+    column = labels[dependence.column]
+    if not dependence.partners:
+        how = "within every stratum, so collinear with the strata" if strata else "on the rows used"
+        raise JointModelError(
+            f"In {where}, the column {column!r} is constant {how}: its coefficient cannot be "
+            "estimated. Remove it, or merge levels that never occur together."
+        )
+    partners = listed((labels[j] for j in dependence.partners), 10)
+    raise JointModelError(
+        f"In {where}, the column {column!r} is collinear with {partners}"
+        f"{' within the strata' if strata else ''}: their coefficients cannot be told apart. "
+        "Remove one of them."
+    )

@@ -1,0 +1,48 @@
+"""A hash that tells whether two models were fitted to the same outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jmstats.arrays import Floats
+from jmstats.data.rows import FollowUp, MarkerRows
+
+_Words = NDArray[np.uint64]
+_IGNORED_BITS = 24  # of 52, so that rounding error does not count
+
+
+def _mix(words: _Words) -> _Words:
+    """Scramble with SplitMix64, after which a sum is a good hash of a multiset."""
+    words = words + np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(multiplier)
+    words ^= words >> np.uint64(31)
+    return words
+
+
+def _hashed(values: Floats) -> _Words:
+    words = np.add(values, 0.0, dtype=np.float64).view(np.uint64)  # adding turns -0 into 0
+    words += np.uint64(1 << (_IGNORED_BITS - 1))
+    words >>= np.uint64(_IGNORED_BITS)
+    return _mix(words)
+
+
+def last_exit(follow_up: FollowUp) -> Floats:
+    """Give the end of each subject's follow-up, (n,)."""
+    if follow_up.subject is None:
+        return follow_up.exit
+    return follow_up.exit[np.append(follow_up.subject[1:] != follow_up.subject[:-1], True)]
+
+
+def fingerprint(markers: Sequence[MarkerRows], follow_up: FollowUp) -> str:
+    """Hash each subject's responses, last exit time and cause, in any order and under any ids."""
+    subjects = _mix(_hashed(last_exit(follow_up)) + follow_up.cause.astype(np.uint64))
+    for marker in markers:
+        sums = np.zeros(len(subjects), dtype=np.uint64)
+        np.add.at(sums, marker.subject, _hashed(marker.response))
+        subjects += _mix(sums)
+    return f"{int(_mix(subjects).sum()):016x}"

@@ -1,0 +1,133 @@
+"""Read each marker's measurements from the table of visits."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jmstats.arrays import Bools, Floats
+from jmstats.data.dropped import Drop, Log
+from jmstats.data.evaluation import refuse_dependence
+from jmstats.data.missing import any_missing, explain, unusable
+from jmstats.data.rank import find_dependence
+from jmstats.data.request import Request
+from jmstats.data.rows import MarkerRows
+from jmstats.data.specification import MarkerDesigns
+from jmstats.data.visits import Visits
+from jmstats.data.wording import counted
+from jmstats.errors import JointModelError
+from jmstats.formula import Design
+
+
+def no_measurements(designs: MarkerDesigns, timed: bool) -> MarkerRows:
+    """Give a marker's arrays for subjects who have no visits yet."""
+    return MarkerRows(
+        response=np.empty(0),
+        fixed=np.empty((len(designs.fixed.labels), 0)),
+        random=np.empty((len(designs.random.labels), 0)),
+        scale=None if designs.scale is None else np.empty((len(designs.scale.labels), 0)),
+        time=np.empty(0) if timed else None,
+        subject=np.empty(0, dtype=int),
+        position=np.empty(0, dtype=int),
+    )
+
+
+def read_marker(
+    request: Request,
+    m: int,
+    visits: Visits,
+    log: Log,
+    known: MarkerDesigns | None = None,
+    responses: bool = True,
+) -> tuple[MarkerDesigns, MarkerRows]:
+    """Fit marker m's formulas to the visits, or apply their `known` fit."""
+    evaluator, formula = visits.evaluator, request.markers[m]
+    table = evaluator.table
+    texts = [formula.rhs, request.randoms[m].rhs, *filter(None, [request.variance])]
+    variables = evaluator.variables([formula.response, *texts] if responses else texts)
+    if visits.time_name is not None and visits.time_name not in variables:
+        variables.append(visits.time_name)
+
+    if known is not None and not responses:
+        expression, response = known.response, np.zeros(len(table))
+    else:
+        expression, response = evaluator.numbers(
+            known.response if known else formula.response, f"The marker {formula.response!r}"
+        )
+
+    def complete() -> Bools:
+        return (visits.subject >= 0) & ~any_missing(table.frame, variables)
+
+    sources = [known.fixed, known.random, known.scale][: len(texts)] if known else texts
+    fitted = [evaluator.design(source, complete) for source in sources if source is not None]
+
+    times = [] if visits.time is None else [(visits.time_name or "", visits.time)]
+    keep = None if visits.subject.min() >= 0 else visits.subject >= 0
+    bad = unusable([response, *(matrix for _, matrix in fitted), *(time for _, time in times)])
+    if bad is not None:
+        columns = [(formula.response, response), *times]
+        for design, matrix in fitted:
+            columns += zip(design.terms, matrix, strict=True)
+        for gap in explain(bad & (visits.subject >= 0), table, variables, columns):
+            drop = Drop(table, np.flatnonzero(gap.rows), gap.reason, marker=formula.response)
+            log.drop(drop)
+            if gap.recorded and known is not None:  # fitting a formula warns by itself
+                log.warn(
+                    f"{drop.note()[:-1]} although no value is missing ({table.rows(gap.rows)}). "
+                    "Check for a log or a root of a negative number, or a value outside cut()."
+                )
+        keep = ~bad if keep is None else keep & ~bad
+    if known is None and keep is not None and not keep.any():
+        notes = " ".join(drop.note() for drop in log.drops)
+        raise JointModelError(f"No measurement of {formula.response!r} is left. {notes}")
+
+    fitted = [evaluator.restrict(*pair, keep, refit=known is None) for pair in fitted]
+    position = np.arange(len(table)) if keep is None else np.flatnonzero(keep)
+    chosen = slice(None) if keep is None else position
+    (fixed, x), (random, z), *rest = fitted
+    rows = MarkerRows(
+        response=response.copy() if keep is None else response[position],
+        fixed=x,
+        random=z,
+        scale=rest[0][1] if rest else None,
+        time=None if visits.time is None else visits.time[chosen],
+        subject=visits.subject[chosen],
+        position=position,
+    )
+    if known is not None:
+        return known, rows
+    _check_designs(request, m, fitted, rows.response)
+    return MarkerDesigns(expression, fixed, random, rest[0][0] if rest else None), rows
+
+
+def _check_designs(
+    request: Request, m: int, fitted: list[tuple[Design, Floats]], response: Floats
+) -> None:
+    formula = request.markers[m]
+    places = (
+        f"long_formula {formula.text!r}",
+        f"random {request.randoms[m].text!r}",
+        "variance_formula",
+    )
+    for i, (where, (design, matrix)) in enumerate(zip(places, fitted, strict=False)):
+        if len(matrix) == 0:
+            raise JointModelError(f"There are no terms in {where}. Keep at least the intercept.")
+        if len(response) <= len(matrix):
+            raise JointModelError(
+                f"{formula.response!r} has {counted(len(response), 'usable measurement')}, too "
+                f"few for the {counted(len(matrix), 'column')} of {where}."
+            )
+        dependence = find_dependence(matrix, last=response if i == 0 else None)
+        if dependence is None:
+            continue
+        if dependence.column < len(matrix):
+            refuse_dependence(dependence, design.labels, where)
+        if not dependence.partners:
+            raise JointModelError(
+                f"The marker {formula.response!r} is constant: every measurement is "
+                f"{response[0]:.10g}. Check the response in {where}."
+            )
+        partners = ", ".join(repr(design.labels[j]) for j in dependence.partners)
+        raise JointModelError(
+            f"The marker {formula.response!r} is an exact linear function of {partners}, which "
+            f"leaves no variation to model. Check the terms of {where}."
+        )

@@ -1,0 +1,76 @@
+"""Explain the rows whose values are not finite: missing ones are dropped, infinite ones refused."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Bools, Floats
+from jmstats.data.tables import Table
+from jmstats.data.wording import counted
+from jmstats.errors import JointModelError
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Rows that lack a value for one reason."""
+
+    rows: Bools
+    reason: str
+    recorded: bool  # the data have a value, but a formula makes nothing of it
+
+
+def unusable(parts: Sequence[Floats]) -> Bools | None:
+    """Mark the rows in which an array (N,) or (p, N) is not finite; None if there are none."""
+    bad = None
+    for values in parts:
+        finite = np.isfinite(values)
+        if not finite.all():
+            own = ~np.atleast_2d(finite).all(axis=0)
+            bad = own if bad is None else bad | own
+    return bad
+
+
+def any_missing(frame: pd.DataFrame, variables: Sequence[str]) -> Bools:
+    """Mark the rows that lack one of the `variables`."""
+    missing = np.zeros(len(frame), dtype=bool)
+    for name in variables:
+        missing |= frame[name].isna().to_numpy()
+    return missing
+
+
+def explain(
+    bad: Bools, table: Table, variables: Sequence[str], columns: Sequence[tuple[str, Floats]]
+) -> Iterator[Gap]:
+    """Split the `bad` rows by their first missing variable, then by their first NaN column."""
+    for name in variables:
+        if table.frame[name].dtype == np.float64:
+            _refuse_infinite(bad, f"Column {name!r}", table.frame[name].to_numpy(), table)
+    left = bad.copy()
+    for name in variables:
+        rows = left & table.frame[name].isna().to_numpy()
+        if rows.any():
+            left &= ~rows
+            yield Gap(rows, f"{name} is missing", recorded=False)
+    if not left.any():
+        return
+    for label, values in columns:
+        _refuse_infinite(left, repr(label), values, table)
+    for label, values in columns:
+        rows = left & np.isnan(values)
+        if rows.any():
+            left &= ~rows
+            yield Gap(rows, f"{label} is undefined", recorded=True)
+
+
+def _refuse_infinite(among: Bools, title: str, values: Floats, table: Table) -> None:
+    rows = among & np.isinf(values)
+    if rows.any():
+        hint = " The log of 0 is infinite: add a small constant." if "log" in title else ""
+        raise JointModelError(
+            f"{title} is infinite in {counted(int(rows.sum()), 'row')} ({table.rows(rows)}). "
+            f"Correct these values, or replace them by NaN to drop them.{hint}"
+        )

@@ -1,0 +1,133 @@
+"""Columns that have one value for each subject."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Ints
+from jmstats.data.intervals import comparable, sort_rows
+from jmstats.data.tables import Table, tidy_labels
+from jmstats.data.wording import counted, examples
+from jmstats.errors import JointModelError
+from jmstats.formula import suggest
+
+Source = tuple[Table, Ints]  # a table, and each row's subject or -1
+
+
+def _supplying_rows(column: pd.Series, subject: Ints, n: int) -> tuple[Ints, Ints]:
+    """Give each subject's first row with a value (or -1), and the rows that differ from it."""
+    values, known = comparable(column)
+    runs = sort_rows(np.where(known, subject, -1), None)
+    rows = np.full(n, -1)
+    if not len(runs.rows):
+        return rows, runs.rows
+    source, wrong = runs.settle(values, known)
+    rows[subject[source]] = source
+    return rows, wrong
+
+
+def subject_table(
+    names: list[str], time_name: str, visits: Source, survival: Source, ids: pd.Index
+) -> pd.DataFrame:
+    """Collect what, besides time, a subject's trajectory depends on: row i is subject i."""
+    columns = {}
+    for name in names:
+        pieces, lacking = [], np.ones(len(ids), dtype=bool)
+        for table, subject in (visits, survival):
+            if name not in table.frame.columns or not lacking.any():
+                continue
+            open_rows = np.where(np.append(lacking, False)[subject], subject, -1)
+            rows, wrong = _supplying_rows(table.frame[name], open_rows, len(ids))
+            if len(wrong):
+                raise JointModelError(
+                    f"{name!r} changes within a subject ({examples('id', ids[subject[wrong]])}; "
+                    f"{table.rows(wrong)}), so the marker's trajectory between visits is unknown. "
+                    f"If it is a function of time, write that in the formula, as in "
+                    f"I({time_name}^2). Otherwise use its baseline value, or association='shared'."
+                )
+            found = np.flatnonzero(rows >= 0)
+            if len(found):
+                pieces.append(table.frame[name].iloc[rows[found]].set_axis(found))
+                lacking[found] = False
+        if lacking.any():
+            raise JointModelError(
+                f"The hazard follows the marker's trajectory, which needs {name!r} for every "
+                f"subject, but there is no value for {counted(int(lacking.sum()), 'subject')} "
+                f"({examples('id', ids[lacking])}). Give {name!r} in {survival[0].name} too, "
+                "or remove those subjects."
+            )
+        columns[name] = pd.concat(pieces).sort_index().array
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(ids)))
+
+
+def group_codes(values: Any, visits: Source, survival: Source, ids: pd.Index) -> Ints:
+    """Number the groups that `values` assigns to the subjects, from 0."""
+    n = len(ids)
+    if isinstance(values, str):
+        title = f"The grouping column {values!r}"
+        column, subject = _named_column(values, visits, survival)
+    else:
+        title = "The grouping"
+        column, subject = _given_values(values, survival, ids)
+    codes = pd.factorize(tidy_labels(column))[0]
+    rows, wrong = _supplying_rows(pd.Series(np.where(codes < 0, np.nan, codes)), subject, n)
+    if len(wrong):
+        raise JointModelError(
+            f"{title} changes within a subject ({examples('id', ids[subject[wrong]])}). "
+            "Each subject must belong to one group."
+        )
+    if rows.min() < 0:
+        raise JointModelError(
+            f"{title} is missing for {counted(int((rows < 0).sum()), 'subject')} "
+            f"({examples('id', ids[rows < 0])}). Give every subject a group."
+        )
+    numbered: Ints = pd.factorize(codes[rows])[0]
+    return numbered
+
+
+def _named_column(name: str, visits: Source, survival: Source) -> tuple[pd.Series, Ints]:
+    for table, subject in (survival, visits):
+        if name in table.frame.columns:
+            column = table.frame[name]
+            if isinstance(column, pd.DataFrame):
+                raise JointModelError(f"{table.name} has several columns named {name!r}.")
+            return column, subject
+    labels = [str(label) for table, _ in (survival, visits) for label in table.frame.columns]
+    raise JointModelError(
+        f"Neither table has a column {name!r} to group by. {suggest(name, labels).strip()}".strip()
+    )
+
+
+def _given_values(values: Any, survival: Source, ids: pd.Index) -> tuple[pd.Series, Ints]:
+    table, subject = survival
+    if isinstance(values, dict):
+        values = pd.Series(values).rename_axis(ids.name)
+    if isinstance(values, pd.Series):
+        # A column of the survival table carries row labels, which may look like ids.
+        by_row = values.index.name != ids.name and values.index.equals(table.index)
+        if by_row:
+            return values.reset_index(drop=True), subject
+        places = ids.get_indexer(values.index)
+        if len(np.unique(places[places >= 0])) < len(ids):
+            absent = ids[~np.isin(np.arange(len(ids)), places)]
+            raise JointModelError(
+                f"A Series of groups must be indexed by id, or like {table.name}, but its index "
+                f"lacks {examples('id', absent)}. Or pass the name of a column."
+            )
+        return values.reset_index(drop=True), places
+    if np.ndim(values) != 1:
+        raise JointModelError(
+            "The groups must be a column's name, a Series indexed by id, or a flat array."
+        )
+    column = pd.Series(values if isinstance(values, (list, pd.Categorical)) else np.asarray(values))
+    if len(column) == len(table):
+        return column, subject
+    if len(column) == len(ids):
+        return column, np.arange(len(ids))
+    raise JointModelError(
+        f"There are {len(column):,} group labels for {counted(len(ids), 'subject')} in "
+        f"{counted(len(table), 'row')} of {table.name}. Give one for each, or a column's name."
+    )

@@ -1,0 +1,212 @@
+"""Bring a user's table to one form: a pandas frame whose used columns have plain dtypes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jmstats.arrays import Bools, Ints
+from jmstats.data.wording import examples
+from jmstats.errors import JointModelError
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_DAY = np.timedelta64(1, "D")
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_DATES = ("date", "datetime", "datetime64", "period", "time")
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table with a RangeIndex. Columns that no formula uses are as the user gave them."""
+
+    name: str  # the argument it came in by
+    frame: pd.DataFrame
+    index: pd.Index  # the user's own
+    durations: tuple[str, ...]  # the columns that were timedeltas, and are now days
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def rows(self, which: Bools | Ints) -> str:
+        """Name some example rows by the user's labels."""
+        return f"{examples('row', self.index[which])} of {self.name}"
+
+    def take(self, rows: Ints, columns: Mapping[str, Ints]) -> Table:
+        """Select `rows`, keeping only the given `columns`, each from its own row numbers."""
+        taken = {name: self.frame[name].array.take(own) for name, own in columns.items()}
+        frame = pd.DataFrame(taken, index=pd.RangeIndex(len(rows)), copy=False)
+        return Table(self.name, frame, self.index[rows], self.durations)
+
+
+def as_pandas(source: Any, name: str) -> pd.DataFrame:
+    """Accept a pandas frame, a dict of columns, or any frame that narwhals reads."""
+    if isinstance(source, pd.DataFrame):
+        return source
+    if isinstance(source, Mapping):
+        try:
+            return pd.DataFrame(dict(source))
+        except ValueError as error:
+            raise JointModelError(f"The columns of {name} do not form a table: {error}") from error
+    import narwhals
+
+    frame = narwhals.from_native(source, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, narwhals.DataFrame):
+        hint = " Select one row as frame.iloc[[i]]." if isinstance(source, pd.Series) else ""
+        raise JointModelError(
+            f"{name} must be a pandas or polars data frame or an Arrow table, "
+            f"not {type(source).__name__}.{hint}"
+        )
+    columns = {column: _from_narwhals(frame[column]) for column in frame.columns}
+    return pd.DataFrame(columns, copy=False)
+
+
+def _from_narwhals(column: Any) -> pd.Series:
+    """Convert one column, also where pyarrow is not installed."""
+    import narwhals
+
+    dtype = column.dtype
+    if dtype.is_integer() and column.null_count():  # floats would round large ids
+        return pd.Series(pd.array(column.to_list()))
+    ordered = dtype == narwhals.Categorical and not column.implementation.is_polars()
+    if dtype == narwhals.Enum or ordered:
+        levels = column.cat.get_categories().to_list()
+        return pd.Series(pd.Categorical(column.to_list(), categories=levels))
+    values = column.to_numpy()
+    return pd.Series(list(values) if values.ndim > 1 else values)
+
+
+def read_table(source: pd.DataFrame, name: str, used: Iterable[str], id_name: str) -> Table:
+    """Normalise the `used` columns of a copy of `source`. Named index levels count as columns."""
+    frame = source.copy(deep=False)
+    index = source.index.copy()
+    frame.index = pd.RangeIndex(len(index))
+    present = set(source.columns)
+    for level, label in enumerate(index.names):
+        if isinstance(label, str) and label not in present:
+            frame[label] = index.get_level_values(level)
+            present.add(label)
+
+    used = [column for column in dict.fromkeys(used) if column in present]
+    wanted = list(dict.fromkeys([*used, id_name])) if id_name in present else used
+    if not frame.columns.is_unique or frame.columns.nlevels > 1:
+        for column in wanted:
+            if isinstance(frame[column], pd.DataFrame):
+                raise JointModelError(
+                    f"{name} has several columns named {column!r}. Drop or rename all but one."
+                )
+    durations = []
+    for column in wanted:
+        values = normal = frame[column]
+        # Floats could round an id, so ids are left to their own reader.
+        if column != id_name:
+            normal = _normalise(values, f"Column {column!r} of {name}")
+            if normal.dtype.kind == "m":
+                normal = pd.Series(normal.to_numpy() / _DAY)
+                durations.append(column)
+        if normal is not values:
+            frame[column] = normal
+        elif not _COPY_ON_WRITE:
+            frame[column] = values.copy()
+    return Table(name, frame, index, tuple(durations))
+
+
+def _normalise(column: pd.Series, title: str) -> pd.Series:
+    """Give float64, int64, bool, nullable boolean, timedelta64, a Categorical or text."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and (dtype in (np.float64, np.int64) or dtype.kind in "bm"):
+        return column
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _tidy_categories(column)
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        return _tidy_categories(pd.Series(column.array.__arrow_array__().to_pandas()))
+    if isinstance(dtype, pd.StringDtype):
+        return tidy_text(column)
+
+    kind = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating", "M": "date"}.get(
+        dtype.kind, "timedelta" if dtype.kind == "m" else ""
+    )
+    if not kind:
+        column = column.astype(object)
+        kind = types.infer_dtype(column.dropna(), skipna=False)
+    if kind in _DATES:
+        raise JointModelError(
+            f"{title} holds dates, such as {column.dropna().astype(str).head(1).tolist()}, where "
+            "a number or a duration is needed. Subtract each subject's starting date, as in "
+            "(frame['end'] - frame['start']).dt.days."
+        )
+    if kind in ("timedelta", "timedelta64"):
+        return pd.Series(pd.to_timedelta(column.to_numpy(dtype=object, na_value=None)))
+    if kind == "boolean":
+        return column.astype("boolean" if column.hasnans else bool)
+    if kind == "integer" and not column.hasnans and len(column) and _fits_int64(column):
+        return column.astype(np.int64)
+    if kind in _NUMBERS:
+        if dtype.kind == "O":
+            column = column.where(column.notna(), np.nan)
+        return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan))
+    if kind == "complex" or column.map(types.is_list_like).any():
+        raise JointModelError(f"{title} must hold one real number or one label in each row.")
+    if kind != "string":
+        column = column.map(_as_text, na_action="ignore").astype(object)
+    return tidy_text(column)
+
+
+def _fits_int64(column: pd.Series) -> bool:
+    return bool(int(column.min()) >= -(2**63) and int(column.max()) < 2**63)
+
+
+def _as_text(value: Any) -> str:
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+
+
+def _trimmed(value: Any) -> Any:
+    return (value.strip() or None) if isinstance(value, str) else value
+
+
+def tidy_text(column: pd.Series) -> pd.Series:
+    """Trim padding, so that 'f ' is no level of its own, and make blank cells missing."""
+    distinct = column.unique().tolist()
+    if all(_trimmed(value) == value for value in distinct if isinstance(value, str)):
+        return column
+    column = column.str.strip()
+    return column.mask(column.fillna("") == "")
+
+
+def tidy_labels(column: pd.Series) -> pd.Series:
+    """Trim a column of any type that is used only to tell groups apart."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _tidy_categories(column)
+    return tidy_text(column) if types.infer_dtype(column) == "string" else column
+
+
+def _tidy_categories(column: pd.Series) -> pd.Series:
+    levels = column.cat.categories.tolist()
+    trimmed = [_trimmed(level) for level in levels]
+    if trimmed == levels:
+        return column
+    recoded, kept = pd.factorize(np.array(trimmed, dtype=object))
+    codes = np.append(recoded, -1)[column.cat.codes.to_numpy()]
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(kept), column.cat.ordered))
+
+
+def misread_hint(table: Table) -> str:
+    """Recognise a spreadsheet that was read with the wrong separator or header row."""
+    labels = [str(label) for label in table.frame.columns]
+    for separator in ";\t,|":
+        if any(label.count(separator) >= 2 for label in labels[:1]):
+            return f" Its header was not split into columns: read the file with sep={separator!r}."
+    if any("ÿþ" in label or "ï»¿" in label or "\0" in label for label in labels):
+        return " Its header is garbled: read the file with encoding='utf-8-sig' or 'utf-16'."
+    unnamed = sum(label.startswith("Unnamed: ") or label.isdigit() for label in labels)
+    if labels and unnamed >= len(labels) - 1 and unnamed:
+        return " Its columns have no names: if a title precedes the header, read with skiprows=."
+    if len(table.index.names) > 1 and not any(table.index.names):
+        return " If a title precedes the header in its file, read it with skiprows=."
+    return ""

@@ -1,0 +1,59 @@
+"""Make times that differ only by rounding error exactly equal."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jmstats.arrays import Floats
+
+LOOSEST = 1.5e-8  # the square root of double precision, as in R's survival package
+TIGHTEST = 1e-12
+SINGLE = 2.0**-22  # two units in the last place of a float32
+_CHANCE = 1e-3  # the expected number of truly distinct times that get merged
+
+
+def is_single_precision(values: Floats) -> bool:
+    """Whether these fractions were once float32, whatever their dtype is now."""
+    with np.errstate(over="ignore"):
+        for part in (values[:64], values):
+            if not np.array_equal(part.astype(np.float32), part, equal_nan=True):
+                return False
+    # Whole numbers, halves and the like fit a float32 without having been rounded.
+    short = values * 16
+    return bool((np.abs(short - np.rint(short)) > 0).any())
+
+
+def merge_close(times: Floats, floor: float = TIGHTEST) -> Floats:
+    """Replace each cluster of nearly equal `times` (R,), in any order, by its smallest.
+
+    The tolerance is relative to the larger of a time and the median distinct time. Among m
+    distinct times about m² x tolerance pairs are that close by chance, so it shrinks with m,
+    down to `floor`. No time moves by more than the tolerance. NaN stays; the input is returned
+    when nothing moves.
+    """
+    ordered = np.sort(times)
+    ordered = ordered[np.searchsorted(ordered, 0.0) : np.searchsorted(ordered, np.inf)]
+    gaps = np.diff(ordered)
+    apart = gaps > 0
+    if not apart.any():
+        return times
+    if not apart.all():
+        ordered = ordered[np.append(True, apart)]
+        gaps = gaps[apart]
+    size = np.maximum(ordered[1:], ordered[len(ordered) // 2])
+    gaps /= size
+    distinct = 1 + np.count_nonzero(gaps > LOOSEST)
+    tolerance = max(floor, min(LOOSEST, _CHANCE / float(distinct) ** 2))
+    close = np.flatnonzero(gaps <= tolerance)
+    if not len(close):
+        return times
+
+    # A run of close neighbours is cut into pieces one tolerance wide, so that it cannot chain.
+    opens_run = np.append(True, np.diff(close) > 1)
+    run_start = np.maximum.accumulate(np.where(opens_run, close, 0))
+    piece = np.ceil((ordered[close + 1] - ordered[run_start]) / (tolerance * size[run_start]))
+    opens_piece = piece != np.where(opens_run, 1.0, np.roll(piece, 1))
+    smallest = np.maximum.accumulate(np.where(opens_piece, close + 1, run_start))
+    old, new = ordered[close + 1], ordered[smallest]
+    place = np.minimum(np.searchsorted(old, times), len(old) - 1)
+    return np.where(old[place] == times, new[place], times)

@@ -1,0 +1,117 @@
+"""Whose visit each row of the long table is, and when it took place."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.arrays import Bools, Floats, Ints
+from jmstats.data.columns import as_numbers
+from jmstats.data.dropped import Drop, Log
+from jmstats.data.evaluation import Evaluator
+from jmstats.data.fingerprint import last_exit
+from jmstats.data.request import Request
+from jmstats.data.rows import MarkerRows
+from jmstats.data.specification import missing_time
+from jmstats.data.subjects import match_subjects
+from jmstats.data.survival import Survival
+from jmstats.data.tables import Table
+from jmstats.data.wording import counted, examples
+from jmstats.errors import JointModelError
+
+_ROUNDING = 1e-6  # relative; a visit on the last day may have passed through float32
+
+
+@dataclass(frozen=True)
+class Visits:
+    """What the markers share: the rows of the long table."""
+
+    evaluator: Evaluator
+    subject: Ints  # -1 where the row has no id or its subject was dropped
+    time_name: str | None
+    time: Floats | None
+
+
+def choose_time(request: Request, long: Evaluator, time: str | None) -> str | None:
+    """Give the stated time column, or else the only variable of the random effects."""
+    variables = long.variables([random.rhs for random in request.randoms])
+    if time is not None:
+        long.require_column(time, "the column in time=")
+    elif len(variables) == 1 and long.table.frame[variables[0]].dtype.kind in "if":
+        time = variables[0]
+    if request.follows_trajectory:
+        link = f"association={request.links[0]!r}"
+        if time is None:
+            raise missing_time(link)
+        others = [name for name in variables if name != time]
+        if others:
+            raise JointModelError(
+                f"With {link}, the random effects may depend only on the time {time!r}, but "
+                f"random also uses {others[0]!r}. If that is a function of time, write it in the "
+                f"formula, as in I({time}^2)."
+            )
+    return time
+
+
+def read_visits(
+    long: Evaluator, surv: Table, survival: Survival, time_name: str | None, log: Log
+) -> Visits:
+    """Match each row to a subject, and read its time."""
+    table = long.table
+    if table is surv:
+        subject = survival.row_subject
+    else:
+        subject = match_subjects(table, survival.all_ids, surv)
+        has_id = subject >= 0
+        if not has_id.all():
+            log.drop(Drop(table, np.flatnonzero(~has_id), f"{survival.ids.name} is missing"))
+        if survival.renumber is not None:
+            subject = survival.renumber[subject]
+            orphans = np.flatnonzero(has_id & (subject < 0))
+            if len(orphans):
+                log.drop(Drop(table, orphans, "the subject was dropped"))
+    time = None
+    if time_name is not None and len(table):
+        long.require_column(time_name, "the visit time")
+        title = f"The visit time {time_name!r}"
+        time = as_numbers(table.frame[time_name], title, table, booleans=False).copy()
+    return Visits(long, subject, time_name, time)
+
+
+def check_visit_times(
+    visits: Visits, markers: Sequence[MarkerRows], survival: Survival, log: Log
+) -> None:
+    """Warn of visits that suggest different units or origins of time in the two tables."""
+    if visits.time is None or log.quiet:
+        return
+    follow_up, table = survival.follow_up, visits.evaluator.table
+
+    def used(rows: Bools) -> Ints:
+        measured = np.zeros(len(rows), dtype=bool)
+        for marker in markers:
+            measured[marker.position] = True
+        return np.flatnonzero(rows & measured)
+
+    late = visits.time > (last_exit(follow_up) * (1 + _ROUNDING))[visits.subject]
+    if late.any() and len(rows := used(late)):
+        ids = survival.ids[visits.subject[rows]]
+        log.warn(
+            f"{counted(len(rows), 'visit')} of {counted(ids.nunique(), 'subject')} took place "
+            f"after the end of follow-up ({examples('id', ids)}; {table.rows(rows)}). They stay "
+            f"in the model. Check that {visits.time_name!r} and the time in Surv() have the same "
+            "units and origin."
+        )
+    if follow_up.entry is None:
+        return
+    entry = follow_up.entry
+    if follow_up.subject is not None:
+        entry = entry[np.append(True, follow_up.subject[1:] != follow_up.subject[:-1])]
+    early = used(visits.time < (entry * (1 - _ROUNDING))[visits.subject])
+    if len(early) > 0.9 * len(used(np.ones(len(table), dtype=bool))):
+        log.warn(
+            f"{counted(len(early), 'visit')}, nearly all, took place before the subject's entry "
+            f"({table.rows(early)}). {visits.time_name!r} must be on the time scale of Surv(): "
+            "with age as the time scale, give the age at each visit."
+        )
