@@ -39,6 +39,8 @@ def write_fit(path: str | os.PathLike[str], spec: Specification, record: FitReco
         "record": _encode(record, arrays),
     }
     members = {_DOCUMENT: json.dumps(document, indent=1, allow_nan=False).encode(), **arrays}
+    # Learn now, while the fit is still in memory, if it could not be read back.
+    _check(spec, _decode(document["record"], FitRecord, members, "record"))
 
     target = Path(os.path.realpath(_as_path(path)))  # through a link, not over it
     partial = target.parent / f".jmstats-{uuid.uuid4().hex}.tmp"
@@ -153,7 +155,6 @@ def _decode(value: Any, kind: Any, members: dict[str, bytes], where: str) -> Any
             value = float(value["$float"])
         elif "$array" in value:
             value = _read_array(members, value["$array"])
-    kind = getattr(kind, "__value__", kind)  # look through a `type` alias
     origin, arguments = get_origin(kind), get_args(kind)
 
     if origin in (Union, UnionType):

@@ -84,4 +84,8 @@ def _caveats(larger: Fit, smaller: Fit, df: int) -> list[str]:
             "This test trusts the likelihood and makes no use of the robust or bootstrap "
             "covariance. wald_test does."
         )
+    if larger.study is None or smaller.study is None:
+        notes.append(
+            "A loaded fit has no data, so nesting was judged from the names of the columns."
+        )
     return notes

@@ -118,7 +118,10 @@ def _data_facts(spec: Specification, record: FitRecord) -> list[tuple[str, Cell]
         facts += _numbered("No. strata", _once_if_equal(sizes))
     if spec.delayed_entry:
         facts.append(("At risk", "from each subject's entry time"))
-    return facts + [("Dropped", text.removeprefix("Dropped ")) for text in sample.dropped]
+    for sentence in sample.dropped:
+        what = sentence.removeprefix("Dropped ")
+        facts.append(("Data" if what == sentence else "Dropped", what))
+    return facts
 
 
 def _fit_facts(record: FitRecord) -> list[tuple[str, Cell]]:

@@ -1,0 +1,172 @@
+"""What the summary says, and that every format keeps labels as text."""
+
+import csv
+import io
+import re
+import shutil
+import subprocess
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+from jmstats.report.cells import Report, Table, probability, rounded
+from jmstats.report.summary import Summary
+from tests.made_up import altered, made_up
+
+LABELS = [
+    "<i>",
+    "5%&_",
+    "a|b",
+    "=1+1",
+    "*x* `y` [z](w) $1$ #",
+    "\\end{tabular} ~^\"'",
+    "β ≥ é 中",
+    "a very long name " * 8 + "indeed",
+]
+
+
+@pytest.fixture(scope="module")
+def res(pbc):
+    return made_up(pbc)
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    rows = tuple((label, rounded(-1.5)) for label in LABELS * 12)
+    facts = tuple(("Fact", label) for label in LABELS)
+    return Summary(Report(LABELS[1], facts, (Table(LABELS[3], ("P>|z|",), rows),), tuple(LABELS)))
+
+
+def test_the_text_holds_every_number(res):
+    text = res.summary(alpha=0.1).as_text()
+    assert text == str(res.summary(0.1)) == repr(res.summary(0.1))
+    assert max(map(len, text.splitlines())) <= 100
+    assert re.search(r"\[0.05 +0.95\] +HR", text)
+    rows = {line.split()[0]: line.split()[1:] for line in text.splitlines() if line}
+    expected = res.summary_frame(0.1).join(res.hazard_ratios(0.1))
+    for name, values in expected.iterrows():
+        np.testing.assert_allclose(np.array(rows[name], float), values.dropna(), rtol=0.05)
+
+
+def test_the_text_describes_the_model_and_the_data(pbc):
+    long, surv = pbc
+    surv = surv.assign(status=surv["status"].map({0: "alive", 1: "transplant", 2: "death"}))
+    res = altered(
+        made_up((long, surv), ["log(bili) ~ year", "albumin ~\n year"], censor="alive"),
+        convergence={"converged": False, "boundary": ("var(albumin.year)",), "notes": ("One.",)},
+        covariance={"notes": ("Two.",), "description": "robust, 12 groups"},
+        sample={"dropped": ("Dropped 3 subjects: age is missing.",)},
+    )
+    text = " ".join(str(res.summary()).split())
+    for part in [
+        "The fit did not converge",
+        "Marker 2: albumin ~ year",
+        "Time column: year",
+        "No. measurements: 3890 (log(bili): 1945, albumin: 1945)",
+        "Cause 1: 140 events (44.9%), status death",
+        "Censored: 143 subjects (45.8%), status alive",
+        "Dropped: 3 subjects: age is missing.",
+        "Converged: No",
+        "robust, 12 groups",
+        "Hazard of cause 2 (status transplant)",
+        "[1] One. [2] Two.",
+        "do not hold: var(albumin.year)",
+    ]:
+        assert part in text
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"survival": "Surv(years, death) ~ 1", "association": None, "random": "~ 1 | id"},
+        {"survival": "Surv(years, status) ~ age + strata(sex)", "association": ["value", "slope"]},
+        {"variance_formula": "~ year"},
+    ],
+)
+def test_every_parameter_of_every_model_is_exported_exactly(pbc, options):
+    res = made_up(pbc, **options)
+    rows = [r for r in csv.reader(io.StringIO(res.summary().as_csv())) if r[0] in res.params]
+    assert sorted((r[0], float(r[1])) for r in rows) == sorted(res.params.items())
+
+
+def test_missing_and_infinite_numbers_are_shown(res):
+    size = len(res.params)
+    odd = altered(
+        res,
+        estimates=np.resize([np.inf, 800.0, 0.0, np.nan, -1e300], size),
+        covariance={"matrix": np.diag(np.resize([np.nan, 1.0, 0.0], size))},
+    )
+    assert re.search(r"long.Intercept +inf +nan +nan +nan", str(odd.summary()))
+
+
+@pytest.mark.parametrize(
+    ("number", "text"),
+    [
+        (rounded(0.20522), "0.2052"),
+        (rounded(-0.00023681), "-0.000237"),
+        (rounded(1.23456e-12), "1.235e-12"),
+        (rounded(9.8765e15), "9.876e+15"),
+        (rounded(123456.789), "123456.8"),
+        (rounded(1.0000123, 3, error=2e-6), "1.0000123"),
+        (rounded(1e9 + 12.3, error=1.0), "1.0000000123e+09"),
+        (probability(0.04996), "0.0500"),
+        (probability(3.21e-40), "3.2e-40"),
+        (probability(0.0), "<1e-300"),
+    ],
+)
+def test_numbers_keep_their_digits(number, text):
+    assert number.text == text
+
+
+def test_text_cuts_no_name_and_drives_no_terminal(awkward):
+    lines = awkward.as_text().splitlines()
+    assert all(any(re.match(re.escape(label) + " +-1.5", row) for row in lines) for label in LABELS)
+    assert "a\\nb\\x1b[2J" in Summary(Report("a\nb\x1b[2J")).as_text()
+
+
+def test_html_keeps_labels_as_text(awkward):
+    root = ElementTree.fromstring(awkward._repr_html_())
+    assert [item.text for item in root.iter("li")] == LABELS
+    assert [row[0].text for row in root.find("table[2]/tbody")][2:10] == LABELS
+    assert root.find(".//i") is None
+
+
+def test_markdown_keeps_labels_as_text(awkward):
+    rows = [line for line in awkward.as_markdown().splitlines() if line.startswith("|")]
+    cells = [re.split(r"(?<!\\)\|", row)[1:-1] for row in rows]
+    assert {len(row) for row in cells} == {2}
+    assert [row[0].strip() for row in cells[2:7]] == [
+        "&lt;i&gt;",
+        r"5%&amp;\_",
+        r"a\|b",
+        "=1+1",
+        r"\*x\* \`y\` [z]\(w) \$1\$ \#",
+    ]
+
+
+def test_csv_holds_no_formula(awkward):
+    rows = list(csv.reader(io.StringIO(awkward.as_csv())))
+    assert {len(row) for row in rows} == {2}
+    assert ["'=1+1", "-1.5"] in rows
+    assert [LABELS[5], "-1.5"] in rows
+    assert not any(cell.startswith("=") for row in rows for cell in row)
+
+
+def test_latex_escapes_labels(awkward):
+    source = awkward.as_latex()
+    for escaped in [r"\textless{}i\textgreater{}", r"5\%\&\_", r"a\textbar{}b", r"$\beta$"]:
+        assert f"\n{escaped} " in source
+    assert source.count(r"\begin{tabular}") == source.count(r"\end{tabular}") == 4
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_with_no_package(res, awkward, tmp_path):
+    parts = [res.summary(), awkward, res.wald_test("sigma2").summary()]
+    body = "".join(part.as_latex() for part in parts)
+    document = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "a.tex").write_text(document, encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "-draftmode", "a.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
+    assert run.returncode == 0, run.stdout[-2000:]
+    assert r"Overfull \vbox" not in run.stdout
