@@ -1,0 +1,102 @@
+"""Measure jmstats. Each command prints Markdown tables."""
+
+from __future__ import annotations
+
+import os
+import sys
+from argparse import ArgumentDefaultsHelpFormatter, ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from benchmarks import comparisons, coverage, scaling
+from benchmarks.cases import DESIGNS, ROOT
+from benchmarks.peers import R_PACKAGES
+from benchmarks.tables import describe_machine
+
+
+def count(text: str) -> int:
+    """Read a positive whole number, which may be written as 1e6."""
+    value = float(text)
+    if value < 1 or not value.is_integer():
+        raise ArgumentTypeError(f"{text} is not a positive whole number")
+    return int(value)
+
+
+def make_parser() -> ArgumentParser:
+    parser = ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(
+        name: str,
+        run: Callable[[Namespace], None],
+        sizes: list[int] | None,
+        repeats: int | None = 3,
+        *,
+        about: str | None = None,
+        has_peer: bool = False,
+    ) -> ArgumentParser:
+        about = about or run.__doc__ or ""
+        command = commands.add_parser(
+            name,
+            help=about.replace("%", "%%"),
+            description=about,
+            formatter_class=ArgumentDefaultsHelpFormatter,
+        )
+        command.set_defaults(run=run)
+        if sizes != []:
+            command.add_argument("--sizes", type=count, nargs="+", default=sizes, help="subjects")
+        command.add_argument("--repeats", type=count, default=repeats, help="our runs of each")
+        if has_peer:
+            command.add_argument("--time-limit", type=count, default=1800, help="a peer's seconds")
+        return command
+
+    speed = add("speed", comparisons.speed, [10**3, 10**4, 10**5, 10**6], has_peer=True)
+    speed.add_argument("--figure", type=Path, default=ROOT / "docs/figures/speed.png", help="file")
+    biobank = add("biobank", comparisons.biobank, [5000, 20_000, 193_287], has_peer=True)
+    for command, most in ((speed, 100_000), (biobank, 193_287)):
+        command.add_argument("--peer-max", type=int, default=most, help="FastJM's most subjects")
+
+    command = add("peers", comparisons.peers, [2000], has_peer=True)
+    others = [peer for peer in R_PACKAGES if peer != "jmcs"]
+    command.add_argument("--only", nargs="+", choices=others, default=others, help="peers")
+    command.add_argument(
+        "--data", type=Path, default=ROOT.parent / "shared/data", help="FastJM's examples as CSV"
+    )
+
+    command = add("jmstate", comparisons.jmstate, [1000, 10_000], has_peer=True)
+    command.add_argument("--python", default=sys.executable, help="has jmstate and pandas")
+
+    command = add("growth", scaling.growth, [3000, 30_000, 300_000])
+    command.add_argument(
+        "--models", nargs="+", choices=list(DESIGNS), default=["variance", "value"], help="models"
+    )
+    about = "Fit the paper's design at one and at ten million subjects."
+    add("ten-million", scaling.growth, [10**6, 10**7], 1, about=about).set_defaults(
+        models=["paper"]
+    )
+    command = add("markers", scaling.markers, [20_000], 1)
+    command.add_argument("--markers", type=count, nargs="+", default=[2, 10], help="markers")
+    command = add("threads", scaling.threads, [10**5, 10**6])
+    command.add_argument("--jobs", type=count, nargs="+", default=[2], help="threads, besides 1")
+    command = add("visits", scaling.visits, [10_000])
+    command.add_argument("--visits", type=count, nargs="+", default=[5, 100, 1000], help="the mean")
+    add("cost", scaling.cost, [100_000])
+    add("import", scaling.imports, [], 9)
+
+    command = add("coverage", coverage.coverage, None, None)
+    studies = list(coverage.STUDIES)
+    command.add_argument("--studies", nargs="+", choices=studies, default=studies, help="studies")
+    command.add_argument("--cov", nargs="+", choices=coverage.COVARIANCES, help="covariances")
+    command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
+    command.epilog = "Each study has its own default sizes, repeats and covariances."
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> None:
+    args = make_parser().parse_args(arguments)
+    print(describe_machine(), flush=True)
+    args.run(args)
+
+
+if __name__ == "__main__":
+    main()

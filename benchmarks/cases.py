@@ -1,0 +1,115 @@
+"""The data sets and models that are measured."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.datasets import load_pbc
+from jmstats.simulation import simulate
+
+ROOT = Path(__file__).resolve().parents[1]
+SEED = 1
+# Options of `simulate` for each model whose growth is measured.
+DESIGNS: dict[str, dict[str, Any]] = {
+    "paper": {},
+    "variance": {"variance_model": True},
+    "value": {"association": "value"},
+    "markers": {"markers": 2},
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """Two tables, and the keyword arguments of `from_formula` that fit them."""
+
+    long: pd.DataFrame
+    surv: pd.DataFrame
+    formulas: dict[str, Any]
+
+    def with_link(self, association: str) -> Case:
+        return replace(self, formulas={**self.formulas, "association": association})
+
+
+def simulated(n: int, **design: Any) -> Case:
+    long, surv = sim = simulate(n, seed=SEED, **design)
+    return Case(long, surv, sim.formulas)
+
+
+def pbc(association: str) -> Case:
+    """Log bilirubin and death, with a hazard that follows the trajectory."""
+    long, surv = load_pbc()
+    formulas = {
+        "long_formula": "logbili ~ year * trt",
+        "surv_formula": "Surv(years, death) ~ age",
+        "random": "~ year | id",
+        "time": "year",
+        "association": association,
+    }
+    return Case(
+        long[["id", "year", "logbili", "trt"]], surv[["id", "years", "death", "age"]], formulas
+    )
+
+
+def fastjm_markers(folder: Path) -> Case:
+    """FastJM's own example for `mvjmcs`."""
+    formulas = {
+        "long_formula": ["Y1 ~ X11 + X12 + time", "Y2 ~ X11 + X12 + time"],
+        "surv_formula": "Surv(survtime, cmprsk) ~ X21 + X22",
+        "random": ["~ time | ID", "~ 1 | ID"],
+    }
+    return Case(pd.read_csv(folder / "mvydata.csv"), pd.read_csv(folder / "mvcdata.csv"), formulas)
+
+
+def fastjm_variance(folder: Path) -> Case:
+    """FastJM's own example for `JMMLSM`."""
+    formulas = {
+        "long_formula": "Y ~ Z1 + Z2 + Z3 + time",
+        "surv_formula": "Surv(survtime, cmprsk) ~ var1 + var2 + var3",
+        "random": "~ 1 | ID",
+        "variance_formula": "~ Z1 + Z2 + Z3 + time",
+    }
+    return Case(pd.read_csv(folder / "ydatah.csv"), pd.read_csv(folder / "cdatah.csv"), formulas)
+
+
+def biobank(n: int) -> Case:
+    """Blood pressure and two uncommon events, with the model of the paper's eq. 28 and 29.
+
+    The formulas and sizes are the paper's. The values and the yearly visits are made up.
+    """
+    params = {
+        "long.Intercept": 132,
+        "long.t": 0.5,
+        "long.x2": 5,
+        "sigma2": 150,
+        "var(Intercept)": 200,
+        "var(t)": 1,
+        "cov(Intercept,t)": -4,
+        "cause1.x1": 0.6,
+        "cause1.x2": 0.5,
+        "assoc1.Intercept": 0.02,
+        "assoc1.t": 0.1,
+        "cause2.x1": 0.15,
+        "cause2.x2": 0.6,
+        "assoc2.Intercept": 0.015,
+        "assoc2.t": 0.1,
+    }
+    long, surv = simulate(
+        n, params=params, baseline=[0.001, 0.004], follow_up=10, censor_mean=40, seed=SEED
+    )
+    surv = surv.assign(
+        bmi=27 + 4.5 * (surv["x1"] - 2),
+        male=surv["x2"],
+        nonwhite=np.random.default_rng([SEED, 1]).binomial(1, 0.05, n),
+    ).drop(columns=["x1", "x2"])
+    long = long[["id", "t", "y"]].merge(surv.drop(columns=["time", "status"]), on="id")
+    formulas = {
+        "long_formula": "y ~ t + bmi + male + nonwhite",
+        "surv_formula": "Surv(time, status) ~ bmi + male + nonwhite",
+        "random": "~ t | id",
+    }
+    return Case(long, surv, formulas)

@@ -1,0 +1,64 @@
+"""Measure jmstats in fresh processes, and compare estimates with the maximum."""
+
+from __future__ import annotations
+
+import json
+import math
+import pickle
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from benchmarks.cases import ROOT, Case
+
+TIGHT = {"tol": 1e-5, "quadpoint": 21}
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One run of one package. NaN stands for what was not measured."""
+
+    seconds: float = math.nan
+    build_seconds: float = math.nan
+    memory: float = math.nan  # peak bytes beyond the input tables
+    passes: float = math.nan
+    converged: bool = True
+    estimates: list[float] = field(default_factory=list)  # in the order of our `params`
+    errors: list[float] = field(default_factory=list)
+    stopped: bool = False  # at the time limit, so that `seconds` is a lower bound
+    problem: str = ""  # why there is no time
+
+
+def measure(case: Case, repeats: int = 1, task: str = "fit", **options: Any) -> Measurement:
+    """Give the run of median time. `options` go to `fit`."""
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        # The tables go by file, so that the memory spent on making them is not counted.
+        with (folder / "case.pickle").open("wb") as file:
+            pickle.dump(case, file, protocol=5)
+        (folder / "job.json").write_text(json.dumps({"task": task, "options": options}))
+        runs = []
+        for _ in range(repeats):
+            command = [sys.executable, "-m", "benchmarks.worker", name]
+            if code := subprocess.run(command, cwd=ROOT, check=False).returncode:
+                return Measurement(problem=f"failed with exit code {code}")
+            runs.append(Measurement(**json.loads((folder / "result.json").read_text())))
+    return sorted(runs, key=lambda run: run.seconds)[repeats // 2]
+
+
+def find_maximum(case: Case) -> Measurement:
+    """Fit with many nodes and a tight tolerance, as the yardstick for `distance`."""
+    return measure(case, **TIGHT)
+
+
+def distance(run: Measurement, maximum: Measurement | None) -> float:
+    """Give the largest error of any estimate, in standard errors."""
+    if maximum is None or not (run.estimates and maximum.estimates and maximum.converged):
+        return math.nan
+    gaps = [a - b for a, b in zip(run.estimates, maximum.estimates, strict=True)]
+    return float(np.max(np.abs(gaps) / maximum.errors))

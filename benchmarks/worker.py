@@ -1,0 +1,73 @@
+"""One measurement of jmstats, in a process of its own: `python -m benchmarks.worker FOLDER`."""
+
+from __future__ import annotations
+
+import json
+import pickle
+import sys
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import jmstats as jm
+from benchmarks.cases import Case, simulated
+
+LANDMARK, HORIZONS = 2.0, [2.5, 3.0, 3.5, 4.0, 4.5]
+
+
+def memory(field: str) -> float:
+    """Read VmRSS (now) or VmHWM (the peak) in bytes. Only Linux reports them."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return float("nan")
+    line = next(line for line in status.read_text().splitlines() if line.startswith(field))
+    return 1024.0 * int(line.split()[1])
+
+
+def build(case: Case) -> Any:
+    return jm.JointModel.from_formula(**case.formulas, data=case.long, surv_data=case.surv)
+
+
+def time_follow_up(task: str, res: Any, case: Case) -> float:
+    """Time what a user does after the fit: "predict", or the name of a covariance."""
+    if task == "predict":
+        surv = case.surv[case.surv["time"] > LANDMARK]
+        long = case.long[case.long["id"].isin(surv["id"]) & (case.long["t"] <= LANDMARK)]
+        start = perf_counter()
+        res.predict_risk(long, surv, landmark=LANDMARK, times=HORIZONS)
+    else:
+        start = perf_counter()
+        res.with_cov(task).bse.to_numpy()
+    return perf_counter() - start
+
+
+def main(folder: Path) -> None:
+    job = json.loads((folder / "job.json").read_text())
+    # Loading libraries is timed for no package, and ours loads some at the first fit.
+    build(simulated(200)).fit(progress=False)
+    with (folder / "case.pickle").open("rb") as file:
+        case = pickle.load(file)
+
+    held = memory("VmRSS")
+    start = perf_counter()
+    model = build(case)
+    built = perf_counter()
+    res = model.fit(progress=False, **job["options"])
+    errors = res.bse.tolist()
+    seconds = perf_counter() - start
+    if job["task"] != "fit":
+        seconds = time_follow_up(job["task"], res, case)
+    result = {
+        "seconds": seconds,
+        "build_seconds": built - start,
+        "memory": memory("VmHWM") - held,
+        "passes": len(res.history),
+        "converged": bool(res.converged),
+        "estimates": res.params.tolist(),
+        "errors": errors,
+    }
+    (folder / "result.json").write_text(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
