@@ -85,7 +85,10 @@ def _independent_rows(matrix: Floats, constants: Floats, errors: Floats) -> tupl
     that gives its row the most variance, so the reduced R V R' is well conditioned.
     """
     system = np.column_stack([matrix, constants])
-    kept = []
+    sizes = np.abs(system)
+    shares = np.eye(len(system))  # the most of each given row that has entered each row
+    kept: list[int] = []
+    pivots: list[int] = []
     for i in range(len(system)):
         if not system[i, :-1].any():
             if system[i, -1] != 0:
@@ -93,13 +96,18 @@ def _independent_rows(matrix: Floats, constants: Floats, errors: Floats) -> tupl
                     f"Restriction {i + 1} of the hypothesis contradicts those before it. Remove it."
                 )
             continue
+        pivot = int(np.argmax(np.abs(system[i, :-1]) * errors))
         kept.append(i)
-        pivot = np.argmax(np.abs(system[i, :-1]) * errors)
-        multiples = system[:, pivot] / system[i, pivot]
-        multiples[i] = 0
-        removed = np.outer(multiples, system[i])
-        system -= removed
-        system[np.abs(system) <= _CANCELLED * np.abs(removed)] = 0
+        pivots.append(pivot)
+        shares[i] /= abs(system[i, pivot])
+        system[i] /= system[i, pivot]
+        others = np.setdiff1d(np.flatnonzero(system[:, pivot]), i)
+        shares[others] = np.maximum(shares[others], np.outer(abs(system[others, pivot]), shares[i]))
+        system[others] -= np.outer(system[others, pivot], system[i])
+        # To first order, rounding reaches an entry from its own column and through the pivots'.
+        terms = shares[others] @ sizes
+        terms += terms[:, pivots] @ np.abs(system[kept])
+        system[others] *= np.abs(system[others]) > _CANCELLED * terms
     return system[kept, :-1], system[kept, -1]
 
 
@@ -116,8 +124,9 @@ def _warn_if_undetermined(used: Ints, record: FitRecord) -> bool:
 
 
 def _warn_singular(labels: Sequence[str], record: FitRecord) -> None:
+    shown = ", ".join([*labels[:2], "..."] if len(labels) > 3 else labels)
     warn(
         f"The covariance ({record.covariance.description}) is singular for the hypothesis "
-        f"'{', '.join(labels)}', so its test is NaN. Test fewer restrictions than there are "
+        f"'{shown}', so its test is NaN. Test fewer restrictions than there are "
         "groups or bootstrap samples, or use another cov_type."
     )

@@ -51,6 +51,22 @@ def test_redundant_restrictions_are_not_counted(res):
         res.wald_test("cause1.age = cause2.age = 0, cause1.age = 1e-20")
 
 
+@pytest.mark.parametrize("density", [0.15, 1])
+def test_rounding_error_adds_no_restriction(res, density):
+    rng, size = np.random.default_rng(3), len(res.params)
+    for rank in list(range(1, size)) * 3:
+        basis = rng.normal(size=(rank, size)) * (rng.random((rank, size)) < density)
+        basis[np.arange(rank), rng.permutation(size)[:rank]] = 1
+        constants, mixing = rng.normal(size=rank), rng.normal(size=(rank + 4, rank))
+        if density < 1:
+            mixing = np.vstack([np.eye(rank), mixing * (rng.random(mixing.shape) < 0.3)])
+            mixing = rng.permutation(mixing[mixing.any(axis=1)])
+        test = res.wald_test((mixing @ basis, mixing @ constants))
+        gap = basis @ res.params.to_numpy() - constants
+        expected = gap @ np.linalg.solve(basis @ res.cov_params().to_numpy() @ basis.T, gap)
+        assert (test.df, test.statistic) == (rank, pytest.approx(expected))
+
+
 def test_units_do_not_matter(res):
     rng = np.random.default_rng(1)
     units = 10.0 ** rng.integers(-15, 15, len(res.params))
