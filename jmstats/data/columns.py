@@ -39,7 +39,7 @@ def factor_codes(values: pd.Series) -> tuple[Ints, tuple[Any, ...]]:
     codes, distinct = pd.factorize(values)
     labels = [_label(value) for value in distinct.tolist()]
     if isinstance(values.dtype, pd.CategoricalDtype):
-        order = np.argsort(distinct.codes).tolist()
+        order = np.argsort(pd.Categorical(distinct).codes).tolist()
     elif any(isinstance(label, str) for label in labels):
         order = np.argsort(text_factor(np.array(labels, dtype=object)).codes).tolist()
     else:

@@ -57,6 +57,14 @@ class Evaluator:
             if name not in self.table.frame.columns and self.scope.variable(name) is ABSENT:
                 self.require_column(name)
 
+    def adopt_vectors(self, fitted: Iterable[Design | Expression | None]) -> None:
+        """Make columns of the caller's per-row variables, so that they stay with their rows."""
+        frame = self.table.frame
+        for name in {name for part in fitted if part for name in part.memory.vectors}:
+            values = pd.Series(self.scope.variable(name), copy=True)
+            if name not in frame.columns and len(values) == len(frame):
+                frame[name] = values.array
+
     def has_values(self, expression: Expression | None) -> bool:
         """Whether the table has something in every column that a fitted expression reads."""
         frame = self.table.frame

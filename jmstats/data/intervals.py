@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jmstats.arrays import Bools, Floats, Ints
 from jmstats.data.tables import Table
-from jmstats.data.times import TIGHTEST
+from jmstats.data.times import LOOSEST, TIGHTEST
 from jmstats.data.wording import counted, examples, listed
 from jmstats.errors import JointModelError
 
@@ -24,7 +24,9 @@ class Runs:
     rows: Ints  # row numbers
     starts: Ints  # where each run begins in `rows`
 
-    def settle(self, values: NDArray[Any], known: Bools) -> tuple[Ints, Ints]:
+    def settle(
+        self, values: NDArray[Any], known: Bools, tolerance: float = TIGHTEST
+    ) -> tuple[Ints, Ints]:
         """Give each run's first row with a known value, and the rows that contradict theirs.
 
         A run with no known value keeps its first row.
@@ -39,7 +41,7 @@ class Runs:
         own, expected = values[self.rows], np.repeat(values[source], lengths)
         differs = np.flatnonzero((own != expected) & present)
         if values.dtype.kind == "f":
-            differs = differs[~np.isclose(own[differs], expected[differs], TIGHTEST, 0)]
+            differs = differs[~np.isclose(own[differs], expected[differs], tolerance, 0)]
         return source, self.rows[differs]
 
 
@@ -78,7 +80,8 @@ def settle_columns(
     """Give the row that supplies each column for each run. A run's rows must not conflict."""
     sources = {}
     for name, column in columns.items():
-        sources[name], wrong = runs.settle(*comparable(column))
+        tolerance = LOOSEST if name in outcomes else TIGHTEST
+        sources[name], wrong = runs.settle(*comparable(column), tolerance)
         if not len(wrong):
             continue
         ids = table.frame[id_name]

@@ -47,6 +47,7 @@ def read_marker(
     if visits.time_name is not None and visits.time_name not in variables:
         variables.append(visits.time_name)
 
+    response: Floats
     if known is not None and not responses:
         expression, response = known.response, np.zeros(len(table))
     else:

@@ -25,11 +25,11 @@ class Gap:
 
 def unusable(parts: Sequence[Floats]) -> Bools | None:
     """Mark the rows in which an array (N,) or (p, N) is not finite; None if there are none."""
-    bad = None
+    bad: Bools | None = None
     for values in parts:
         finite = np.isfinite(values)
         if not finite.all():
-            own = ~np.atleast_2d(finite).all(axis=0)
+            own = ~np.asarray(np.atleast_2d(finite).all(axis=0))
             bad = own if bad is None else bad | own
     return bad
 

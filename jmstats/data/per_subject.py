@@ -71,7 +71,7 @@ def group_codes(values: Any, visits: Source, survival: Source, ids: pd.Index) ->
         column, subject = _named_column(values, visits, survival)
     else:
         title = "The grouping"
-        column, subject = _given_values(values, survival, ids)
+        column, subject = _given_values(values, visits, survival, ids)
     codes = pd.factorize(tidy_labels(column))[0]
     rows, wrong = _supplying_rows(pd.Series(np.where(codes < 0, np.nan, codes)), subject, n)
     if len(wrong):
@@ -101,23 +101,14 @@ def _named_column(name: str, visits: Source, survival: Source) -> tuple[pd.Serie
     )
 
 
-def _given_values(values: Any, survival: Source, ids: pd.Index) -> tuple[pd.Series, Ints]:
+def _given_values(
+    values: Any, visits: Source, survival: Source, ids: pd.Index
+) -> tuple[pd.Series, Ints]:
     table, subject = survival
     if isinstance(values, dict):
-        values = pd.Series(values).rename_axis(ids.name)
+        values = pd.Series(values).rename_axis(str(ids.name))
     if isinstance(values, pd.Series):
-        # A column of the survival table carries row labels, which may look like ids.
-        by_row = values.index.name != ids.name and values.index.equals(table.index)
-        if by_row:
-            return values.reset_index(drop=True), subject
-        places = ids.get_indexer(values.index)
-        if len(np.unique(places[places >= 0])) < len(ids):
-            absent = ids[~np.isin(np.arange(len(ids)), places)]
-            raise JointModelError(
-                f"A Series of groups must be indexed by id, or like {table.name}, but its index "
-                f"lacks {examples('id', absent)}. Or pass the name of a column."
-            )
-        return values.reset_index(drop=True), places
+        return values.reset_index(drop=True), _series_subjects(values.index, visits, survival, ids)
     if np.ndim(values) != 1:
         raise JointModelError(
             "The groups must be a column's name, a Series indexed by id, or a flat array."
@@ -130,4 +121,20 @@ def _given_values(values: Any, survival: Source, ids: pd.Index) -> tuple[pd.Seri
     raise JointModelError(
         f"There are {len(column):,} group labels for {counted(len(ids), 'subject')} in "
         f"{counted(len(table), 'row')} of {table.name}. Give one for each, or a column's name."
+    )
+
+
+def _series_subjects(index: pd.Index, visits: Source, survival: Source, ids: pd.Index) -> Ints:
+    """Tell an index of ids from a table's row labels, which may look alike."""
+    if index.name == ids.name:
+        return ids.get_indexer(index)
+    for table, subject in (survival, visits):
+        if index.equals(table.index):
+            return subject
+    table = survival[0]
+    if index.isin(table.frame[str(ids.name)]).all() and ids.isin(index).all():
+        return ids.get_indexer(index)
+    raise JointModelError(
+        f"A Series of groups must have the index of {table.name}, or an index of ids. To mark its "
+        f"index as ids, use .rename_axis({ids.name!r}). Or pass the name of a column."
     )

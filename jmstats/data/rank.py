@@ -41,7 +41,7 @@ def find_dependence(
 def _group_sums(matrix: Floats, groups: Ints | None) -> tuple[Floats, Ints]:
     if groups is None:
         return matrix.sum(axis=1, keepdims=True), np.array([matrix.shape[1]])
-    sums = np.array([np.bincount(groups, weights=column) for column in matrix])
+    sums = np.array([np.bincount(groups, weights=column) for column in matrix], dtype=float)
     return sums, np.maximum(np.bincount(groups), 1)
 
 
@@ -64,6 +64,10 @@ def _clearly_independent(
     return bool(np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _CLEARLY_INDEPENDENT)
 
 
+def _triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _search(columns: Floats, centred: bool, groups: Ints | None) -> Dependence | None:
     """Use a QR factor, which tells calendar year and its square from a true dependence."""
     largest = np.maximum(columns.max(axis=1), -columns.min(axis=1))
@@ -76,14 +80,14 @@ def _search(columns: Floats, centred: bool, groups: Ints | None) -> Dependence |
             means = sums / counts
             columns -= means if groups is None else means[:, groups]
     block = 8192
-    factor = np.empty((0, len(columns)))
+    factor: Floats = np.empty((0, len(columns)))
     for start in range(0, columns.shape[1], block):
-        factor = np.linalg.qr(np.vstack([factor, columns[:, start : start + block].T]), mode="r")
+        factor = _triangle(np.vstack([factor, columns[:, start : start + block].T]))
 
     first = int(intercept)
     spread = np.linalg.norm(factor, axis=0)
     unit = factor[:, first:] / np.where(spread > 0, spread, 1.0)[first:]
-    triangle = np.linalg.qr(unit, mode="r")
+    triangle = _triangle(unit)
     for j, column in enumerate(range(first, len(columns))):
         if spread[column] <= _ROUNDING * size[column]:
             return Dependence(column, ())

@@ -106,6 +106,10 @@ def read_study(
     visits = read_visits(long, surv.table, survival, time_name, log)
     read = [read_marker(request, m, visits, log) for m in range(len(request.markers))]
     designs = tuple(designs for designs, _ in read)
+    long.adopt_vectors(part for marker in designs for part in vars(marker).values())
+    surv.adopt_vectors(vars(survival.outcome).values())
+    for hazard in survival.hazards:
+        surv.adopt_vectors([hazard.covariates, *hazard.offsets, *hazard.strata])
     marker_list = not isinstance(long_formula, str)
     texts = request.long_texts() + request.hazard_texts() + request.outcome_texts()
     spec = Specification(
@@ -174,12 +178,13 @@ def assemble(
 ) -> Study:
     """Run the checks that need both tables, and join the parts."""
     long = visits.evaluator
-    check_visit_times(visits, markers, survival, log)
+    check_visit_times(visits, markers, survival, spec, log)
     sources = (long.table, visits.subject), (surv.table, survival.row_subject)
     covariates = None
     if request.follows_trajectory:
         time_name = spec.require_time("a hazard that follows the trajectory")
-        used = [name for marker in spec.markers for name in marker.fixed.variables]
+        designs = [design for marker in spec.markers for design in (marker.fixed, marker.random)]
+        used = [name for d in designs for name in (*d.variables, *d.memory.vectors)]
         names = [name for name in dict.fromkeys(used) if name != time_name]
         covariates = subject_table(names, time_name, *sources, survival.ids)
     notes = [drop.note() for drop in log.drops] + log.remarks

@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from jmstats.arrays import Ints
-from jmstats.data.tables import Table, tidy_text
+from jmstats.data.tables import Table, dtype_of, tidy_text
 from jmstats.data.wording import counted, examples, listed
 from jmstats.errors import JointModelError
 
@@ -25,8 +25,8 @@ def number_subjects(table: Table, id_name: str) -> tuple[Ints, pd.Index]:
     codes, distinct = pd.factorize(column)
     clean = _clean_ids(pd.Series(distinct), column, table)
     if clean.hasnans or not clean.is_unique:  # trimming made ids blank or equal
-        recoded, clean = pd.factorize(clean)
-        codes = np.append(recoded, -1)[codes]
+        recoded, merged = pd.factorize(clean)
+        return np.append(recoded, -1)[codes], pd.Index(merged, name=id_name)
     return codes, pd.Index(clean, name=id_name)
 
 
@@ -58,7 +58,7 @@ def _clean_ids(distinct: pd.Series, column: pd.Series, table: Table) -> pd.Serie
                 )
             distinct = distinct.infer_objects()
     if distinct.dtype.kind == "f":
-        precision = np.finfo(getattr(distinct.dtype, "numpy_dtype", distinct.dtype)).nmant + 1
+        precision = np.finfo(dtype_of(distinct)).nmant + 1
         values = distinct.to_numpy(dtype=np.float64)
         rounded = np.abs(values) >= 2.0**precision
         if rounded.any():

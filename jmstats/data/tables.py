@@ -52,7 +52,7 @@ def as_pandas(source: Any, name: str) -> pd.DataFrame:
             return pd.DataFrame(dict(source))
         except ValueError as error:
             raise JointModelError(f"The columns of {name} do not form a table: {error}") from error
-    import narwhals
+    import narwhals.stable.v1 as narwhals
 
     frame = narwhals.from_native(source, pass_through=True)
     if isinstance(frame, narwhals.LazyFrame):
@@ -69,7 +69,7 @@ def as_pandas(source: Any, name: str) -> pd.DataFrame:
 
 def _from_narwhals(column: Any) -> pd.Series:
     """Convert one column, also where pyarrow is not installed."""
-    import narwhals
+    import narwhals.stable.v1 as narwhals
 
     dtype = column.dtype
     if dtype.is_integer() and column.null_count():  # floats would round large ids
@@ -142,7 +142,7 @@ def _normalise(column: pd.Series, title: str) -> pd.Series:
             "(frame['end'] - frame['start']).dt.days."
         )
     if kind in ("timedelta", "timedelta64"):
-        return pd.Series(pd.to_timedelta(column.to_numpy(dtype=object, na_value=None)))
+        return pd.to_timedelta(column) if dtype.kind == "O" else column.astype(dtype_of(column))
     if kind == "boolean":
         return column.astype("boolean" if column.hasnans else bool)
     if kind == "integer" and not column.hasnans and len(column) and _fits_int64(column):
@@ -156,6 +156,12 @@ def _normalise(column: pd.Series, title: str) -> pd.Series:
     if kind != "string":
         column = column.map(_as_text, na_action="ignore").astype(object)
     return tidy_text(column)
+
+
+def dtype_of(column: pd.Series) -> np.dtype[Any]:
+    """Give the NumPy dtype behind a nullable or an Arrow one."""
+    dtype: Any = column.dtype
+    return np.dtype(getattr(dtype, "numpy_dtype", dtype))
 
 
 def _fits_int64(column: pd.Series) -> bool:

@@ -12,14 +12,16 @@ from jmstats.data.columns import as_numbers
 from jmstats.data.dropped import Drop, Log
 from jmstats.data.evaluation import Evaluator
 from jmstats.data.fingerprint import last_exit
-from jmstats.data.request import Request
+from jmstats.data.request import Request, names_in
 from jmstats.data.rows import MarkerRows
-from jmstats.data.specification import missing_time
+from jmstats.data.specification import Specification, missing_time
+from jmstats.data.structure import TRAJECTORY_LINKS
 from jmstats.data.subjects import match_subjects
 from jmstats.data.survival import Survival
 from jmstats.data.tables import Table
 from jmstats.data.wording import counted, examples
 from jmstats.errors import JointModelError
+from jmstats.formula.scope import VECTORS
 
 _ROUNDING = 1e-6  # relative; a visit on the last day may have passed through float32
 
@@ -36,7 +38,8 @@ class Visits:
 
 def choose_time(request: Request, long: Evaluator, time: str | None) -> str | None:
     """Give the stated time column, or else the only variable of the random effects."""
-    variables = long.variables([random.rhs for random in request.randoms])
+    texts = [random.rhs for random in request.randoms]
+    variables = long.variables(texts)
     if time is not None:
         long.require_column(time, "the column in time=")
     elif len(variables) == 1 and long.table.frame[variables[0]].dtype.kind in "if":
@@ -45,7 +48,7 @@ def choose_time(request: Request, long: Evaluator, time: str | None) -> str | No
         link = f"association={request.links[0]!r}"
         if time is None:
             raise missing_time(link)
-        others = [name for name in variables if name != time]
+        others = [n for n in names_in(texts) if n != time and (n in variables or _by_row(n, long))]
         if others:
             raise JointModelError(
                 f"With {link}, the random effects may depend only on the time {time!r}, but "
@@ -53,6 +56,11 @@ def choose_time(request: Request, long: Evaluator, time: str | None) -> str | No
                 f"formula, as in I({time}^2)."
             )
     return time
+
+
+def _by_row(name: str, long: Evaluator) -> bool:
+    value = long.scope.variable(name)
+    return isinstance(value, VECTORS) and len(value) == len(long.table)
 
 
 def read_visits(
@@ -81,7 +89,7 @@ def read_visits(
 
 
 def check_visit_times(
-    visits: Visits, markers: Sequence[MarkerRows], survival: Survival, log: Log
+    visits: Visits, markers: Sequence[MarkerRows], survival: Survival, spec: Specification, log: Log
 ) -> None:
     """Warn of visits that suggest different units or origins of time in the two tables."""
     if visits.time is None or log.quiet:
@@ -94,7 +102,8 @@ def check_visit_times(
             measured[marker.position] = True
         return np.flatnonzero(rows & measured)
 
-    late = visits.time > (last_exit(follow_up) * (1 + _ROUNDING))[visits.subject]
+    end = last_exit(follow_up)
+    late = visits.time > (end * (1 + _ROUNDING))[visits.subject]
     if late.any() and len(rows := used(late)):
         ids = survival.ids[visits.subject[rows]]
         log.warn(
@@ -103,6 +112,17 @@ def check_visit_times(
             f"in the model. Check that {visits.time_name!r} and the time in Surv() have the same "
             "units and origin."
         )
+    # Visit times in a larger unit pass for early visits. That matters where the hazard reads
+    # the trajectory, and is likely where only one of the two times was a timedelta.
+    converted = {name in spec.durations for name in (spec.time_name, *spec.outcome.exit.variables)}
+    if len(converted) > 1 or set(spec.structure.links) & set(TRAJECTORY_LINKS):
+        latest = np.max(visits.time, initial=0.0, where=~np.isnan(visits.time))
+        if len(end) >= 20 and 0 < latest < 0.1 * end.max() < np.inf:
+            log.warn(
+                f"The last visit is at {visits.time_name} = {latest:.4g}, but follow-up runs to "
+                f"{end.max():.4g}. Check that {visits.time_name!r} and the time in Surv() have the "
+                "same units; a timedelta counts in days."
+            )
     if follow_up.entry is None:
         return
     entry = follow_up.entry
