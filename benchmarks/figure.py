@@ -30,9 +30,13 @@ def draw(ours: Series, peer: Series, peer_name: str, path: Path) -> None:
             if stopped:
                 note = "at least: stopped at the time limit"
                 panel.plot(stopped, [values[n] for n in stopped], "^", c=PEER, label=note)
+        axes[1].axhline(1, c=OURS)
         axes[1].set(title=f"{peer_name} against jmstats", ylabel="Times as long")
     for panel in axes:
         panel.set(xscale="log", yscale="log", xlabel="Subjects")
+        panel.set_xticks(list(ours), [f"{n:,}" for n in ours])
+        panel.yaxis.set_major_formatter("{x:,g}")
+        panel.tick_params(which="minor", labelbottom=False, labelleft=False)
         panel.grid(alpha=0.3)
         panel.spines[["top", "right"]].set_visible(False)
     axes[0].legend(frameon=False)

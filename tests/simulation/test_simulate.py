@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
+import jmstats as jm
 from jmstats.errors import JointModelError
 from jmstats.simulation import simulate
 
@@ -104,6 +105,14 @@ def test_errors_and_random_effects_have_the_stated_distributions(name):
             expected = true[f"var({a})" if a == b else f"cov({a},{b})"]
             error = np.sqrt((true[f"var({a})"] * true[f"var({b})"] + expected**2) / 20_000)
             assert abs(found.loc[a, b] - expected) < 4 * error
+
+
+@pytest.mark.parametrize("name", [name for name in DESIGNS if name != "curved"])
+def test_the_formulas_recover_the_params_under_their_names(name):
+    long, surv = sim = simulate(1500, seed=11, **DESIGNS[name])
+    res = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv).fit()
+    assert list(res.params.index) == list(sim.params.index)
+    assert ((res.params - sim.params).abs() < 4 * res.bse).all()
 
 
 def test_heavy_tailed_errors_keep_their_variance():

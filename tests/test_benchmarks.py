@@ -1,0 +1,64 @@
+"""The arithmetic behind the benchmark tables, and that the commands run. Nothing here is timed."""
+
+import math
+import sys
+
+import pandas as pd
+import pytest
+
+from benchmarks import cases, coverage, peers, scaling, tables
+from benchmarks.__main__ import main
+from benchmarks.measure import Measurement, distance
+
+
+def test_distance_is_the_largest_gap_in_the_standard_errors_of_the_maximum():
+    run = Measurement(estimates=[1.0, 5.0], errors=[9.0, 9.0])
+    assert distance(run, Measurement(estimates=[1.5, 2.0], errors=[0.25, 3.0])) == 2
+    assert math.isnan(distance(run, Measurement(estimates=[1, 5], errors=[1, 1], converged=False)))
+
+
+def test_growth_is_stated_for_ten_times_the_subjects(capsys):
+    runs = {100: Measurement(seconds=1, memory=2e6), 10_000: Measurement(seconds=144, memory=5e7)}
+    scaling.print_growth("Growth", runs)
+    last_row = capsys.readouterr().out.splitlines()[-1].replace(" ", "")
+    assert last_row == "|10,000|144s|50|12|5|"
+
+
+def test_a_peer_stopped_at_the_limit_gives_a_lower_bound():
+    script = "import sys, time; open(sys.argv[1] + '/started', 'w').close(); time.sleep(60)"
+    run = peers.run_peer([sys.executable, "-c", script], {}, cases.simulated(5), 0.1)
+    assert tables.seconds(run) == "more than 0.1 s"
+    assert tables.ratio(run, Measurement(seconds=0.01)) == "more than 10"
+
+
+def test_a_peer_that_fails_gives_its_reason_and_no_ratio():
+    run = peers.run_peer([sys.executable, "-c", "1 / 0"], {}, cases.simulated(5), 60)
+    assert "division by zero" in tables.seconds(run)
+    assert tables.ratio(run, Measurement(seconds=1)) == ""
+
+
+def test_the_coverage_table_averages_the_fits_and_counts_those_left_out(capsys):
+    columns = ["estimate", "opg se", "opg covers"]
+    fits = [pd.DataFrame([row], ["a"], columns) for row in ([1, 1, 1], [2, 2, 1], [3, 6, 0])]
+    coverage.report("Study", pd.Series({"a": 1.5}), [*fits, "did not converge"], ("opg",))
+    text = capsys.readouterr().out
+    assert "|`a`|1.5|0.5000|1.0000|3.0000|66.7|" in text.replace(" ", "")
+    assert "Left out, 1 of 4: did not converge" in text
+
+
+def test_a_replicate_of_a_coverage_study_has_every_parameter():
+    fit = coverage.replicate({}, 300, ("opg",), 0)
+    assert fit.shape == (15, 3)
+    assert fit["opg covers"].sum() >= 12
+
+
+def test_speed_runs_without_r_and_draws_its_figure(tmp_path, capsys, monkeypatch):
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr(peers, "r_version", lambda package: None)
+    figure = tmp_path / "speed.png"
+    main(["speed", "--sizes", "300", "--repeats", "1", "--figure", str(figure)])
+    text = capsys.readouterr().out
+    assert "FastJM is not installed in R" in text
+    assert "From the maximum (SE)" in text
+    assert "failed" not in text
+    assert figure.read_bytes().startswith(b"\x89PNG")
