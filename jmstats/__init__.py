@@ -1,7 +1,26 @@
 """Joint models of longitudinal markers and competing-risks survival."""
 
+from jmstats import datasets
 from jmstats.errors import ConvergenceWarning, JointModelError, JointModelWarning
-
-__all__ = ["ConvergenceWarning", "JointModelError", "JointModelWarning"]
+from jmstats.estimates import compare
+from jmstats.fastjm import jmcs, jmmlsm, mvjmcs
+from jmstats.model import JointModel
+from jmstats.results import JointResults, load
+from jmstats.simulation import simulate
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "JointModel",
+    "JointModelError",
+    "JointModelWarning",
+    "JointResults",
+    "compare",
+    "datasets",
+    "jmcs",
+    "jmmlsm",
+    "load",
+    "mvjmcs",
+    "simulate",
+]

@@ -96,7 +96,7 @@ class Estimates:
         labels = list(random_effect_labels(self._spec.structure))
         matrix = np.diag(self._record.estimates[self._positions("variance")])
         if pairs := self._positions("covariance"):
-            rows, columns = np.triu_indices(len(labels), 1)
+            rows, columns = np.tril_indices(len(labels), -1)
             matrix[rows, columns] = matrix[columns, rows] = self._record.estimates[pairs]
         return pd.DataFrame(matrix, index=labels, columns=labels)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Literal
 
 from jmstats.data.structure import Structure
@@ -71,7 +70,7 @@ def name_parameters(structure: Structure) -> tuple[Parameter, ...]:
     effects = random_effect_labels(structure)
     found += [Parameter(f"var({a})", "variance", f"var({a})") for a in effects]
     if not structure.markers[0].diagonal:
-        names = [f"cov({a},{b})" for a, b in combinations(effects, 2)]
+        names = [f"cov({a},{b})" for j, b in enumerate(effects) for a in effects[:j]]
         found += [Parameter(name, "covariance", name) for name in names]
 
     repeated = [name for name, count in Counter(p.name for p in found).items() if count > 1]

@@ -27,6 +27,20 @@ class Baseline:
     events: Ints  # (E,)
     log_hazard: Floats  # (E,) the jumps at covariates 0; in logs, as 0 may be far from the data
     last_time: Floats  # (strata,) the end of follow-up
+    centre: Floats  # (r, strata) the covariates at which the baseline is best determined
+    trend: Floats  # (P, E) of the reference trajectory's log hazard by each parameter, or (0, E)
+
+
+@dataclass(frozen=True)
+class BaselineLaw:
+    """How the centred baselines vary with the estimates; see `inference.draws`.
+
+    Its A coefficients belong to Legendre polynomials in the rank of the event times.
+    """
+
+    sizes: tuple[int, ...]  # the number of polynomials, by cause
+    response: Floats  # (A, P) to the estimates
+    root: Floats  # (A, A') times its transpose, the variance beyond that of the event counts
 
 
 @dataclass(frozen=True)
@@ -64,5 +78,6 @@ class FitRecord:
     covariance: Covariance
     llf: float
     baselines: tuple[Baseline, ...]
+    baseline_law: BaselineLaw
     sample: Sample
     convergence: Convergence

@@ -65,7 +65,7 @@ def true_values(
             raise JointModelError(f"params[{name!r}] is {value}, but must be {need}.")
     # A covariance left at its default keeps its correlation when a variance is changed.
     covariance = np.diag(values[kinds == "variance"])
-    rows, columns = np.triu_indices(len(covariance), 1)
+    columns, rows = np.tril_indices(len(covariance), -1)
     deviation = np.sqrt(np.diag(covariance))
     is_default = np.array([name not in given for name in names])[kinds == "covariance"]
     values[kinds == "covariance"] *= np.where(is_default, deviation[rows] * deviation[columns], 1)
@@ -108,7 +108,7 @@ def _default_values(design: Design) -> list[float]:
     values += [_ASSOCIATION[label][k] * (-1) ** m / (m + 1) for k in causes for m, label in linked]
     values += [] if design.variance_model else [_SIGMA2] * design.markers
     values += [_VARIANCE[label] for _, label in effects]
-    for i, j in zip(*np.triu_indices(len(random_effect_labels(structure)), 1), strict=True):
+    for j, i in zip(*np.tril_indices(len(random_effect_labels(structure)), -1), strict=True):
         labels = {effects[i][1], effects[j][1]}
         values.append(_CORRELATION if len(labels) == 1 or labels == {"Intercept", "scale"} else 0)
     return values

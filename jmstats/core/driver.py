@@ -1,0 +1,224 @@
+"""The one driver: EM steps while they gain much, then quasi-Newton steps guarded by them.
+
+No step may lower the likelihood, which keeps the fit away from saddle points. It stops when the
+step to the maximum is shorter than `tol` standard errors under a finer rule of integration than
+the one that led there.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jmstats.arrays import Floats
+from jmstats.core.estep import Likelihood, Mapper, Pass
+from jmstats.core.metric import Metric
+from jmstats.core.mstep import em_step
+from jmstats.core.quadrature import Accuracy, can_refine
+
+_EM_GAIN = 0.1  # log-likelihood a subject; EM goes on while a step gains more
+_MOST_EM_STEPS = 10  # in a row
+_MEMORY_NUMBERS = 60_000_000  # in the remembered steps
+_LONGEST_STEP = 1.0  # in standard errors of one subject's data
+_METRIC_RANGE = 3.0  # standard errors; further from where it was made, the metric is renewed
+_SMOOTH_RANGE = 0.05  # standard errors; in shorter steps, quadrature error hides the gain
+_MOST_REFINEMENTS = 5
+_MOST_FAILURES = 8
+
+
+@dataclass(frozen=True)
+class Step:
+    """One pass over the subjects."""
+
+    kind: str  # "start", "EM", "quasi-Newton", "rejected" or "check"
+    llf: float
+    distance: float  # to the maximum in standard errors; NaN where it was not estimated
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where the driver stopped."""
+
+    likelihood: Likelihood  # with the rule that `state` was made by
+    state: Pass  # with detail, unless the search was `rough`
+    metric: Metric
+    distance: float
+    stopped: str | None  # why it did not converge: "maxiter", "stalled" or "quadrature"
+
+    def run_by(self, mapper: Mapper) -> Maximum:
+        """The same maximum, with further passes mapped over the blocks by `mapper`."""
+        return replace(self, likelihood=replace(self.likelihood, mapper=mapper))
+
+
+class _Secants:
+    """Recent steps and the changes of the gradient over them (limited-memory BFGS)."""
+
+    def __init__(self, size: int) -> None:
+        memory = int(np.clip(_MEMORY_NUMBERS // (2 * size), 4, 40))
+        self.pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=memory)
+
+    def add(self, step: Floats, fall: Floats) -> bool:
+        """Remember a step, if the likelihood was concave along it."""
+        curvature = float(step @ fall)
+        if curvature > 0:
+            self.pairs.append((step, fall, curvature))
+        return curvature > 0
+
+    def direction(self, gradient: Floats, metric: Metric) -> Floats:
+        shares = []
+        for step, fall, curvature in reversed(self.pairs):
+            shares.append(step @ gradient / curvature)
+            gradient = gradient - shares[-1] * fall
+        direction = metric.solve(gradient)
+        for step, fall, curvature in self.pairs:
+            direction += (shares.pop() - fall @ direction / curvature) * step
+        return direction
+
+
+class _Search:
+    def __init__(
+        self, likelihood: Likelihood, state: Pass, maxiter: int, report: Callable[[Step], None]
+    ) -> None:
+        self.likelihood, self.state = likelihood, state
+        self.passes_left, self.report = maxiter, report
+        self.secants = _Secants(len(state.point))
+        self.metric: Metric | None = None
+        self.travelled = np.inf  # since the metric was made
+        self.stretch = 1.0  # of the next step, where the likelihood is not concave
+        self.unreported = "start"
+
+    def record(self, distance: float = np.nan) -> None:
+        if self.unreported:
+            self.report(Step(self.unreported, self.state.llf, distance))
+            self.unreported = ""
+
+    def evaluate(self, point: Floats, *, adapt: bool, detail: bool) -> Pass:
+        self.record()
+        self.passes_left -= 1
+        return self.likelihood.evaluate(point, self.state, adapt=adapt, detail=detail)
+
+    def settle(self, trial: Pass, kind: str, accepted: bool) -> bool:
+        if accepted:
+            self.state, self.unreported = trial, kind
+        else:
+            self.report(Step("rejected", trial.llf, np.nan))
+        return accepted
+
+    def ensure_detail(self) -> None:
+        if self.state.detail is None:
+            self.state = self.likelihood.evaluate(
+                self.state.point, self.state, adapt=False, detail=True
+            )
+
+    def em(self) -> float:
+        """Take an EM step, shortened if its Newton part overshoots. Return the gain."""
+        self.ensure_detail()
+        before = self.state
+        try:
+            with np.errstate(all="ignore"):
+                step = em_step(self.likelihood, before) - before.point
+        except np.linalg.LinAlgError:
+            return 0.0
+        for share in (1.0, 0.3, 0.05)[: max(self.passes_left, 0)]:
+            trial = self.evaluate(before.point + share * step, adapt=True, detail=True)
+            if self.settle(trial, "EM", trial.llf >= before.llf):
+                self.travelled = np.inf
+                return trial.llf - before.llf
+        return 0.0
+
+    def aim(self) -> tuple[Metric, Floats, float]:
+        """Return the step to the maximum, and the distance there."""
+        if self.metric is None or self.travelled > _METRIC_RANGE:
+            self.ensure_detail()
+            self.metric, self.travelled = Metric.at(self.likelihood, self.state, self.metric), 0.0
+        direction = self.secants.direction(self.state.gradient, self.metric)
+        # The first is in the metric's standard errors, the second in the observed curvature's.
+        rise = max(float(direction @ self.state.gradient), 0.0)
+        distance = max(self.metric.length(direction), rise**0.5)
+        self.record(distance)
+        return self.metric, direction, distance
+
+    def quasi_newton(self, direction: Floats, distance: float) -> bool:
+        """Step along `direction`, backing off until the likelihood rises."""
+        before = self.state
+        longest = _LONGEST_STEP * self.likelihood.cohort.n_subjects**0.5
+        share, rise = min(self.stretch, longest / distance), direction @ before.gradient
+        for _ in range(min(4, self.passes_left)):
+            length, step = share * distance, share * direction
+            renew = self.travelled + length > _METRIC_RANGE
+            trial = self.evaluate(before.point + step, adapt=renew, detail=renew)
+            gain = trial.llf - before.llf
+            if length < _SMOOTH_RANGE and np.isfinite(gain):
+                gain = share * (rise + direction @ trial.gradient) / 2
+            if self.settle(trial, "quasi-Newton", gain > 1e-4 * share * rise):
+                concave = self.secants.add(step, before.gradient - trial.gradient)
+                self.stretch = 1.0 if concave else 3 * share
+                self.travelled += length
+                return True
+            peak = share * rise / (2 * (share * rise - gain)) if np.isfinite(gain) else 0.0
+            share *= np.clip(peak, 0.1, 0.5)
+        self.stretch = 1.0
+        return False
+
+    def check(self, direction: Floats) -> bool:
+        """Take what should be the last step, and look at its end with more nodes."""
+        rule = self.likelihood.rule
+        adapt = isinstance(rule, Accuracy)
+        if isinstance(rule, Accuracy):
+            self.likelihood = self.likelihood.with_rule(replace(rule, extra=rule.extra + 1))
+        trial = self.evaluate(self.state.point + direction, adapt=adapt, detail=True)
+        return self.settle(trial, "check", bool(np.isfinite(trial.llf)))
+
+
+def maximize(
+    likelihood: Likelihood,
+    state: Pass,
+    *,
+    tol: float,
+    maxiter: int,
+    report: Callable[[Step], None],
+    near: bool = False,
+    rough: bool = False,
+) -> Maximum:
+    """Climb from a pass with a finite likelihood, in at most `maxiter` further passes.
+
+    A start that is `near` the maximum skips the first EM steps. A `rough` search, which only
+    seeks a start for another, skips the check with more nodes.
+    """
+    search = _Search(likelihood, state, maxiter, report)
+    for _ in range(0 if near else _MOST_EM_STEPS):
+        if search.em() < _EM_GAIN * likelihood.cohort.n_subjects:
+            break
+
+    checks = failures = 0
+    checked, before, stopped = rough, np.inf, None
+    while True:
+        metric, direction, distance = search.aim()
+        if distance < tol and checked:
+            break
+        # Convergence is at least linear, so the last ratio foretells the next distance.
+        foreseen = distance * min(1.0, 4 * distance / before) if np.isfinite(before) else distance
+        due = foreseen < tol and not rough
+        if due and checks and (checks == _MOST_REFINEMENTS or not can_refine(search.state.orders)):
+            stopped = "quadrature"
+        elif failures > _MOST_FAILURES or not np.isfinite(distance):
+            stopped = "stalled"
+        elif search.passes_left <= 0:
+            stopped = "maxiter"
+        if stopped:
+            break
+        checked, before = rough, distance
+        if due:
+            checks += 1
+            checked, before = search.check(direction), np.inf
+        elif not search.quasi_newton(direction, distance):
+            failures += 1
+            search.secants.pairs.clear()
+            search.travelled = np.inf
+            search.em()
+    if not rough:
+        search.ensure_detail()
+    return Maximum(search.likelihood, search.state, metric, distance, stopped)

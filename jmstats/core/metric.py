@@ -1,0 +1,121 @@
+"""An estimate of the information about all parameters, the baselines included.
+
+It scales the quasi-Newton steps, and measures distances in standard errors. The parameters are
+tied to the baselines' smooth shapes, so for those together it is the outer product of the
+subjects' scores. What is rough in a baseline is nearly independent of the rest, and has the
+information of the complete data: the number of events at each time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jmstats.arrays import Floats, Ints
+from jmstats.core.estep import Likelihood, Pass
+from jmstats.core.layout import split_baselines
+from jmstats.core.profile import baseline_scores, detail_of
+from jmstats.data.cohort import Cohort
+from jmstats.data.risk_sets import RiskSets
+
+_MOST_SHAPES = 6
+_EVENTS_PER_SHAPE = 15
+
+
+def rank_polynomials(stratum: Ints, events: Floats | Ints, size: int) -> Floats:
+    """Legendre polynomials (size, E) in the share of its stratum's events before each time."""
+    totals = np.bincount(stratum, events)
+    before = np.cumsum(events) - events / 2 - (np.cumsum(totals) - totals)[stratum]
+    return np.polynomial.legendre.legvander(2 * before / totals[stratum] - 1, size - 1).T
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Smooth changes of one cause's log jumps, orthonormal under the event counts."""
+
+    values: Floats  # (M, E)
+    on_polynomials: Floats  # (M, size) values = on_polynomials @ rank_polynomials
+
+    @classmethod
+    def of(cls, sets: RiskSets) -> Shapes:
+        wanted = 1 + len(sets.failed) // _EVENTS_PER_SHAPE
+        size = min(_MOST_SHAPES, wanted, int(np.bincount(sets.stratum).max()))
+        polynomials = rank_polynomials(sets.stratum, sets.events, size)
+        values, vectors = np.linalg.eigh((polynomials * sets.events) @ polynomials.T)
+        kept = values > 1e-8 * values[-1]
+        on_polynomials = (vectors[:, kept] / np.sqrt(values[kept])).T
+        return cls(on_polynomials @ polynomials, on_polynomials)
+
+
+@dataclass(frozen=True)
+class Metric:
+    cohort: Cohort
+    shapes: tuple[Shapes, ...]  # by cause
+    information: Floats  # of the P parameters and the shapes' coefficients
+    inverse: Floats
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, state: Pass, like: Metric | None = None) -> Metric:
+        """Estimate it from a pass made with `detail`, with the shapes of `like` if given."""
+        cohort, scores = likelihood.cohort, detail_of(state).scores
+        shapes = like.shapes if like else tuple(map(Shapes.of, cohort.risk_sets))
+        along = list(
+            likelihood.mapper(
+                lambda cause: baseline_scores(likelihood, state, cause, shapes[cause].values),
+                range(len(shapes)),
+            )
+        )
+
+        def block_sums(block: slice) -> Floats:
+            ones = np.ones((1, block.stop - block.start))
+            joined = np.concatenate([ones, scores[:, block], *(part[:, block] for part in along)])
+            return joined @ joined.T
+
+        sums = np.sum(list(likelihood.mapper(block_sums, likelihood.blocks)), axis=0)
+        information = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / cohort.n_subjects
+
+        # Few subjects give a noisy or singular matrix, and a parameter at a limit has no score.
+        size = len(information)
+        floor = np.where(np.arange(size) < len(scores), 0.5, 0.01)
+        shrinkage = min(1.0, (size / cohort.n_subjects) ** 2)
+        information += np.diag(shrinkage * np.diag(information) + floor)
+        return cls(cohort, shapes, information, np.linalg.inv(information))
+
+    def given_parameters(self) -> Metric:
+        """The metric whose `solve` moves the baselines alone."""
+        size = len(self.information) - sum(len(shapes.values) for shapes in self.shapes)
+        inverse = np.zeros(self.inverse.shape)
+        inverse[size:, size:] = np.linalg.inv(self.information[size:, size:])
+        return replace(self, inverse=inverse)
+
+    def solve(self, gradient: Floats) -> Floats:
+        """Multiply a gradient by the inverse of the information."""
+        parts = split_baselines(gradient, self.cohort)
+        size = len(gradient) - sum(map(len, parts))
+        smooth = np.concatenate(
+            [
+                gradient[:size],
+                *(s.values @ part for s, part in zip(self.shapes, parts, strict=True)),
+            ]
+        )
+        solved = self.inverse @ smooth
+        step = np.empty(len(gradient))
+        step[:size] = solved[:size]
+        # Dividing by the counts treats the smooth part too, so take that out again.
+        extra = np.split((solved - smooth)[size:], np.cumsum([len(s.values) for s in self.shapes]))
+        for k, out in enumerate(split_baselines(step, self.cohort)):
+            np.divide(parts[k], self.cohort.risk_sets[k].events, out=out)
+            out += extra[k] @ self.shapes[k].values
+        return step
+
+    def length(self, step: Floats) -> float:
+        """The length of a step in standard errors. No one estimate moves by more."""
+        parts = split_baselines(step, self.cohort)
+        smooth, rough = [step[: len(step) - sum(map(len, parts))]], 0.0
+        for shapes, sets, part in zip(self.shapes, self.cohort.risk_sets, parts, strict=True):
+            weighted = part * sets.events
+            smooth.append(shapes.values @ weighted)
+            rough += weighted @ part - smooth[-1] @ smooth[-1]
+        joined = np.concatenate(smooth)
+        return float(np.sqrt(max(joined @ self.information @ joined + rough, 0.0)))

@@ -1,0 +1,123 @@
+"""Scores that allow for the baseline hazard's response to the other parameters (eq. 8)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.arrays import Floats
+from jmstats.core.estep import Detail, Likelihood, Pass
+from jmstats.core.layout import split_baselines
+from jmstats.core.links import make_link
+from jmstats.core.scans import accrued, accumulate, risk_set_sums
+
+
+@dataclass(frozen=True)
+class RowFeature:
+    """A covariate x of one cause's log hazard, on the R rows of follow-up."""
+
+    direction: Floats  # (P,) the derivative of its coefficient by the working parameters
+    tilted: Floats  # (J or 1, R) E[x e] / E[e]
+    loadings: Floats  # (J, q) on u
+
+
+@dataclass(frozen=True)
+class CoxInformation:
+    """The complete-data information about the coefficients of one cause's F features."""
+
+    directions: Floats  # (F, P)
+    means: Floats  # (F, E) x̄(t)
+    curvature: Floats  # (F, F)
+
+
+def detail_of(state: Pass) -> Detail:
+    assert state.detail is not None, "the pass must be made with detail=True"
+    return state.detail
+
+
+def row_features(likelihood: Likelihood, state: Pass, cause: int) -> Iterator[RowFeature]:
+    """Yield the covariates of a cause, numbered from 0, and then what its link adds."""
+    cohort, layout = likelihood.cohort, likelihood.layout
+    tilted_mean = detail_of(state).tilted_mean[:, cause]
+    fixed = np.zeros(tilted_mean.shape[1::-1])
+    directions = np.eye(layout.size)[layout.hazard[cause]]
+    for direction, column in zip(directions, cohort.hazards[cause].covariates, strict=True):
+        yield RowFeature(direction, column[None], fixed)
+    for feature in make_link(cohort, layout, layout.split(state.point)).features(cause):
+        tilted = feature.level + np.einsum("jq,qjn->jn", feature.loadings, tilted_mean)
+        yield RowFeature(feature.direction, cohort.runs.repeat(tilted), feature.loadings)
+
+
+def risk_set_mean(likelihood: Likelihood, state: Pass, cause: int, tilted: Floats) -> Floats:
+    """x̄(t) at the cause's event times (E,), from a feature's `tilted`."""
+    sets, grid = likelihood.cohort.risk_sets[cause], likelihood.cohort.interpolation[cause]
+    return risk_set_sums(state.intensity[cause] * tilted, sets, grid) / state.at_risk[cause]
+
+
+def cox_information(likelihood: Likelihood, state: Pass, cause: int) -> CoxInformation:
+    """Eq. 18 with the baseline profiled out, and Var[u] for its variance weighted by the hazard."""
+    cohort = likelihood.cohort
+    sets, features = cohort.risk_sets[cause], list(row_features(likelihood, state, cause))
+    if not features:
+        return CoxInformation(
+            np.zeros((0, likelihood.layout.size)), np.zeros((0, len(sets.time))), np.zeros((0, 0))
+        )
+    jumps = sets.events / state.at_risk[cause]
+    hazards = accrued(accumulate(jumps, cohort.interpolation[cause]), sets) * state.intensity[cause]
+    means = np.array([risk_set_mean(likelihood, state, cause, f.tilted) for f in features])
+    curvature = -(means * sets.events) @ means.T
+    for node, row in enumerate(hazards):
+        tilted = np.array([f.tilted[node % len(f.tilted)] for f in features])
+        loadings = np.array([f.loadings[node] for f in features])
+        spread = detail_of(state).covariance @ cohort.runs.total(row)
+        curvature += (tilted * row) @ tilted.T + loadings @ spread @ loadings.T
+    return CoxInformation(np.array([f.direction for f in features]), means, curvature)
+
+
+def baseline_scores(
+    likelihood: Likelihood, state: Pass, cause: int, directions: Floats, jumps: Floats | None = None
+) -> Floats:
+    """Each subject's score (M, n) along M directions (M, E) in a cause's log jumps; eq. 19-22."""
+    cohort = likelihood.cohort
+    sets, grid = cohort.risk_sets[cause], cohort.interpolation[cause]
+    if jumps is None:
+        jumps = np.exp(split_baselines(state.point, cohort)[cause])
+    scores = np.empty((len(directions), cohort.n_subjects))
+    for score, direction in zip(scores, directions, strict=True):
+        exposure = accrued(accumulate(direction * -jumps, grid), sets)
+        score[:] = cohort.runs.total(np.einsum("jr,jr->r", exposure, state.intensity[cause]))
+        score[sets.failed] += direction[sets.failed_at]
+    return scores
+
+
+def breslow_response(likelihood: Likelihood, state: Pass) -> Floats:
+    """How the log jumps of the M-step move with each working parameter: (P, all event times)."""
+    cohort = likelihood.cohort
+    response = np.zeros((likelihood.layout.size, len(state.point) - likelihood.layout.size))
+    for cause, part in enumerate(split_baselines(response, cohort)):
+        for feature in row_features(likelihood, state, cause):
+            moved = np.flatnonzero(feature.direction)
+            mean = risk_set_mean(likelihood, state, cause, feature.tilted)
+            part[moved] -= feature.direction[moved, None] * mean
+    return response
+
+
+def outer_product_of_scores(likelihood: Likelihood, state: Pass) -> Floats:
+    """The empirical information of eq. 8, in the working parameters: (P, P)."""
+    scores = detail_of(state).scores
+    directions, corrections = [], []
+    for cause in range(likelihood.layout.n_causes):
+        jumps = np.exp(split_baselines(state.point, likelihood.cohort)[cause])
+        for feature in row_features(likelihood, state, cause):
+            mean = risk_set_mean(likelihood, state, cause, feature.tilted)
+            directions.append(feature.direction)
+            corrections.append(baseline_scores(likelihood, state, cause, mean[None], jumps)[0])
+    information = np.zeros((len(scores), len(scores)))
+    for block in likelihood.blocks:
+        profiled = scores[:, block]
+        if directions:
+            profiled = profiled - np.transpose(directions) @ [c[block] for c in corrections]
+        information += profiled @ profiled.T
+    return information

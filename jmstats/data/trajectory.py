@@ -1,0 +1,183 @@
+"""Evaluate the markers' own formulas at new times, for hazards that follow a trajectory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Floats, Ints
+from jmstats.data.cohort import Cohort
+from jmstats.data.paths import Path, Paths
+from jmstats.data.specification import Specification
+from jmstats.data.time_grid import TimeGrid
+from jmstats.errors import JointModelError
+from jmstats.formula import Design
+
+_STEP = 1e-5  # of the span of times, for the slope's central difference
+_ROWS_AT_ONCE = 500_000
+_EXAMPLES = 16  # subjects whose designs guide the choice of panels
+_MOST_NUMBERS = 400_000_000  # subjects times nodes; a grid beyond this is not tried
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """x(t) and z(t) of each subject and link, in the user's units: the link is x'β + z'b."""
+
+    spec: Specification
+    subject_table: pd.DataFrame  # a row for each subject, with the formulas' other variables
+    first: float  # the earliest and
+    last: float  # the latest event time
+
+    @property
+    def links(self) -> list[tuple[int, str]]:
+        """The marker and link of each of a cause's association coefficients."""
+        structure = self.spec.structure
+        return [(m, link) for m in range(len(structure.markers)) for link in structure.links]
+
+    @property
+    def knots(self) -> Floats:
+        """The times at which a design is not smooth."""
+        name = self.spec.require_time("a hazard that follows the marker")
+        designs = [design for m in self.spec.markers for design in (m.fixed, m.random)]
+        return np.unique([knot for design in designs for knot in design.knots(name)])
+
+    def fixed(self, marker: int, link: str, subjects: Ints, times: Floats) -> Floats:
+        """x as (p, times, subjects)."""
+        design = self.spec.markers[marker].fixed
+        found = np.zeros((len(design.labels), len(times), len(subjects)))
+        width = max(_ROWS_AT_ONCE // len(times), 1)
+        for start in range(0, 0 if link == "deviation" else len(subjects), width):
+            part = slice(start, start + width)
+            found[:, :, part] = self._evaluate(design, link, subjects[part], times)
+        return found
+
+    def random(self, marker: int, link: str, times: Floats) -> Floats:
+        """z as (times, q). It is the same for all subjects."""
+        design = self.spec.markers[marker].random
+        return self._evaluate(design, link, np.zeros(1, np.intp), times)[:, :, 0].T
+
+    def _evaluate(self, design: Design, link: str, subjects: Ints, times: Floats) -> Floats:
+        name = self.spec.require_time("a hazard that follows the marker")
+        table = self.subject_table[[column for column in design.variables if column != name]]
+        table = table.take(np.tile(subjects, len(times))).reset_index(drop=True)
+
+        def at(when: Floats) -> Floats:
+            frame = table.assign(**{name: np.repeat(when, len(subjects))})
+            with np.errstate(all="ignore"):
+                return design.matrix(frame, self.spec.scope).reshape(-1, len(times), len(subjects))
+
+        if link == "slope":
+            step = _STEP * ((self.last - self.first) or abs(self.last) or 1.0)
+            middle = times
+            for knot in self.knots:
+                # On a knot take the slope from the left, as a hazard depends on the past.
+                side = np.where((times > knot) | (times == self.first) & (times == knot), 1, -1)
+                middle = np.where(np.abs(times - knot) < 1.5 * step, knot + 2 * side * step, middle)
+            below, above = middle - step, middle + step
+            values = (at(above) - at(below)) / (above - below)[:, None]
+        else:
+            values = at(times)
+        if not np.isfinite(values).all():
+            column, time, _ = np.argwhere(~np.isfinite(values))[0]
+            raise JointModelError(
+                f"The {link} of the term {design.labels[column]!r} is not finite at {name} = "
+                f"{times[time]:g}, where the hazard needs it. Use a function that is smooth over "
+                f"the whole follow-up, such as log1p({name}) or ns({name}, 3)."
+            )
+        return values
+
+
+def follow_trajectories(
+    cohort: Cohort, spec: Specification, subject_table: pd.DataFrame, *, exact: bool = False
+) -> tuple[Cohort, Trajectories]:
+    """Give a cohort its paths, on a first grid or on every event time."""
+    times = np.unique(np.concatenate([sets.time for sets in cohort.risk_sets]))
+    trajectories = Trajectories(spec, subject_table, times[0], times[-1])
+    examples = cohort.origin[:: max(cohort.n_subjects // _EXAMPLES, 1)]
+
+    def curves(when: Floats) -> Floats:
+        found = []
+        for marker, link in trajectories.links:
+            fixed = trajectories.fixed(marker, link, examples, when)
+            found.append((fixed - fixed[:, :, :1]).swapaxes(1, 2).reshape(-1, len(when)))
+            found.append(trajectories.random(marker, link, when).T)
+        return np.concatenate(found)
+
+    grid = TimeGrid.exact(times) if exact else TimeGrid.choose(times, trajectories.knots, curves)
+    paths = tuple(_path(cohort, trajectories, grid, *link, None) for link in trajectories.links)
+    return replace(cohort, paths=Paths(grid, paths)), trajectories
+
+
+def on_finer_grid(cohort: Cohort, trajectories: Trajectories) -> Cohort | None:
+    """Halve every panel, in the same working units; None if the grid is already exact."""
+    assert cohort.paths is not None
+    if not cohort.paths.grid.runs:
+        return None
+    grid = cohort.paths.grid.halved()
+    if len(grid.nodes) * cohort.n_subjects > _MOST_NUMBERS:
+        raise JointModelError(
+            f"Following the trajectories needs {len(grid.nodes)} times for each of "
+            f"{cohort.n_subjects:,} subjects, beyond the limit of {_MOST_NUMBERS:,} in all. "
+            'Use fewer knots in time, or association="shared".'
+        )
+    pairs = zip(trajectories.links, cohort.paths.paths, strict=True)
+    paths = tuple(_path(cohort, trajectories, grid, *link, path) for link, path in pairs)
+    return replace(cohort, paths=Paths(grid, paths))
+
+
+def _path(
+    cohort: Cohort,
+    trajectories: Trajectories,
+    grid: TimeGrid,
+    marker: int,
+    link: str,
+    like: Path | None,
+) -> Path:
+    fixed = trajectories.fixed(marker, link, cohort.origin, grid.nodes)
+    random = trajectories.random(marker, link, grid.nodes)
+    units = cohort.markers[marker].units
+    sizes = np.maximum(fixed.max(axis=(1, 2)), -fixed.min(axis=(1, 2)))
+    if like is None:
+        centred = fixed[:, len(grid.nodes) // 2] / np.where(sizes, sizes, 1.0)[:, None]
+        centred -= centred.mean(axis=1, keepdims=True)
+        reference = int(np.argmin((centred**2).sum(axis=0)))
+    else:
+        reference = like.reference
+    at_reference = fixed[:, :, reference].copy()
+    fixed -= at_reference[:, :, None]
+
+    varies = [np.abs(column - column[0]).max() for column in fixed] > 1e-9 * sizes
+    moving = np.flatnonzero(varies)
+    steady = np.flatnonzero(~varies & (np.abs(fixed[:, 0]).max(axis=1) > 1e-9 * sizes))
+    if like is None:
+        squares = np.mean((random @ units.random_map) ** 2) * len(units.random_map)
+        unit = float(np.sqrt(squares + np.mean((units.fixed_origin @ fixed[:, -1]) ** 2)))
+        if unit == 0:
+            response = cohort.structure.markers[marker].response
+            raise JointModelError(
+                f"The {link} of {response} is the same for all subjects, so its effect cannot be "
+                f"told from the baseline hazard. Add {trajectories.spec.time_name} to the random "
+                f"effects, or leave {link!r} out of association."
+            )
+    else:
+        unit = like.unit
+
+    # Events read the same interpolant as the risk sets do.
+    failed = np.flatnonzero(cohort.cause)
+    weights = np.zeros((len(grid.nodes), cohort.n_subjects))
+    weights[:, failed] = grid.weights(cohort.runs.last(cohort.exit)[failed])
+    return Path(
+        marker=marker,
+        unit=unit,
+        reference=reference,
+        at_reference=at_reference,
+        steady_columns=steady,
+        steady=fixed[steady, 0],
+        moving_columns=moving,
+        moving=fixed[moving],
+        moving_at_exit=np.einsum("gjn,jn->gn", fixed[moving], weights),
+        random=random,
+        random_at_exit=random.T @ weights,
+    )

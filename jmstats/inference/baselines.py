@@ -1,0 +1,56 @@
+"""The fitted baseline hazards in the user's units, and how uncertain they are."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jmstats.core.driver import Maximum
+from jmstats.core.layout import split_baselines
+from jmstats.inference.record import Baseline, BaselineLaw
+
+
+def user_baselines(found: Maximum) -> tuple[Baseline, ...]:
+    """Undo the centring of the covariates, offsets and trajectories."""
+    cohort, layout, point = found.likelihood.cohort, found.likelihood.layout, found.state.point
+    estimates = layout.split(layout.to_user(point))
+    baselines = []
+    for k, log_jumps in enumerate(split_baselines(point, cohort)):
+        sets, hazard = cohort.risk_sets[k], cohort.hazards[k]
+        level = estimates.hazard[k] @ hazard.centre + hazard.offset_centre
+        log_hazard = log_jumps - level[sets.stratum]
+        trend = np.zeros((0 if cohort.paths is None else layout.size, len(log_hazard)))
+        for link, path in enumerate(cohort.paths.paths if cohort.paths else ()):
+            design = path.at_reference @ cohort.interpolation[k]
+            reference = estimates.fixed[path.marker] @ design
+            log_hazard -= estimates.association[k, link] * reference
+            trend[layout.association.start + k * layout.n_links + link] = reference
+            trend[layout.fixed[path.marker]] += estimates.association[k, link] * design
+        last_time = np.full(len(level), cohort.exit.max())
+        if hazard.stratum is not None:
+            last_time[:] = cohort.exit.min()
+            np.maximum.at(last_time, hazard.stratum, cohort.exit)
+        events = sets.events.astype(np.int64)
+        baselines.append(
+            Baseline(sets.stratum, sets.time, events, log_hazard, last_time, hazard.centre, trend)
+        )
+    return tuple(baselines)
+
+
+def baseline_law(found: Maximum) -> BaselineLaw:
+    """The law of the baselines' smooth shapes given the parameters, from the fit's metric."""
+    layout, metric = found.likelihood.layout, found.metric
+    size = layout.size
+    variance = metric.given_parameters().inverse[size:, size:]
+    response = -variance @ metric.information[size:, :size]
+    jacobian = layout.jacobian(found.state.point)
+    scale = np.linalg.norm(jacobian, axis=1)
+    response = response @ np.linalg.pinv(jacobian / scale[:, None], rcond=1e-13) / scale
+    # The event counts alone give each shape variance 1. The random effects can only add to it.
+    values, vectors = np.linalg.eigh(variance)
+    root = vectors * np.sqrt(np.maximum(values - 1.0, 0.0))
+
+    ends = np.cumsum([len(shapes.values) for shapes in metric.shapes])
+    parts = np.split(np.hstack([response, root]), ends[:-1])
+    joined = np.vstack([s.on_polynomials.T @ p for s, p in zip(metric.shapes, parts, strict=False)])
+    sizes = tuple(shapes.on_polynomials.shape[1] for shapes in metric.shapes)
+    return BaselineLaw(sizes, joined[:, :size], joined[:, size:])

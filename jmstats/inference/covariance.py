@@ -1,0 +1,97 @@
+"""The covariance of the estimates, by any of four estimators."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jmstats.arrays import Bools, Floats, Ints
+from jmstats.core.curvature import efficient_scores, observed_curvature
+from jmstats.core.driver import Maximum
+from jmstats.core.profile import outer_product_of_scores
+from jmstats.inference.record import Covariance
+
+# Eigenvalues of the information in correlation form below these count as zero. Differences of
+# gradients carry fewer digits than scores do.
+_SINGULAR_SCORES = 1e-11
+_SINGULAR_DIFFERENCES = 1e-6
+_FEW_SUBJECTS = 3  # for each parameter
+
+
+def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
+    """Eq. 8."""
+    information = outer_product_of_scores(found.likelihood, found.state)
+    inverse, lost = _invert(found, information, _SINGULAR_SCORES)
+    notes = _note("The outer product of the scores is singular", lost, names, "observed")
+    n_subjects = found.likelihood.cohort.n_subjects
+    if n_subjects < _FEW_SUBJECTS * len(names):
+        notes += (
+            f"With {n_subjects} subjects for {len(names)} parameters, the outer product of the "
+            'scores gives standard errors that are too large. Try cov_type="observed".',
+        )
+    return Covariance("opg", _to_user(found, inverse, lost), "outer product of scores", notes)
+
+
+def observed_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
+    inverse, lost = _invert(found, observed_curvature(found).information, _SINGULAR_DIFFERENCES)
+    notes = _note("The observed information is not positive definite", lost, names, "bootstrap")
+    return Covariance("observed", _to_user(found, inverse, lost), "observed information", notes)
+
+
+def robust_covariance(found: Maximum, names: Sequence[str], groups: Ints | None) -> Covariance:
+    """The sandwich. `groups` (n,) numbers the independent groups, in the study's order."""
+    curvature = observed_curvature(found)
+    inverse, lost = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
+    notes = _note("The observed information is not positive definite", lost, names, "bootstrap")
+    scores, description = efficient_scores(found, curvature), "robust"
+    if groups is not None:
+        in_order = groups[found.likelihood.cohort.origin]
+        scores = np.array([np.bincount(in_order, row) for row in scores])
+        description += f", {scores.shape[1]} groups"
+    notes += too_few(scores.shape[1], "subjects" if groups is None else "groups", len(names))
+    sandwich = inverse @ (scores @ scores.T) @ inverse
+    return Covariance("robust", _to_user(found, sandwich, lost), description, notes)
+
+
+def too_few(count: int, what: str, n_parameters: int) -> tuple[str, ...]:
+    """Say so if a covariance formed from `count` independent parts cannot have full rank."""
+    if count > n_parameters:
+        return ()
+    return (
+        f"With {count} {what} for {n_parameters} parameters the covariance is singular, so its "
+        f"standard errors are unreliable and large joint tests impossible. Use more {what}, or "
+        'cov_type="observed".',
+    )
+
+
+def _invert(found: Maximum, information: Floats, floor: float) -> tuple[Floats, Bools]:
+    """Invert the information where it is positive. Mark the user's parameters where it is not."""
+    information = np.nan_to_num(information, posinf=0.0, neginf=0.0)
+    diagonal = np.abs(np.diag(information))
+    scale = np.maximum(diagonal, 1e-24 * max(diagonal.max(), 1.0)) ** -0.5
+    values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+    kept = values > floor
+    root = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    lost = np.zeros(len(values), bool)
+    if not kept.all():
+        loadings = (found.likelihood.layout.jacobian(found.state.point) * scale) @ vectors
+        lost = (loadings[:, ~kept] ** 2).sum(axis=1) > 1e-5 * (loadings**2).sum(axis=1)
+    return root @ root.T, lost
+
+
+def _to_user(found: Maximum, working: Floats, lost: Bools) -> Floats:
+    jacobian = found.likelihood.layout.jacobian(found.state.point)
+    matrix = jacobian @ working @ jacobian.T
+    matrix[lost] = matrix[:, lost] = np.nan
+    return (matrix + matrix.T) / 2
+
+
+def _note(problem: str, lost: Bools, names: Sequence[str], other: str) -> tuple[str, ...]:
+    if not lost.any():
+        return ()
+    listed = ", ".join(names[j] for j in np.flatnonzero(lost))
+    return (
+        f"{problem}, so these have no standard error: {listed}. The data say too little about "
+        f'them: simplify the model there, or try cov_type="{other}".',
+    )

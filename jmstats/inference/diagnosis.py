@@ -1,0 +1,114 @@
+"""Put into words how a fit ended."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jmstats.core.driver import Maximum, Step
+from jmstats.core.estep import FixedRule
+from jmstats.core.fitting import Options
+from jmstats.core.limits import find_limits
+from jmstats.core.names import Parameter
+from jmstats.inference.record import Convergence
+
+_FEW_EVENTS = 3  # for each coefficient of a cause
+_REMEDIES = {
+    "maxiter": "it reached maxiter={maxiter}. Raise maxiter, or pass these params as start_params",
+    "stalled": "no step raises the likelihood any more. Simplify the model, or raise tol",
+    "quadrature": "more nodes of integration still move the estimates. Simplify the association",
+    "grid": "a finer grid of times still moves the estimates. Use smoother functions of time",
+}
+
+
+def diagnose(
+    found: Maximum, parameters: Sequence[Parameter], options: Options, steps: Sequence[Step]
+) -> Convergence:
+    def named(positions: Sequence[int]) -> str:
+        return ", ".join(parameters[j].name for j in positions)
+
+    notes, limits = [], find_limits(found)
+    if found.stopped:
+        size = found.likelihood.layout.size
+        jacobian = found.likelihood.layout.jacobian(found.state.point)
+        step = jacobian @ found.metric.solve(found.state.gradient)[:size]
+        spread = np.linalg.norm(
+            jacobian @ np.linalg.cholesky(found.metric.inverse[:size, :size]), axis=1
+        )
+        remedy = _REMEDIES[found.stopped].format(maxiter=options.maxiter)
+        notes.append(
+            f"The fit did not converge: {remedy}. It is about {found.distance:.2g} standard errors "
+            f"from a maximum, most of all in {named([int(np.argmax(np.abs(step) / spread))])}."
+        )
+    if limits.infinite:
+        notes.append(
+            f"Running to infinity: {named(limits.infinite)}. A level may have no events of that "
+            "cause, or the cause too few events for its coefficients. Merge levels or drop the "
+            "term; ignore its standard error. The other estimates can be used."
+        )
+    if limits.zero:
+        notes.append(
+            f"At or near zero: {named(limits.zero)}. The data show no such variation, so its "
+            "standard error, and any association with it, mean little. Drop that random effect, "
+            "or for sigma2 use a simpler `random`. The other estimates can be used."
+        )
+    if limits.dependent:
+        notes.append(
+            f"A correlation is at or near ±1: {named(limits.dependent)}. The random effects "
+            "determine each other, so their separate associations mean little. Drop one, or "
+            "write || for uncorrelated effects. The other estimates can be used."
+        )
+    notes += _thin_data(found, parameters)
+
+    method = options.method if isinstance(found.likelihood.rule, FixedRule) else "adaptive"
+    return Convergence(
+        method=method,
+        nodes=_node_range(found),
+        tol=options.tol,
+        converged=found.stopped is None,
+        n_iter=len(steps),
+        distance=float(found.distance),
+        history={
+            "iteration": list(range(1, len(steps) + 1)),
+            "step": [step.kind for step in steps],
+            "llf": [step.llf for step in steps],
+            "distance": [float(step.distance) for step in steps],
+        },
+        boundary=tuple(
+            parameters[j].name for j in (*limits.infinite, *limits.zero, *limits.dependent)
+        ),
+        notes=tuple(notes),
+    )
+
+
+def _thin_data(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:
+    """Warn of designs that can converge quietly to numbers that mean little."""
+    cohort, layout = found.likelihood.cohort, found.likelihood.layout
+    notes = []
+    for m, marker in enumerate(cohort.markers):
+        if marker.products[0, 0].max() <= 1:
+            variance = layout.factor.start + layout.effects[m].start - layout.has_scale
+            notes.append(
+                f"No subject has two measurements of {cohort.structure.markers[m].response}, so "
+                f"they cannot tell {parameters[layout.scale[m].start].name} from "
+                f"{parameters[variance].name}, and the association depends on that split. Use the "
+                "single value as a survival covariate instead."
+            )
+    for k, sets in enumerate(cohort.risk_sets, 1):
+        own = [parameter.name for parameter in parameters if parameter.cause == k]
+        if len(sets.failed) < _FEW_EVENTS * len(own):
+            notes.append(
+                f"Cause {k} has {len(sets.failed)} events for {len(own)} coefficients "
+                f"({', '.join(own)}), too few for their estimates and standard errors to be "
+                "trusted. Give it fewer covariates, or merge it with another cause."
+            )
+    return notes
+
+
+def _node_range(found: Maximum) -> tuple[int, int]:
+    rule = found.likelihood.rule
+    if isinstance(rule, FixedRule):
+        return rule.order, rule.order
+    orders = [order for orders in found.state.orders for order in orders]
+    return (min(orders), max(orders)) if orders else (0, 0)

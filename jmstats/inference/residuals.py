@@ -1,0 +1,119 @@
+"""Fitted values and residuals, as arrays in the study's order and the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.arrays import Floats, Ints
+from jmstats.core.algebra import congruence, inner
+from jmstats.core.driver import Maximum
+from jmstats.core.layout import split_baselines
+from jmstats.core.links import make_link
+from jmstats.core.profile import cox_information, detail_of
+from jmstats.core.scans import accrued, accumulate
+from jmstats.data.rows import MarkerRows
+
+
+@dataclass(frozen=True)
+class Schoenfeld:
+    """One cause's residuals for its D events, by time."""
+
+    subjects: Ints  # (D,)
+    time: Floats  # (D,)
+    values: Floats  # (r + a, D): the covariates, then the association
+
+
+def _in_study_order(found: Maximum, values: Floats) -> Floats:
+    ordered = np.empty(values.shape)
+    ordered[..., found.likelihood.cohort.origin] = values
+    return ordered
+
+
+def _effect_root(found: Maximum) -> Floats:
+    """The user's b as a multiple of u."""
+    layout = found.likelihood.layout
+    return layout.effect_map @ layout.split(found.state.point).factor
+
+
+def effect_means(found: Maximum) -> Floats:
+    """E[b] as (q, n)."""
+    return _in_study_order(found, _effect_root(found) @ detail_of(found.state).mean)
+
+
+def effect_covariances(found: Maximum) -> Floats:
+    """Var[b] as (q, q, n)."""
+    return _in_study_order(
+        found, congruence(_effect_root(found), detail_of(found.state).covariance)
+    )
+
+
+def marker_fit(found: Maximum, m: int, rows: MarkerRows, *, own: bool) -> tuple[Floats, Floats]:
+    """A marker's fitted values and the variances about them, each (N,).
+
+    With `own` they are those at each subject's E[b], and otherwise those of the population.
+    """
+    layout = found.likelihood.layout
+    estimates = layout.split(layout.to_user(found.state.point))
+    shift = int(layout.has_scale)
+    effects = slice(layout.effects[m].start - shift, layout.effects[m].stop - shift)
+    fitted = estimates.fixed[m] @ rows.fixed
+    if rows.scale is None:
+        variance = np.full(len(fitted), estimates.scale[m][0])
+    else:
+        variance = np.exp(estimates.scale[m] @ rows.scale)
+    if own:
+        means = effect_means(found)
+        fitted += inner(means[effects].take(rows.subject, axis=1), rows.random)
+        return fitted, variance * (np.exp(means[-1, rows.subject]) if shift else 1.0)
+    root = _effect_root(found)
+    variance *= np.exp(root[-1] @ root[-1] / 2) if shift else 1.0
+    return fitted, variance + ((root[effects].T @ rows.random) ** 2).sum(axis=0)
+
+
+def cumulative_hazards(found: Maximum) -> Floats:
+    """Each subject's posterior mean of the cumulative hazards (K, n): the Cox-Snell residuals."""
+    cohort, state = found.likelihood.cohort, found.state
+    hazards = []
+    for k, log_jumps in enumerate(split_baselines(state.point, cohort)):
+        exposure = accrued(
+            accumulate(np.exp(log_jumps), cohort.interpolation[k]), cohort.risk_sets[k]
+        )
+        hazards.append(cohort.runs.total(inner(exposure, state.intensity[k])))
+    return _in_study_order(found, np.maximum(hazards, 0.0))
+
+
+def deviance(events: Floats, hazards: Floats) -> Floats:
+    """Deviance residuals, from the event indicators and the cumulative hazards."""
+    martingale = events - hazards
+    squares = -2 * (martingale + np.log(np.where(events, hazards, 1.0)))
+    return np.sign(martingale) * np.sqrt(np.maximum(squares, 0.0))
+
+
+def schoenfeld(found: Maximum, cause: int, *, scaled: bool) -> Schoenfeld:
+    """E[x] - x̄(T) at each event of a cause, numbered from 0.
+
+    `scaled` gives Grambsch and Therneau's form, whose trend in time is that of the coefficient.
+    """
+    likelihood, state = found.likelihood, found.state
+    cohort, layout, sets = likelihood.cohort, likelihood.layout, likelihood.cohort.risk_sets[cause]
+    link = make_link(cohort, layout, layout.split(state.point))
+    observed = np.vstack(
+        [cohort.runs.last(cohort.hazards[cause].covariates), link.at_exit(detail_of(state).mean)]
+    )
+    size, cox = len(observed), cox_information(likelihood, state, cause)
+    values = observed[:, sets.failed] - cox.means[:size, sets.failed_at]
+
+    places = np.arange(layout.size)
+    links = places[layout.association].reshape(layout.n_causes, -1)[cause]
+    own = np.concatenate([places[layout.hazard[cause]], links])
+    to_user = layout.jacobian(state.point)[np.ix_(own, own)]
+    if scaled:
+        steps = np.linalg.pinv(cox.curvature[:size, :size]) @ values
+        values = layout.to_user(state.point)[own, None] + len(sets.failed) * to_user @ steps
+    else:
+        values = np.linalg.solve(to_user.T, values)
+    subjects, time = cohort.origin[sets.failed], sets.time[sets.failed_at]
+    order = np.lexsort((subjects, time))
+    return Schoenfeld(subjects[order], time[order], values[:, order])

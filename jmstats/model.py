@@ -1,0 +1,210 @@
+"""The joint model: formulas and data, ready to fit."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.core.driver import Step
+from jmstats.core.estep import Likelihood
+from jmstats.core.fitting import Log, accuracy_for, fit
+from jmstats.core.layout import Layout
+from jmstats.core.names import name_parameters
+from jmstats.data.cohort import Cohort, build_cohort
+from jmstats.data.specification import Specification
+from jmstats.data.study import Study, read_study
+from jmstats.data.trajectory import Trajectories, follow_trajectories, on_finer_grid
+from jmstats.errors import ConvergenceWarning, JointModelError, warn
+from jmstats.inference.diagnosis import diagnose
+from jmstats.options import check_dimension, read_covariance, read_options, read_start
+from jmstats.running import Progress, count_workers, threads
+
+if TYPE_CHECKING:
+    from jmstats.results import JointResults
+
+
+def callers_variables() -> Mapping[str, Any]:
+    """The variables of whoever called the function that calls this one."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class JointModel:
+    """Linear mixed models for markers, joined to a Cox model for each cause of an event.
+
+    Build one with `JointModel.from_formula`.
+    """
+
+    def __init__(self, spec: Specification, study: Study | None = None) -> None:
+        if not isinstance(spec, Specification):
+            raise JointModelError("Build a model with JointModel.from_formula(...).")
+        self._spec, self._study = spec, study
+        self._parameters = name_parameters(spec.structure)
+        self._cohort: Cohort | None = None
+        self._trajectories: Trajectories | None = None
+        if study is not None:
+            cohort = build_cohort(spec.structure, study.markers, study.follow_up)
+            if study.subject_table is not None:
+                cohort, self._trajectories = follow_trajectories(cohort, spec, study.subject_table)
+            check_dimension(cohort)
+            self._cohort = cohort
+
+    @classmethod
+    def from_formula(
+        cls,
+        long_formula: str | Sequence[str],
+        surv_formula: str | Sequence[str],
+        random: str | Sequence[str],
+        data: Any,
+        surv_data: Any = None,
+        *,
+        time: str | None = None,
+        variance_formula: str | None = None,
+        association: str | Sequence[str] | None = "shared",
+        censor: Any = None,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+    ) -> JointModel:
+        """Build a model from R formulas and tables, which are never changed.
+
+        Parameters
+        ----------
+        long_formula
+            The marker and its fixed effects, `"log(bili) ~ year + sex"`, or a list for several.
+        surv_formula
+            `"Surv(time, status) ~ age"` or `"Surv(entry, exit, status) ~ age"`, which may hold
+            `strata()` and `offset()`. A list gives each cause its own covariates.
+        random
+            The random effects and the subject's id, `"~ year | id"`, or a list, one for each
+            marker. `||` makes them uncorrelated.
+        data
+            A row for each visit: a pandas or polars frame, or an Arrow table.
+        surv_data
+            A row for each subject, or for each interval. Without it the survival columns are in
+            `data`, repeated on a subject's rows.
+        time
+            The column of visit times. By default, the only variable left of the bar in `random`.
+        variance_formula
+            `"~ year"` models the log residual variance, with a random intercept of its own.
+        association
+            `"shared"` (the random effects), `"value"`, `"slope"`, `"deviation"`, a list of the
+            last three, or None to fit the submodels apart.
+        censor
+            The status that means censored. By default 0 or False.
+        missing
+            `"drop"` or `"raise"`.
+        context
+            Variables and functions for the formulas. By default the caller's.
+        """
+        study = read_study(
+            long_formula,
+            surv_formula,
+            random,
+            data,
+            surv_data,
+            time=time,
+            variance_formula=variance_formula,
+            association=association,
+            censor=censor,
+            missing=missing,
+            context=callers_variables() if context is None else context,
+        )
+        return cls(study.spec, study)
+
+    def __repr__(self) -> str:
+        formulas = "; ".join(self._spec.long_formulas + self._spec.surv_formulas)
+        return f"<JointModel: {formulas}>"
+
+    @property
+    def endog_names(self) -> str:
+        """The markers' responses, as typed."""
+        return ", ".join(marker.response for marker in self._spec.structure.markers)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the parameters, in the order of `params`."""
+        return [parameter.name for parameter in self._parameters]
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows left out, with the columns table, row, id, marker and reason."""
+        return self._data("dropped")[0].dropped.copy()
+
+    def fit(
+        self,
+        *,
+        method: str = "adaptive",
+        quadpoint: int | None = None,
+        tol: float = 1e-3,
+        maxiter: int = 1000,
+        start_params: Any = None,
+        cov_type: str = "opg",
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> JointResults:
+        """Find the maximum of the likelihood.
+
+        Parameters
+        ----------
+        method
+            `"adaptive"` chooses each subject's nodes of integration. `"pseudo-adaptive"` and
+            `"standard"` are the rules of Li et al. (2022).
+        quadpoint
+            The nodes along each dimension: by default 6 for `"pseudo-adaptive"` and 20 for
+            `"standard"`. For `"adaptive"` it is the least number.
+        tol
+            Stop when the maximum is closer than this many standard errors.
+        maxiter
+            The most passes over the subjects.
+        start_params
+            All parameters in the order of `params`, or a dict or Series of some by name.
+        cov_type, cov_kwds
+            The covariance and its options, as in `JointResults.with_cov`.
+        n_jobs
+            Threads for a large cohort; by default the cores at hand. No result depends on it.
+        progress
+            `"auto"` shows a bar in a terminal or notebook once the fit proves long.
+        """
+        from jmstats.results import results_at
+
+        study, cohort = self._data("fit")
+        options = read_options(cohort, method, quadpoint, tol, maxiter)
+        covariance = read_covariance(study, cov_type, cov_kwds, n_jobs=n_jobs, progress=progress)
+        likelihood = Likelihood(cohort, Layout(cohort), accuracy_for(cohort.n_subjects, tol))
+        start = None
+        if start_params is not None:
+            start = read_start(likelihood, self._parameters, start_params)
+        refine = None
+        if self._trajectories is not None:
+            refine = partial(on_finer_grid, trajectories=self._trajectories)
+
+        workers = min(count_workers(n_jobs), len(likelihood.blocks))
+        with threads(workers) as mapper:
+            with Progress(progress, "Fitting", " passes") as bar:
+                log = Log(options.maxiter, lambda step: bar.advance(_describe(step)))
+                found = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
+            convergence = diagnose(found, self._parameters, options, log.steps)
+            for note in convergence.notes:
+                warn(note, ConvergenceWarning)
+            return results_at(self, found, convergence, covariance)
+
+    def _data(self, purpose: str) -> tuple[Study, Cohort]:
+        if self._study is None or self._cohort is None:
+            raise JointModelError(
+                f"{purpose} needs the patients' rows, which a saved fit does not hold. Build the "
+                "model from the data again, and fit it with start_params=res.params."
+            )
+        return self._study, self._cohort
+
+
+def _describe(step: Step) -> str:
+    away = f", {step.distance:.2g} SE from the maximum" if np.isfinite(step.distance) else ""
+    return f"log-likelihood {step.llf:.3f}{away}"

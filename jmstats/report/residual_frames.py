@@ -1,0 +1,64 @@
+"""Fitted values and residuals, on the user's index or ids."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Floats
+from jmstats.core.driver import Maximum
+from jmstats.core.names import association_labels
+from jmstats.data.study import Study
+from jmstats.inference import residuals
+
+
+def fitted_values(study: Study, found: Maximum) -> pd.Series | pd.DataFrame:
+    fits = [residuals.marker_fit(found, m, rows, own=True) for m, rows in enumerate(study.markers)]
+    return _by_row(study, [fitted for fitted, _ in fits])
+
+
+def marker_residuals(
+    study: Study, found: Maximum, *, own: bool, standardize: bool
+) -> pd.Series | pd.DataFrame:
+    columns = []
+    for m, rows in enumerate(study.markers):
+        fitted, variance = residuals.marker_fit(found, m, rows, own=own)
+        columns.append((rows.response - fitted) / (np.sqrt(variance) if standardize else 1.0))
+    return _by_row(study, columns)
+
+
+def _by_row(study: Study, columns: list[Floats]) -> pd.Series | pd.DataFrame:
+    """Keep the rows where some marker was used, in the user's order."""
+    names = [marker.response for marker in study.spec.structure.markers]
+    if not study.spec.structure.marker_list:
+        return pd.Series(columns[0], index=study.index[study.markers[0].position], name=names[0])
+    table = np.full((len(study.index), len(columns)), np.nan)
+    for m, (rows, column) in enumerate(zip(study.markers, columns, strict=True)):
+        table[rows.position, m] = column
+    used = ~np.isnan(table).all(axis=1)
+    return pd.DataFrame(table[used], index=study.index[used], columns=names)
+
+
+def hazard_residuals(study: Study, found: Maximum, kind: str) -> pd.DataFrame:
+    values = hazards = residuals.cumulative_hazards(found)
+    causes = np.arange(1, len(hazards) + 1)
+    events = (study.follow_up.cause == causes[:, None]).astype(float)
+    if kind == "martingale":
+        values = events - hazards
+    elif kind == "deviance":
+        values = residuals.deviance(events, hazards)
+    return pd.DataFrame(values.T, index=study.ids.copy(), columns=[f"cause{k}" for k in causes])
+
+
+def schoenfeld_residuals(study: Study, found: Maximum, *, scaled: bool) -> pd.DataFrame:
+    """A covariate that a cause lacks is NaN in its rows."""
+    structure, frames = study.spec.structure, []
+    links = [f"assoc.{label}" for label in association_labels(structure)]
+    for k, columns in enumerate(structure.hazards):
+        part = residuals.schoenfeld(found, k, scaled=scaled)
+        labels = [f"covariate.{c}" if c in ("cause", "time") else c for c in columns.labels]
+        values = dict(zip(labels + links, part.values, strict=True))
+        index = study.ids[part.subjects]
+        frames.append(pd.DataFrame({"cause": k + 1, "time": part.time, **values}, index=index))
+    joined = pd.concat(frames)
+    return joined[[column for column in joined.columns if column not in links] + links]

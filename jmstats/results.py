@@ -1,0 +1,185 @@
+"""The results of a fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.core.driver import Maximum
+from jmstats.core.names import random_effect_labels
+from jmstats.data.study import Study
+from jmstats.errors import JointModelError, warn
+from jmstats.estimates import Estimates
+from jmstats.inference import covariance, residuals
+from jmstats.inference.baselines import baseline_law, user_baselines
+from jmstats.inference.bootstrap import Resampler, bootstrap_covariance
+from jmstats.inference.record import Convergence, Covariance, FitRecord, Sample
+from jmstats.model import JointModel
+from jmstats.options import CovarianceOptions, one_of, random_generator, read_covariance
+from jmstats.report import residual_frames
+from jmstats.running import Progress, count_workers, in_processes, threads
+from jmstats.storage import read_fit, write_fit
+
+_RESIDUALS = ("marginal", "subject", "martingale", "deviance", "cox-snell", "schoenfeld")
+
+
+class JointResults(Estimates):
+    """What `JointModel.fit` and `load` return."""
+
+    def __init__(self, model: JointModel, record: FitRecord, found: Maximum | None = None) -> None:
+        super().__init__(model._spec, record)
+        self._model, self._study, self._found = model, model._study, found
+
+    @property
+    def model(self) -> JointModel:
+        """The model that was fitted. That of a loaded fit has no data."""
+        return self._model
+
+    def with_cov(self, cov_type: str, **cov_kwds: Any) -> JointResults:
+        """Return the same fit with another covariance of the estimates.
+
+        Parameters
+        ----------
+        cov_type
+            `"opg"` (the outer product of the scores), `"observed"` (the observed information),
+            `"robust"` (the sandwich) or `"bootstrap"`.
+        groups
+            For `"robust"` and `"bootstrap"`: centres or families, as a column's name, a Series
+            indexed by id, or a value for each row of the survival table.
+        n_boot, seed, n_jobs, progress
+            For `"bootstrap"`: the number of resamples (200), their seed, the processes that
+            refit them (1), and whether to show a bar.
+        """
+        study, found = self._fitted("with_cov")
+        options = read_covariance(study, cov_type, cov_kwds)
+        with threads(min(count_workers(None), len(found.likelihood.blocks))) as mapper:
+            estimate = _covariance(found.run_by(mapper), self._names, options)
+        return JointResults(self._model, replace(self._record, covariance=estimate), found)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's posterior mean of the random effects, indexed by id."""
+        study, found = self._fitted("random_effects")
+        labels = list(random_effect_labels(self._spec.structure))
+        return pd.DataFrame(residuals.effect_means(found).T, index=study.ids.copy(), columns=labels)
+
+    @property
+    def random_effects_cov(self) -> pd.DataFrame:
+        """Their posterior covariances, indexed by id and effect: `.loc[id]` is one subject's."""
+        study, found = self._fitted("random_effects_cov")
+        labels = list(random_effect_labels(self._spec.structure))
+        index = pd.MultiIndex.from_product([study.ids, labels], names=[study.ids.name, "effect"])
+        stacked = np.moveaxis(residuals.effect_covariances(found), 2, 0).reshape(-1, len(labels))
+        return pd.DataFrame(stacked, index=index, columns=labels)
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """Xβ + Z E[b] on the index of the rows used; a column for each of a list of markers."""
+        return residual_frames.fitted_values(*self._fitted("fittedvalues"))
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The marker less `fittedvalues`."""
+        return residual_frames.marker_residuals(*self._fitted("resid"), own=True, standardize=False)
+
+    def residuals(
+        self, kind: str = "subject", standardize: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """Residuals of the markers or of the hazards.
+
+        Parameters
+        ----------
+        kind
+            `"marginal"` and `"subject"` are the marker's, without and with the random effects,
+            shaped like `resid`. `"martingale"`, `"deviance"` and `"cox-snell"` have a row for
+            each id and a column for each cause. `"schoenfeld"` has a row for each event.
+        standardize
+            Divide the marker's by their model standard deviation, or scale Schoenfeld's as
+            Grambsch and Therneau do.
+        """
+        one_of("kind", kind, _RESIDUALS)
+        study, found = self._fitted("residuals")
+        if kind in ("marginal", "subject"):
+            own = kind == "subject"
+            return residual_frames.marker_residuals(study, found, own=own, standardize=standardize)
+        if kind == "schoenfeld":
+            return residual_frames.schoenfeld_residuals(study, found, scaled=standardize)
+        if standardize:
+            raise JointModelError(
+                f'{kind} residuals have no standardised form. Leave standardize out; "deviance" '
+                "residuals are the ones on a roughly normal scale."
+            )
+        return residual_frames.hazard_residuals(study, found, kind)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, without any patient's rows, for `jmstats.load`."""
+        write_fit(path, self._spec, self._record)
+
+    def _fitted(self, purpose: str) -> tuple[Study, Maximum]:
+        study, _ = self._model._data(purpose)
+        assert self._found is not None
+        return study, self._found
+
+
+def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> JointResults:
+    """Open a saved fit. Its formulas may call only the package's transforms and `context`."""
+    spec, record = read_fit(path, context)
+    return JointResults(JointModel(spec), record)
+
+
+def results_at(
+    model: JointModel, found: Maximum, convergence: Convergence, options: CovarianceOptions
+) -> JointResults:
+    """Describe a maximum in the user's terms."""
+    study, cohort = model._data("fit")
+    sample = Sample(
+        cohort.n_subjects,
+        tuple(len(marker.response) for marker in study.markers),
+        tuple(len(sets.failed) for sets in cohort.risk_sets),
+        study.dropped_notes,
+        study.fingerprint(),
+    )
+    record = FitRecord(
+        parameters=model._parameters,
+        estimates=found.likelihood.layout.to_user(found.state.point),
+        covariance=_covariance(found, model.exog_names, options),
+        llf=found.state.llf,
+        baselines=user_baselines(found),
+        baseline_law=baseline_law(found),
+        sample=sample,
+        convergence=convergence,
+    )
+    return JointResults(model, record, found.run_by(map))
+
+
+def _covariance(found: Maximum, names: list[str], options: CovarianceOptions) -> Covariance:
+    if options.kind == "opg":
+        estimate = covariance.opg_covariance(found, names)
+    elif options.kind == "observed":
+        estimate = covariance.observed_covariance(found, names)
+    elif options.kind == "robust":
+        estimate = covariance.robust_covariance(found, names, options.groups)
+    else:
+        estimate = _bootstrap(found.run_by(map), options)
+    for note in estimate.notes:
+        warn(note)
+    return estimate
+
+
+def _bootstrap(found: Maximum, options: CovarianceOptions) -> Covariance:
+    groups = options.groups
+    subjects = np.arange(found.likelihood.cohort.n_subjects)
+    resampler = Resampler(found, subjects if groups is None else groups)
+    seeds = np.random.SeedSequence(random_generator(options.seed).integers(2**63, size=2).tolist())
+    workers = 1 if options.n_jobs is None else count_workers(options.n_jobs)
+    replicates = []
+    with Progress(options.progress, "Bootstrap", " refits", options.n_boot) as bar:
+        for replicate in in_processes(resampler, seeds.spawn(options.n_boot), workers):
+            replicates.append(replicate)
+            bar.advance()
+    return bootstrap_covariance(replicates, None if groups is None else int(groups.max()) + 1)
