@@ -66,6 +66,16 @@ def refuse_numeric_text(codes: Ints, labels: Sequence[Any], title: str, table: T
     )
 
 
+def locate_text(column: pd.Series, table: Table) -> str:
+    """Write a sentence on the entries that keep a column of text from being read as numbers."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return ""
+    odd = (pd.to_numeric(column, errors="coerce").isna() & column.notna()).to_numpy()
+    if not odd.any():
+        return ""
+    return f" {column.name!r} has {listed(column[odd])} in {table.rows(odd)}."
+
+
 def as_numbers(values: pd.Series, title: str, table: Table, booleans: bool = True) -> Floats:
     """Give float64 with NaN where missing; the result may be a view of `values`."""
     kind = values.dtype.kind

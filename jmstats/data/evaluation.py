@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.arrays import Bools, Floats
-from jmstats.data.columns import as_numbers
+from jmstats.data.columns import as_numbers, locate_text
 from jmstats.data.rank import Dependence
 from jmstats.data.request import names_in
 from jmstats.data.tables import Table, misread_hint
@@ -27,6 +27,7 @@ class Evaluator:
     table: Table
     scope: Scope
     other: Table | None = None  # the study's second table
+    whole: Table | None = None  # what `table` was selected from
 
     def variables(self, texts: list[str]) -> list[str]:
         """List the table's columns that these texts mention."""
@@ -74,7 +75,7 @@ class Evaluator:
         )
 
     @contextmanager
-    def _located(self, texts: list[str], needed: Iterable[str] = ()) -> Iterator[None]:
+    def _located(self, texts: list[str], needed: Sequence[str] = ()) -> Iterator[None]:
         try:
             yield
         except JointModelError as error:
@@ -84,7 +85,12 @@ class Evaluator:
                 for name in names_in(texts):
                     if name in self.other.frame.columns:
                         self.require_column(name)
-            raise JointModelError(f"In {self.table.name}: {error}") from error.__cause__
+            message = f"In {self.table.name}: {error}"
+            whole = self.table if self.whole is None else self.whole
+            for name in dict.fromkeys([*self.variables(texts), *needed]):
+                if f"`{name}` holds numbers stored as text" in message:
+                    message += locate_text(whole.frame[name], whole)
+            raise JointModelError(message) from error.__cause__
 
     def expression(self, source: str | Expression) -> tuple[Expression, pd.Series]:
         """Evaluate one column."""
@@ -130,7 +136,7 @@ class Evaluator:
         if keep is None:
             return design, matrix
         if refit and any(shape.kind == "factor" for shape in design.shapes):
-            with self._located([]):
+            with self._located([design.rhs]):
                 return design.restricted(self.table.frame, self.scope, keep)
         return design, np.compress(keep, matrix, axis=1)
 

@@ -23,8 +23,9 @@ def number_subjects(table: Table, id_name: str) -> tuple[Ints, pd.Index]:
             first = np.append(True, values[1:] != values[:-1])
             return np.cumsum(first) - 1, pd.Index(values[first], name=id_name)
     codes, distinct = pd.factorize(column)
-    clean = _clean_ids(pd.Series(distinct), column, table)
-    if clean.hasnans or not clean.is_unique:  # trimming made ids blank or equal
+    found = pd.Series(distinct)
+    clean = _clean_ids(found, column, table)
+    if clean is not found and (clean.hasnans or not clean.is_unique):  # changed by trimming
         recoded, merged = pd.factorize(clean)
         return np.append(recoded, -1)[codes], pd.Index(merged, name=id_name)
     return codes, pd.Index(clean, name=id_name)
@@ -72,7 +73,9 @@ def _clean_ids(distinct: pd.Series, column: pd.Series, table: Table) -> pd.Serie
         if len(distinct) and int(distinct.max()) >= 2**63:
             return pd.Series(distinct.tolist(), dtype=object)
         return distinct.astype(np.int64)
-    return tidy_text(distinct) if types.infer_dtype(distinct) == "string" else distinct
+    return (
+        tidy_text(distinct, distinct=True) if types.infer_dtype(distinct) == "string" else distinct
+    )
 
 
 def match_subjects(table: Table, ids: pd.Index, other: Table) -> Ints:
@@ -91,7 +94,12 @@ def match_subjects(table: Table, ids: pd.Index, other: Table) -> Ints:
             f"numbers in {numbers.name} ({listed(own)} against {listed(ids)}). "
             "Convert one column to the other's type."
         )
-    places = ids.get_indexer(own)
+    if isinstance(ids.dtype, pd.StringDtype) and own.dtype == ids.dtype:
+        # Arrow hashes its own strings much faster than get_indexer, which makes objects of them.
+        places = pd.factorize(ids.append(own))[0][len(ids) :]
+        places[places >= len(ids)] = -1
+    else:
+        places = ids.get_indexer(own)
     unknown = own[places < 0]
     if len(unknown):
         raise JointModelError(

@@ -82,7 +82,7 @@ def read_survival(
         raise JointModelError(f"The id column {request.id_name!r} of {table.name} is empty.")
     read = _read_outcomes(request, evaluator, known, outcomes)
     distinct = _distinct_rows(request, evaluator, read, subject, len(all_ids), log)
-    inner = Evaluator(distinct.table, evaluator.scope)
+    inner = Evaluator(distinct.table, evaluator.scope, evaluator.other, whole=table)
 
     variables = inner.variables(request.hazard_texts())
 

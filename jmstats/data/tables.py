@@ -176,11 +176,16 @@ def _trimmed(value: Any) -> Any:
     return (value.strip() or None) if isinstance(value, str) else value
 
 
-def tidy_text(column: pd.Series) -> pd.Series:
+def tidy_text(column: pd.Series, distinct: bool = False) -> pd.Series:
     """Trim padding, so that 'f ' is no level of its own, and make blank cells missing."""
-    distinct = column.unique().tolist()
-    if all(_trimmed(value) == value for value in distinct if isinstance(value, str)):
-        return column
+    sample = column.array if distinct else column.unique()
+    if len(sample) < 1000:
+        if all(_trimmed(value) == value for value in sample.tolist() if isinstance(value, str)):
+            return column
+    else:
+        texts = pd.Series(sample).dropna()
+        if ((texts.str.strip() == texts) & (texts != "")).all():
+            return column
     column = column.str.strip()
     return column.mask(column.fillna("") == "")
 
@@ -211,8 +216,8 @@ def misread_hint(table: Table) -> str:
     if any("ÿþ" in label or "ï»¿" in label or "\0" in label for label in labels):
         return " Its header is garbled: read the file with encoding='utf-8-sig' or 'utf-16'."
     unnamed = sum(label.startswith("Unnamed: ") or label.isdigit() for label in labels)
-    if labels and unnamed >= len(labels) - 1 and unnamed:
-        return " Its columns have no names: if a title precedes the header, read with skiprows=."
+    if unnamed and 2 * unnamed >= len(labels):
+        return " Many columns have no name: if a title precedes the header, read with skiprows=."
     if len(table.index.names) > 1 and not any(table.index.names):
         return " If a title precedes the header in its file, read it with skiprows=."
     return ""

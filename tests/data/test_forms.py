@@ -103,6 +103,14 @@ def test_any_ids(label):
     assert_same(read(long, surv[::-1]), CLEAN, {label(i): i for i in range(1, 25)}.get)
 
 
+@pytest.mark.parametrize("n", [24, 1200])
+def test_text_ids_are_trimmed_and_matched(n):
+    long, surv = (f.assign(id="P" + f.id.astype(str)) for f in tables(n))
+    padded = long.assign(id=long.id + np.where(long.t == 1, " ", ""))
+    assert_same(read(padded, surv[::-1]), read(long, surv))
+    refused(["no row in surv_data", "id 'P1'"], long, surv[1:])
+
+
 def test_large_ids_stay_exact_beside_a_missing_one():
     long, surv = (f.assign(id=f.id + 2**60).astype({"id": "Int64"}) for f in (LONG, SURV))
     long = long.reindex([*long.index, 99])
