@@ -12,7 +12,7 @@ from jmstats.errors import JointModelError, warn
 from jmstats.formula import operators
 from jmstats.formula.contrasts import Coding, read_coding
 from jmstats.formula.foreign import call_foreign
-from jmstats.formula.functions import CONSTANTS, TRANSFORMS
+from jmstats.formula.functions import TRANSFORMS
 from jmstats.formula.hints import examples, suggest
 from jmstats.formula.plain import decode, encode
 from jmstats.formula.scope import ABSENT, VECTORS, Scope, as_constant
@@ -69,6 +69,7 @@ class Evaluation:
         self.memory = Memory() if memory is None else memory
         self.constants: dict[Node, Any] = {}  # the value of each node that is a constant
         self._columns: dict[str, Any] = {}
+        self._summaries = 0  # how many enclose the node being evaluated
 
     def variable(self, node: Node) -> Any:
         """The value of a whole term, response or argument of Surv()."""
@@ -126,15 +127,19 @@ class Evaluation:
                 f"{suggest(name, self.frame.columns)} Add it to the table."
             )
         found = self.scope.variable(name)
-        if isinstance(found, VECTORS) and getattr(found, "ndim", 1) == 1 and not constant:
-            if name in memory.vectors or (self.learning and len(found) == self.rows):
-                return self._vector(name, found)
-        if found is ABSENT or (name in CONSTANTS and found is CONSTANTS[name] and not self.rows):
+        vector = isinstance(found, VECTORS) and getattr(found, "ndim", 1) == 1
+        by_row = vector and (name in memory.vectors or (self.learning and len(found) == self.rows))
+        if by_row and not constant:
+            return self._vector(name, found)
+        if found is ABSENT:
             raise JointModelError(
                 f"`{name}` is not a column of the data.{suggest(name, self.frame.columns)} "
                 f"The columns are {examples(self.frame.columns, 20)}."
             )
-        self.scope.usage.constants.add(name)
+        if by_row:
+            self.scope.usage.by_row.add(name)
+        # A summary is remembered, so what it summarised need not be kept.
+        (self.scope.usage.spent if self._summaries else self.scope.usage.constants).add(name)
         plain = as_constant(found)
         if isinstance(plain, list) and len(plain) == 1:
             return plain[0]
@@ -179,6 +184,8 @@ class Evaluation:
         return self._apply(node, operands, lambda s: operators.binary(node.value, left, right, s))
 
     def _call(self, node: Node, constant: bool) -> Any:
+        if not self.learning and "value" in self.memory.states.get(node.text, ()):
+            return self.memory.states[node.text]["value"]
         function = self.scope.function(node.value)
         if not isinstance(function, Transform):
             values = [self._value(argument) for argument in node.args]
@@ -186,19 +193,24 @@ class Evaluation:
             return self._apply(
                 node, [], lambda s: call_foreign(function, node.keywords, given, self.rows, s)
             )
-        if function.summary and "value" in self.memory.states.get(node.text, ()):
-            return self.memory.states[node.text]["value"]
+        needs_state = function.summary or function.stateful
+        if needs_state and not self.learning and node.text not in self.memory.states:
+            raise JointModelError(
+                f"The saved fit is damaged: it lacks what `{node.text}` learnt. Save it again."
+            )
         # The names in c(low = 1, high = 2) are only labels.
         keywords = [None] * len(node.args) if function is TRANSFORMS["c"] else node.keywords
         names = self._apply(node, [], lambda _: function.match(keywords))
         coding = contrast_argument(node)
         constant = (constant and not function.summary) or function is TRANSFORMS["c"]
+        self._summaries += function.summary
         values = [
             self._coding(argument)
             if argument is coding
             else self._value(argument, constant or name in _CONSTANT_PARAMETERS)
             for name, argument in zip(names, node.args, strict=True)
         ]
+        self._summaries -= function.summary
 
         def run(state: State) -> Any:
             result = function(names, values, state)
@@ -206,7 +218,10 @@ class Evaluation:
                 state["value"] = result
             return result
 
-        return self._apply(node, values, run)
+        result = self._apply(node, values, run)
+        if needs_state and self.learning:
+            self.memory.states.setdefault(node.text, {})
+        return result
 
     def _coding(self, node: Node) -> Coding:
         values = [self._value(argument, True) for argument in node.args]

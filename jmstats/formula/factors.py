@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ def factor(
                 f"none of the values ({examples(state['left_out'])}) is among `levels`."
             )
     known = [*state["levels"], *state["left_out"], *excluded]
-    result = x.on_fitted_levels(known, x.column or "the variable").with_levels(state["levels"])
+    result = x.on_fitted_levels(known, x.column).with_levels(state["levels"])
     if labels is not None:
         result = _relabelled(result, listed(labels))
     if ordered is None:
@@ -178,8 +179,10 @@ def _interval_names(edges: list[float], right: bool, closed: bool, digits: int) 
         shown = [f"{edge + 0.0:.{precision}g}".replace("inf", "Inf") for edge in edges]
         if len(set(shown)) == len(shown):
             break
+    if shown[0] == "-Inf" and shown[-1] == "Inf":
+        shown[-1] = " Inf"  # as R spells it, so that a level copied from R is found
     opening, closing = "(]" if right else "[)"
-    names = [f"{opening}{a},{b}{closing}" for a, b in zip(shown, shown[1:], strict=False)]
+    names = [f"{opening}{a},{b}{closing}" for a, b in pairwise(shown)]
     if closed:
         end = 0 if right else -1
         names[end] = f"[{names[end][1:-1]}]"
@@ -212,7 +215,7 @@ def as_numeric(state: State, x: Any) -> Any:
     if not state:
         state["levels"] = None if x.text else x.labels
     if state["levels"] is not None:
-        codes = x.on_fitted_levels(state["levels"], x.column or "the factor").codes
+        codes = x.on_fitted_levels(state["levels"], x.column).codes
         return np.where(codes < 0, np.nan, codes + 1.0)
     unreadable = [name for name in x.used_labels() if not reads_as_number(name)]
     if unreadable:

@@ -30,15 +30,12 @@ def call_foreign(
 ) -> Any:
     """Call a function with each column as a pandas Series.
 
-    A summary of the columns is remembered. A function whose value in one row depends on the
+    A constant result is remembered. A function whose value in one row depends on the
     other rows (its own centring, say) would mean something else on new rows, so is refused there.
     """
     if "value" in state:
         return state["value"]
-    if state.get("fitted_rows") not in (
-        None,
-        _digest(values) if state.get("fitted_rows") else None,
-    ):
+    if state.get("fitted_rows") and state["fitted_rows"] != _digest(values):
         raise JointModelError(
             "this function's value in one row depends on the other rows, so it cannot be applied "
             "to new data. Use scale(), center(), ns() or mean(), which remember the fitted data, "
@@ -49,22 +46,21 @@ def call_foreign(
         if varies(result):
             by_row = _works_by_row(function, keywords, values, rows, result)
             state["fitted_rows"] = None if by_row else _digest(values)
-        elif any(map(varies, values)):
+        else:
             state["value"] = result
     return result
 
 
+def _for_python(value: Any) -> Any:
+    """A copy, so that the function cannot change the user's table."""
+    if isinstance(value, Basis):
+        return value.columns.T.copy()
+    return to_series(value).copy() if varies(value) else value
+
+
 def _call(function: Any, keywords: Sequence[str | None], values: Sequence[Any], rows: int) -> Any:
     by_row = any(map(varies, values))
-    given = [
-        value.columns.T.copy()
-        if isinstance(value, Basis)
-        else to_series(value).copy()
-        if varies(value)
-        else value
-        for value in values
-    ]
-    pairs = list(zip(keywords, given, strict=True))
+    pairs = list(zip(keywords, map(_for_python, values), strict=True))
     if by_row and getattr(function, "__module__", None) == "math":
         function = np.vectorize(function, otypes=[float])
     try:

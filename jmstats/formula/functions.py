@@ -107,7 +107,10 @@ def _ifelse(state: State, test: Any, yes: Any, no: Any) -> Any:
         if not by_row:
             raise JointModelError("the test must depend on a column of the data.")
         a, b = (np.array([*f.labels, None], object)[f.codes] for f in map(as_levels, branches))
-        return text_factor(np.where(truth == 1, a, np.where(truth == 0, b, np.array(None))))
+        chosen = np.where(truth == 1, a, np.where(truth == 0, b, np.array(None)))
+        # The source stays attached, so that numbers stored as text are still noticed.
+        sources = (branch.column for branch in branches if isinstance(branch, Factor))
+        return text_factor(chosen, next(filter(None, sources), None))
     result = np.where(truth == 1, numbers(yes), np.where(truth == 0, numbers(no), np.nan))
     if all(is_logical(branch) or is_na(branch) for branch in branches):
         return logical(result, by_row)
@@ -168,6 +171,10 @@ def _summary(function: Any) -> Transform:
 
 def _pooled_summary(function: Any) -> Transform:
     return Transform(lambda *x, na_rm=True: np.asarray(function(_present(*x))).tolist(), True)
+
+
+def _numpy_spread(function: Any) -> Transform:
+    return Transform(lambda x, *, ddof=0: float(function(_present(x), ddof=ddof)), summary=True)
 
 
 def _quantile(
@@ -240,12 +247,7 @@ NUMPY: dict[str, Transform] = {
     **{name: _of_two(getattr(np, name)) for name in _NUMPY_PAIRS.split()},
     **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
     **{name: _summary(getattr(np, name)) for name in ("nanmean", "nanmedian")},
-    **{
-        name: Transform(
-            lambda x, *, ddof=0, f=getattr(np, name): float(f(_present(x), ddof=ddof)), True
-        )
-        for name in ("std", "var", "nanstd")
-    },
+    **{name: _numpy_spread(getattr(np, name)) for name in ("std", "var", "nanstd")},
     "quantile": Transform(lambda x, q: _quantile(x, q), summary=True),
     "percentile": Transform(lambda x, q: _quantile(x, (numbers(q) / 100).tolist()), summary=True),
     "round": Transform(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -143,9 +144,10 @@ def _shared_codes(left: Any, right: Any) -> tuple[Any, Any]:
 
 def _refuse_mangled_numbers(text: Any, other: Any) -> None:
     """As text, "1,0" and "1.0" never equal 1, which would go unnoticed."""
-    if isinstance(text, Factor) and text.text and not is_text(other):
-        if not all(level.lstrip("-").isdigit() for level in text.levels):
-            refuse_numbers_as_text(text, f"`{text.column or 'the value'}`")
+    if not isinstance(text, Factor) or not text.text or is_text(other):
+        return
+    if not all(re.fullmatch(r"0|-?[1-9]\d*", level) for level in text.levels):
+        refuse_numbers_as_text(text, f"`{text.column or 'the value'}`")
 
 
 def _ranks(left: Any, right: Any, state: dict[str, Any]) -> tuple[Any, Any]:
@@ -162,7 +164,7 @@ def _ranks(left: Any, right: Any, state: dict[str, Any]) -> tuple[Any, Any]:
     for value in (left, right):
         if not varies(value) and (as_levels(value).with_levels(state["levels"]).codes < 0).any():
             raise JointModelError(f"{value!r} is not a level: {examples(state['levels'], 12)}.")
-    name = factor.column if factor is not None and factor.column else "the factor"
+    name = None if factor is None else factor.column
     a, b = (
         _positions(v, as_levels(v).on_fitted_levels(state["levels"], name)) for v in (left, right)
     )

@@ -31,6 +31,7 @@ class _Usage:
     columns: set[str] = field(default_factory=set)  # found in the data
     constants: set[str] = field(default_factory=set)  # read from the caller
     by_row: set[str] = field(default_factory=set)  # the caller's, with one value a row
+    spent: set[str] = field(default_factory=set)  # the caller's, read inside a summary
 
 
 class Scope:
@@ -69,11 +70,13 @@ class Scope:
             return ABSENT
         # After `from math import log` or `from numpy import *`, log() and poly() still mean R's.
         library = "numpy" if isinstance(found, np.ufunc) else getattr(found, "__module__", None)
-        if own_function(name) is not None and str(library).split(".")[0] in _MATHS_LIBRARIES:
-            member = name.rpartition(".")[2]
-            if getattr(importlib.import_module(str(library).split(".")[0]), member, None) is found:
-                return ABSENT
-        return found
+        library, member = str(library).split(".")[0], name.rpartition(".")[2]
+        if library in _MATHS_LIBRARIES and own_function(name) is not None:
+            return (
+                ABSENT if getattr(importlib.import_module(library), member, 0) is found else found
+            )
+        # Their C() only marks its argument, and would pass here for plain numbers.
+        return ABSENT if library in ("formulaic", "patsy") and name in ("C", "I") else found
 
     def _callers_variable(self, name: str) -> Any:
         found = self._find(name)
@@ -132,8 +135,9 @@ class Scope:
         return scope
 
     def _needed(self) -> dict[str, Any]:
-        """The context, less the caller's variables that a column of the same name hid."""
-        hidden = self.usage.columns - self.usage.constants - self.usage.by_row
+        """The context, less the variables that a column hid or that were only summarised."""
+        usage = self.usage
+        hidden = (usage.columns | usage.spent) - usage.constants - usage.by_row
         return {k: v for k, v in self._context.items() if k not in hidden or callable(v)}
 
     def to_dict(self) -> dict[str, Any]:
@@ -142,9 +146,10 @@ class Scope:
         functions = set(self._awaited & self._called)
         objects = set(self._awaited - self._called)
         for name, value in self._needed().items():
-            if name in self.usage.by_row:
+            by_row = name in self.usage.by_row
+            if by_row and name not in self.usage.constants:
                 continue  # new rows must bring it as a column
-            plain = as_constant(value, MAX_STORED_VALUES)
+            plain = ABSENT if by_row else as_constant(value, MAX_STORED_VALUES)
             if plain is not ABSENT:
                 constants[name] = encode(plain)
             else:

@@ -66,14 +66,15 @@ class Factor:
     def without_unused(self) -> Factor:
         return self.with_levels([self.levels[i] for i in np.flatnonzero(self.counts())])
 
-    def on_fitted_levels(self, levels: Sequence[Any], name: str) -> Factor:
+    def on_fitted_levels(self, levels: Sequence[Any], name: str | None) -> Factor:
         """As `with_levels`, but a value that the fit never saw is an error."""
         moved = self.with_levels(levels)
         lost = (moved.codes < 0) & (self.codes >= 0)
         if lost.any():
             unseen = [label(self.levels[i]) for i in np.unique(self.codes[lost])]
+            subject = f"`{name}`" if name else "the data"
             raise JointModelError(
-                f"`{name}` has levels that the fit did not see: {examples(unseen)}. The fitted "
+                f"{subject} has levels that the fit did not see: {examples(unseen)}. The fitted "
                 f"levels are {examples(map(label, levels), 12)}. Recode or remove those rows."
             )
         return moved
