@@ -290,12 +290,11 @@ def compare(*results: Estimates, names: Sequence[str] | None = None) -> pd.DataF
             warn(f"{pair}: their strata differ, and the baseline hazards are not counted.")
         if not fit.record.convergence.converged:
             warn(f"The fit of {label} did not converge, so its llf is too low.", ConvergenceWarning)
-    table = pd.DataFrame(
-        [(len(r.params), r.llf, r.aic, r.bic, r.n_subjects, r.nobs, r.converged) for r in results],
+    return pd.DataFrame(
+        [(len(r.params), r.llf, r.aic, r.bic, r.converged) for r in results],
         index=labels,
-        columns=["n_params", "llf", "aic", "bic", "n_subjects", "nobs", "converged"],
+        columns=["n_params", "llf", "aic", "bic", "converged"],
     )
-    return table
 
 
 def _as_fit(result: Estimates) -> Fit:

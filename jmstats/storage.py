@@ -226,10 +226,15 @@ def _check(spec: Specification, record: FitRecord) -> None:
     require(sample.n_subjects >= max(1, sum(sample.n_events)), "counts")
     require(len({len(column) for column in record.convergence.history.values()}) < 2, "iterations")
     require(len(record.baselines) == causes, "baseline hazards")
-    for baseline, labels in zip(record.baselines, spec.strata_labels, strict=True):
-        strata = len(labels) if labels else 1
+    law, part = record.baseline_law, "baseline hazards"
+    require(len(law.sizes) == causes and law.response.shape == (sum(law.sizes), size), part)
+    require(law.root.ndim == 2 and len(law.root) == sum(law.sizes), part)
+    for k, baseline in enumerate(record.baselines):
+        strata, events = len(spec.strata_labels[k] or ()) or 1, baseline.time.size
         columns = (baseline.stratum, baseline.time, baseline.events, baseline.log_hazard)
-        require({column.shape for column in columns} == {(baseline.time.size,)}, "baseline hazards")
+        require({column.shape for column in columns} == {(events,)}, part)
+        require(baseline.centre.shape == (len(spec.structure.hazards[k].labels), strata), part)
+        require(baseline.trend.shape in ((0, events), (size, events)), part)
         require(baseline.last_time.shape == (strata,), "strata")
         require(((baseline.stratum >= 0) & (baseline.stratum < strata)).all(), "strata")
         step = np.diff(baseline.stratum.astype(np.int64))

@@ -8,7 +8,14 @@ from jmstats.core.names import name_parameters
 from jmstats.data.fingerprint import fingerprint
 from jmstats.data.study import read_study
 from jmstats.estimates import Estimates
-from jmstats.inference.record import Baseline, Convergence, Covariance, FitRecord, Sample
+from jmstats.inference.record import (
+    Baseline,
+    BaselineLaw,
+    Convergence,
+    Covariance,
+    FitRecord,
+    Sample,
+)
 
 
 def made_up(
@@ -23,13 +30,17 @@ def made_up(
     parameters = name_parameters(study.spec.structure)
     size, rng = len(parameters), np.random.default_rng(0)
     root = rng.normal(scale=0.03, size=(size, 2 * size))
-    cause = study.follow_up.cause
+    cause, hazards = study.follow_up.cause, study.spec.structure.hazards
     record = FitRecord(
         parameters=parameters,
         estimates=rng.uniform(0.1, 1, size),
         covariance=Covariance("opg", root @ root.T, "opg", ()),
         llf=size - 1000.0,
-        baselines=tuple(_baseline(len(labels or "1")) for labels in study.spec.strata_labels),
+        baselines=tuple(
+            _baseline(len(labels or "1"), len(hazard.labels))
+            for labels, hazard in zip(study.spec.strata_labels, hazards, strict=True)
+        ),
+        baseline_law=BaselineLaw((0,) * len(hazards), np.zeros((0, size)), np.zeros((0, 0))),
         sample=Sample(
             n_subjects=len(cause),
             n_measurements=tuple(len(rows.response) for rows in study.markers),
@@ -65,11 +76,13 @@ def altered(result, **changes):
     return other
 
 
-def _baseline(strata):
+def _baseline(strata, covariates):
     return Baseline(
         stratum=np.repeat(np.arange(strata), 3),
         time=np.tile([1.0, 2.0, 4.0], strata),
         events=np.tile([1, 2, 1], strata),
         log_hazard=np.log(np.tile([0.1, 0.2, 0.4], strata)),
         last_time=np.full(strata, 5.0),
+        centre=np.zeros((covariates, strata)),
+        trend=np.zeros((0, 3 * strata)),
     )
