@@ -6,7 +6,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -184,7 +184,7 @@ class JointModel:
             start = read_start(likelihood, self._parameters, start_params)
         refine = None
         if self._trajectories is not None:
-            refine = partial(on_finer_grid, trajectories=self._trajectories)
+            refine = lru_cache(1)(partial(on_finer_grid, trajectories=self._trajectories))
 
         workers = min(count_workers(n_jobs), len(likelihood.blocks))
         with threads(workers) as mapper:

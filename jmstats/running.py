@@ -95,7 +95,7 @@ class Progress:
 
 
 def _bar_class() -> Any:
-    """A notebook's widget where widgets are installed, and otherwise text, which works there too."""
+    """A notebook's widget if widgets are installed, and otherwise text, which works anywhere."""
     from importlib.util import find_spec
 
     if "ipykernel" in sys.modules and find_spec("ipywidgets"):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from jmstats.arrays import Floats
@@ -9,7 +11,7 @@ from jmstats.arrays import Floats
 
 def mix(matrix: Floats, values: Floats) -> Floats:
     """Multiply every subject's values (b, ..., n) by one matrix (a, b): (a, ..., n)."""
-    flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    flat = values.reshape(len(values), math.prod(values.shape[1:]))
     return (matrix @ flat).reshape(len(matrix), *values.shape[1:])
 
 

@@ -19,12 +19,12 @@ from jmstats.core.metric import Metric
 from jmstats.core.mstep import em_step
 from jmstats.core.quadrature import Accuracy, can_refine
 
-_EM_GAIN = 0.1  # log-likelihood a subject; EM goes on while a step gains more
+_EM_GAIN = 0.2  # log-likelihood a subject; EM goes on while a step gains more
 _MOST_EM_STEPS = 10  # in a row
 _MEMORY_NUMBERS = 60_000_000  # in the remembered steps
-_LONGEST_STEP = 1.0  # in standard errors of one subject's data
+_LONGEST_STEP = 0.3  # in standard errors of one subject's data
 _METRIC_RANGE = 3.0  # standard errors; further from where it was made, the metric is renewed
-_SMOOTH_RANGE = 0.05  # standard errors; in shorter steps, quadrature error hides the gain
+_SHORT_STEP = 0.02  # likewise; over it the likelihood is as good as quadratic
 _MOST_REFINEMENTS = 5
 _MOST_FAILURES = 8
 
@@ -143,22 +143,24 @@ class _Search:
 
     def quasi_newton(self, direction: Floats, distance: float) -> bool:
         """Step along `direction`, backing off until the likelihood rises."""
-        before = self.state
-        longest = _LONGEST_STEP * self.likelihood.cohort.n_subjects**0.5
-        share, rise = min(self.stretch, longest / distance), direction @ before.gradient
+        before, n_subjects = self.state, self.likelihood.cohort.n_subjects
+        rule = self.likelihood.rule
+        noise = n_subjects * (rule.error if isinstance(rule, Accuracy) else 1e-10)
+        share = min(self.stretch, _LONGEST_STEP * n_subjects**0.5 / distance)
         for _ in range(min(4, self.passes_left)):
             length, step = share * distance, share * direction
             renew = self.travelled + length > _METRIC_RANGE
             trial = self.evaluate(before.point + step, adapt=renew, detail=renew)
-            gain = trial.llf - before.llf
-            if length < _SMOOTH_RANGE and np.isfinite(gain):
-                gain = share * (rise + direction @ trial.gradient) / 2
-            if self.settle(trial, "quasi-Newton", gain > 1e-4 * share * rise):
+            gain, rise = trial.llf - before.llf, step @ before.gradient
+            if abs(gain) < noise and length < _SHORT_STEP * n_subjects**0.5:
+                # The quadrature's error hides so small a gain, but not the slopes.
+                gain = (rise + step @ trial.gradient) / 2
+            if self.settle(trial, "quasi-Newton", gain > 1e-4 * rise):
                 concave = self.secants.add(step, before.gradient - trial.gradient)
                 self.stretch = 1.0 if concave else 3 * share
                 self.travelled += length
                 return True
-            peak = share * rise / (2 * (share * rise - gain)) if np.isfinite(gain) else 0.0
+            peak = rise / (2 * (rise - gain)) if np.isfinite(gain) else 0.0
             share *= np.clip(peak, 0.1, 0.5)
         self.stretch = 1.0
         return False

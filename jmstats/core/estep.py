@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from jmstats.data.cohort import Cohort
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _BLOCK_NUMBERS = 130_000  # a block holds about this many numbers in each of its larger arrays
+_USUAL_GRID = 12  # not the actual size, so that a finer grid has the same blocks
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Likelihood:
     def blocks(self) -> tuple[slice, ...]:
         """Runs of subjects. They depend on the model alone, so threads cannot change a sum."""
         layout, paths, n = self.layout, self.cohort.paths, self.cohort.n_subjects
-        n_terms = layout.n_causes * (1 if paths is None else len(paths.grid.nodes))
+        n_terms = layout.n_causes * (1 if paths is None else _USUAL_GRID)
         width = layout.n_effects * (layout.n_effects + n_terms) * (4 if layout.has_scale else 1)
         n_blocks = -(-n // max(_BLOCK_NUMBERS // width, 512))
         return tuple(slice(i * n // n_blocks, (i + 1) * n // n_blocks) for i in range(n_blocks))
@@ -110,6 +111,23 @@ class Likelihood:
                 llf = np.nan
         placements = tuple(block[2] for block in blocks)
         return Pass(point, float(llf), gradient, sweep.intensity, at_risk, placements, sweep.detail)
+
+
+class Hazards(NamedTuple):
+    """The survival data's part in a block's posteriors."""
+
+    event_loadings: Floats  # (q, n)
+    weights: Floats  # (T, n)
+    loadings: Loadings
+
+
+def _pad(values: Floats, size: int, filler: float) -> Floats:
+    """Extend (..., J, n) to `size` nodes, whose values no risk set reads."""
+    if values.shape[-2] == size:
+        return values
+    padded = np.full((*values.shape[:-2], size, values.shape[-1]), filler)
+    padded[..., : values.shape[-2], :] = values
+    return padded
 
 
 class _Sweep:
@@ -145,7 +163,7 @@ class _Sweep:
 
     def _block(self, subjects: slice, start: Any) -> tuple[float, Floats, Any]:
         cohort, layout, working = self.cohort, self.layout, self.working
-        n, (n_causes, n_nodes, q) = subjects.stop - subjects.start, self.link.loadings.shape
+        n, n_causes, q = subjects.stop - subjects.start, layout.n_causes, layout.n_effects
         runs, rows = cohort.runs.block(subjects)
         events = (cohort.cause[subjects] == np.arange(1, n_causes + 1)[:, None]).astype(float)
         predictor = np.array(
@@ -170,13 +188,18 @@ class _Sweep:
         scores = np.empty((layout.size, n))
         factor_scores = np.zeros((q, q, n))
         markers = Markers(cohort.markers, subjects, layout, working)
+        # Subjects are sorted by time, so a block has no weight at the grid's later nodes.
+        reached = int(np.flatnonzero(weights.any(axis=(0, 2))).max(initial=0)) + 1
+        loadings = replace(self.loadings, matrix=self.link.loadings[:, :reached].reshape(-1, q))
+        hazards = Hazards(event_loadings, weights[:, :reached].reshape(-1, n), loadings)
         llf, posterior, placement = self._integrate(
-            subjects, start, markers, event_loadings, weights.reshape(-1, n), scores, factor_scores
+            subjects, start, markers, hazards, scores, factor_scores
         )
         llf += event_level + np.einsum("kn,kn->", events, runs.last(predictor))
 
-        tilt = posterior.tilt.reshape(weights.shape)
-        tilted_mean = posterior.tilted_mean.reshape(q, *weights.shape)
+        tilt = _pad(posterior.tilt.reshape(n_causes, reached, n), weights.shape[1], 1.0)
+        tilted_mean = posterior.tilted_mean.reshape(q, n_causes, reached, n)
+        tilted_mean = _pad(tilted_mean, weights.shape[1], 0.0)
         intensity = np.multiply(risk, runs.repeat(tilt), out=self.intensity[:, :, rows])
         row_hazards = np.einsum("kjr,kjr->kr", exposure, intensity)
         for k, hazard in enumerate(cohort.hazards):
@@ -203,18 +226,18 @@ class _Sweep:
         subjects: slice,
         start: Any,
         markers: Markers,
-        event_loadings: Floats,
-        weights: Floats,
+        hazards: Hazards,
         scores: Floats,
         factor_scores: Floats,
     ) -> tuple[float, Moments, Any]:
         """Integrate the random effects out, and fill in the markers' scores."""
         quadratic = markers.quadratic()
+        event_loadings, weights, loadings = hazards
         accuracy = self.rule if self.adapt and isinstance(self.rule, Accuracy) else None
         if self.layout.has_scale:
             counts, spread = markers.blocks[0].counts, self.working.factor[0, 0]
             outer = ScaleIntegrand(
-                quadratic, counts, spread, event_loadings, weights, self.loadings.matrix
+                quadratic, counts, spread, event_loadings, weights, loadings.matrix
             )
             found, placement = integrate_with_scale(outer, start, accuracy)
             markers.fill_scores(found.weighted, scores, factor_scores)
@@ -222,7 +245,7 @@ class _Sweep:
             return quadratic.log_constant + found.plain.log_integral.sum(), found.plain, placement
 
         precision = quadratic.precision + np.eye(len(event_loadings))[:, :, None]
-        integrand = Integrand(precision, quadratic.linear + event_loadings, weights, self.loadings)
+        integrand = Integrand(precision, quadratic.linear + event_loadings, weights, loadings)
         if isinstance(self.rule, FixedRule):
             posterior, placement = self._by_fixed_rule(self.rule, subjects, integrand), None
         else:

@@ -17,11 +17,15 @@ from jmstats.core.start import carry_over, neutral_parameters, with_baselines
 from jmstats.data.cohort import Cohort
 from jmstats.errors import JointModelError
 
-_SUBSAMPLE_FROM = 16_000  # subjects; a larger fit starts from that of a subsample
+_SUBSAMPLE_FROM = 6_000  # subjects; a larger fit starts from that of a subsample
 _SUBSAMPLE_SHARE = 12
 _SUBSAMPLE_EVENTS = 30  # of each cause, at least
 _ROUGH_TOL = 1.0
-_MOST_GRID_REFINEMENTS = 4
+_ROUGH_PASSES = 30
+_MOST_GRID_REFINEMENTS = 5
+_GRID_TRUST = 3.0  # standard errors; a fit that a finer grid moves further is started afresh
+
+Refiner = Callable[[Cohort], Cohort | None]
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ def fit(
     options: Options,
     log: Log,
     start: Floats | None = None,
-    refine: Callable[[Cohort], Cohort | None] | None = None,
+    refine: Refiner | None = None,
 ) -> Maximum:
     """Maximise from the working parameters `start`, or else from a start of our own.
 
@@ -73,45 +77,48 @@ def fit(
     least = options.quadpoint if adaptive else None
     likelihood = likelihood.with_rule(accuracy_for(cohort.n_subjects, tol, least))
 
-    def climb(likelihood: Likelihood, state: Pass, near: bool, rough: bool = False) -> Maximum:
-        return maximize(
-            likelihood,
-            state,
-            tol=_ROUGH_TOL / 10 if rough else tol,
-            maxiter=log.passes_left,
-            report=log,
-            near=near,
-            rough=rough,
-        )
-
     state, near = _own_start(likelihood) if start is None else (_at(likelihood, start), False)
-    found = climb(likelihood, state, near, rough=not adaptive)
+    if not adaptive or refine is not None:
+        found = _climb(likelihood, state, near, _ROUGH_TOL / 3, log, refine, tol, rough=True)
+        likelihood, state, near = found.likelihood, found.state, True
     if not adaptive:
         assert options.quadpoint is not None
         rule = FixedRule(options.quadpoint)
         if options.method == "pseudo-adaptive":
-            rule = pseudo_adaptive_rule(likelihood, found.state.point, options.quadpoint)
+            rule = pseudo_adaptive_rule(likelihood, state.point, options.quadpoint)
         likelihood = likelihood.with_rule(rule)
-        found = climb(likelihood, _finite(likelihood, found.state.point), near=True)
+        state = _finite(likelihood, state.point)
+    return _climb(likelihood, state, near, tol, log, refine, tol)
 
-    for refinements in range(_MOST_GRID_REFINEMENTS + 1):
-        finer = refine(found.likelihood.cohort) if refine and log.passes_left > 0 else None
+
+def _climb(
+    likelihood: Likelihood,
+    state: Pass,
+    near: bool,
+    tol: float,
+    log: Log,
+    refine: Refiner | None,
+    grid_tol: float,
+    rough: bool = False,
+) -> Maximum:
+    """Maximise, on finer grids of times for as long as those move the estimates by `grid_tol`."""
+    for _ in range(_MOST_GRID_REFINEMENTS):
+        maxiter = min(log.passes_left, _ROUGH_PASSES) if rough else log.passes_left
+        found = maximize(
+            likelihood, state, tol=tol, maxiter=maxiter, report=log, near=near, rough=rough
+        )
+        finer = refine(likelihood.cohort) if refine else None
         if finer is None:
-            break
+            return found
         on_finer = replace(found.likelihood, cohort=finer)
-        state = on_finer.evaluate(found.state.point)
+        state = on_finer.evaluate(found.state.point, found.state, adapt=False)
         shift = found.metric.length(found.metric.solve(state.gradient - found.state.gradient))
-        if shift < tol:
-            log(Step("check", state.llf, found.distance + shift))
-            break
-        if refinements == _MOST_GRID_REFINEMENTS:
-            return replace(found, stopped="grid", distance=shift)
-        likelihood = replace(likelihood, cohort=finer)
-        if shift < 3 and not found.stopped:
-            found = climb(likelihood, _finite(likelihood, found.state.point), near=True)
-        else:
-            found = climb(likelihood, *_own_start(likelihood))
-    return found
+        if shift < grid_tol:
+            return found
+        likelihood, near = replace(likelihood, cohort=finer), True
+        if not shift < _GRID_TRUST:
+            state, near = _own_start(likelihood)
+    return replace(found, stopped="grid", distance=shift)
 
 
 def refit(source: Maximum, cohort: Cohort, tol: float, maxiter: int) -> Maximum | None:
@@ -143,7 +150,13 @@ def _own_start(likelihood: Likelihood) -> tuple[Pass, bool]:
             small = replace(likelihood, cohort=sample, rule=accuracy_for(sample.n_subjects, 0.03))
             state, near = _own_start(small)
             found = maximize(
-                small, state, tol=_ROUGH_TOL, maxiter=50, report=Log(50), near=near, rough=True
+                small,
+                state,
+                tol=_ROUGH_TOL,
+                maxiter=_ROUGH_PASSES,
+                report=Log(0),
+                near=near,
+                rough=True,
             )
             if not found.stopped:
                 point = carry_over(found.state.point, sample, likelihood)

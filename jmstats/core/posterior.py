@@ -221,9 +221,11 @@ def moments(frame: Frame, tiers: tuple[Tier, ...], *, centred: bool = True) -> M
         return Moments(log_integral, centre, second, frame.relative, tilted)
 
     n_monomials = 1 + rank + rank * rank
+    at_centre = frame.hazards.sum(axis=0)  # taken out, so that a large hazard cannot underflow
     packed = np.concatenate(
         [
             np.ones((1, n)),
+            at_centre[None],
             frame.slope,
             frame.curvature.reshape(-1, n),
             frame.hazards,
@@ -235,7 +237,7 @@ def moments(frame: Frame, tiers: tuple[Tier, ...], *, centred: bool = True) -> M
         part = packed if isinstance(tier.members, slice) else packed.take(tier.members, axis=1)
         sums[:, tier.members] = _node_sums(product_grid(tier.orders), part, n_terms, centred)
 
-    log_integral = frame.log_scale + np.log(sums[0]) + sums[-1]
+    log_integral = frame.log_scale + np.log(sums[0]) + sums[-1] - at_centre
     sums[1:-1] *= 1.0 / sums[0]
     x_mean = sums[1 : 1 + rank]
     x_covariance = sums[1 + rank : n_monomials].reshape(rank, rank, n) - x_mean[:, None] * x_mean
@@ -257,8 +259,8 @@ def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Float
     """
     (n_nodes, rank), n_monomials = grid.nodes.shape, grid.monomials.shape[1]
     n = packed.shape[1]
-    hazards = packed[n_monomials : n_monomials + n_terms]
-    loadings = packed[n_monomials + n_terms :].reshape(n_terms, rank, n)
+    coefficients, hazards = packed[: n_monomials + 1], packed[n_monomials + 1 :][:n_terms]
+    loadings = packed[-n_terms * rank :].reshape(n_terms, rank, n)
     may_overflow = np.abs(loadings).max() * grid.nodes[-1].sum() > _LARGEST_EXPONENT
     signed = hazards.min() < 0
 
@@ -275,7 +277,7 @@ def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Float
         if signed:
             # An interpolated hazard can turn negative far in the tails, where it must not win.
             np.maximum(hazard, 0.0, out=hazard)
-        density = grid.exponents @ packed[:n_monomials, part]
+        density = grid.exponents @ coefficients[:, part]
         density -= hazard
         if not centred:
             sums[-1, part] = density.max(axis=0)

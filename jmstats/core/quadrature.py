@@ -49,7 +49,7 @@ class Grid:
     nodes: Floats  # (M, d)
     log_weight: Floats  # (M,)
     monomials: Floats  # (M, 1 + d + d²): 1, x, xx'
-    exponents: Floats  # the same with log_weight in place of 1
+    exponents: Floats  # (M, 2 + d + d²): log_weight, then the same
 
 
 @cache
@@ -69,7 +69,7 @@ def product_grid(orders: tuple[int, ...]) -> Grid:
         nodes,
         log_weight,
         np.column_stack([np.ones(len(nodes)), nodes, squares]),
-        np.column_stack([log_weight, nodes, squares]),
+        np.column_stack([log_weight, np.ones(len(nodes)), nodes, squares]),
     )
 
 
@@ -85,13 +85,14 @@ def choose_tiers(hazards: Floats, loadings: Floats, accuracy: Accuracy) -> tuple
     # A high power lets the steepest term that matters speak for the axis.
     steepest = np.einsum("tdn,tdn->dn", shares, squares * squares * squares) / share
     rungs = _rungs(np.log2(steepest + 1e-300) / 6, share, accuracy)
-    shape = (len(LADDER),) * len(rungs)
-    codes, group, sizes = np.unique(
-        np.ravel_multi_index(tuple(rungs), shape), return_inverse=True, return_counts=True
-    )
+    shape = tuple(rungs.max(axis=1) + 1)
+    group = np.ravel_multi_index(tuple(rungs), shape)
+    sizes = np.bincount(group)
+    codes = np.flatnonzero(sizes)
     wanted = np.transpose(np.unravel_index(codes, shape)).tolist()
-    merged, tier_of = _merge(wanted, (sizes * (len(hazards) + 2)).tolist())
-    tier = np.take(tier_of, group)
+    tier_of = np.zeros_like(sizes)
+    merged, tier_of[codes] = _merge(wanted, (sizes[codes] * (len(hazards) + 2)).tolist())
+    tier = tier_of.take(group)
     return tuple(
         Tier(
             _orders(tier_rungs, accuracy),

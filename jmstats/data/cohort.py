@@ -43,7 +43,7 @@ class HazardDesign:
         return predictor if self.offset is None else predictor + self.offset[rows]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cohort:
     """n subjects and their R intervals of follow-up."""
 
