@@ -137,18 +137,18 @@ class _Search:
         direction = self.secants.direction(self.state.gradient, self.metric)
         # The first is in the metric's standard errors, the second in the observed curvature's.
         rise = max(float(direction @ self.state.gradient), 0.0)
-        distance = max(self.metric.length(direction), rise**0.5)
+        distance = max(self.metric.length(direction, padded=False), rise**0.5)
         self.record(distance)
         return self.metric, direction, distance
 
-    def quasi_newton(self, direction: Floats, distance: float) -> bool:
+    def quasi_newton(self, direction: Floats, full_length: float) -> bool:
         """Step along `direction`, backing off until the likelihood rises."""
         before, n_subjects = self.state, self.likelihood.cohort.n_subjects
         rule = self.likelihood.rule
         noise = n_subjects * (rule.error if isinstance(rule, Accuracy) else 1e-10)
-        share = min(self.stretch, _LONGEST_STEP * n_subjects**0.5 / distance)
+        share = min(self.stretch, _LONGEST_STEP * n_subjects**0.5 / full_length)
         for _ in range(min(4, self.passes_left)):
-            length, step = share * distance, share * direction
+            length, step = share * full_length, share * direction
             renew = self.travelled + length > _METRIC_RANGE
             trial = self.evaluate(before.point + step, adapt=renew, detail=renew)
             gain, rise = trial.llf - before.llf, step @ before.gradient
@@ -202,8 +202,8 @@ def maximize(
         if distance < tol and checked:
             break
         # Convergence is at least linear, so the last ratio foretells the next distance.
-        foreseen = distance * min(1.0, 4 * distance / before) if np.isfinite(before) else distance
-        due = foreseen < tol and not rough
+        ratio = min(1.0, 4 * distance / before) if np.isfinite(before) and not checks else 1.0
+        due = distance * ratio < tol and not checked
         if due and checks and (checks == _MOST_REFINEMENTS or not can_refine(search.state.orders)):
             stopped = "quadrature"
         elif failures > _MOST_FAILURES or not np.isfinite(distance):
@@ -212,11 +212,12 @@ def maximize(
             stopped = "maxiter"
         if stopped:
             break
-        checked, before = rough, distance
+        # Only the adaptive rule can be made finer, so any other needs no second look.
+        checked, before = rough or (checks > 0 and not search.state.orders), distance
         if due:
             checks += 1
-            checked, before = search.check(direction), np.inf
-        elif not search.quasi_newton(direction, distance):
+            checked = search.check(direction)
+        elif not search.quasi_newton(direction, metric.length(direction)):
             failures += 1
             search.secants.pairs.clear()
             search.travelled = np.inf

@@ -11,7 +11,6 @@ from jmstats.core.profile import cox_information, detail_of
 
 _NO_INFORMATION = 1e-3  # in events, about a coefficient per standard deviation
 _HUGE_ASSOCIATION = 8.0  # log hazard ratio per standard deviation of a random effect
-_NO_SIGNAL = 1e-3  # a random effect's variance over that of its estimate from a typical subject
 
 
 @dataclass(frozen=True)
@@ -57,6 +56,9 @@ def _degenerate_variances(found: Maximum) -> tuple[tuple[int, ...], tuple[int, .
     cohort, layout = found.likelihood.cohort, found.likelihood.layout
     working, scores = layout.split(found.state.point), detail_of(found.state).scores
     zero = []
+    # An effect's signal is its variance over the noise in one subject's estimate of it. One
+    # below about half its own standard error cannot be told from none.
+    no_signal = (0.5 / cohort.n_subjects) ** 0.5
     precision = np.eye(layout.n_effects)  # of the working b, from a typical subject's visits
     for marker, scale, part, effects in zip(
         cohort.markers, working.scale, layout.scale, layout.effects, strict=True
@@ -64,11 +66,11 @@ def _degenerate_variances(found: Maximum) -> tuple[tuple[int, ...], tuple[int, .
         counts, variance = marker.products[0, 0], marker.variance
         log_variance = scale[0]
         if variance is not None:
+            precision[0, 0] = counts.mean() / 2
             log_variance = np.mean(variance.offset) + scale @ variance.design.mean(axis=1)
         elif scores[part.start] @ scores[part.start] < _NO_INFORMATION:
             zero.append(part.start)
-        # A very precise marker must not make a vanishing effect look well measured.
-        weight = min(np.exp(-log_variance) * counts.sum() / np.count_nonzero(counts), 1e3)
+        weight = np.exp(-log_variance) * counts.mean()
         precision[effects, effects] *= weight
 
     root = layout.effect_map @ working.factor
@@ -76,11 +78,11 @@ def _degenerate_variances(found: Maximum) -> tuple[tuple[int, ...], tuple[int, .
         layout.effect_map @ np.linalg.solve(precision, layout.effect_map.T)
     )
     variances = (root**2).sum(axis=1)
-    vanished = variances * np.diag(design_precision) < _NO_SIGNAL
+    vanished = variances * np.diag(design_precision) < no_signal
     zero += (layout.factor.start + np.flatnonzero(vanished)).tolist()
     signals = np.linalg.eigvalsh(working.factor.T @ precision @ working.factor)
     rest = np.flatnonzero(~vanished)
-    if layout.diagonal or len(rest) < 2 or np.sum(signals < _NO_SIGNAL) <= vanished.sum():
+    if layout.diagonal or len(rest) < 2 or np.sum(signals < no_signal) <= vanished.sum():
         return tuple(zero), ()
     standardised = root[rest] / np.sqrt(variances[rest])[:, None]
     null = np.abs(np.linalg.eigh(standardised @ standardised.T)[1][:, 0])

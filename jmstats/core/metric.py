@@ -54,6 +54,7 @@ class Metric:
     shapes: tuple[Shapes, ...]  # by cause
     information: Floats  # of the P parameters and the shapes' coefficients
     inverse: Floats
+    padding: Floats  # what was added to the diagonal to keep the steps short
 
     @classmethod
     def at(cls, likelihood: Likelihood, state: Pass, like: Metric | None = None) -> Metric:
@@ -79,8 +80,9 @@ class Metric:
         size = len(information)
         floor = np.where(np.arange(size) < len(scores), 0.5, 0.01)
         shrinkage = min(1.0, (size / cohort.n_subjects) ** 2)
-        information += np.diag(shrinkage * np.diag(information) + floor)
-        return cls(cohort, shapes, information, np.linalg.inv(information))
+        padding = shrinkage * np.diag(information) + floor
+        information += np.diag(padding)
+        return cls(cohort, shapes, information, np.linalg.inv(information), padding)
 
     def given_parameters(self) -> Metric:
         """The metric whose `solve` moves the baselines alone."""
@@ -109,7 +111,7 @@ class Metric:
             out += extra[k] @ self.shapes[k].values
         return step
 
-    def length(self, step: Floats) -> float:
+    def length(self, step: Floats, *, padded: bool = True) -> float:
         """The length of a step in standard errors. No one estimate moves by more."""
         parts = split_baselines(step, self.cohort)
         smooth, rough = [step[: len(step) - sum(map(len, parts))]], 0.0
@@ -118,4 +120,7 @@ class Metric:
             smooth.append(shapes.values @ weighted)
             rough += weighted @ part - smooth[-1] @ smooth[-1]
         joined = np.concatenate(smooth)
-        return float(np.sqrt(max(joined @ self.information @ joined + rough, 0.0)))
+        smooth_square = joined @ self.information @ joined
+        if not padded:
+            smooth_square -= self.padding @ joined**2
+        return float(np.sqrt(max(smooth_square + rough, 0.0)))

@@ -49,15 +49,15 @@ def diagnose(
         )
     if limits.zero:
         notes.append(
-            f"At or near zero: {named(limits.zero)}. The data show no such variation, so its "
-            "standard error, and any association with it, mean little. Drop that random effect, "
-            "or for sigma2 use a simpler `random`. The other estimates can be used."
+            f"A variance cannot be told from zero: {named(limits.zero)}. Its standard error, and "
+            "any association with it, mean little. Drop that random effect, or for sigma2 use a "
+            "simpler `random`. The other estimates can be used."
         )
     if limits.dependent:
         notes.append(
-            f"A correlation is at or near ±1: {named(limits.dependent)}. The random effects "
-            "determine each other, so their separate associations mean little. Drop one, or "
-            "write || for uncorrelated effects. The other estimates can be used."
+            f"A correlation cannot be told from ±1: {named(limits.dependent)}. The data do not "
+            "separate these random effects, so their separate associations mean little. Drop one, "
+            "or write || for uncorrelated effects. The other estimates can be used."
         )
     notes += _thin_data(found, parameters)
 
