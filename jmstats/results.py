@@ -14,13 +14,13 @@ from jmstats.core.driver import Maximum
 from jmstats.core.names import random_effect_labels
 from jmstats.data.study import Study
 from jmstats.errors import JointModelError, warn
-from jmstats.estimates import Estimates
 from jmstats.inference import covariance, residuals
 from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.bootstrap import Resampler, bootstrap_covariance
 from jmstats.inference.record import Convergence, Covariance, FitRecord, Sample
 from jmstats.model import JointModel
 from jmstats.options import CovarianceOptions, one_of, random_generator, read_covariance
+from jmstats.predictions import Predictions
 from jmstats.report import residual_frames
 from jmstats.running import Progress, count_workers, in_processes, threads
 from jmstats.storage import read_fit, write_fit
@@ -28,7 +28,7 @@ from jmstats.storage import read_fit, write_fit
 _RESIDUALS = ("marginal", "subject", "martingale", "deviance", "cox-snell", "schoenfeld")
 
 
-class JointResults(Estimates):
+class JointResults(Predictions):
     """What `JointModel.fit` and `load` return."""
 
     def __init__(self, model: JointModel, record: FitRecord, found: Maximum | None = None) -> None:

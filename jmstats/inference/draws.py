@@ -1,0 +1,123 @@
+"""Draws of the parameters and the baseline hazards from their approximate sampling law.
+
+The parameters move by Δθ ~ N(0, covariance). A cause's log jumps at covariates 0 move by
+
+    -Δγ·centre - Δθ·trend + polynomials'(response Δθ + root z) + log(Gamma(d) / d).
+
+The first two terms hold the hazard still where the data lie. The third is the smooth change that
+the random effects tie to the parameters, with z standard normal, and the last is the noise of
+the d events at each time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from jmstats.arrays import Floats, Ints
+from jmstats.core.metric import rank_polynomials
+from jmstats.data.wording import listed
+from jmstats.errors import warn
+from jmstats.inference.record import FitRecord
+
+_LEAST_DRAWS = 100
+_RUNS = 12  # of a cause's event times, whose total noise is balanced over the draws
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One alternative to the fit."""
+
+    shift: Floats  # (P,) Δθ
+    log_jumps: tuple[Floats, ...]  # by cause, like `Baseline.log_hazard`
+
+
+class SamplingLaw:
+    """How a fit would vary from one sample to the next."""
+
+    def __init__(self, record: FitRecord) -> None:
+        self._record = record
+        self.root = _covariance_root(record)
+        sizes = record.baseline_law.sizes
+        self._shapes = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+        self._polynomials = [
+            rank_polynomials(baseline.stratum, baseline.events, size)
+            for baseline, size in zip(record.baselines, sizes, strict=True)
+        ]
+        self._hazard = [
+            [j for j, p in enumerate(record.parameters) if p.kind == "hazard" and p.cause == k]
+            for k in range(1, len(sizes) + 1)
+        ]
+
+    def at(self, shift: Floats, smooth: Floats | float = 0.0) -> Draw:
+        """Move the parameters by `shift` (P,), and let the baselines follow."""
+        coefficients = self._record.baseline_law.response @ shift + smooth
+        log_jumps = []
+        for k, baseline in enumerate(self._record.baselines):
+            change = coefficients[self._shapes[k]] @ self._polynomials[k]
+            change -= (shift[self._hazard[k]] @ baseline.centre)[baseline.stratum]
+            if len(baseline.trend):
+                change -= shift @ baseline.trend
+            log_jumps.append(baseline.log_hazard + change)
+        return Draw(shift, tuple(log_jumps))
+
+    def draws(self, seed: int) -> Iterator[Draw]:
+        """Yield 100 draws, or more for a large model. One seed always gives the same ones.
+
+        Their normal sources have exactly mean 0 and unit covariance, so the variance of a nearly
+        linear function over the draws has next to no Monte Carlo error.
+        """
+        rng = np.random.default_rng(seed)
+        smooth_root, baselines = self._record.baseline_law.root, self._record.baselines
+        sizes = [self.root.shape[1], smooth_root.shape[1], *[_RUNS] * len(baselines)]
+        for normal in _balanced_normals(rng, sum(sizes)):
+            parameters, smooth, *totals = np.split(normal, np.cumsum(sizes)[:-1])
+            draw = self.at(self.root @ parameters, smooth_root @ smooth)
+            for log_jumps, baseline, total in zip(draw.log_jumps, baselines, totals, strict=True):
+                log_jumps += _count_noise(rng, baseline.events, total)
+            yield draw
+
+
+def _covariance_root(record: FitRecord) -> Floats:
+    """R (P, D) with RR' the covariance, found in correlation form so that units do not matter."""
+    matrix = record.covariance.matrix
+    variances = np.diag(matrix)
+    known = np.isfinite(variances) & (variances >= 0)
+    known[known] = np.isfinite(matrix[np.ix_(known, known)]).all(axis=1)
+    if not known.all():
+        names = listed((record.parameters[j].name for j in np.flatnonzero(~known)), 8)
+        warn(
+            f"The intervals treat {names} as known, for want of a standard error, and so may be "
+            "too narrow. Simplify the model, or try another covariance with with_cov()."
+        )
+    varying = np.flatnonzero(known & (variances > 0))
+    errors = np.sqrt(variances[varying])
+    values, vectors = np.linalg.eigh(matrix[np.ix_(varying, varying)] / errors / errors[:, None])
+    root = np.zeros((len(matrix), len(varying)))
+    # Unlike the eigenvectors, the symmetric root has no arbitrary signs.
+    root[varying] = errors[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    return root
+
+
+def _balanced_normals(rng: np.random.Generator, size: int) -> Floats:
+    """Nearly normal rows (draws, size) whose mean is 0 and whose mean square is the identity."""
+    normal = rng.standard_normal((max(_LEAST_DRAWS, size + size // 4), size))
+    left, _, right = np.linalg.svd(normal - normal.mean(axis=0), full_matrices=False)
+    return np.asarray(np.sqrt(len(normal)) * left @ right)
+
+
+def _count_noise(rng: np.random.Generator, events: Ints, normal: Floats) -> Floats:
+    """log(Gamma(d) / d) for the counts d (E,), with each run's total at a given normal score.
+
+    A sum of gamma variables is gamma, and independent of their proportions.
+    """
+    from scipy.special import gammaincinv, ndtr
+
+    n_runs = min(len(normal), len(events))
+    run = np.arange(len(events)) * n_runs // len(events)
+    gamma = rng.standard_gamma(events) + 1e-300
+    totals = gammaincinv(np.bincount(run, events), ndtr(normal[:n_runs]))
+    return np.asarray(np.log(gamma * (totals / np.bincount(run, gamma))[run] / events))

@@ -1,0 +1,106 @@
+"""The baseline hazards, arranged by stratum and segment for looking up sums."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.arrays import Floats, Ints
+from jmstats.inference.record import Baseline
+from jmstats.prediction.panels import Panels, Sums
+from jmstats.prediction.segments import Segments
+
+_DRIFT = 0.05  # how far a trajectory may shift the causes against each other within a panel
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The E times in one segment at which any cause has an event, for one choice of strata."""
+
+    places: Ints  # (E,) among the segments' times
+    rows: tuple[slice, ...]  # by cause, of its baseline
+    columns: tuple[Ints, ...]  # by cause, where those rows lie among the E
+
+
+class Timeline:
+    """Where each baseline's event times lie among the segments. A place counts event times."""
+
+    def __init__(self, baselines: tuple[Baseline, ...], segments: Segments) -> None:
+        self.baselines, self.segments = baselines, segments
+        self.places = [np.searchsorted(segments.times, baseline.time) for baseline in baselines]
+        self.stride = len(segments.times) + 1
+        self._keys = [
+            b.stratum.astype(np.int64) * self.stride + place
+            for b, place in zip(baselines, self.places, strict=True)
+        ]
+        # Each baseline's rows fall into cells, one for each stratum and segment.
+        self.cells = [
+            b.stratum * len(segments) + segments.segment_of(place)
+            for b, place in zip(baselines, self.places, strict=True)
+        ]
+        self.at_nodes = [segments.basis(place, positive=False) for place in self.places]
+        self.positive = [segments.basis(place, positive=True) for place in self.places]
+        self._stretches: dict[tuple[int, ...], Stretch] = {}
+        self.fitted = Jumps(self, tuple(baseline.log_hazard for baseline in baselines))
+
+    def rows(self, cause: int, stratum: Ints | int, place: Ints) -> Ints:
+        """The first row of a cause's baseline in `stratum` that is not before `place`."""
+        if len(self.baselines[cause].last_time) > 1 or place.size < self.stride // 8:
+            return np.searchsorted(self._keys[cause], stratum * self.stride + place)
+        counts = np.bincount(self.places[cause] + 1, minlength=self.stride)
+        return np.cumsum(counts)[place]
+
+    def stretch(self, strata: tuple[int, ...], segment: int) -> Stretch:
+        if (*strata, segment) not in self._stretches:
+            ends = self.segments.bounds[segment : segment + 2]
+            rows = tuple(slice(*self.rows(k, stratum, ends)) for k, stratum in enumerate(strata))
+            own = [place[part] for place, part in zip(self.places, rows, strict=True)]
+            places = np.unique(np.concatenate(own))
+            columns = tuple(np.searchsorted(places, part) for part in own)
+            self._stretches[(*strata, segment)] = Stretch(places, rows, columns)
+        return self._stretches[(*strata, segment)]
+
+
+class Jumps:
+    """One set of baseline jumps. A factor is kept apart in logs, as 0 may be far from the data."""
+
+    def __init__(self, timeline: Timeline, log_jumps: tuple[Floats, ...]) -> None:
+        self.timeline = timeline
+        self.log_unit: list[Floats] = []  # by cause, (strata, S)
+        self.running: list[Floats] = []  # by cause, (J, rows + 1) sums with the nodes' weights
+        self._jumps: list[Floats] = []
+        for k, logs in enumerate(log_jumps):
+            cell = timeline.cells[k]
+            shape = len(timeline.baselines[k].last_time), len(timeline.segments)
+            firsts = np.flatnonzero(np.diff(cell, prepend=-1))
+            unit = np.full(shape[0] * shape[1], -np.inf)
+            unit[cell[firsts]] = np.maximum.reduceat(logs, firsts)
+            self.log_unit.append(unit.reshape(shape))
+            self._jumps.append(np.exp(logs - unit[cell]))
+            running = np.zeros((timeline.segments.order, len(logs) + 1))
+            np.cumsum(timeline.at_nodes[k] * self._jumps[k], axis=1, out=running[:, 1:])
+            self.running.append(running)
+        self._sums: dict[tuple[int, ...], Sums] = {}
+        self._panels: dict[tuple[int, ...], Panels] = {}
+
+    def _in_stretch(self, strata: tuple[int, ...], segment: int) -> Floats:
+        timeline = self.timeline
+        stretch = timeline.stretch(strata, segment)
+        jumps = np.zeros((len(strata), timeline.segments.order, len(stretch.places)))
+        for k, (rows, columns) in enumerate(zip(stretch.rows, stretch.columns, strict=True)):
+            jumps[k][:, columns] = timeline.positive[k][:, rows] * self._jumps[k][rows]
+        return jumps
+
+    def sums(self, strata: tuple[int, ...], segment: int) -> Sums:
+        key = (*strata, segment)
+        if key not in self._sums:
+            self._sums[key] = Sums.of(self._in_stretch(strata, segment))
+        return self._sums[key]
+
+    def panels(self, strata: tuple[int, ...], segment: int) -> Panels:
+        key = (*strata, segment)
+        if key not in self._panels:
+            jumps = self._in_stretch(strata, segment)
+            self._panels[key] = Panels(jumps.sum(axis=1), _DRIFT * (jumps.shape[1] > 1))
+        return self._panels[key]

@@ -1,0 +1,121 @@
+"""The rows at which the markers are to be predicted, and the formulas' values there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Floats, Ints
+from jmstats.data.columns import as_numbers
+from jmstats.data.evaluation import Evaluator
+from jmstats.data.missing import any_missing
+from jmstats.data.specification import Specification, missing_time
+from jmstats.data.subjects import match_subjects, number_subjects
+from jmstats.data.tables import Table, as_pandas, read_table
+from jmstats.errors import JointModelError
+from jmstats.formula import Design
+from jmstats.prediction.inputs import supplying_rows
+
+
+@dataclass(frozen=True)
+class Targets:
+    """N rows to predict."""
+
+    table: Table
+    ids: pd.Index  # of the subjects
+    subject: Ints  # (N,), -1 for a row of nobody among them
+    labels: Any  # (N,) the id of each row
+    time: Floats | None  # (N,)
+
+    def matrix(self, design: Design, spec: Specification) -> Floats:
+        """Evaluate a design (columns, N); NaN where a variable is missing."""
+        frame = self.table.frame
+        used = [name for name in design.variables if name in frame.columns]
+        return Evaluator(self.table, spec.scope).design(design, lambda: ~any_missing(frame, used))[
+            1
+        ]
+
+
+def read_targets(
+    spec: Specification,
+    data: Any,
+    surv_data: Any,
+    times: Floats | None,
+    time_name: str | None,
+    ids: pd.Index | None,
+) -> Targets:
+    """Take data's own rows, or every subject at every time.
+
+    `ids` are the subjects, if they have been read. In a table without ids each row is one.
+    """
+    designs = [
+        d for marker in spec.markers for d in (marker.fixed, marker.random, marker.scale) if d
+    ]
+    names = [name for design in designs for name in (*design.variables, *design.memory.vectors)]
+    names = list(dict.fromkeys(names + ([time_name] if time_name else [])))
+    tables = [
+        read_table(as_pandas(source, name), name, names, spec.id_name)
+        for source, name in ((data, "data"), (surv_data, "surv_data"))
+        if source is not None
+    ]
+    tables = [table for table in tables if len(table)]
+    if not tables or (times is None and tables[0].name != "data"):
+        raise JointModelError("data has no rows to predict at. Give some, or surv_data and times=.")
+    for table in tables:
+        if unknown := [name for name in table.durations if name not in spec.durations]:
+            raise JointModelError(
+                f"Column {unknown[0]!r} of {table.name} holds durations, but the model was fitted "
+                "to plain numbers, whose unit it cannot know. Convert it to that unit."
+            )
+    if times is None or spec.id_name not in tables[0].frame.columns:
+        tables = tables[:1]
+    if spec.id_name in tables[0].frame.columns:
+        Evaluator(tables[-1], spec.scope).require_column(spec.id_name, "the id column in random")
+        everyone = number_subjects(tables[-1], spec.id_name)[1]
+        ids = everyone if ids is None else ids
+        renumber = np.append(ids.get_indexer(everyone), -1)
+        owners = [renumber[match_subjects(table, everyone, tables[-1])] for table in tables]
+        labels = tables[0].frame[spec.id_name].array
+    else:
+        ids = tables[0].index.to_flat_index()
+        owners, labels = [np.arange(len(ids))], ids.array
+
+    if times is None:
+        table, own = tables[0], None
+        if time_name is not None:
+            Evaluator(table, spec.scope).require_column(time_name, "the visit time")
+            own = as_numbers(table.frame[time_name], f"The visit time {time_name!r}", table, False)
+        return Targets(table, ids, owners[0], labels, own)
+    if time_name is None:
+        raise missing_time("predicting a marker at new times")
+    subject = np.repeat(np.arange(len(ids)), len(times))
+    frame = pd.DataFrame({time_name: np.tile(times, len(ids))})
+    for name in names:
+        if name != time_name and any(name in table.frame.columns for table in tables):
+            frame[name] = _by_subject(name, time_name, tables, owners, ids).array.take(subject)
+    table = Table(tables[0].name, frame, ids.take(subject), ())
+    return Targets(table, ids, subject, table.index.array, frame[time_name].to_numpy())
+
+
+def _by_subject(
+    name: str, time_name: str, tables: list[Table], owners: list[Ints], ids: pd.Index
+) -> pd.Series:
+    """Each subject's one value of a column, from the first table that has it."""
+    problem = (
+        f"{name!r} changes within a subject ({{ids}}), so its value at new times is unknown. If it "
+        f"is a function of time, write that in the formula, as in I({time_name}^2). Or add rows "
+        "with its values and a missing marker to data, and leave times= out."
+    )
+    pieces, lacking = [], np.ones(len(ids), bool)
+    for table, subject in zip(tables, owners, strict=True):
+        if name in table.frame.columns and lacking.any():
+            open_rows = np.where(np.append(lacking, False)[subject], subject, -1)
+            rows = supplying_rows(table.frame[name], open_rows, ids, problem)
+            found = np.flatnonzero(rows >= 0)
+            pieces.append(table.frame[name].iloc[rows[found]].set_axis(found))
+            lacking[found] = False
+    pieces = [piece for piece in pieces if len(piece)] or pieces[:1]
+    return pd.concat(pieces).reindex(range(len(ids)))

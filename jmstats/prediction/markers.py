@@ -1,0 +1,119 @@
+"""The markers' predicted means, with intervals for the mean and for a new measurement."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Floats, Ints
+from jmstats.data.ragged import Ragged
+from jmstats.data.wording import counted
+from jmstats.errors import warn
+from jmstats.inference.draws import SamplingLaw
+from jmstats.prediction.effects import Known, posterior_effects
+from jmstats.prediction.marker_rows import Targets
+from jmstats.prediction.predictor import Predictor
+
+_NUMBERS_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True)
+class _Designs:
+    """One marker's formulas at the N target rows."""
+
+    fixed: Floats  # (p, N)
+    random: Floats  # (q, N)
+    log_variance: Floats  # (N,) of the residual, without the subject's own part
+
+
+def marker_frame(
+    predictor: Predictor, targets: Targets, known: Known | None, quantile: float | None
+) -> pd.DataFrame:
+    """Tabulate each subject's own trajectory if they are `known`, or else the population's."""
+    spec, n_rows = predictor.spec, len(targets.subject)
+    law = None if quantile is None else SamplingLaw(predictor.record)
+    designs = [
+        _Designs(
+            targets.matrix(marker.fixed, spec),
+            targets.matrix(marker.random, spec),
+            np.repeat(scale, n_rows)
+            if marker.scale is None
+            else scale @ targets.matrix(marker.scale, spec),
+        )
+        for marker, scale in zip(spec.markers, predictor.values.log_variance, strict=True)
+    ]
+    with np.errstate(invalid="ignore"):
+        if known is None:
+            found = _population(predictor, designs, law)
+        else:
+            found = _subjects(predictor, designs, law, targets, known)
+    mean, variance, beyond = np.where(np.isfinite(found), found, np.nan).swapaxes(0, 1)
+    if (lacking := np.isnan(mean).any(axis=0)).any():
+        warn(
+            f"The prediction is NaN in {counted(int(lacking.sum()), 'row')}, where a variable of "
+            "the formulas is missing or a term is not finite. Fill in those rows."
+        )
+
+    columns = {"mean": mean}
+    if quantile is not None:
+        for name, spread in (("mean", np.sqrt(variance)), ("obs", np.sqrt(variance + beyond))):
+            columns[f"{name}_lower"] = mean - quantile * spread
+            columns[f"{name}_upper"] = mean + quantile * spread
+    row = np.tile(np.arange(n_rows), len(designs))
+    frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    if targets.time is not None:
+        frame.insert(0, "time", targets.time[row])
+    if spec.structure.marker_list:
+        frame.insert(0, "marker", np.repeat([m.response for m in spec.structure.markers], n_rows))
+    frame.insert(0, spec.id_name, targets.labels.take(row), allow_duplicates=True)
+    return frame
+
+
+def _population(predictor: Predictor, designs: list[_Designs], law: SamplingLaw | None) -> Floats:
+    """Each marker's mean, its variance, and what a new measurement adds: (markers, 3, N)."""
+    values, blocks = predictor.values, predictor.blocks
+    own_variance = np.sum(values.factor[-1] ** 2) * blocks.has_scale
+    found = np.zeros((len(designs), 3, len(designs[0].log_variance)))
+    for m, design in enumerate(designs):
+        found[m, 0] = values.fixed[m] @ design.fixed
+        if law is not None:
+            root = np.linalg.qr(law.root[blocks.fixed[m]].T)[1]
+            found[m, 1] = np.sum((root @ design.fixed) ** 2, axis=0)
+            found[m, 2] = np.sum((values.factor[blocks.effects[m]].T @ design.random) ** 2, axis=0)
+            found[m, 2] += np.exp(design.log_variance + own_variance / 2)
+    return found
+
+
+def _subjects(
+    predictor: Predictor,
+    designs: list[_Designs],
+    law: SamplingLaw | None,
+    targets: Targets,
+    known: Known,
+) -> Floats:
+    """Likewise, given each subject's history. The estimates' part is by the delta method."""
+    values, blocks = predictor.values, predictor.blocks
+    found = np.full((len(designs), 3, len(targets.subject)), np.nan)
+    order = np.argsort(targets.subject, kind="stable")[np.count_nonzero(targets.subject < 0) :]
+    runs = Ragged.from_counts(np.bincount(targets.subject[order], minlength=len(known.until)))
+    for block in known.histories(predictor):
+        effects = posterior_effects(predictor, block, law)
+        own, positions = runs.take(block.subjects)
+        owners: Ints = np.repeat(np.arange(len(block.subjects)), np.diff(own.bounds))
+        own_variance = (effects.mean[-1] + effects.covariance[-1, -1] / 2) * blocks.has_scale
+        width = _NUMBERS_AT_ONCE // (blocks.n_effects * (blocks.n_effects + len(effects.slopes)))
+        for begin in range(0, len(owners), max(width, 1)):
+            part = slice(begin, begin + max(width, 1))
+            rows, owner = order[positions[part]], owners[part]
+            for m, design in enumerate(designs):
+                x, z, b = design.fixed[:, rows], design.random[:, rows], blocks.effects[m]
+                found[m, 0, rows] = values.fixed[m] @ x + np.sum(z * effects.mean[b, owner], axis=0)
+                if law is not None:
+                    slopes = law.root[blocks.fixed[m]].T @ x
+                    slopes += np.einsum("dan,an->dn", effects.slopes[:, b, owner], z)
+                    spread = np.einsum("an,abn,bn->n", z, effects.covariance[b, b, owner], z)
+                    found[m, 1, rows] = np.maximum(spread, 0.0) + np.sum(slopes**2, axis=0)
+                    found[m, 2, rows] = np.exp(design.log_variance[rows] + own_variance[owner])
+    return found

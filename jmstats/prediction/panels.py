@@ -1,0 +1,239 @@
+"""Cumulative incidence given the random effects, from a few panels of event times.
+
+With H the total cumulative hazard since a panel began, cause k's incidence in it is
+∫ exp(-H) dH_k, where H rises linearly through each event time's jump. The tangent to exp(-H) at
+the panel's middle gives nearly all of that from sums that every subject shares. What remains of
+the exact loss of survival goes to the causes in proportion to their hazards in the panel. Both
+parts only ever rise, so the incidences never fall, and they add up to exactly 1 - survival.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.arrays import Floats, Ints
+
+_UNMEASURED = 8  # in a panel this short, assume the worst about how the causes alternate
+_PANELS_AT_ONCE = 24
+_CACHE_NUMBERS = 40_000
+_NOBODY_LEFT = 33.0  # a cumulative hazard
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Running sums over E event times of C = K·J components, J for each cause in turn.
+
+    Cause k's hazard is Σ_j rate_kj dΛ_kj, with rates that are never negative.
+    """
+
+    n_causes: int
+    hazard: Floats  # (C, E + 1) Λ_c
+    cross: Floats  # (C, C, E + 1) ∫ Λ_d dΛ_c
+
+    @classmethod
+    def of(cls, jumps: Floats) -> Sums:
+        """Accumulate jumps (K, J, E)."""
+        flat = jumps.reshape(-1, jumps.shape[2])
+        hazard = np.zeros((len(flat), flat.shape[1] + 1))
+        np.cumsum(flat, axis=1, out=hazard[:, 1:])
+        cross = np.zeros((len(flat), *hazard.shape))
+        if len(jumps) > 1:
+            np.cumsum(flat[:, None] * (hazard[:, 1:] - flat / 2), axis=2, out=cross[:, :, 1:])
+        return cls(len(jumps), hazard, cross)
+
+    def between(self, start: Ints, stop: Ints, rates: Floats) -> Floats:
+        """The total hazard (P, N) between places (P or 1, N or 1), at `rates` (C, N)."""
+        return _weighted(self.hazard.take(stop, 1) - self.hazard.take(start, 1), rates)
+
+    def by_cause(self, start: Ints, stop: Ints, rates: Floats) -> Floats:
+        """Likewise each cause's hazard, (K, P, N)."""
+        rise = self.hazard.take(stop, 1) - self.hazard.take(start, 1)
+        if len(rise) == self.n_causes:
+            return rise * rates[:, None]
+        parts = zip(np.split(rise, self.n_causes), np.split(rates, self.n_causes), strict=True)
+        return np.array([_weighted(*part) for part in parts])
+
+    def crossed(self, start: Ints, stop: Ints, rates: Floats) -> Floats:
+        """Likewise ∫ H dH_k, (K, P, N), with H counted from `start`."""
+        before = self.hazard.take(start, 1)
+        moments = self.cross.take(stop, 2) - self.cross.take(start, 2)
+        moments -= (self.hazard.take(stop, 1) - before)[:, None] * before
+        found = _weighted(moments.swapaxes(0, 1), rates)
+        found *= rates[:, None]
+        if len(found) == self.n_causes:
+            return found
+        return np.asarray(found.reshape(self.n_causes, -1, *found.shape[1:]).sum(axis=1))
+
+
+def _weighted(sums: Floats, rates: Floats) -> Floats:
+    """Contract (C, ..., N or 1) with (C, N)."""
+    if sums.shape[-1] > 1:
+        return np.asarray(np.einsum("c...n,cn->...n", sums, rates))
+    return (sums.reshape(len(sums), -1).T @ rates).reshape(*sums.shape[1:-1], -1)
+
+
+class Panels:
+    """Nested cuts of E event times, fixed by the baselines. Higher risks get finer ones.
+
+    A panel with total hazard x, in which the causes' shares of their own totals drift apart by
+    at most D, misplaces at most x² D / 16 of what it takes away.
+    """
+
+    def __init__(self, jumps: Floats, drift: float) -> None:
+        """Measure the halves, quarters, ... of the jumps (K, E). `drift` is added to each D."""
+        n_causes, n_times = jumps.shape
+        size = 1 << (n_times - 1).bit_length()
+        shares = np.zeros((n_causes, size))
+        shares[:, :n_times] = jumps / (jumps.sum(axis=1, keepdims=True) + _TINY)
+        running = np.cumsum(shares, axis=1)
+        # A cut is needed when the squared risk over the error allowed, times this, exceeds 1.
+        self._need = np.full(size + 1, np.inf)
+        need, width = np.array([np.inf]), size
+        while width > 1:
+            mass = shares.reshape(n_causes, -1, width).sum(axis=2)
+            apart = np.ones(mass.shape[1])
+            if width > _UNMEASURED:
+                path = running.reshape(n_causes, -1, width)
+                path = (path - (path[:, :, -1] - mass)[:, :, None]) / (mass + _TINY)[:, :, None]
+                present = (mass > 0)[:, :, None]
+                gap = np.where(present, path, 0.0).max(axis=0)
+                gap -= np.where(present, path, 1.0).min(axis=0)
+                apart = np.minimum(gap.max(axis=1) + drift, 1.0)
+            apart *= (mass > 0).sum(axis=0) > 1
+            need = np.minimum(need, mass.sum(axis=0) ** 2 * apart / 16)
+            self._need[width // 2 :: width] = need
+            need, width = np.repeat(need, 2), width // 2
+        self._need = np.append(self._need[:n_times], np.inf)
+        self._edges: dict[int, Ints] = {}
+        self._finest = int(np.ceil(-np.log2(self._need[self._need > 0].min().clip(max=1)) / 2)) + 1
+
+    def levels(self, risk: Floats, error: Floats) -> Ints:
+        """The level for the greatest cumulative hazard of any cause over all E times."""
+        level = np.ceil(np.log2(risk / np.sqrt(error) + _TINY))
+        return np.asarray(np.clip(level, 0, self._finest).astype(np.intp))
+
+    def edges(self, level: int) -> Ints:
+        """The places from 0 to E at which the panels of a level meet."""
+        if level not in self._edges:
+            self._edges[level] = np.flatnonzero(self._need > 4.0**-level)
+        return self._edges[level]
+
+
+def incidence(
+    sums: Sums, panels: Panels, levels: Ints, rates: Floats, start: Ints, asked: Ints
+) -> Floats:
+    """Each cause's incidence (K, T, N) from `start` (N or 1) to the ascending places `asked` (T,).
+
+    `levels` is (N or 1). Where it and `start` are (1,), the sums are looked up once for all.
+    """
+    distinct, which = np.unique(levels, return_inverse=True)
+    stride = sums.hazard.shape[1]
+    edges = [panels.edges(level) for level in distinct.tolist()]
+    # The levels' edges are laid end to end, so that one search serves them all.
+    keys = np.concatenate([part + number * stride for number, part in enumerate(edges)])
+    origin, last = which * stride, np.cumsum([len(part) for part in edges])[which] - 1
+    first = np.searchsorted(keys, origin + start, "right") - 1
+    stop = np.maximum(asked[:, None], start)
+    panel = np.searchsorted(keys, origin + stop, "right") - 1 - first
+
+    n = rates.shape[1]
+    found = np.empty((sums.n_causes, len(asked), n))
+    rows = max(min(int(panel.max()) + 1, _PANELS_AT_ONCE), len(asked))
+    width = max(_CACHE_NUMBERS // (rows * (len(rates) if len(first) > 1 else sums.n_causes)), 16)
+    for begin in range(0, n, width):
+        part = slice(begin, begin + width)
+
+        def own(values: Ints, part: slice = part) -> Ints:
+            return values if values.shape[-1] == 1 else values[..., part]
+
+        walk = _Walk(keys, own(origin), own(first), own(last), own(start))
+        found[:, :, part] = walk.to(sums, rates[:, part], own(stop), own(panel))
+    return found
+
+
+@dataclass(frozen=True)
+class _Walk:
+    """The panels that lie ahead of N nodes. Every field but `keys` is (N or 1)."""
+
+    keys: Ints
+    origin: Ints
+    first: Ints
+    last: Ints
+    start: Ints
+
+    def _edge(self, number: Ints) -> Ints:
+        place = self.keys[np.minimum(self.first + number, self.last)] - self.origin
+        return np.asarray(np.maximum(place, self.start))
+
+    def to(self, sums: Sums, rates: Floats, stop: Ints, panel: Ints) -> Floats:
+        """The incidences (K, T, N) at the places `stop`, which lie in the panels `panel`."""
+        n, n_panels = rates.shape[1], int(panel.max()) + 1
+        found = np.zeros((sums.n_causes, len(stop), n))
+        total = np.zeros((sums.n_causes, 1, n))
+        for begin in range(0, n_panels, _PANELS_AT_ONCE):
+            count = min(_PANELS_AT_ONCE, n_panels - begin)
+            edges = self._edge(np.arange(begin, begin + count + 1)[:, None])
+            so_far = sums.between(self.start[None], edges[:-1], rates)
+            if so_far[0].min() > _NOBODY_LEFT:
+                return np.where(panel >= begin, total, found)
+            alive = np.exp(-so_far)
+            hazards = sums.by_cause(edges[:-1], edges[1:], rates)
+            whole = hazards.sum(axis=0)
+            shares = hazards / (whole + _TINY)
+            # A steeper tangent would turn negative. Only the shares serve such a panel.
+            middle = whole / 2
+            slope = np.exp(-middle) * (middle < 1)
+            crossed = sums.crossed(edges[:-1], edges[1:], rates)
+            gains = np.empty((sums.n_causes, count + 1, n))
+            gains[:, :1] = total
+            np.multiply(shares, -np.expm1(-whole), out=gains[:, 1:])
+            gains[:, 1:] += slope * (hazards * middle - crossed)
+            gains[:, 1:] *= alive
+            for row in range(count):
+                gains[:, row + 1] += gains[:, row]
+            total = gains[:, -1:]
+
+            inside = (panel >= begin) & (panel < begin + count)
+            times = np.flatnonzero(inside.any(axis=1))
+            if len(times):
+                at = np.clip(panel[times] - begin, 0, count - 1)
+                since = _pick(edges, at)
+                until = np.clip(stop[times], since, _pick(edges, at + 1))
+                gain = _part_of_panel(
+                    sums, rates, since, until, *(_pick(a, at) for a in (shares, middle, slope))
+                )
+                gain *= _pick(alive, at)
+                gain += _pick(gains, at)
+                keep = inside[times]
+                found[:, times] = gain if keep.all() else np.where(keep, gain, found[:, times])
+        return found
+
+
+def _part_of_panel(
+    sums: Sums,
+    rates: Floats,
+    since: Ints,
+    until: Ints,
+    shares: Floats,
+    middle: Floats,
+    slope: Floats,
+) -> Floats:
+    """The incidences (K, T, N) from a panel's beginning, with the whole panel's tangent."""
+    gain = sums.by_cause(since, until, rates)
+    loss = -np.expm1(-gain.sum(axis=0))
+    gain *= 1 + middle
+    gain -= sums.crossed(since, until, rates)
+    gain *= slope
+    gain += shares * (loss - gain.sum(axis=0))
+    return gain
+
+
+def _pick(values: np.ndarray, rows: Ints) -> np.ndarray:
+    """Take rows (T, N or 1) of (..., P, N or 1)."""
+    if rows.shape[1] == 1:
+        return values.take(rows[:, 0], axis=-2)
+    n = values.shape[-1]
+    return values.reshape(*values.shape[:-2], -1).take(rows * n + np.arange(n), axis=-1)

@@ -1,0 +1,214 @@
+"""Arrange new subjects into blocks, using nothing of a fit but its specification and record."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.arrays import Bools, Floats, Ints
+from jmstats.data.ragged import Ragged
+from jmstats.data.rows import MarkerRows
+from jmstats.data.specification import Specification
+from jmstats.data.study import Study
+from jmstats.data.trajectory import Trajectories
+from jmstats.inference.record import FitRecord
+from jmstats.prediction.baselines import Timeline
+from jmstats.prediction.histories import Exposure, Histories, Link, Measurements
+from jmstats.prediction.inputs import inclusive
+from jmstats.prediction.segments import Segments
+from jmstats.prediction.values import Blocks
+
+_BLOCK = 8192  # subjects
+_BLOCK_NUMBERS = 400_000  # subjects times the nodes in time
+_TAIL = 2.5  # standard deviations of the random effects out to which segments are tested
+
+
+class Predictor:
+    """What prediction needs of a fit. It keeps the tables that depend on the fit alone."""
+
+    def __init__(self, spec: Specification, record: FitRecord) -> None:
+        self.spec, self.record = spec, record
+        self.blocks = Blocks(spec.structure, record)
+        self.values = self.blocks.values()
+        self.event_times = np.unique(np.concatenate([b.time for b in record.baselines]))
+        self._timelines: dict[int, Timeline] = {}
+
+    def place(self, times: Floats) -> Ints:
+        """How many event times have passed by each of `times`."""
+        if len(times) > 1 and times.min() == times.max():
+            return np.repeat(self.place(times[:1]), len(times))
+        return np.searchsorted(self.event_times, inclusive(times), "right")
+
+    def histories(
+        self, study: Study, until: Floats, *, all_visits: bool = False, outcomes: bool = False
+    ) -> Iterator[Histories]:
+        """Yield blocks of subjects, with their visits and survival up to `until` (n,).
+
+        With `outcomes`, the study's events took place then.
+        """
+        follow_up = study.follow_up
+        rows = _KnownRows.of(self, study, until)
+        visits = [
+            _known_visits(m, None if all_visits else until, len(until)) for m in study.markers
+        ]
+        strata = np.array([stratum[rows.last] for stratum in rows.strata])
+        trajectories = None
+        if study.subject_table is not None:
+            ends = self.event_times[[0, -1]]
+            trajectories = Trajectories(self.spec, study.subject_table, ends[0], ends[1])
+        for timeline, members in self._by_timeline(trajectories, len(until)):
+            nodes = timeline.segments.nodes.ravel()
+            width = min(_BLOCK, max(_BLOCK_NUMBERS // len(nodes), 16))
+            for subjects in _by_strata(members, strata, width):
+                links: list[Link] = []
+                if trajectories is not None:
+                    for marker, kind in trajectories.links:
+                        fixed = trajectories.fixed(marker, kind, subjects, nodes)
+                        at_event = None
+                        if outcomes:
+                            when = np.where(follow_up.cause[subjects], until[subjects], nodes[0])
+                            at_event = trajectories.random(marker, kind, when).T
+                        random = trajectories.random(marker, kind, nodes)
+                        links.append(Link(marker, fixed, random, at_event))
+                runs, own = rows.runs.take(subjects)
+                single = len(own) == len(subjects)
+                causes = np.arange(1, len(strata) + 1)[:, None]
+                yield Histories(
+                    subjects=subjects,
+                    timeline=timeline,
+                    strata=tuple(strata[:, subjects[0]].tolist()),
+                    place=rows.stop[rows.last[subjects]],
+                    measurements=tuple(
+                        _measurements(marker, *known, subjects)
+                        for marker, known in zip(study.markers, visits, strict=True)
+                    ),
+                    first_row=None if single else runs.bounds[:-1],
+                    last_row=slice(None) if single else runs.bounds[1:] - 1,
+                    exposures=tuple(
+                        rows.exposure(study, timeline, k, own) for k in causes[:, 0] - 1
+                    ),
+                    links=tuple(links),
+                    events=follow_up.cause[subjects] == causes if outcomes else None,
+                )
+
+    def _by_timeline(
+        self, trajectories: Trajectories | None, n: int
+    ) -> Iterator[tuple[Timeline, Ints]]:
+        """Give each subject the coarsest segments that can follow their trajectory."""
+        pending = np.arange(n)
+        if trajectories is None:
+            yield self._timeline(0, Segments.steady(self.event_times)), pending
+            return
+        coarsest = Segments.between(self.event_times, trajectories.knots)
+        for number, (segments, finest) in enumerate(coarsest.refinements()):
+            fine = np.ones(len(pending), bool)
+            width = max(_BLOCK_NUMBERS // segments.probes.size, 16)
+            for begin in range(0, 0 if finest else len(pending), width):
+                part = slice(begin, begin + width)
+                fine[part] = self._followed(segments, trajectories, pending[part])
+            if fine.any():
+                yield self._timeline(number, segments), pending[fine]
+            pending = pending[~fine]
+            if not len(pending):
+                return
+
+    def _followed(self, segments: Segments, trajectories: Trajectories, subjects: Ints) -> Bools:
+        probes, values = segments.probes, self.values
+        means, loadings = [], []
+        for marker, kind in trajectories.links:
+            fixed = trajectories.fixed(marker, kind, subjects, probes.ravel())
+            means.append(np.tensordot(values.fixed[marker], fixed, 1))
+            random = trajectories.random(marker, kind, probes.ravel())
+            loadings.append(random @ values.factor[self.blocks.effects[marker]])
+        fine = np.ones(len(subjects), bool)
+        for strength in values.association:
+            own = np.tensordot(strength, means, 1).reshape(*probes.shape, -1)
+            spread = np.tensordot(strength, loadings, 1).reshape(*probes.shape, -1)
+            # The principal directions in which the random effects bend each segment's hazard.
+            left, sizes, _ = np.linalg.svd(spread - spread[:, :1], full_matrices=False)
+            bends = _TAIL * (left * sizes[:, None]).swapaxes(1, 2)
+            fine &= segments.follow(np.concatenate([bends, -bends], axis=1), own)
+        return fine
+
+    def _timeline(self, number: int, segments: Segments) -> Timeline:
+        if number not in self._timelines:
+            self._timelines[number] = Timeline(self.record.baselines, segments)
+        return self._timelines[number]
+
+
+@dataclass(frozen=True)
+class _KnownRows:
+    """The R rows of follow-up that have begun when a history ends; at least each subject's first."""
+
+    rows: Ints  # (R,) in the study
+    runs: Ragged
+    last: Ints  # (n,) among the R
+    start: Ints  # (R,) places among the event times
+    stop: Ints  # (R,)
+    strata: list[Ints]  # by cause, (R,)
+
+    @classmethod
+    def of(cls, predictor: Predictor, study: Study, until: Floats) -> _KnownRows:
+        follow_up, n = study.follow_up, len(until)
+        rows = subject = np.arange(n)
+        if follow_up.subject is not None and follow_up.entry is not None:
+            begun = follow_up.entry <= inclusive(until)[follow_up.subject]
+            rows = np.flatnonzero(begun | (np.diff(follow_up.subject, prepend=-1) > 0))
+            subject = follow_up.subject[rows]
+        runs = Ragged.from_counts(np.bincount(subject, minlength=n))
+        last = runs.bounds[1:] - 1
+        start = np.zeros(len(rows), np.intp)
+        if follow_up.entry is not None:
+            start = predictor.place(follow_up.entry[rows])
+        stop = np.roll(start, -1)
+        stop[last] = predictor.place(until)
+        strata = [
+            np.zeros(len(rows), np.intp) if hazard.stratum is None else hazard.stratum[rows]
+            for hazard in follow_up.hazards
+        ]
+        return cls(rows, runs, last, np.minimum(start, stop), stop, strata)
+
+    def exposure(self, study: Study, timeline: Timeline, cause: int, own: Ints) -> Exposure:
+        hazard, rows = study.follow_up.hazards[cause], self.rows[own]
+        stratum, bounds = self.strata[cause][own], timeline.segments.bounds[:, None]
+        start, stop = (
+            timeline.rows(cause, stratum, np.clip(place[own], bounds[:-1], bounds[1:]))
+            for place in (self.start, self.stop)
+        )
+        offset = 0.0 if hazard.offset is None else hazard.offset[rows]
+        return Exposure(hazard.covariates.take(rows, axis=1), offset, stratum, start, stop)
+
+
+def _known_visits(marker: MarkerRows, until: Floats | None, n: int) -> tuple[Ragged, Ints]:
+    """Sort by subject the rows up to and including `until` (n,), or all."""
+    rows = np.arange(len(marker.subject))
+    if until is not None and marker.time is not None:
+        rows = np.flatnonzero(marker.time <= inclusive(until)[marker.subject])
+    subject = marker.subject[rows]
+    return Ragged.from_counts(np.bincount(subject, minlength=n)), rows[
+        np.argsort(subject, kind="stable")
+    ]
+
+
+def _measurements(marker: MarkerRows, runs: Ragged, known: Ints, subjects: Ints) -> Measurements:
+    own, positions = runs.take(subjects)
+    rows = known[positions]
+    return Measurements(
+        np.repeat(np.arange(len(subjects)), np.diff(own.bounds)),
+        marker.response[rows],
+        marker.fixed.take(rows, axis=1),
+        marker.random.take(rows, axis=1),
+        None if marker.scale is None else marker.scale.take(rows, axis=1),
+    )
+
+
+def _by_strata(subjects: Ints, strata: Ints, width: int) -> Iterator[Ints]:
+    """Split subjects into blocks of at most `width` with the same `strata` (K, n)."""
+    groups = [subjects]
+    if strata.any():
+        subjects = subjects[np.lexsort(tuple(strata[:, subjects]))]
+        groups = np.split(subjects, np.flatnonzero(np.diff(strata[:, subjects]).any(axis=0)) + 1)
+    for group in groups:
+        yield from np.array_split(group, -(-len(group) // width))

@@ -1,0 +1,148 @@
+"""Survival and cumulative incidence after a landmark, with intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Floats, Ints
+from jmstats.data.study import Study
+from jmstats.data.wording import counted, examples, listed
+from jmstats.errors import JointModelError, warn
+from jmstats.inference.draws import SamplingLaw
+from jmstats.prediction.baselines import Jumps
+from jmstats.prediction.curves import average_curves
+from jmstats.prediction.histories import Histories
+from jmstats.prediction.inputs import (
+    inclusive,
+    normal_quantile,
+    read_asked_times,
+    read_landmarks,
+    visit_times,
+    with_entry,
+)
+from jmstats.prediction.predictor import Predictor
+
+_ERROR = 1e-4
+_NEARLY_CERTAIN = 1e-8
+_BATCH_NUMBERS = 60_000  # subjects times segments that share one pass over the draws
+
+
+def risk_frame(
+    predictor: Predictor,
+    study: Study,
+    landmark: Any,
+    times: Any,
+    alpha: float | None,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Tabulate the risks, with a row for each subject and time, in the order given."""
+    quantile = None if alpha is None else normal_quantile(alpha)
+    landmarks, asked = read_landmarks(study, landmark), read_asked_times(times, study.spec)
+    _check_order(study, landmarks, asked)
+    if study.spec.structure.links:
+        visit_times(study, "telling the visits before the landmark from those after it")
+    study = with_entry(study, landmarks)
+    places, order = np.unique(
+        predictor.place(np.maximum(asked, landmarks.max())), return_inverse=True
+    )
+
+    n, baselines = len(landmarks), predictor.record.baselines
+    names = ["survival", *(f"cif{k}" for k in range(1, len(baselines) + 1))]
+    found = np.empty((1 if quantile is None else 3, len(names), n, len(asked)))
+    last_time = np.empty(n)
+    law = None if quantile is None else SamplingLaw(predictor.record)
+    seed = 0 if law is None else int(rng.integers(2**63))
+    for batch in _batches(predictor.histories(study, landmarks), law is not None):
+        fitted = predictor.blocks, predictor.values
+        curves = [average_curves(h, *fitted, h.timeline.fitted, places, _ERROR) for h in batch]
+        spreads = [] if law is None else _spreads(predictor, law, seed, batch, places)
+        for number, block in enumerate(batch):
+            layers = curves[number][None]
+            if quantile is not None:
+                layers = _with_limits(curves[number], quantile * spreads[number])
+            found[:, :, block.subjects] = layers[:, :, order].swapaxes(2, 3)
+            ends = zip(baselines, block.strata, strict=True)
+            last_time[block.subjects] = min(b.last_time[stratum] for b, stratum in ends)
+
+    beyond = asked > inclusive(last_time)[:, None]
+    if beyond.any():
+        found[:, :, beyond] = np.nan
+        warn(
+            f"The risks at time {listed(asked[beyond.any(axis=0)])} are NaN: the fitted data end "
+            f"at {last_time[beyond.any(axis=1)].min():.6g}"
+            f"{' in a stratum' if any(len(b.last_time) > 1 for b in baselines) else ''}, and say "
+            "nothing of the hazard after that. Ask for earlier times."
+        )
+    columns = {"landmark": np.repeat(landmarks, len(asked)), "time": np.tile(asked, n)}
+    columns |= {name: values.ravel() for name, values in zip(names, found[0], strict=True)}
+    for number, name in enumerate(names):
+        for side, limits in zip(("lower", "upper"), found[1:, number], strict=False):
+            columns[f"{name}_{side}"] = limits.ravel()
+    frame = pd.DataFrame(columns, copy=False)
+    frame.insert(0, study.spec.id_name, study.ids.repeat(len(asked)), allow_duplicates=True)
+    return frame
+
+
+def _check_order(study: Study, landmarks: Floats, asked: Floats) -> None:
+    late = landmarks > inclusive(asked).min()
+    if late.any():
+        whose = f" of {counted(int(late.sum()), 'subject')} ({examples('id', study.ids[late])})"
+        raise JointModelError(
+            f"The time {asked.min():g} is before the landmark {landmarks.max():g}"
+            f"{whose if np.ptp(landmarks) else ''}. times are on the scale of Surv(), not "
+            "counted from the landmark: give times at or after it."
+        )
+
+
+def _batches(blocks: Iterable[Histories], gather: bool) -> Iterator[list[Histories]]:
+    """Gather blocks, so that each draw's baselines are tabulated once for many subjects."""
+    batch: list[Histories] = []
+    size = 0
+    for block in blocks:
+        batch.append(block)
+        size += len(block.subjects) * len(block.timeline.segments)
+        if not gather or size >= _BATCH_NUMBERS:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _spreads(
+    predictor: Predictor, law: SamplingLaw, seed: int, batch: list[Histories], places: Ints
+) -> list[Floats]:
+    """Each block's standard deviations (1 + K, T, n) over the draws, on the log-log scale."""
+    # A draw need only be exact next to the standard error, which shrinks with the events.
+    error = float(np.clip(0.1 / np.sqrt(sum(predictor.record.sample.n_events)), _ERROR, 3e-3))
+    means: list[Floats] = [np.zeros(1)] * len(batch)
+    squares = means.copy()
+    for count, draw in enumerate(law.draws(seed), 1):
+        values = predictor.blocks.values(draw)
+        jumps = {line: Jumps(line, draw.log_jumps) for line in {h.timeline for h in batch}}
+        for i, block in enumerate(batch):
+            own = jumps[block.timeline]
+            change = _log_log(average_curves(block, predictor.blocks, values, own, places, error))
+            change -= means[i]
+            means[i] = means[i] + change / count
+            squares[i] = squares[i] + change**2 * (1 - 1 / count)
+    return [np.sqrt(total / count) for total in squares]
+
+
+def _log_log(curves: Floats) -> Floats:
+    """log(-log(1 - risk)), for the risk of any event and then for that of each cause."""
+    risks = np.concatenate([curves[1:].sum(axis=0)[None], curves[1:]])
+    return np.asarray(np.log(-np.log1p(-np.clip(risks, 1e-300, 1 - _NEARLY_CERTAIN))))
+
+
+def _with_limits(curves: Floats, half_width: Floats) -> Floats:
+    """Stack the curves, their lower limits and their upper limits."""
+    centre = _log_log(curves)
+    low, high = (np.exp(np.minimum(centre + side * half_width, 10.0)) for side in (-1, 1))
+    lower, upper = -np.expm1(-low), -np.expm1(-high)
+    lower[0], upper[0] = np.exp(-high[0]), np.exp(-low[0])
+    upper[1:] *= curves[1:] > 0
+    return np.array([curves, np.minimum(lower, curves), np.maximum(upper, curves)])

@@ -1,0 +1,88 @@
+"""A fit's parameters by block, in the user's units, with b = L u for standard normal u."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.arrays import Floats
+from jmstats.core.names import random_effect_labels
+from jmstats.data.structure import Structure
+from jmstats.inference.draws import Draw
+from jmstats.inference.record import FitRecord
+
+
+@dataclass(frozen=True)
+class Values:
+    """The estimates, or a draw near them."""
+
+    fixed: tuple[Floats, ...]  # β, by marker
+    log_variance: tuple[Floats, ...]  # τ, or log σ² as (1,), by marker
+    hazard: tuple[Floats, ...]  # γ, by cause
+    association: Floats  # (K, a): α, or the shared link's loadings L'ν on u
+    factor: Floats  # (q, q) L; a random effect of the variance, the last, depends on u[0] alone
+    log_jumps: tuple[Floats, ...]  # by cause, at covariates 0
+
+
+class Blocks:
+    """Where each block lies among a fit's parameters."""
+
+    def __init__(self, structure: Structure, record: FitRecord) -> None:
+        def where(kind: str, **owner: int) -> list[int]:
+            return [
+                j
+                for j, parameter in enumerate(record.parameters)
+                if parameter.kind == kind and owner.items() <= vars(parameter).items()
+            ]
+
+        markers, causes = range(len(structure.markers)), range(1, len(structure.hazards) + 1)
+        self.has_scale = structure.markers[0].scale is not None
+        self.shared = structure.links == ("shared",)
+        self.n_effects = len(random_effect_labels(structure))
+        ends = np.cumsum([0, *(len(marker.random.labels) for marker in structure.markers)])
+        self.effects = [slice(ends[m], ends[m + 1]) for m in markers]  # rows of b
+        self.fixed = [where("fixed", marker=m) for m in markers]
+        self._scale = [where("scale" if self.has_scale else "sigma2", marker=m) for m in markers]
+        self._hazard = [where("hazard", cause=k) for k in causes]
+        self._association = np.array([where("association", cause=k) for k in causes], np.intp)
+        self._variances, self._covariances = where("variance"), where("covariance")
+        self._record = record
+
+    def values(self, draw: Draw | None = None) -> Values:
+        """The estimates, or those of a `draw`, in which σ² moves on the log scale."""
+        estimates = self._record.estimates
+        shift = np.zeros(len(estimates)) if draw is None else draw.shift
+        moved = estimates + shift
+        factor = self._factor(self._covariance(moved))
+        association = moved[self._association]
+        return Values(
+            tuple(moved[part] for part in self.fixed),
+            tuple(
+                moved[part]
+                if self.has_scale
+                else np.log(estimates[part]) + shift[part] / estimates[part]
+                for part in self._scale
+            ),
+            tuple(moved[part] for part in self._hazard),
+            association @ factor if self.shared else association,
+            factor,
+            draw.log_jumps if draw else tuple(b.log_hazard for b in self._record.baselines),
+        )
+
+    def _covariance(self, parameters: Floats) -> Floats:
+        matrix = np.diag(parameters[self._variances])
+        if self._covariances:
+            rows, columns = np.tril_indices(self.n_effects, -1)
+            matrix[rows, columns] = matrix[columns, rows] = parameters[self._covariances]
+        return matrix
+
+    def _factor(self, covariance: Floats) -> Floats:
+        """A root of Σ, which may be singular. Negative eigenvalues count as 0."""
+        spread = np.sqrt(np.abs(np.diag(covariance)))
+        spread[spread == 0] = 1.0
+        values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
+        root = np.roll(vectors * np.sqrt(np.maximum(values, 0.0)), int(self.has_scale), axis=0)
+        triangle = np.linalg.qr(root.T)[1].T
+        triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)
+        return np.asarray(spread[:, None] * np.roll(triangle, -int(self.has_scale), axis=0))
