@@ -24,7 +24,7 @@ from jmstats.data.trajectory import Trajectories, follow_trajectories, on_finer_
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
 from jmstats.inference.diagnosis import diagnose
 from jmstats.options import check_dimension, read_covariance, read_options, read_start
-from jmstats.running import Progress, count_workers, threads
+from jmstats.running import Progress, count_workers, serial_blas, threads
 
 if TYPE_CHECKING:
     from jmstats.results import JointResults
@@ -50,9 +50,10 @@ class JointModel:
         self._cohort: Cohort | None = None
         self._trajectories: Trajectories | None = None
         if study is not None:
-            cohort = build_cohort(spec.structure, study.markers, study.follow_up)
-            if study.subject_table is not None:
-                cohort, self._trajectories = follow_trajectories(cohort, spec, study.subject_table)
+            with serial_blas:
+                cohort = build_cohort(spec.structure, study.markers, study.follow_up)
+                if (table := study.subject_table) is not None:
+                    cohort, self._trajectories = follow_trajectories(cohort, spec, table)
             check_dimension(cohort)
             self._cohort = cohort
 

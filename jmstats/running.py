@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, TypeVar
+
+import numpy as np
 
 from jmstats.core.estep import Mapper
 from jmstats.errors import JointModelError
@@ -19,6 +22,7 @@ Result = TypeVar("Result")
 
 _QUIET_SECONDS = 2.0  # a job shorter than this shows no bar
 _MOST_DEFAULT_THREADS = 8
+_LARGE_BLOCK = 32_000_000  # bytes
 
 
 def count_workers(n_jobs: int | None) -> int:
@@ -35,17 +39,52 @@ def count_workers(n_jobs: int | None) -> int:
     return int(n_jobs) if n_jobs > 0 else max(cores + 1 + int(n_jobs), 1)
 
 
+class _SerialBlas:
+    """Hold BLAS to one thread while any fit runs.
+
+    Its own threads only slow products this small, compete with ours, and change the last digits.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.controller: Any = None
+        self.limits: Any = None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.controller is None:
+                from threadpoolctl import ThreadpoolController
+
+                self.controller = ThreadpoolController()
+                # Once it has freed a block this large, glibc keeps smaller ones for reuse
+                # instead of returning each temporary to the system.
+                np.empty(_LARGE_BLOCK, np.uint8)
+            if self.users == 0:
+                self.limits = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0:
+                self.limits.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
 @contextmanager
 def threads(workers: int) -> Iterator[Mapper]:
     """Give a `map` that keeps its order. An interruption waits only for the tasks under way."""
-    if workers == 1:
-        yield map
-        return
-    pool = ThreadPoolExecutor(workers)
-    try:
-        yield pool.map
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with serial_blas:
+        if workers == 1:
+            yield map
+            return
+        pool = ThreadPoolExecutor(workers)
+        try:
+            yield pool.map
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def in_processes(

@@ -25,6 +25,7 @@ _MEMORY_NUMBERS = 60_000_000  # in the remembered steps
 _LONGEST_STEP = 0.3  # in standard errors of one subject's data
 _METRIC_RANGE = 3.0  # standard errors; further from where it was made, the metric is renewed
 _SHORT_STEP = 0.02  # likewise; over it the likelihood is as good as quadratic
+_VOUCHING = 4.0  # times `tol`
 _MOST_REFINEMENTS = 5
 _MOST_FAILURES = 8
 
@@ -141,7 +142,7 @@ class _Search:
         self.record(distance)
         return self.metric, direction, distance
 
-    def quasi_newton(self, direction: Floats, full_length: float) -> bool:
+    def quasi_newton(self, direction: Floats, full_length: float, detail: bool) -> bool:
         """Step along `direction`, backing off until the likelihood rises."""
         before, n_subjects = self.state, self.likelihood.cohort.n_subjects
         rule = self.likelihood.rule
@@ -150,7 +151,7 @@ class _Search:
         for _ in range(min(4, self.passes_left)):
             length, step = share * full_length, share * direction
             renew = self.travelled + length > _METRIC_RANGE
-            trial = self.evaluate(before.point + step, adapt=renew, detail=renew)
+            trial = self.evaluate(before.point + step, adapt=renew, detail=renew or detail)
             gain, rise = trial.llf - before.llf, step @ before.gradient
             if abs(gain) < noise and length < _SHORT_STEP * n_subjects**0.5:
                 # The quadrature's error hides so small a gain, but not the slopes.
@@ -184,13 +185,19 @@ def maximize(
     report: Callable[[Step], None],
     near: bool = False,
     rough: bool = False,
+    metric: Metric | None = None,
 ) -> Maximum:
-    """Climb from a pass with a finite likelihood, in at most `maxiter` further passes.
+    """Climb from a pass with a finite likelihood, in at most `maxiter` passes with that one.
 
     A start that is `near` the maximum skips the first EM steps. A `rough` search, which only
-    seeks a start for another, skips the check with more nodes.
+    seeks a start for another, skips the check with more nodes. A search that goes on from another
+    takes over its `metric`.
     """
     search = _Search(likelihood, state, maxiter, report)
+    if metric is not None:
+        search.metric, search.travelled, search.unreported = metric, 0.0, ""
+    else:
+        search.passes_left -= 1
     for _ in range(0 if near else _MOST_EM_STEPS):
         if search.em() < _EM_GAIN * likelihood.cohort.n_subjects:
             break
@@ -199,6 +206,9 @@ def maximize(
     checked, before, stopped = rough, np.inf, None
     while True:
         metric, direction, distance = search.aim()
+        # A small shift under the finer rule was the coarser one's error, and vouches for it.
+        # Only the adaptive rule can be made finer, so any other needs no second look.
+        checked &= rough or distance < _VOUCHING * tol or not search.state.orders
         if distance < tol and checked:
             break
         # Convergence is at least linear, so the last ratio foretells the next distance.
@@ -212,12 +222,11 @@ def maximize(
             stopped = "maxiter"
         if stopped:
             break
-        # Only the adaptive rule can be made finer, so any other needs no second look.
-        checked, before = rough or (checks > 0 and not search.state.orders), distance
+        before = distance
         if due:
             checks += 1
             checked = search.check(direction)
-        elif not search.quasi_newton(direction, metric.length(direction)):
+        elif not search.quasi_newton(direction, metric.length(direction), checked and not rough):
             failures += 1
             search.secants.pairs.clear()
             search.travelled = np.inf

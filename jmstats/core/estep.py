@@ -82,7 +82,7 @@ class Likelihood:
         layout, paths, n = self.layout, self.cohort.paths, self.cohort.n_subjects
         n_terms = layout.n_causes * (1 if paths is None else _USUAL_GRID)
         width = layout.n_effects * (layout.n_effects + n_terms) * (4 if layout.has_scale else 1)
-        n_blocks = -(-n // max(_BLOCK_NUMBERS // width, 512))
+        n_blocks = -(-n // max(_BLOCK_NUMBERS // width, 256))
         return tuple(slice(i * n // n_blocks, (i + 1) * n // n_blocks) for i in range(n_blocks))
 
     def with_rule(self, rule: Accuracy | FixedRule) -> Likelihood:

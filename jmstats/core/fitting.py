@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jmstats.arrays import Floats
 from jmstats.core.driver import Maximum, Step, maximize
 from jmstats.core.estep import FixedRule, Likelihood, Pass
+from jmstats.core.metric import Metric
 from jmstats.core.mstep import breslow
 from jmstats.core.pseudo_adaptive import pseudo_adaptive_rule
 from jmstats.core.quadrature import LADDER, Accuracy
@@ -34,6 +36,12 @@ class Options:
     quadpoint: int | None
     tol: float
     maxiter: int
+
+
+class _Start(NamedTuple):
+    state: Pass
+    near: bool  # to the maximum
+    metric: Metric | None = None  # of a search that ended here
 
 
 class Log:
@@ -77,35 +85,39 @@ def fit(
     least = options.quadpoint if adaptive else None
     likelihood = likelihood.with_rule(accuracy_for(cohort.n_subjects, tol, least))
 
-    state, near = _own_start(likelihood) if start is None else (_at(likelihood, start), False)
+    first = _own_start(likelihood) if start is None else _Start(_at(likelihood, start), False)
     if not adaptive or refine is not None:
-        found = _climb(likelihood, state, near, _ROUGH_TOL / 3, log, refine, tol, rough=True)
-        likelihood, state, near = found.likelihood, found.state, True
+        found = _climb(likelihood, first, log, refine, tol, rough=True)
+        likelihood, first = found.likelihood, _Start(found.state, True, found.metric)
     if not adaptive:
         assert options.quadpoint is not None
         rule = FixedRule(options.quadpoint)
         if options.method == "pseudo-adaptive":
-            rule = pseudo_adaptive_rule(likelihood, state.point, options.quadpoint)
+            rule = pseudo_adaptive_rule(likelihood, first.state.point, options.quadpoint)
         likelihood = likelihood.with_rule(rule)
-        state = _finite(likelihood, state.point)
-    return _climb(likelihood, state, near, tol, log, refine, tol)
+        first = _Start(_finite(likelihood, first.state.point), True)
+    return _climb(likelihood, first, log, refine, tol)
 
 
 def _climb(
     likelihood: Likelihood,
-    state: Pass,
-    near: bool,
-    tol: float,
+    first: _Start,
     log: Log,
     refine: Refiner | None,
-    grid_tol: float,
+    tol: float,
     rough: bool = False,
 ) -> Maximum:
-    """Maximise, on finer grids of times for as long as those move the estimates by `grid_tol`."""
+    """Maximise, on finer grids of times for as long as those move the estimates by `tol`."""
     for _ in range(_MOST_GRID_REFINEMENTS):
-        maxiter = min(log.passes_left, _ROUGH_PASSES) if rough else log.passes_left
         found = maximize(
-            likelihood, state, tol=tol, maxiter=maxiter, report=log, near=near, rough=rough
+            likelihood,
+            first.state,
+            tol=_ROUGH_TOL if rough else tol,
+            maxiter=min(log.passes_left, _ROUGH_PASSES) if rough else log.passes_left,
+            report=log,
+            near=first.near,
+            rough=rough,
+            metric=first.metric,
         )
         finer = refine(likelihood.cohort) if refine else None
         if finer is None:
@@ -113,11 +125,10 @@ def _climb(
         on_finer = replace(found.likelihood, cohort=finer)
         state = on_finer.evaluate(found.state.point, found.state, adapt=False)
         shift = found.metric.length(found.metric.solve(state.gradient - found.state.gradient))
-        if shift < grid_tol:
+        if shift < tol or (found.stopped == "maxiter" and log.passes_left <= 0):
             return found
-        likelihood, near = replace(likelihood, cohort=finer), True
-        if not shift < _GRID_TRUST:
-            state, near = _own_start(likelihood)
+        likelihood = replace(likelihood, cohort=finer)
+        first = _Start(state, True, found.metric) if shift < _GRID_TRUST else _own_start(likelihood)
     return replace(found, stopped="grid", distance=shift)
 
 
@@ -140,15 +151,15 @@ def refit(source: Maximum, cohort: Cohort, tol: float, maxiter: int) -> Maximum 
     return None if found.stopped else found
 
 
-def _own_start(likelihood: Likelihood) -> tuple[Pass, bool]:
-    """Make the first pass, and say whether it is near the maximum."""
+def _own_start(likelihood: Likelihood) -> _Start:
+    """Make the first pass: at a subsample's estimate if the cohort is large."""
     cohort = likelihood.cohort
     if cohort.n_subjects >= _SUBSAMPLE_FROM:
         # Subjects are sorted by time, so every so many of them cover the follow-up evenly.
         sample = cohort.take(np.arange(cohort.n_subjects - 1, -1, -_SUBSAMPLE_SHARE)[::-1])
         if all(len(sets.failed) >= _SUBSAMPLE_EVENTS for sets in sample.risk_sets):
             small = replace(likelihood, cohort=sample, rule=accuracy_for(sample.n_subjects, 0.03))
-            state, near = _own_start(small)
+            state, near, _ = _own_start(small)
             found = maximize(
                 small,
                 state,
@@ -162,8 +173,9 @@ def _own_start(likelihood: Likelihood) -> tuple[Pass, bool]:
                 point = carry_over(found.state.point, sample, likelihood)
                 state = likelihood.evaluate(point, detail=True)
                 if np.isfinite(state.llf):
-                    return state, True
-    return _finite(likelihood, with_baselines(likelihood, neutral_parameters(likelihood))), False
+                    return _Start(state, True)
+    neutral = with_baselines(likelihood, neutral_parameters(likelihood))
+    return _Start(_finite(likelihood, neutral), False)
 
 
 def _at(likelihood: Likelihood, parameters: Floats) -> Pass:

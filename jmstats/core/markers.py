@@ -127,9 +127,9 @@ class Markers:
     def fill_scores(self, moments: WeightedMoments, scores: Floats, factor_scores: Floats) -> None:
         """Set the rows for β and τ or σ² in `scores` (P, n), and those for L in (q, q, n)."""
         layout = self.layout
+        means, products = self.factor @ moments.mean, mix(self.factor, moments.second)  # b, bu'
         for m, (block, effects) in enumerate(zip(self.blocks, layout.effects, strict=True)):
-            factor = self.factor[effects]
-            mean, across = factor @ moments.mean, mix(factor, moments.second)  # of b and of bu'
+            factor, mean, across = self.factor[effects], means[effects], products[effects]
             residual = block.basis_residual * moments.total - apply(block.basis_random, mean)
             scores[layout.fixed[m]] = block.with_fixed(residual)
             scores[layout.scale[m]] = block.scale_scores(moments.total, mean, factor @ across)

@@ -106,18 +106,24 @@ def breslow_response(likelihood: Likelihood, state: Pass) -> Floats:
 
 def outer_product_of_scores(likelihood: Likelihood, state: Pass) -> Floats:
     """The empirical information of eq. 8, in the working parameters: (P, P)."""
-    scores = detail_of(state).scores
-    directions, corrections = [], []
-    for cause in range(likelihood.layout.n_causes):
+
+    def corrections_of(cause: int) -> list[tuple[Floats, Floats]]:
         jumps = np.exp(split_baselines(state.point, likelihood.cohort)[cause])
+        found = []
         for feature in row_features(likelihood, state, cause):
             mean = risk_set_mean(likelihood, state, cause, feature.tilted)
-            directions.append(feature.direction)
-            corrections.append(baseline_scores(likelihood, state, cause, mean[None], jumps)[0])
-    information = np.zeros((len(scores), len(scores)))
-    for block in likelihood.blocks:
-        profiled = scores[:, block]
-        if directions:
-            profiled = profiled - np.transpose(directions) @ [c[block] for c in corrections]
-        information += profiled @ profiled.T
-    return information
+            along = baseline_scores(likelihood, state, cause, mean[None], jumps)[0]
+            found.append((feature.direction, along))
+        return found
+
+    by_cause = likelihood.mapper(corrections_of, range(likelihood.layout.n_causes))
+    corrections = [pair for pairs in by_cause for pair in pairs]
+    directions = np.transpose([direction for direction, _ in corrections])
+
+    def block_sum(block: slice) -> Floats:
+        scores = detail_of(state).scores[:, block]
+        if corrections:
+            scores = scores - directions @ [along[block] for _, along in corrections]
+        return scores @ scores.T
+
+    return sum(likelihood.mapper(block_sum, likelihood.blocks))

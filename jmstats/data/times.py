@@ -43,7 +43,8 @@ def merge_close(times: Floats, floor: float = TIGHTEST) -> Floats:
     size = np.maximum(ordered[1:], ordered[len(ordered) // 2])
     gaps /= size
     distinct = 1 + np.count_nonzero(gaps > LOOSEST)
-    tolerance = max(floor, min(LOOSEST, _CHANCE / float(distinct) ** 2))
+    crowding = ordered[-1] / (ordered[-1] - ordered[0])  # high for calendar years
+    tolerance = max(floor, min(LOOSEST, _CHANCE / (crowding * float(distinct) ** 2)))
     close = np.flatnonzero(gaps <= tolerance)
     if not len(close):
         return times
