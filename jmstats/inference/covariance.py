@@ -90,7 +90,7 @@ def _to_user(found: Maximum, working: Floats, lost: Bools) -> Floats:
 def _note(problem: str, lost: Bools, names: Sequence[str], other: str) -> tuple[str, ...]:
     if not lost.any():
         return ()
-    listed = ", ".join(names[j] for j in np.flatnonzero(lost))
+    listed = ", ".join(name for name, is_lost in zip(names, lost, strict=True) if is_lost)
     return (
         f"{problem}, so these have no standard error: {listed}. The data say too little about "
         f'them: simplify the model there, or try cov_type="{other}".',
