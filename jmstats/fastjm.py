@@ -156,12 +156,19 @@ def _start_block(model: JointModel, key: str, value: Any) -> dict[str, float]:
         q = sum(p.kind == "variance" for p in parameters)
         if len(values) == q * q:
             square = values.reshape(q, q)
+            if not np.allclose(square, square.T, atol=0):
+                raise JointModelError("initial_para['Sig'] must be a symmetric matrix.")
             values = np.concatenate([np.diag(square), square[np.tril_indices(q, -1)]])[: len(names)]
     else:
         kind = _BLOCKS.get(block, "association")
         names = [p.name for p in parameters if p.kind == kind and p.cause == cause]
-        if kind == "association" and model._spec.variance_formula is not None:
-            names = names[-1:] if block == "vee" else names[:-1]
+        if kind == "association":
+            of_scale = model._spec.variance_formula is not None
+            names = [n for n in names if (of_scale and n.endswith(".scale")) == (block == "vee")]
+    if not names:
+        raise JointModelError(
+            f"initial_para has {key!r}, but this model has no such parameters. Leave it out."
+        )
     if len(values) != len(names):
         raise JointModelError(
             f"initial_para[{key!r}] has {len(values)} values for {len(names)} parameters: "
