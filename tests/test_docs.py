@@ -1,0 +1,72 @@
+"""Every Python block of the README and docs runs, and every relative link leads somewhere."""
+
+import re
+import sys
+from pathlib import Path
+from types import ModuleType
+from urllib.parse import unquote
+
+import matplotlib
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
+FENCED = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^ *``` *$", re.MULTILINE | re.DOTALL)
+LINK = re.compile(r"""\]\(([^)\s]+)[^)]*\)|\b(?:src|href)=["']([^"']+)|^\[[^]]+\]: +(\S+)""", re.M)
+
+
+def each(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda p: p.relative_to(ROOT).as_posix())
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+def python_blocks(page):
+    """The source of each block, padded so that a traceback gives the line in the page."""
+    text = read(page)
+    return [
+        "\n" * text.count("\n", 0, block.start(3)) + re.sub(f"(?m)^{block[1]}", "", block[3])
+        for block in FENCED.finditer(text)
+        if block[2] == "python"
+    ]
+
+
+def anchors(page):
+    """The headings as GitHub names them."""
+    headings = re.findall(r"^#+ +(.*?) *$", FENCED.sub("", read(page)), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@each([page for page in PAGES if python_blocks(page)])
+@pytest.mark.filterwarnings("ignore:.*non-interactive:UserWarning")
+def test_the_blocks_run(page, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    from matplotlib import pyplot
+
+    monkeypatch.chdir(tmp_path)
+    # A real module, so that pickle finds the functions that a page defines.
+    module = ModuleType("documentation_page")
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    try:
+        for source in python_blocks(page):
+            exec(compile(source, str(page), "exec"), vars(module))
+    finally:
+        pyplot.close("all")
+
+
+@each([*PAGES, *ROOT.glob("benchmarks/*.md"), *ROOT.glob("datasets/*.md")])
+def test_links_and_figures_exist(page):
+    prose = re.sub(r"`[^`\n]*`", "", FENCED.sub("", read(page)))
+    broken = []
+    for link in map("".join, LINK.findall(prose)):
+        if re.match(r"\w+:", link):
+            continue
+        path, _, anchor = unquote(link).partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (
+            anchor and target.suffix == ".md" and anchor not in anchors(target)
+        ):
+            broken.append(link)
+    assert not broken
