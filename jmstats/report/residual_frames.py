@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -27,7 +29,7 @@ def marker_residuals(
     return _by_row(study, columns)
 
 
-def _by_row(study: Study, columns: list[Floats]) -> pd.Series | pd.DataFrame:
+def _by_row(study: Study, columns: Sequence[Floats]) -> pd.Series | pd.DataFrame:
     """Keep the rows where some marker was used, in the user's order."""
     names = [marker.response for marker in study.spec.structure.markers]
     if not study.spec.structure.marker_list:
