@@ -71,6 +71,14 @@ def test_the_three_formulas_agree_when_the_model_is_true(name):
     assert_allclose(res.bse.drop(weak), observed.drop(weak), rtol=0.1)
 
 
+@pytest.mark.parametrize("kind", ["observed", "robust"])
+def test_the_error_of_six_fixed_nodes_stays_out_of_the_curvature(pbc, kind):
+    formulas = "logbili ~ year", "Surv(years, status) ~ age", "~ year | id"
+    model = jm.JointModel.from_formula(*formulas, *pbc)
+    fixed = model.fit(method="pseudo-adaptive", cov_type=kind)
+    assert_allclose(fixed.bse, model.fit(cov_type=kind).bse, rtol=0.05)
+
+
 def test_only_the_sandwich_sees_heavy_tails():
     res = fit_simulated(5000, "shared", error_df=6)
     ratio = res.with_cov("robust").bse / res.with_cov("observed").bse
