@@ -99,6 +99,7 @@ class _Search:
     def evaluate(self, point: Floats, *, adapt: bool, detail: bool) -> Pass:
         self.record()
         self.passes_left -= 1
+        self.state.detail = None  # much the largest part, and seldom needed again
         return self.likelihood.evaluate(point, self.state, adapt=adapt, detail=detail)
 
     def settle(self, trial: Pass, kind: str, accepted: bool) -> bool:
@@ -152,10 +153,10 @@ class _Search:
             length, step = share * full_length, share * direction
             renew = self.travelled + length > _METRIC_RANGE
             trial = self.evaluate(before.point + step, adapt=renew, detail=renew or detail)
-            gain, rise = trial.llf - before.llf, step @ before.gradient
+            gain, rise = trial.llf - before.llf, float(step @ before.gradient)
             if abs(gain) < noise and length < _SHORT_STEP * n_subjects**0.5:
                 # The quadrature's error hides so small a gain, but not the slopes.
-                gain = (rise + step @ trial.gradient) / 2
+                gain = (rise + float(step @ trial.gradient)) / 2
             if self.settle(trial, "quasi-Newton", gain > 1e-4 * rise):
                 concave = self.secants.add(step, before.gradient - trial.gradient)
                 self.stretch = 1.0 if concave else 3 * share

@@ -49,7 +49,7 @@ class Detail:
     tilted_mean: Floats  # (q, K, J, n) the mean of u weighted by each hazard
 
 
-@dataclass(frozen=True)
+@dataclass
 class Pass:
     """The state of the fit at one point."""
 
@@ -59,7 +59,7 @@ class Pass:
     intensity: Floats  # (K, J, R) each row's expected relative hazard
     at_risk: tuple[Floats, ...]  # by cause (E,): the risk-set sums of `intensity`, S0
     placements: tuple[Any, ...]  # of the nodes, by block
-    detail: Detail | None
+    detail: Detail | None  # the driver frees it on moving on
 
     @property
     def orders(self) -> set[tuple[int, ...]]:
@@ -234,6 +234,7 @@ class _Sweep:
         quadratic = markers.quadratic()
         event_loadings, weights, loadings = hazards
         accuracy = self.rule if self.adapt and isinstance(self.rule, Accuracy) else None
+        placement: Any
         if self.layout.has_scale:
             counts, spread = markers.blocks[0].counts, self.working.factor[0, 0]
             outer = ScaleIntegrand(
@@ -257,6 +258,7 @@ class _Sweep:
 
     def _by_fixed_rule(self, rule: FixedRule, subjects: slice, integrand: Integrand) -> Moments:
         q, n = integrand.linear.shape
+        factor: Floats
         if rule.centre is None or rule.root is None:
             centre, factor = np.zeros((q, n)), np.repeat(np.eye(q)[:, :, None], n, axis=2)
         else:

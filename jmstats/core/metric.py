@@ -9,6 +9,7 @@ information of the complete data: the number of events at each time.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class Metric:
             joined = np.concatenate([ones, scores[:, block], *(part[:, block] for part in along)])
             return joined @ joined.T
 
-        sums = np.sum(list(likelihood.mapper(block_sums, likelihood.blocks)), axis=0)
+        sums = reduce(np.add, likelihood.mapper(block_sums, likelihood.blocks))
         information = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / cohort.n_subjects
 
         # Few subjects give a noisy or singular matrix, and a parameter at a limit has no score.
@@ -118,7 +119,7 @@ class Metric:
         for shapes, sets, part in zip(self.shapes, self.cohort.risk_sets, parts, strict=True):
             weighted = part * sets.events
             smooth.append(shapes.values @ weighted)
-            rough += weighted @ part - smooth[-1] @ smooth[-1]
+            rough += float(weighted @ part - smooth[-1] @ smooth[-1])
         joined = np.concatenate(smooth)
         smooth_square = joined @ self.information @ joined
         if not padded:

@@ -269,7 +269,7 @@ def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Float
     width = max(_CACHE_NUMBERS // (n_nodes * (n_terms + 2)), 8)
     for start in range(0, n, width):
         part = slice(start, start + width)
-        relative = grid.nodes @ loadings[:, :, part]
+        relative: Floats = grid.nodes @ loadings[:, :, part]
         if may_overflow:
             np.minimum(relative, _LARGEST_EXPONENT, out=relative)
         np.exp(relative, out=relative)
@@ -277,7 +277,7 @@ def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Float
         if signed:
             # An interpolated hazard can turn negative far in the tails, where it must not win.
             np.maximum(hazard, 0.0, out=hazard)
-        density = grid.exponents @ coefficients[:, part]
+        density: Floats = grid.exponents @ coefficients[:, part]
         density -= hazard
         if not centred:
             sums[-1, part] = density.max(axis=0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -126,4 +127,4 @@ def outer_product_of_scores(likelihood: Likelihood, state: Pass) -> Floats:
             scores = scores - directions @ [along[block] for _, along in corrections]
         return scores @ scores.T
 
-    return sum(likelihood.mapper(block_sum, likelihood.blocks))
+    return reduce(np.add, likelihood.mapper(block_sum, likelihood.blocks))

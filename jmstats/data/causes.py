@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats import pooling
 from jmstats.arrays import Ints
 from jmstats.data.columns import factor_codes, refuse_numeric_text
 from jmstats.data.dropped import Log
@@ -35,7 +36,8 @@ class Status:
 
 def read_status(values: pd.Series, text: str, table: Table) -> Status:
     """Check that a status holds codes or labels."""
-    codes, labels = factor_codes(values)
+    with pooling.within(None):
+        codes, labels = factor_codes(values)
     status = Status(text, table, codes, labels)
     fractions = [label for label in labels if isinstance(label, float)]
     if fractions:
@@ -44,7 +46,18 @@ def read_status(values: pd.Series, text: str, table: Table) -> Status:
             f"{listed(fractions)} ({status.rows_with(fractions)}). "
             "The order of the arguments is Surv(time, status)."
         )
-    return status
+    return _on_all_labels(status, values) if pooling.is_split() else status
+
+
+def _on_all_labels(status: Status, values: pd.Series) -> Status:
+    """Renumber one part's status by the labels that occur in any part."""
+    present = pd.Series(pooling.union(values.dropna().unique().tolist()), dtype=object)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        present = present.astype(values.dtype)
+    with pooling.within(None):
+        labels = factor_codes(present)[1]
+    places = np.array([*map(labels.index, status.labels), -1])
+    return Status(status.text, status.table, places[status.codes], labels)
 
 
 def check_censor(censor: Any) -> Any:
@@ -66,7 +79,7 @@ def find_causes(status: Status, rows: Ints, censor: Any, log: Log) -> tuple[dict
         censor = _default_censor(status)
     else:
         _check_stated_censor(status, censor, log)
-    counts = np.bincount(status.codes[rows], minlength=len(status.labels))
+    counts = pooling.total(np.bincount(status.codes[rows], minlength=len(status.labels)))
     causes = [x for x, count in zip(status.labels, counts, strict=True) if count and x != censor]
     if not causes:
         raise JointModelError(

@@ -125,7 +125,7 @@ def build_cohort(
 def _working_design(rows: HazardRows) -> HazardDesign:
     """Centre within strata, which only moves each stratum's baseline, and then whiten."""
     covariates, centre = _centre(rows.covariates, rows.stratum)
-    coefficient_map = np.zeros((0, 0))
+    coefficient_map: Floats = np.zeros((0, 0))
     if len(covariates):
         covariates, coefficient_map = whiten(covariates)
     offset, offset_centre = None, np.zeros(centre.shape[1])

@@ -26,13 +26,20 @@ class Drop:
 
     def note(self) -> str:
         """Write a sentence for the summary."""
+        return drop_note(*self.tally())
+
+    def tally(self) -> tuple[int, tuple[str, str, str]]:
+        """Give the number dropped, with their noun, their source and the reason."""
         if self.subjects:
-            what = counted(self.subjects, "subject")
-        elif self.marker is not None:
-            what = f"{counted(len(self.rows), 'measurement')} of {self.marker}"
-        else:
-            what = f"{counted(len(self.rows), 'row')} of {self.table.name}"
-        return f"Dropped {what}: {self.reason}."
+            return self.subjects, ("subject", "", self.reason)
+        if self.marker is not None:
+            return len(self.rows), ("measurement", f" of {self.marker}", self.reason)
+        return len(self.rows), ("row", f" of {self.table.name}", self.reason)
+
+
+def drop_note(count: int, kind: tuple[str, str, str]) -> str:
+    noun, source, reason = kind
+    return f"Dropped {counted(count, noun)}{source}: {reason}."
 
 
 @dataclass

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jmstats import pooling
 from jmstats.arrays import Bools, Floats
 from jmstats.data.columns import as_numbers, locate_text
 from jmstats.data.rank import Dependence
@@ -133,12 +134,12 @@ class Evaluator:
         self, design: Design, matrix: Floats, keep: Bools | None, refit: bool
     ) -> tuple[Design, Floats]:
         """Select the rows in `keep`; with `refit`, levels that no longer occur go too."""
-        if keep is None:
-            return design, matrix
-        if refit and any(shape.kind == "factor" for shape in design.shapes):
+        has_levels = refit and any(shape.kind == "factor" for shape in design.shapes)
+        if has_levels and pooling.anywhere(keep is not None):
+            kept = np.ones(len(self.table), dtype=bool) if keep is None else keep
             with self._located([design.rhs]):
-                return design.restricted(self.table.frame, self.scope, keep)
-        return design, np.compress(keep, matrix, axis=1)
+                return design.restricted(self.table.frame, self.scope, kept)
+        return design, matrix if keep is None else np.compress(keep, matrix, axis=1)
 
 
 def refuse_dependence(

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from jmstats.arrays import Floats
+from jmstats import pooling
+from jmstats.arrays import Floats, Ints
 from jmstats.data.rows import FollowUp, MarkerRows
 
 _Words = NDArray[np.uint64]
@@ -40,9 +41,21 @@ def last_exit(follow_up: FollowUp) -> Floats:
 
 def fingerprint(markers: Sequence[MarkerRows], follow_up: FollowUp) -> str:
     """Hash each subject's responses, last exit time and cause, in any order and under any ids."""
-    subjects = _mix(_hashed(last_exit(follow_up)) + follow_up.cause.astype(np.uint64))
+    responses = hash_responses(markers, len(follow_up.cause))
+    return hash_outcomes(responses, last_exit(follow_up), follow_up.cause)
+
+
+def hash_responses(markers: Sequence[MarkerRows], n_subjects: int) -> _Words:
+    """Reduce each subject's measurements to one word, (n,)."""
+    subjects = np.zeros(n_subjects, dtype=np.uint64)
     for marker in markers:
-        sums = np.zeros(len(subjects), dtype=np.uint64)
+        sums = np.zeros(n_subjects, dtype=np.uint64)
         np.add.at(sums, marker.subject, _hashed(marker.response))
         subjects += _mix(sums)
-    return f"{int(_mix(subjects).sum()):016x}"
+    return subjects
+
+
+def hash_outcomes(responses: _Words, exit: Floats, cause: Ints) -> str:
+    """Finish the fingerprint, from each subject's `hash_responses`."""
+    subjects = _mix(_hashed(exit) + cause.astype(np.uint64)) + responses
+    return f"{int(pooling.total(_mix(subjects).sum())):016x}"

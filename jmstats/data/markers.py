@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Bools, Floats
 from jmstats.data.dropped import Drop, Log
 from jmstats.data.evaluation import refuse_dependence
@@ -77,7 +78,7 @@ def read_marker(
                     "Check for a log or a root of a negative number, or a value outside cut()."
                 )
         keep = ~bad if keep is None else keep & ~bad
-    if known is None and keep is not None and not keep.any():
+    if known is None and not pooling.anywhere(keep is None or keep.any()):
         notes = " ".join(drop.note() for drop in log.drops)
         raise JointModelError(f"No measurement of {formula.response!r} is left. {notes}")
 
@@ -103,7 +104,7 @@ def read_marker(
 def _check_designs(
     request: Request, m: int, fitted: list[tuple[Design, Floats]], response: Floats
 ) -> None:
-    formula = request.markers[m]
+    formula, n_rows = request.markers[m], pooling.total(len(response))
     places = (
         f"long_formula {formula.text!r}",
         f"random {request.randoms[m].text!r}",
@@ -112,9 +113,9 @@ def _check_designs(
     for i, (where, (design, matrix)) in enumerate(zip(places, fitted, strict=False)):
         if len(matrix) == 0:
             raise JointModelError(f"There are no terms in {where}. Keep at least the intercept.")
-        if len(response) <= len(matrix):
+        if n_rows <= len(matrix):
             raise JointModelError(
-                f"{formula.response!r} has {counted(len(response), 'usable measurement')}, too "
+                f"{formula.response!r} has {counted(n_rows, 'usable measurement')}, too "
                 f"few for the {counted(len(matrix), 'column')} of {where}."
             )
         dependence = find_dependence(matrix, last=response if i == 0 else None)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats, Ints
 
 _CLEARLY_INDEPENDENT = 1e-9  # least eigenvalue of a unit-diagonal Gram matrix
@@ -40,7 +41,8 @@ def find_dependence(
 
 def _group_sums(matrix: Floats, groups: Ints | None) -> tuple[Floats, Ints]:
     if groups is None:
-        return matrix.sum(axis=1, keepdims=True), np.array([matrix.shape[1]])
+        sums, counts = matrix.sum(axis=1, keepdims=True), np.array([matrix.shape[1]])
+        return pooling.total(sums), pooling.total(counts)
     sums = np.array([np.bincount(groups, weights=column) for column in matrix], dtype=float)
     return sums, np.maximum(np.bincount(groups), 1)
 
@@ -56,6 +58,7 @@ def _clearly_independent(
         if last is not None:
             gram[p, :p] = gram[:p, p] = matrix @ last
             gram[p, p] = last @ last
+        gram = pooling.total(gram)
         norms = np.sqrt(gram.diagonal())
         if centred:
             sums, counts = _group_sums(matrix, groups)
@@ -68,12 +71,17 @@ def _triangle(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+def _joined(blocks: list[Floats]) -> Floats:
+    return _triangle(np.vstack(blocks))
+
+
 def _search(columns: Floats, centred: bool, groups: Ints | None) -> Dependence | None:
     """Use a QR factor, which tells calendar year and its square from a true dependence."""
-    largest = np.maximum(columns.max(axis=1), -columns.min(axis=1))
+    largest = np.maximum(columns.max(axis=1, initial=0.0), -columns.min(axis=1, initial=0.0))
+    largest = pooling.greatest(largest)
     columns /= np.where(largest > 0, largest, 1.0)[:, None]
-    size = np.sqrt(np.einsum("ij,ij->i", columns, columns))
-    intercept = not centred and size[0] > 0 and np.ptp(columns[0]) == 0
+    size = np.sqrt(pooling.total(np.einsum("ij,ij->i", columns, columns)))
+    intercept = not centred and size[0] > 0 and len(set(pooling.extremes(columns[0]))) == 1
     if centred or intercept:
         for _ in range(2):  # the second pass removes the first one's rounding error
             sums, counts = _group_sums(columns, groups)
@@ -82,7 +90,9 @@ def _search(columns: Floats, centred: bool, groups: Ints | None) -> Dependence |
     block = 8192
     factor: Floats = np.empty((0, len(columns)))
     for start in range(0, columns.shape[1], block):
-        factor = _triangle(np.vstack([factor, columns[:, start : start + block].T]))
+        factor = _joined([factor, columns[:, start : start + block].T])
+    square = np.pad(factor, ((0, len(columns) - len(factor)), (0, 0)))
+    factor = pooling.pooled(square, _joined)
 
     first = int(intercept)
     spread = np.linalg.norm(factor, axis=0)
@@ -91,7 +101,7 @@ def _search(columns: Floats, centred: bool, groups: Ints | None) -> Dependence |
     for j, column in enumerate(range(first, len(columns))):
         if spread[column] <= _ROUNDING * size[column]:
             return Dependence(column, ())
-        residual = abs(triangle[j, j]) if j < len(triangle) else 0.0
+        residual = abs(triangle[j, j])
         if residual <= _RESIDUAL + _ROUNDING * size[column] / spread[column]:
             weights = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
             partners = np.flatnonzero(weights > 1e-5 * weights.max(initial=0.0)) + first

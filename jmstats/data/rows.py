@@ -45,3 +45,4 @@ class FollowUp:
     cause: Ints  # (n,) how each subject's last interval ends: 0 censored, else 1..K
     hazards: tuple[HazardRows, ...]  # one for each cause
     position: Ints  # (R,) row numbers in the user's survival table
+    rounding: float = 0.0  # the least relative error that the times may carry

@@ -121,7 +121,8 @@ def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> Ma
     residual /= unit
     _add_products(products, [*varying, residual], rows.subject)
 
-    variance, scale_origin, scale_map = None, np.array([2 * np.log(unit)]), np.eye(1)
+    scale_map: Floats = np.eye(1)
+    variance, scale_origin = None, np.array([2 * np.log(unit)])
     if rows.scale is not None:
         design, scale_map = whiten(rows.scale)
         level = 2 * np.log(unit) * design.mean(axis=1)

@@ -39,6 +39,7 @@ class Study:
     _visits: tuple[Table, Ints] = field(repr=False)  # with each row's subject, or -1
     _survival: tuple[Table, Ints] = field(repr=False)
     _drops: tuple[Drop, ...] = field(repr=False)
+    _fingerprint: str = field(repr=False)  # made here, so that a fit never reads the rows
 
     @property
     def index(self) -> pd.Index:
@@ -62,7 +63,7 @@ class Study:
 
     def fingerprint(self) -> str:
         """Hash the outcomes. Order, id labels and the splitting of follow-up do not matter."""
-        return fingerprint(self.markers, self.follow_up)
+        return self._fingerprint
 
     def subject_column(self, values: Any) -> Ints:
         """Number each subject's group from 0.
@@ -200,4 +201,5 @@ def assemble(
         tuple(notes),
         *sources,
         tuple(log.drops),
+        fingerprint(markers, survival.follow_up),
     )

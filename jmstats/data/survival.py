@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats import pooling
 from jmstats.arrays import Bools, Floats, Ints
 from jmstats.data import times
 from jmstats.data.causes import Status, find_causes, number_causes, read_status
@@ -107,6 +108,8 @@ def read_survival(
         ids, keep = all_ids[stays], stays[distinct.subject]
         renumber = np.append(np.where(stays, np.cumsum(stays) - 1, -1), -1)
         subject = renumber[subject]
+    if not pooling.anywhere(len(ids)):
+        raise JointModelError(f"No subject is left. {' '.join(d.note() for d in log.drops)}")
 
     order = None
     chosen: Ints | slice = slice(None) if keep is None else np.flatnonzero(keep)
@@ -130,7 +133,7 @@ def read_survival(
 
     designs, hazards = zip(*(finish_hazard(d, inner, keep, order) for d in drafts), strict=True)
     copies = len(causes) // len(drafts)
-    follow_up = FollowUp(owner, entry, exit_, cause, hazards * copies, position)
+    follow_up = FollowUp(owner, entry, exit_, cause, hazards * copies, position, read.tolerance)
     return Survival(
         follow_up, ids, all_ids, renumber, subject, causes, censor, designs * copies, read.fitted
     )
@@ -164,7 +167,7 @@ def _read_outcomes(
     tolerance = times.TIGHTEST
     for name in evaluator.variables([formula.time, formula.entry or formula.time]):
         column = table.frame[name]
-        if column.dtype == np.float64 and times.is_single_precision(column.to_numpy()):
+        if column.dtype.kind in "fi" and times.is_single_precision(column.to_numpy()):
             tolerance = times.SINGLE
     if exit_ is not None:
         exit_ = _not_negative(exit_, formula.time, table, request.id_name)
@@ -283,7 +286,7 @@ def _drop_subjects(
         drop = Drop(table, rows, gap.reason, subjects=int(leaves.sum()))
         log.drop(drop)
         if not stays.any():
-            raise JointModelError(f"No subject is left. {' '.join(d.note() for d in log.drops)}")
+            break
         if known is not None:
             log.warn(f"{drop.note()[:-1]} ({examples('id', ids[leaves[:-1]])}).")
     return stays
@@ -303,6 +306,8 @@ def _interval_times(
         np.full(len(position), np.nan) if distinct.exit is None else distinct.exit[chosen].copy()
     )
     if distinct.entry is None:
+        if pooling.is_split():  # close times are merged once they lie in one part
+            return None, exit_
         if outcomes:
             return None, times.merge_close(exit_, read.tolerance)
         return None, np.full(len(ids), np.inf)

@@ -78,7 +78,7 @@ class TimeGrid:
 
     def _at(self, local: Floats) -> Floats:
         """The times (panels, len(local)) at positions from -1 to 1."""
-        ends = self.times[np.reshape(self.runs, (-1, 2)).astype(np.intp) - [0, 1]]
+        ends = self.times[np.array([(a, b - 1) for a, b in self.runs], np.intp).reshape(-1, 2)]
         return ends[:, :1] + np.diff(ends) * (local + 1) / 2
 
     @cached_property

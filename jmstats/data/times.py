@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats
 
 LOOSEST = 1.5e-8  # the square root of double precision, as in R's survival package
@@ -15,35 +16,43 @@ _CHANCE = 1e-3  # the expected number of truly distinct times that get merged
 def is_single_precision(values: Floats) -> bool:
     """Whether these fractions were once float32, whatever their dtype is now."""
     with np.errstate(over="ignore"):
-        for part in (values[:64], values):
-            if not np.array_equal(part.astype(np.float32), part, equal_nan=True):
-                return False
+        fits = all(
+            np.array_equal(part.astype(np.float32), part, equal_nan=True)
+            for part in (values[:64], values)
+        )
+    if not pooling.everywhere(fits):
+        return False
     # Whole numbers, halves and the like fit a float32 without having been rounded.
     short = values * 16
-    return bool((np.abs(short - np.rint(short)) > 0).any())
+    return pooling.anywhere((np.abs(short - np.rint(short)) > 0).any())
 
 
-def merge_close(times: Floats, floor: float = TIGHTEST) -> Floats:
+def tolerance_among(distinct: int, floor: float) -> float:
+    """The relative gap below which two of so many distinct times count as one."""
+    return max(floor, min(LOOSEST, _CHANCE / float(distinct) ** 2))
+
+
+def merge_close(times: Floats, floor: float = TIGHTEST, median: float | None = None) -> Floats:
     """Replace each cluster of nearly equal `times` (R,), in any order, by its smallest.
 
     The tolerance is relative to the larger of a time and the median distinct time. Among m
     distinct times about m² x tolerance pairs are that close by chance, so it shrinks with m,
     down to `floor`. No time moves by more than the tolerance. NaN stays; the input is returned
-    when nothing moves.
+    when nothing moves. A part of a cohort is told the `median` of the whole.
     """
     ordered = np.sort(times)
     ordered = ordered[np.searchsorted(ordered, 0.0) : np.searchsorted(ordered, np.inf)]
     gaps = np.diff(ordered)
     apart = gaps > 0
-    if not apart.any():
+    if not len(ordered):
         return times
     if not apart.all():
         ordered = ordered[np.append(True, apart)]
         gaps = gaps[apart]
-    size = np.maximum(ordered[1:], ordered[len(ordered) // 2])
+    size = np.maximum(ordered[1:], ordered[len(ordered) // 2] if median is None else median)
     gaps /= size
     distinct = 1 + np.count_nonzero(gaps > LOOSEST)
-    crowding = ordered[-1] / (ordered[-1] - ordered[0])  # high for calendar years
+    crowding = min(ordered[-1] / (ordered[-1] - ordered[0]), 1e4)  # high for calendar years
     tolerance = max(floor, min(LOOSEST, _CHANCE / (crowding * float(distinct) ** 2)))
     close = np.flatnonzero(gaps <= tolerance)
     if not len(close):

@@ -76,7 +76,7 @@ class Trajectories:
                 side = np.where((times > knot) | (times == self.first) & (times == knot), 1, -1)
                 middle = np.where(np.abs(times - knot) < 1.5 * step, knot + 2 * side * step, middle)
             below, above = middle - step, middle + step
-            values = (at(above) - at(below)) / (above - below)[:, None]
+            values: Floats = (at(above) - at(below)) / (above - below)[:, None]
         else:
             values = at(times)
         if not np.isfinite(values).all():
@@ -98,7 +98,7 @@ def follow_trajectories(
     examples = cohort.origin[:: max(cohort.n_subjects // _EXAMPLES, 1)]
 
     def curves(when: Floats) -> Floats:
-        found = []
+        found: list[Floats] = []
         for marker, link in trajectories.links:
             fixed = trajectories.fixed(marker, link, examples, when)
             found.append((fixed - fixed[:, :, :1]).swapaxes(1, 2).reshape(-1, len(when)))

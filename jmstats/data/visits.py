@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Bools, Floats, Ints
 from jmstats.data.columns import as_numbers
 from jmstats.data.dropped import Drop, Log
@@ -103,11 +104,13 @@ def check_visit_times(
         return np.flatnonzero(rows & measured)
 
     end = last_exit(follow_up)
-    late = visits.time > (end * (1 + _ROUNDING))[visits.subject]
-    if late.any() and len(rows := used(late)):
+    late = visits.time > np.append(end * (1 + _ROUNDING), np.inf)[visits.subject]
+    rows = used(late) if late.any() else np.empty(0, dtype=int)
+    n_late, n_subjects = map(pooling.total, (len(rows), len(np.unique(visits.subject[rows]))))
+    if len(rows):
         ids = survival.ids[visits.subject[rows]]
         log.warn(
-            f"{counted(len(rows), 'visit')} of {counted(ids.nunique(), 'subject')} took place "
+            f"{counted(n_late, 'visit')} of {counted(n_subjects, 'subject')} took place "
             f"after the end of follow-up ({examples('id', ids)}; {table.rows(rows)}). They stay "
             f"in the model. Check that {visits.time_name!r} and the time in Surv() have the same "
             "units and origin."
@@ -116,11 +119,12 @@ def check_visit_times(
     # the trajectory, and is likely where only one of the two times was a timedelta.
     converted = {name in spec.durations for name in (spec.time_name, *spec.outcome.exit.variables)}
     if len(converted) > 1 or set(spec.structure.links) & set(TRAJECTORY_LINKS):
-        latest = np.max(visits.time, initial=0.0, where=~np.isnan(visits.time))
-        if len(end) >= 20 and 0 < latest < 0.1 * end.max() < np.inf:
+        latest = pooling.greatest(np.max(visits.time, initial=0.0, where=~np.isnan(visits.time)))
+        longest = pooling.greatest(end.max(initial=0.0))
+        if pooling.total(len(end)) >= 20 and 0 < latest < 0.1 * longest < np.inf:
             log.warn(
                 f"The last visit is at {visits.time_name} = {latest:.4g}, but follow-up runs to "
-                f"{end.max():.4g}. Check that {visits.time_name!r} and the time in Surv() have the "
+                f"{longest:.4g}. Check that {visits.time_name!r} and the time in Surv() have the "
                 "same units; a timedelta counts in days."
             )
     if follow_up.entry is None:

@@ -20,7 +20,7 @@ def user_baselines(found: Maximum) -> tuple[Baseline, ...]:
         log_hazard = log_jumps - level[sets.stratum]
         trend = np.zeros((0 if cohort.paths is None else layout.size, len(log_hazard)))
         for link, path in enumerate(cohort.paths.paths if cohort.paths else ()):
-            design = path.at_reference @ cohort.interpolation[k]
+            design = path.at_reference @ np.asarray(cohort.interpolation[k])
             reference = estimates.fixed[path.marker] @ design
             log_hazard -= estimates.association[k, link] * reference
             trend[layout.association.start + k * layout.n_links + link] = reference
