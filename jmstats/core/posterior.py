@@ -247,7 +247,7 @@ def moments(frame: Frame, tiers: tuple[Tier, ...], *, centred: bool = True) -> M
     mean = centre + apply(head, x_mean)
     covariance += product(product(head, x_covariance), transpose(head))
     covariance += mean[:, None] * mean
-    tilted = product(head, transpose(tilts[:, 1:]))
+    tilted: Floats = product(head, transpose(tilts[:, 1:]))
     tilted += centre[:, None] * tilts[:, 0]
     return Moments(log_integral, mean, covariance, tilts[:, 0], tilted)
 
