@@ -216,9 +216,10 @@ def moments(frame: Frame, tiers: tuple[Tier, ...], *, centred: bool = True) -> M
     covariance = product(factor[:, rank:], transpose(factor[:, rank:]))
     if rank == 0:
         log_integral = frame.log_scale - frame.hazards.sum(axis=0)
-        tilted = centre[:, None] * frame.relative
         second = covariance + centre[:, None] * centre
-        return Moments(log_integral, centre, second, frame.relative, tilted)
+        return Moments(
+            log_integral, centre, second, frame.relative, centre[:, None] * frame.relative
+        )
 
     n_monomials = 1 + rank + rank * rank
     at_centre = frame.hazards.sum(axis=0)  # taken out, so that a large hazard cannot underflow
@@ -247,7 +248,7 @@ def moments(frame: Frame, tiers: tuple[Tier, ...], *, centred: bool = True) -> M
     mean = centre + apply(head, x_mean)
     covariance += product(product(head, x_covariance), transpose(head))
     covariance += mean[:, None] * mean
-    tilted: Floats = product(head, transpose(tilts[:, 1:]))
+    tilted = product(head, transpose(tilts[:, 1:]))
     tilted += centre[:, None] * tilts[:, 0]
     return Moments(log_integral, mean, covariance, tilts[:, 0], tilted)
 
@@ -269,7 +270,7 @@ def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Float
     width = max(_CACHE_NUMBERS // (n_nodes * (n_terms + 2)), 8)
     for start in range(0, n, width):
         part = slice(start, start + width)
-        relative: Floats = grid.nodes @ loadings[:, :, part]
+        relative = grid.nodes @ loadings[:, :, part]
         if may_overflow:
             np.minimum(relative, _LARGEST_EXPONENT, out=relative)
         np.exp(relative, out=relative)
@@ -277,7 +278,7 @@ def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Float
         if signed:
             # An interpolated hazard can turn negative far in the tails, where it must not win.
             np.maximum(hazard, 0.0, out=hazard)
-        density: Floats = grid.exponents @ coefficients[:, part]
+        density = grid.exponents @ coefficients[:, part]
         density -= hazard
         if not centred:
             sums[-1, part] = density.max(axis=0)
