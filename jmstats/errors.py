@@ -7,6 +7,8 @@ import sys
 import warnings
 from types import FrameType
 
+from jmstats import pooling
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -24,6 +26,9 @@ class ConvergenceWarning(JointModelWarning):
 
 def warn(message: str, category: type[JointModelWarning] = JointModelWarning) -> None:
     """Issue a warning that points at the user's line, however deep the call."""
+    if (pool := pooling.current()) is not None:
+        pool.warn(message, category)  # a worker's own warnings would reach nobody
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

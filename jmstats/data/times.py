@@ -27,18 +27,24 @@ def is_single_precision(values: Floats) -> bool:
     return pooling.anywhere((np.abs(short - np.rint(short)) > 0).any())
 
 
-def tolerance_among(distinct: int, floor: float) -> float:
-    """The relative gap below which two of so many distinct times count as one."""
-    return max(floor, min(LOOSEST, _CHANCE / float(distinct) ** 2))
+def closeness(distinct: Floats, floor: float) -> tuple[float, Floats]:
+    """Give the tolerance for m sorted distinct times, and what each later one's is relative to."""
+    middle = pooling.total(len(distinct)) // 2
+    median = pooling.ranked(distinct, [middle])[0] if pooling.is_split() else distinct[middle]
+    size = np.maximum(distinct[1:], median)
+    count = pooling.total(1 + np.count_nonzero(np.diff(distinct) / size > LOOSEST))
+    first, last = pooling.extremes(distinct[[0, -1]])
+    crowding = last / max(last - first, 1e-4 * last) if last else 1.0  # high for calendar years
+    return max(floor, min(LOOSEST, _CHANCE / (crowding * float(count) ** 2))), size
 
 
-def merge_close(times: Floats, floor: float = TIGHTEST, median: float | None = None) -> Floats:
+def merge_close(times: Floats, floor: float = TIGHTEST) -> Floats:
     """Replace each cluster of nearly equal `times` (R,), in any order, by its smallest.
 
     The tolerance is relative to the larger of a time and the median distinct time. Among m
     distinct times about m² x tolerance pairs are that close by chance, so it shrinks with m,
     down to `floor`. No time moves by more than the tolerance. NaN stays; the input is returned
-    when nothing moves. A part of a cohort is told the `median` of the whole.
+    when nothing moves.
     """
     ordered = np.sort(times)
     ordered = ordered[np.searchsorted(ordered, 0.0) : np.searchsorted(ordered, np.inf)]
@@ -49,12 +55,8 @@ def merge_close(times: Floats, floor: float = TIGHTEST, median: float | None = N
     if not apart.all():
         ordered = ordered[np.append(True, apart)]
         gaps = gaps[apart]
-    size = np.maximum(ordered[1:], ordered[len(ordered) // 2] if median is None else median)
-    gaps /= size
-    distinct = 1 + np.count_nonzero(gaps > LOOSEST)
-    crowding = min(ordered[-1] / (ordered[-1] - ordered[0]), 1e4)  # high for calendar years
-    tolerance = max(floor, min(LOOSEST, _CHANCE / (crowding * float(distinct) ** 2)))
-    close = np.flatnonzero(gaps <= tolerance)
+    tolerance, size = closeness(ordered, floor)
+    close = np.flatnonzero(gaps / size <= tolerance)
     if not len(close):
         return times
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.formula.limits import check_size
@@ -18,7 +19,7 @@ _MAX_DEGREE = 25
 def observed(x: Floats) -> Floats:
     """The values to learn from: those that are not missing."""
     present = x[~np.isnan(x)]
-    if not present.size:
+    if not pooling.anywhere(present.size):
         raise JointModelError("all values are missing.")
     if np.isinf(present).any():
         raise JointModelError(
@@ -42,7 +43,7 @@ def _degree(value: Any) -> int:
 def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, least: int) -> None:
     """Interior knots at equally spaced quantiles; `least` is the df with no interior knot."""
     present = observed(x)
-    ends = [present.min(), present.max()] if boundary is None else numbers(listed(boundary))
+    ends = pooling.extremes(present) if boundary is None else numbers(listed(boundary))
     if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise JointModelError("a spline needs two different, finite boundary knots.")
     low, high = sorted(map(float, ends))
@@ -51,7 +52,7 @@ def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, le
         count = whole_number(df, "df", least) - least
         check_size(count + least, len(x))
         inside = observed(np.where((present >= low) & (present <= high), present, np.nan))
-        interior = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1])
+        interior = pooling.quantiles(inside, np.linspace(0, 1, count + 2)[1:-1])
     if not ((interior > low) & (interior < high)).all():
         raise JointModelError(
             f"the knots {np.round(interior, 6).tolist()} must lie strictly between the boundary "
@@ -120,7 +121,9 @@ def poly(state: State, x: Any, degree: Any = 1, *, raw: Any = False, simple: Any
         return _numbered(np.stack([x**power for power in range(1, degree + 1)]))
     if not state:
         present = observed(x)
-        if len(np.unique(present[:1000])) <= degree and len(np.unique(present)) <= degree:
+        distinct = np.unique(present[:1000])
+        distinct = distinct if len(distinct) > degree else np.unique(present)
+        if len(pooling.union(distinct[: degree + 1].tolist())) <= degree:
             raise JointModelError("`degree` must be less than the number of distinct values.")
         state.update(_recurrence(present, degree))
     centred, norms = x - state["mean"], state["norms"]
@@ -133,14 +136,14 @@ def poly(state: State, x: Any, degree: Any = 1, *, raw: Any = False, simple: Any
 
 def _recurrence(x: Floats, degree: int) -> State:
     """Stieltjes' procedure: norms[k+1] p[k+1] = (x - mean - shifts[k]) p[k] - norms[k] p[k-1]."""
-    mean = float(x.mean())
+    mean = float(pooling.mean(x))
     centred = x - mean
-    shifts, norms = [], [float(np.sqrt(len(x)))]
+    shifts, norms = [], [float(np.sqrt(pooling.total(len(x))))]
     previous, current = np.zeros_like(x), np.full_like(x, 1 / norms[0])
     for _ in range(degree):
-        shifts.append(float(np.sum(centred * current**2)))
+        shifts.append(float(pooling.total(np.sum(centred * current**2))))
         following = (centred - shifts[-1]) * current - norms[-1] * previous
-        norms.append(float(np.sqrt(np.sum(following**2))))
+        norms.append(float(np.sqrt(pooling.total(np.sum(following**2)))))
         previous, current = current, following / norms[-1]
     return {"mean": mean, "shifts": shifts, "norms": norms}
 
@@ -152,12 +155,12 @@ def scale(state: State, x: Any, center: Any = True, scale: Any = True) -> Floats
         if not all(isinstance(value, int | float) for value in (center, scale)):
             raise JointModelError("`center` and `scale` must be TRUE, FALSE or one number.")
         present = observed(x)
-        shift = float(present.mean() if center is True else center)
+        shift = float(pooling.mean(present) if center is True else center)
         spread = 1.0 if scale is False else float(scale)
         if scale is True:
-            constant = center is True and present.min() == present.max()
-            squares = 0.0 if constant else np.sum((present - shift) ** 2)
-            spread = float(np.sqrt(squares / max(len(present) - 1, 1)))
+            constant = center is True and len(set(pooling.extremes(present))) == 1
+            squares = 0.0 if constant else pooling.total(np.sum((present - shift) ** 2))
+            spread = float(np.sqrt(squares / max(pooling.total(len(present)) - 1, 1)))
         if spread == 0:
             raise JointModelError("the values are constant, so they cannot be scaled.")
         state.update(center=shift, scale=spread)

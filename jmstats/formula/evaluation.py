@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats import pooling
 from jmstats.errors import JointModelError, warn
 from jmstats.formula import operators
 from jmstats.formula.contrasts import Coding, read_coding
@@ -254,11 +255,12 @@ class Evaluation:
     def _warn_if_undefined(self, node: Node, value: Any) -> None:
         """The log of a negative number must not pass for a value that was never measured."""
         undefined = missing(value)
-        if not undefined.any() or any(is_na(self.constants.get(n)) for n in node.walk()):
+        if any(is_na(self.constants.get(n)) for n in node.walk()):
             return
-        for inner in node.walk():
+        for inner in node.walk() if undefined.any() else ():
             if inner.kind == "name" and inner.value in self._columns:
                 undefined = undefined & ~missing(self._columns[inner.value])
+        count = pooling.total(np.count_nonzero(undefined))
         if undefined.any():
             names = [n.value for n in node.walk() if n.kind == "name"]
             row = int(np.argmax(undefined))
@@ -268,7 +270,7 @@ class Evaluation:
                 if name in self.memory.columns
             )
             warn(
-                f"`{node.text}` is undefined on {undefined.sum():,} rows whose data is present"
+                f"`{node.text}` is undefined on {count:,} rows whose data is present"
                 f"{f' (for example {shown})' if shown else ''}. They count as missing."
             )
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.errors import JointModelError
 from jmstats.formula.bases import observed
 from jmstats.formula.contrasts import Coding
@@ -166,7 +167,7 @@ def _breaks(x: Any, breaks: Any) -> list[float]:
     else:
         count = whole_number(breaks, "breaks", 2)
         check_size(count, 0)
-        low, high = observed(x).min(), observed(x).max()
+        low, high = pooling.extremes(observed(x))
         edges = np.linspace(low, high, count + 1)
         edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
     if len(edges) < 2 or not (edges[1:] > edges[:-1]).all():

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats import pooling
 from jmstats.errors import JointModelError
 from jmstats.formula.scope import ABSENT, MAX_STORED_VALUES, as_constant
 from jmstats.formula.transform import State
@@ -43,8 +44,15 @@ def call_foreign(
         )
     result = _call(function, keywords, values, rows)
     if not state:
+        with pooling.within(None):
+            by_row = varies(result) and _works_by_row(function, keywords, values, rows, result)
+        if pooling.is_split() and not by_row and any(map(varies, values)):
+            raise JointModelError(
+                "this function's value depends on other rows, so it would differ between the "
+                "partitions of a Dask frame. Use scale(), center(), ns() or mean(), which see all "
+                "of them, or compute the column beforehand."
+            )
         if varies(result):
-            by_row = _works_by_row(function, keywords, values, rows, result)
             state["fitted_rows"] = None if by_row else _digest(values)
         else:
             state["value"] = result

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.errors import JointModelError
 from jmstats.formula import bases, factors
 from jmstats.formula.operators import (
@@ -159,10 +160,21 @@ def _seq(from_: Any = 1, to: Any = None, by: Any = None, length_out: Any = None)
 
 
 def _present(*values: Any) -> Any:
-    pooled = np.concatenate([np.ravel(numbers(value)) for value in values])
-    if np.isnan(pooled).all():
+    counted = [value if varies(value) or pooling.is_first() else [] for value in values]
+    joined = np.concatenate([np.ravel(numbers(value)) for value in counted])
+    if pooling.everywhere(np.isnan(joined).all()):
         raise JointModelError("all values are missing.")
-    return pooled[~np.isnan(pooled)]
+    return joined[~np.isnan(joined)]
+
+
+def _variance(x: Any, ddof: float = 1) -> Any:
+    freedom = pooling.total(len(x)) - ddof
+    squares = pooling.total(np.sum((x - pooling.mean(x)) ** 2))
+    return squares / freedom if freedom > 0 else math.nan
+
+
+def _deviation(x: Any, ddof: float = 1) -> Any:
+    return np.sqrt(_variance(x, ddof))
 
 
 def _summary(function: Any) -> Transform:
@@ -185,9 +197,16 @@ def _quantile(
     wanted = numbers([0, 0.25, 0.5, 0.75, 1] if probs is None else listed(probs))
     if not ((wanted >= 0) & (wanted <= 1)).all():
         raise JointModelError("`probs` must lie between 0 and 1.")
-    return _combine(np.quantile(_present(x), wanted).tolist())
+    return _combine(pooling.quantiles(_present(x), wanted).tolist())
 
 
+_SUMMARIES: dict[str, Callable[[Any], Any]] = {
+    "mean": pooling.mean,
+    "median": lambda x: pooling.quantiles(x, 0.5),
+    "min": lambda x: pooling.extremes(x)[0],
+    "max": lambda x: pooling.extremes(x)[1],
+    "sum": lambda x: pooling.total(x.sum()),
+}
 _SHARED_MATHS = "abs sqrt exp expm1 log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
 _NUMPY_MATHS = "log ceil square cbrt exp2 absolute arcsin arccos arctan arcsinh arccosh arctanh"
 _NUMPY_PAIRS = "power maximum minimum fmax fmin mod hypot arctan2 add subtract multiply divide"
@@ -230,24 +249,22 @@ TRANSFORMS: dict[str, Transform] = {
         name: Transform(getattr(bases, name))
         for name in ("ns", "bs", "poly", "scale", "center", "cbind")
     },
-    "mean": _summary(np.mean),
-    "median": _summary(np.median),
-    "sd": _summary(lambda x: np.std(x, ddof=1) if len(x) > 1 else math.nan),
-    "var": _summary(lambda x: np.var(x, ddof=1) if len(x) > 1 else math.nan),
-    "IQR": _summary(lambda x: np.ptp(np.quantile(x, [0.25, 0.75]))),
-    "min": _pooled_summary(np.min),
-    "max": _pooled_summary(np.max),
-    "sum": _pooled_summary(np.sum),
-    "range": _pooled_summary(lambda x: [x.min(), x.max()]),
+    **{name: _summary(_SUMMARIES[name]) for name in ("mean", "median")},
+    **{name: _pooled_summary(_SUMMARIES[name]) for name in ("min", "max", "sum")},
+    "sd": _summary(_deviation),
+    "var": _summary(_variance),
+    "IQR": _summary(lambda x: np.ptp(pooling.quantiles(x, [0.25, 0.75]))),
+    "range": _pooled_summary(pooling.extremes),
     "quantile": Transform(_quantile, summary=True),
 }
 
 NUMPY: dict[str, Transform] = {
     **{name: _of_one(getattr(np, name)) for name in f"{_SHARED_MATHS} {_NUMPY_MATHS}".split()},
     **{name: _of_two(getattr(np, name)) for name in _NUMPY_PAIRS.split()},
-    **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
-    **{name: _summary(getattr(np, name)) for name in ("nanmean", "nanmedian")},
-    **{name: _numpy_spread(getattr(np, name)) for name in ("std", "var", "nanstd")},
+    **{name: _summary(function) for name, function in _SUMMARIES.items()},
+    **{f"nan{name}": _summary(_SUMMARIES[name]) for name in ("mean", "median")},
+    **{name: _numpy_spread(_deviation) for name in ("std", "nanstd")},
+    "var": _numpy_spread(_variance),
     "quantile": Transform(lambda x, q: _quantile(x, q), summary=True),
     "percentile": Transform(lambda x, q: _quantile(x, (numbers(q) / 100).tolist()), summary=True),
     "round": Transform(

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats import pooling
 from jmstats.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula.hints import examples
@@ -49,7 +50,7 @@ class Factor:
         return [label(level) for level in self.levels]
 
     def counts(self) -> Ints:
-        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+        return pooling.total(np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:])
 
     def used_labels(self) -> list[str]:
         return [label(self.levels[i]) for i in np.flatnonzero(self.counts())]
@@ -162,7 +163,7 @@ def text_factor(values: Any, column: str | None = None) -> Factor:
     """Text, with its distinct values in alphabetical order as levels."""
     codes, distinct = pd.factorize(values)
     found = Factor(codes, tuple(map(label, distinct.tolist())), text=True, column=column)
-    return found.with_levels(sorted(set(found.levels), key=_collation_key))
+    return found.with_levels(sorted(set(pooling.union(found.levels)), key=_collation_key))
 
 
 def as_factor(value: Any) -> Factor:
@@ -173,7 +174,8 @@ def as_factor(value: Any) -> Factor:
         return Factor(np.nan_to_num(value.truth, nan=-1).astype(np.intp), (False, True))
     codes, distinct = pd.factorize(column_of(value, exact=True), sort=True)
     levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()]
-    return Factor(codes, tuple(levels)).with_levels(list({label(v): v for v in levels}.values()))
+    labelled = {label(v): v for v in sorted(pooling.union(levels))}
+    return Factor(codes, tuple(levels)).with_levels(list(labelled.values()))
 
 
 def numbers(value: Any) -> Floats:
