@@ -55,6 +55,7 @@ def calls(pbc):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*too coarse for these data")
 def test_options_mean_the_same_in_control_and_as_keywords(calls, name, theirs, ours):
     call, model = calls[name]
     expected = model.fit(**ours).summary_frame()
@@ -68,6 +69,7 @@ def test_the_tight_tolerance_of_a_ported_script_is_reached(calls, name):
     assert calls[name][0]({"tol": 1e-7}).converged
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse for these data")
 def test_the_pseudo_adaptive_rule_is_fastjms(pbc):
     """FastJM 1.6.0 gave these with tol = 1e-7. Its six points leave it 0.34 SE from the maximum."""
     res = jm.jmcs(*pbc, "logbili ~ year + age + sex", SLOPE, HAZARD, method="pseudo-adaptive")

@@ -1,5 +1,6 @@
 """How a fit runs and ends: hard data, options, threads and progress."""
 
+import re
 import sys
 import warnings
 
@@ -105,6 +106,16 @@ def test_a_fit_that_runs_out_of_passes_says_so(sim):
         res = model_of(sim).fit(maxiter=3)
     assert (res.converged, res.n_iter) == (False, 3)
     assert "did not converge" in str(res.summary())
+
+
+@pytest.mark.parametrize("method", ["standard", "pseudo-adaptive"])
+def test_a_rule_that_is_too_coarse_says_by_how_much(pbc, method):
+    model = jm.JointModel.from_formula(
+        "logbili ~ year", "Surv(years, status) ~ age", "~ year | id", *pbc
+    )
+    res, said = fit_with_warnings(model, method=method)
+    stated = float(re.search(r"too coarse .* is about ([\d.]+) standard errors", said)[1])
+    assert stated == pytest.approx(distance(res, model.fit(cov_type="observed")), rel=0.2)
 
 
 def test_the_likelihood_never_falls(pbc):

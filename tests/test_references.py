@@ -125,6 +125,7 @@ def test_six_pseudo_adaptive_points_suffice_on_the_readme_data(case):
     ],
     indirect=["case"],
 )
+@pytest.mark.filterwarnings("ignore:.*too coarse for these data")
 def test_the_papers_rules_approach_the_maximum_as_points_are_added(case, method, points):
     res, exact = case
     fits = [res.model.fit(method=method, quadpoint=n) for n in points]

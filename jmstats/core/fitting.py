@@ -151,6 +151,25 @@ def refit(source: Maximum, cohort: Cohort, tol: float, maxiter: int) -> Maximum 
     return None if found.stopped else found
 
 
+def with_adaptive_nodes(found: Maximum) -> Maximum:
+    """The same estimates under the adaptive rule, to judge another or take a second derivative.
+
+    Nodes that stay in place resist any move of β. That false curvature can halve a standard error
+    even where the estimates are close to the maximum.
+    """
+    if not isinstance(found.likelihood.rule, FixedRule):
+        return found
+    likelihood = found.likelihood.with_rule(accuracy_for(found.likelihood.cohort.n_subjects, 1e-3))
+    state = likelihood.evaluate(found.state.point, detail=True)
+    return replace(found, likelihood=likelihood, state=state)
+
+
+def adaptive_maximum(found: Maximum) -> Maximum:
+    """Go on from a fit by one of the paper's rules to about the true maximum."""
+    start = with_adaptive_nodes(found)
+    return maximize(start.likelihood, start.state, tol=0.01, maxiter=100, report=Log(0), rough=True)
+
+
 def _own_start(likelihood: Likelihood) -> _Start:
     """Make the first pass: at a subsample's estimate if the cohort is large."""
     cohort = likelihood.cohort

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from jmstats.arrays import Bools, Floats, Ints
 from jmstats.core.curvature import efficient_scores, observed_curvature
 from jmstats.core.driver import Maximum
-from jmstats.core.estep import FixedRule
-from jmstats.core.fitting import accuracy_for
+from jmstats.core.fitting import with_adaptive_nodes
 from jmstats.core.profile import outer_product_of_scores
 from jmstats.inference.record import Covariance
 
@@ -37,7 +35,7 @@ def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
 
 
 def observed_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
-    found = _with_adaptive_nodes(found)
+    found = with_adaptive_nodes(found)
     inverse, lost = _invert(found, observed_curvature(found).information, _SINGULAR_DIFFERENCES)
     notes = _note("The observed information is not positive definite", lost, names, "bootstrap")
     return Covariance("observed", _to_user(found, inverse, lost), "observed information", notes)
@@ -45,7 +43,7 @@ def observed_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
 
 def robust_covariance(found: Maximum, names: Sequence[str], groups: Ints | None) -> Covariance:
     """The sandwich. `groups` (n,) numbers the independent groups, in the study's order."""
-    found = _with_adaptive_nodes(found)
+    found = with_adaptive_nodes(found)
     curvature = observed_curvature(found)
     inverse, lost = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
     notes = _note("The observed information is not positive definite", lost, names, "bootstrap")
@@ -68,19 +66,6 @@ def too_few(count: int, what: str, n_parameters: int) -> tuple[str, ...]:
         f"standard errors are unreliable and large joint tests impossible. Use more {what}, or "
         'cov_type="observed".',
     )
-
-
-def _with_adaptive_nodes(found: Maximum) -> Maximum:
-    """The same estimates, for a second derivative.
-
-    Nodes that stay in place resist any move of β. That false curvature can halve a standard error
-    even where the estimates are close to the maximum.
-    """
-    if not isinstance(found.likelihood.rule, FixedRule):
-        return found
-    likelihood = found.likelihood.with_rule(accuracy_for(found.likelihood.cohort.n_subjects, 1e-3))
-    state = likelihood.evaluate(found.state.point, detail=True)
-    return replace(found, likelihood=likelihood, state=state)
 
 
 def _invert(found: Maximum, information: Floats, floor: float) -> tuple[Floats, Bools]:

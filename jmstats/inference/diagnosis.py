@@ -6,14 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jmstats.arrays import Floats
 from jmstats.core.driver import Maximum, Step
 from jmstats.core.estep import FixedRule
-from jmstats.core.fitting import Options
+from jmstats.core.fitting import Options, adaptive_maximum
 from jmstats.core.limits import find_limits
 from jmstats.core.names import Parameter
 from jmstats.inference.record import Convergence
 
 _FEW_EVENTS = 3  # for each coefficient of a cause
+_COARSE_RULE = 0.1  # standard errors
 _REMEDIES = {
     "maxiter": "it reached maxiter={maxiter}. Raise maxiter, or pass these params as start_params",
     "stalled": "no step raises the likelihood any more. Simplify the model, or raise tol",
@@ -30,17 +32,21 @@ def diagnose(
 
     notes, limits = [], find_limits(found)
     if found.stopped:
-        size = found.likelihood.layout.size
-        jacobian = found.likelihood.layout.jacobian(found.state.point)
-        step = jacobian @ found.metric.solve(found.state.gradient)[:size]
-        spread = np.linalg.norm(
-            jacobian @ np.linalg.cholesky(found.metric.inverse[:size, :size]), axis=1
-        )
+        errors = _in_standard_errors(found, found.metric.solve(found.state.gradient))
         remedy = _REMEDIES[found.stopped].format(maxiter=options.maxiter)
         notes.append(
             f"The fit did not converge: {remedy}. It is about {found.distance:.2g} standard errors "
-            f"from a maximum, most of all in {named([int(np.argmax(np.abs(step) / spread))])}."
+            f"from a maximum, most of all in {named([int(np.argmax(errors))])}."
         )
+    elif isinstance(found.likelihood.rule, FixedRule):
+        exact = adaptive_maximum(found)
+        errors = _in_standard_errors(exact, found.state.point - exact.state.point)
+        if errors.max() > _COARSE_RULE:
+            notes.append(
+                f'method="{options.method}" with {options.quadpoint} points is too coarse for these '
+                f"data: {named([int(np.argmax(errors))])} is about {errors.max():.2g} standard "
+                'errors from the true maximum. Raise quadpoint, or use method="adaptive".'
+            )
     if limits.infinite:
         notes.append(
             f"Running to infinity: {named(limits.infinite)}. A level may have no events of that "
@@ -80,6 +86,14 @@ def diagnose(
         ),
         notes=tuple(notes),
     )
+
+
+def _in_standard_errors(found: Maximum, step: Floats) -> Floats:
+    """How far a step from `found` would move each of the user's parameters."""
+    layout, point = found.likelihood.layout, found.state.point
+    root = np.linalg.cholesky(found.metric.inverse[: layout.size, : layout.size])
+    moved = layout.to_user(point + step) - layout.to_user(point)
+    return np.abs(moved) / np.linalg.norm(layout.jacobian(point) @ root, axis=1)
 
 
 def _thin_data(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:

@@ -72,6 +72,7 @@ def test_the_three_formulas_agree_when_the_model_is_true(name):
 
 
 @pytest.mark.parametrize("kind", ["observed", "robust"])
+@pytest.mark.filterwarnings("ignore:.*too coarse for these data")
 def test_the_error_of_six_fixed_nodes_stays_out_of_the_curvature(pbc, kind):
     formulas = "logbili ~ year", "Surv(years, status) ~ age", "~ year | id"
     model = jm.JointModel.from_formula(*formulas, *pbc)
