@@ -17,6 +17,7 @@ from jmstats.prediction.marker_rows import read_targets
 from jmstats.prediction.markers import marker_frame
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import risk_frame
+from jmstats.running import count_workers, threads
 
 
 class Predictions(Estimates):
@@ -62,7 +63,8 @@ class Predictions(Estimates):
         """
         rng = random_generator(seed)
         study = read_new_study(self._spec, data, surv_data, outcomes=False, time=time)
-        return risk_frame(self._predictor, study, landmark, times, alpha, rng)
+        with threads(count_workers(None)) as mapper:
+            return risk_frame(self._predictor, study, landmark, times, alpha, rng, mapper)
 
     def predict_marker(
         self,

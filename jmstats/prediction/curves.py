@@ -14,7 +14,8 @@ from jmstats.prediction.panels import Panels, Sums, incidence
 from jmstats.prediction.values import Blocks, Values
 
 _FEW_NODES = 400  # at one level; so few are quicker walked together with other levels
-_NUMBERS_AT_ONCE = 500_000
+_NODES_AT_ONCE = 16_000
+_NUMBERS_AT_ONCE = 1_000_000
 
 
 def average_curves(
@@ -73,12 +74,18 @@ def _add_curves(
         weight = nodes.weight * alive
         # Half the error is shared equally among the nodes, and half by weight.
         allowed = error * (1 + 1 / (nodes.relative * alive + 1e-12)) / 2
-        found = np.zeros((len(curves), len(stops), n))
+        owners, totals = [], []
         for part, own in _walks(sums, panels, rates, start, stops, allowed):
             if inside < len(asked):
                 alive[part] *= own[0, -1]
             own *= weight[part]
-            _add_to_owners(found, own, owner[part])
+            whose = owner[part]
+            runs = np.flatnonzero(np.append(True, whose[1:] != whose[:-1]))
+            owners.append(whose[runs])
+            totals.append(np.add.reduceat(own, runs, axis=2))
+        cells = np.concatenate(owners) + n * np.arange(len(curves) * len(stops))[:, None]
+        found = np.bincount(cells.ravel(), np.concatenate(totals, axis=2).ravel(), n * len(cells))
+        found = found.reshape(len(curves), len(stops), n)
         curves[:, done:inside] += found[:, : inside - done]
         curves[1:, inside:] += found[1:, -1:]
         done = inside
@@ -98,7 +105,7 @@ def _walks(
         groups = [np.flatnonzero(levels == level) for level in np.flatnonzero(~few)]
         groups.append(np.flatnonzero(few[levels]))
     rates = rates.reshape(-1, n)
-    width = max(_NUMBERS_AT_ONCE // (len(stops) * len(rates)), 16)
+    width = min(max(_NUMBERS_AT_ONCE // (len(stops) * len(rates) ** 2), 16), _NODES_AT_ONCE)
     for group in groups:
         for begin in range(0, len(group), width):
             part = group[begin : begin + width]
@@ -113,14 +120,3 @@ def _walks(
                 level = level[:1] if level.min() == level.max() else level
                 found[1:] = incidence(sums, panels, level, own, since, stops)
             yield part, found
-
-
-def _add_to_owners(totals: Floats, values: Floats, owner: Ints) -> None:
-    """Add values (..., N) to their owners' totals (..., n)."""
-    n = totals.shape[-1]
-    flat, rows = totals.reshape(-1, n), values.reshape(-1, len(owner))
-    if len(owner) < _FEW_NODES * 4:
-        np.add.at(flat.T, owner, rows.T)
-    else:
-        for total, row in zip(flat, rows, strict=True):
-            total += np.bincount(owner, row, n)

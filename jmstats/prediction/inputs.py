@@ -41,7 +41,7 @@ def read_times(values: Any, name: str, spec: Specification) -> Floats:
                     f"{name} holds durations, but the model was fitted to plain numbers, whose "
                     "unit it cannot know. Convert it to that unit."
                 )
-            column = column / pd.Timedelta(days=1)
+            column = pd.Series(pd.TimedeltaIndex(column).to_numpy() / np.timedelta64(1, "D"))
         if column.dtype.kind in "fiu" or not len(column):
             return column.to_numpy(dtype=np.float64, na_value=np.nan)
     raise JointModelError(

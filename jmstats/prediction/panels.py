@@ -16,9 +16,9 @@ import numpy as np
 from jmstats.arrays import Floats, Ints
 
 _UNMEASURED = 8  # in a panel this short, assume the worst about how the causes alternate
-_PANELS_AT_ONCE = 24
-_CACHE_NUMBERS = 40_000
-_NOBODY_LEFT = 33.0  # a cumulative hazard
+_SLACK, _ROOT = 40.0, 1 / 2.5
+_NUMBERS_AT_ONCE = 100_000
+_NOBODY_LEFT = 28.0  # a cumulative hazard
 _TINY = 1e-300
 
 
@@ -79,7 +79,8 @@ class Panels:
     """Nested cuts of E event times, fixed by the baselines. Higher risks get finer ones.
 
     A panel with total hazard x, in which the causes' shares of their own totals drift apart by
-    at most D, misplaces at most x² D / 16 of what it takes away.
+    at most D, misplaces at most x³ D / 16. About 1 / x panels matter, with errors of either sign,
+    so a panel is cut in two when x^2.5 D is large.
     """
 
     def __init__(self, jumps: Floats, drift: float) -> None:
@@ -89,7 +90,7 @@ class Panels:
         shares = np.zeros((n_causes, size))
         shares[:, :n_times] = jumps / (jumps.sum(axis=1, keepdims=True) + _TINY)
         running = np.cumsum(shares, axis=1)
-        # A cut is needed when the squared risk over the error allowed, times this, exceeds 1.
+        # A cut is made from the level -log2(need) on.
         self._need = np.full(size + 1, np.inf)
         need, width = np.array([np.inf]), size
         while width > 1:
@@ -103,22 +104,22 @@ class Panels:
                 gap -= np.where(present, path, 1.0).min(axis=0)
                 apart = np.minimum(gap.max(axis=1) + drift, 1.0)
             apart *= (mass > 0).sum(axis=0) > 1
-            need = np.minimum(need, mass.sum(axis=0) ** 2 * apart / 16)
+            need = np.minimum(need, mass.sum(axis=0) * (apart / _SLACK) ** _ROOT)
             self._need[width // 2 :: width] = need
             need, width = np.repeat(need, 2), width // 2
         self._need = np.append(self._need[:n_times], np.inf)
         self._edges: dict[int, Ints] = {}
-        self._finest = int(np.ceil(-np.log2(self._need[self._need > 0].min().clip(max=1)) / 2)) + 1
+        self._finest = int(-np.log2(self._need[self._need > 0].min().clip(max=1))) + 1
 
     def levels(self, risk: Floats, error: Floats) -> Ints:
         """The level for the greatest cumulative hazard of any cause over all E times."""
-        level = np.ceil(np.log2(risk / np.sqrt(error) + _TINY))
+        level = np.ceil(np.log2(risk * error**-_ROOT + _TINY))
         return np.asarray(np.clip(level, 0, self._finest).astype(np.intp))
 
     def edges(self, level: int) -> Ints:
         """The places from 0 to E at which the panels of a level meet."""
         if level not in self._edges:
-            self._edges[level] = np.flatnonzero(self._need > 4.0**-level)
+            self._edges[level] = np.flatnonzero(self._need > 2.0**-level)
         return self._edges[level]
 
 
@@ -127,74 +128,80 @@ def incidence(
 ) -> Floats:
     """Each cause's incidence (K, T, N) from `start` (N or 1) to the ascending places `asked` (T,).
 
-    `levels` is (N or 1). Where it and `start` are (1,), the sums are looked up once for all.
+    `levels` is (N or 1). Where it is (1,), the sums are looked up once for all the nodes.
     """
     distinct, which = np.unique(levels, return_inverse=True)
-    stride = sums.hazard.shape[1]
     edges = [panels.edges(level) for level in distinct.tolist()]
     # The levels' edges are laid end to end, so that one search serves them all.
+    stride = sums.hazard.shape[1]
     keys = np.concatenate([part + number * stride for number, part in enumerate(edges)])
     origin, last = which * stride, np.cumsum([len(part) for part in edges])[which] - 1
-    first = np.searchsorted(keys, origin + start, "right") - 1
-    stop = np.maximum(asked[:, None], start)
-    panel = np.searchsorted(keys, origin + stop, "right") - 1 - first
+    walk = _Walk(sums, keys, origin, last, start)
+    if len(levels) > 1 or len(start) == 1:
+        return walk.to(rates, asked[:, None])
 
-    n = rates.shape[1]
-    found = np.empty((sums.n_causes, len(asked), n))
-    rows = max(min(int(panel.max()) + 1, _PANELS_AT_ONCE), len(asked))
-    width = max(_CACHE_NUMBERS // (rows * (len(rates) if len(first) > 1 else sums.n_causes)), 16)
-    for begin in range(0, n, width):
-        part = slice(begin, begin + width)
-
-        def own(values: Ints, part: slice = part) -> Ints:
-            return values if values.shape[-1] == 1 else values[..., part]
-
-        walk = _Walk(keys, own(origin), own(first), own(last), own(start))
-        found[:, :, part] = walk.to(sums, rates[:, part], own(stop), own(panel))
+    # Each node finishes its first panel alone, and then joins the others.
+    joins = walk.edge(np.ones((1, 1), np.intp))
+    early = int(np.searchsorted(asked, joins.max()))
+    found = walk.to(rates, np.minimum(asked[: early + 1, None], joins))
+    found = found.take(np.minimum(np.arange(len(asked)), early), axis=1)
+    together = _Walk(sums, keys, origin, last, joins.min(axis=1))
+    found += together.to(rates, asked[:, None], start)
     return found
 
 
-@dataclass(frozen=True)
 class _Walk:
-    """The panels that lie ahead of N nodes. Every field but `keys` is (N or 1)."""
+    """The panels that lie ahead of N nodes. `origin`, `last` and `start` are (N or 1)."""
 
-    keys: Ints
-    origin: Ints
-    first: Ints
-    last: Ints
-    start: Ints
+    def __init__(self, sums: Sums, keys: Ints, origin: Ints, last: Ints, start: Ints) -> None:
+        self.sums, self.keys, self.origin, self.last, self.start = sums, keys, origin, last, start
+        self.first = np.searchsorted(keys, origin + start, "right") - 1
 
-    def _edge(self, number: Ints) -> Ints:
+    def edge(self, number: Ints) -> Ints:
+        """Where the panels with these numbers (P, 1) begin, counted from the start: (P, N or 1)."""
         place = self.keys[np.minimum(self.first + number, self.last)] - self.origin
         return np.asarray(np.maximum(place, self.start))
 
-    def to(self, sums: Sums, rates: Floats, stop: Ints, panel: Ints) -> Floats:
-        """The incidences (K, T, N) at the places `stop`, which lie in the panels `panel`."""
-        n, n_panels = rates.shape[1], int(panel.max()) + 1
+    def to(self, rates: Floats, stop: Ints, own_start: Ints | None = None) -> Floats:
+        """The incidences (K, T, N) at the places `stop` (T, N or 1).
+
+        With `own_start` (N,), a node survives from there, and skips the panel that it lies in.
+        """
+        sums, n = self.sums, rates.shape[1]
+        stop = np.maximum(stop, self.start)
+        # A stop on an edge counts as the end of the panel before it.
+        panel = np.maximum(np.searchsorted(self.keys, self.origin + stop) - 1 - self.first, 0)
+        n_panels = int(panel.max()) + 1
         found = np.zeros((sums.n_causes, len(stop), n))
         total = np.zeros((sums.n_causes, 1, n))
-        for begin in range(0, n_panels, _PANELS_AT_ONCE):
-            count = min(_PANELS_AT_ONCE, n_panels - begin)
-            edges = self._edge(np.arange(begin, begin + count + 1)[:, None])
+        head_start = (
+            0.0 if own_start is None else sums.between(own_start[None], self.start[None], rates)
+        )
+        at_once = max(_NUMBERS_AT_ONCE // (n * (len(rates) if len(self.first) > 1 else 1)), 4)
+        for begin in range(0, n_panels, at_once):
+            count = min(at_once, n_panels - begin)
+            edges = self.edge(np.arange(begin, begin + count + 1)[:, None])
             so_far = sums.between(self.start[None], edges[:-1], rates)
+            so_far += head_start
             if so_far[0].min() > _NOBODY_LEFT:
                 return np.where(panel >= begin, total, found)
-            alive = np.exp(-so_far)
-            hazards = sums.by_cause(edges[:-1], edges[1:], rates)
-            whole = hazards.sum(axis=0)
-            shares = hazards / (whole + _TINY)
-            # A steeper tangent would turn negative. Only the shares serve such a panel.
-            middle = whole / 2
-            slope = np.exp(-middle) * (middle < 1)
-            crossed = sums.crossed(edges[:-1], edges[1:], rates)
-            gains = np.empty((sums.n_causes, count + 1, n))
-            gains[:, :1] = total
-            np.multiply(shares, -np.expm1(-whole), out=gains[:, 1:])
-            gains[:, 1:] += slope * (hazards * middle - crossed)
-            gains[:, 1:] *= alive
-            for row in range(count):
-                gains[:, row + 1] += gains[:, row]
-            total = gains[:, -1:]
+            if own_start is not None:
+                so_far[edges[:-1] <= own_start] = np.inf
+            alive = np.exp(np.negative(so_far, out=so_far), out=so_far)
+            shares = sums.by_cause(edges[:-1], edges[1:], rates)
+            middle = shares.sum(axis=0)
+            shares *= 1 / (middle + _TINY)
+            middle /= 2
+            slope = np.expm1(-middle)
+            loss = slope * (-2 - slope)
+            slope += 1
+            if middle.max() >= 1:  # a steeper tangent would turn negative
+                slope *= middle < 1
+            loss += 2 * slope * middle * middle
+            gains = sums.crossed(edges[:-1], edges[1:], rates)
+            gains *= -slope
+            gains += shares * loss
+            gains *= alive
 
             inside = (panel >= begin) & (panel < begin + count)
             times = np.flatnonzero(inside.any(axis=1))
@@ -206,9 +213,14 @@ class _Walk:
                     sums, rates, since, until, *(_pick(a, at) for a in (shares, middle, slope))
                 )
                 gain *= _pick(alive, at)
-                gain += _pick(gains, at)
+                gain += total
+                if at.shape[1] == 1:
+                    gain += (np.arange(count) < at).astype(float) @ gains
+                else:
+                    gain += _pick(np.cumsum(gains, axis=1) - gains, at)
                 keep = inside[times]
                 found[:, times] = gain if keep.all() else np.where(keep, gain, found[:, times])
+            total += gains.sum(axis=1, keepdims=True)
         return found
 
 

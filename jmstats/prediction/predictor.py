@@ -61,6 +61,8 @@ class Predictor:
         for timeline, members in self._by_timeline(trajectories, len(until)):
             nodes = timeline.segments.nodes.ravel()
             width = min(_BLOCK, max(_BLOCK_NUMBERS // len(nodes), 16))
+            if np.ptp(until):  # a block whose histories end together shares more of its panels
+                members = members[np.argsort(until[members], kind="stable")]
             for subjects in _by_strata(members, strata, width):
                 links: list[Link] = []
                 if trajectories is not None:
@@ -140,7 +142,7 @@ class Predictor:
 
 @dataclass(frozen=True)
 class _KnownRows:
-    """The R rows of follow-up that have begun when a history ends; at least each subject's first."""
+    """The R rows of follow-up that have begun when a history ends, and each subject's first."""
 
     rows: Ints  # (R,) in the study
     runs: Ragged
@@ -152,14 +154,15 @@ class _KnownRows:
     @classmethod
     def of(cls, predictor: Predictor, study: Study, until: Floats) -> _KnownRows:
         follow_up, n = study.follow_up, len(until)
-        rows = subject = np.arange(n)
+        rows: Ints = np.arange(n)
+        subject = rows
         if follow_up.subject is not None and follow_up.entry is not None:
             begun = follow_up.entry <= inclusive(until)[follow_up.subject]
             rows = np.flatnonzero(begun | (np.diff(follow_up.subject, prepend=-1) > 0))
             subject = follow_up.subject[rows]
         runs = Ragged.from_counts(np.bincount(subject, minlength=n))
         last = runs.bounds[1:] - 1
-        start = np.zeros(len(rows), np.intp)
+        start: Ints = np.zeros(len(rows), np.intp)
         if follow_up.entry is not None:
             start = predictor.place(follow_up.entry[rows])
         stop = np.roll(start, -1)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jmstats.arrays import Floats, Ints
+from jmstats.core.estep import Mapper
 from jmstats.data.study import Study
 from jmstats.data.wording import counted, examples, listed
 from jmstats.errors import JointModelError, warn
-from jmstats.inference.draws import SamplingLaw
+from jmstats.inference.draws import Draw, SamplingLaw
 from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.curves import average_curves
 from jmstats.prediction.histories import Histories
@@ -28,7 +29,8 @@ from jmstats.prediction.predictor import Predictor
 
 _ERROR = 1e-4
 _NEARLY_CERTAIN = 1e-8
-_BATCH_NUMBERS = 60_000  # subjects times segments that share one pass over the draws
+_BATCH_NUMBERS = 120_000  # subjects times segments, held at once
+_FEW_SUBJECTS = 2000  # for whom threads cost more than they save
 
 
 def risk_frame(
@@ -38,6 +40,7 @@ def risk_frame(
     times: Any,
     alpha: float | None,
     rng: np.random.Generator,
+    mapper: Mapper,
 ) -> pd.DataFrame:
     """Tabulate the risks, with a row for each subject and time, in the order given."""
     quantile = None if alpha is None else normal_quantile(alpha)
@@ -56,10 +59,9 @@ def risk_frame(
     last_time = np.empty(n)
     law = None if quantile is None else SamplingLaw(predictor.record)
     seed = 0 if law is None else int(rng.integers(2**63))
-    for batch in _batches(predictor.histories(study, landmarks), law is not None):
-        fitted = predictor.blocks, predictor.values
-        curves = [average_curves(h, *fitted, h.timeline.fitted, places, _ERROR) for h in batch]
-        spreads = [] if law is None else _spreads(predictor, law, seed, batch, places)
+    for batch in _batches(predictor.histories(study, landmarks)):
+        curves = _curves(predictor, None, batch, places, _ERROR, mapper)
+        spreads = [] if law is None else _spreads(predictor, law, seed, batch, places, mapper)
         for number, block in enumerate(batch):
             layers = curves[number][None]
             if quantile is not None:
@@ -98,35 +100,58 @@ def _check_order(study: Study, landmarks: Floats, asked: Floats) -> None:
         )
 
 
-def _batches(blocks: Iterable[Histories], gather: bool) -> Iterator[list[Histories]]:
+def _batches(blocks: Iterable[Histories]) -> Iterator[list[Histories]]:
     """Gather blocks, so that each draw's baselines are tabulated once for many subjects."""
     batch: list[Histories] = []
     size = 0
     for block in blocks:
         batch.append(block)
         size += len(block.subjects) * len(block.timeline.segments)
-        if not gather or size >= _BATCH_NUMBERS:
+        if size >= _BATCH_NUMBERS:
             yield batch
             batch, size = [], 0
     if batch:
         yield batch
 
 
+def _curves(
+    predictor: Predictor,
+    draw: Draw | None,
+    batch: list[Histories],
+    places: Ints,
+    error: float,
+    mapper: Mapper,
+) -> list[Floats]:
+    """Each block's curves (1 + K, T, n), at the estimates or at a draw."""
+    values = predictor.values if draw is None else predictor.blocks.values(draw)
+    jumps = {
+        line: line.fitted if draw is None else Jumps(line, draw.log_jumps)
+        for line in {block.timeline for block in batch}
+    }
+
+    def of(block: Histories) -> Floats:
+        return average_curves(block, predictor.blocks, values, jumps[block.timeline], places, error)
+
+    few = sum(len(block.subjects) for block in batch) < _FEW_SUBJECTS * len(batch)
+    return [of(block) for block in batch] if few else list(mapper(of, batch))
+
+
 def _spreads(
-    predictor: Predictor, law: SamplingLaw, seed: int, batch: list[Histories], places: Ints
+    predictor: Predictor,
+    law: SamplingLaw,
+    seed: int,
+    batch: list[Histories],
+    places: Ints,
+    mapper: Mapper,
 ) -> list[Floats]:
     """Each block's standard deviations (1 + K, T, n) over the draws, on the log-log scale."""
     # A draw need only be exact next to the standard error, which shrinks with the events.
-    error = float(np.clip(0.1 / np.sqrt(sum(predictor.record.sample.n_events)), _ERROR, 3e-3))
+    error = float(np.clip(0.2 / np.sqrt(sum(predictor.record.sample.n_events)), _ERROR, 3e-3))
     means: list[Floats] = [np.zeros(1)] * len(batch)
     squares = means.copy()
     for count, draw in enumerate(law.draws(seed), 1):
-        values = predictor.blocks.values(draw)
-        jumps = {line: Jumps(line, draw.log_jumps) for line in {h.timeline for h in batch}}
-        for i, block in enumerate(batch):
-            own = jumps[block.timeline]
-            change = _log_log(average_curves(block, predictor.blocks, values, own, places, error))
-            change -= means[i]
+        for i, curves in enumerate(_curves(predictor, draw, batch, places, error, mapper)):
+            change = _log_log(curves) - means[i]
             means[i] = means[i] + change / count
             squares[i] = squares[i] + change**2 * (1 - 1 / count)
     return [np.sqrt(total / count) for total in squares]
@@ -135,7 +160,11 @@ def _spreads(
 def _log_log(curves: Floats) -> Floats:
     """log(-log(1 - risk)), for the risk of any event and then for that of each cause."""
     risks = np.concatenate([curves[1:].sum(axis=0)[None], curves[1:]])
-    return np.asarray(np.log(-np.log1p(-np.clip(risks, 1e-300, 1 - _NEARLY_CERTAIN))))
+    hazards = -np.log1p(-np.clip(risks, 1e-300, 1 - _NEARLY_CERTAIN))
+    # Whichever of a risk and its complement is small has the digits.
+    small = -np.log(np.maximum(curves[0], 1e-300))
+    np.copyto(hazards[: 1 + (len(curves) == 2)], small, where=curves[0] < 0.5)
+    return np.asarray(np.log(hazards))
 
 
 def _with_limits(curves: Floats, half_width: Floats) -> Floats:
