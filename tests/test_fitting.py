@@ -114,8 +114,9 @@ def test_a_rule_that_is_too_coarse_says_by_how_much(pbc, method):
         "logbili ~ year", "Surv(years, status) ~ age", "~ year | id", *pbc
     )
     res, said = fit_with_warnings(model, method=method)
-    stated = float(re.search(r"too coarse .* is about ([\d.]+) standard errors", said)[1])
-    assert stated == pytest.approx(distance(res, model.fit(cov_type="observed")), rel=0.2)
+    name, here, there = re.search(r"too coarse .*: (\S+) is (\S+), against (\S+) at", said).groups()
+    assert float(here) == pytest.approx(res.params[name], rel=1e-3)
+    assert float(there) == pytest.approx(model.fit().params[name], rel=1e-3)
 
 
 def test_the_likelihood_never_falls(pbc):

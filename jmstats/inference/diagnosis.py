@@ -41,11 +41,15 @@ def diagnose(
     elif isinstance(found.likelihood.rule, FixedRule):
         exact = adaptive_maximum(found)
         errors = _in_standard_errors(exact, found.state.point - exact.state.point)
-        if errors.max() > _COARSE_RULE:
+        worst = int(np.argmax(errors))
+        if errors[worst] > _COARSE_RULE:
+            here, there = (
+                f.likelihood.layout.to_user(f.state.point)[worst] for f in (found, exact)
+            )
             notes.append(
                 f'method="{options.method}" with {options.quadpoint} points is too coarse for these '
-                f"data: {named([int(np.argmax(errors))])} is about {errors.max():.2g} standard "
-                'errors from the true maximum. Raise quadpoint, or use method="adaptive".'
+                f"data: {named([worst])} is {here:.4g}, against {there:.4g} at the true maximum. "
+                'Raise quadpoint, or use method="adaptive".'
             )
     if limits.infinite:
         notes.append(
