@@ -5,13 +5,15 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jmstats.core.driver import Maximum
 from jmstats.core.names import random_effect_labels
+from jmstats.data.new_data import read_new_study
 from jmstats.data.study import Study
 from jmstats.errors import JointModelError, warn
 from jmstats.inference import covariance, residuals
@@ -22,8 +24,13 @@ from jmstats.model import JointModel
 from jmstats.options import CovarianceOptions, one_of, random_generator, read_covariance
 from jmstats.predictions import Predictions
 from jmstats.report import residual_frames
+from jmstats.report.plots import calibration, diagnostics, forest, patient, trajectories
 from jmstats.running import Progress, count_workers, in_processes, threads
 from jmstats.storage import read_fit, write_fit
+from jmstats.validation import validate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _RESIDUALS = ("marginal", "subject", "martingale", "deviance", "cox-snell", "schoenfeld")
 
@@ -115,6 +122,109 @@ class JointResults(Predictions):
                 "residuals are the ones on a roughly normal scale."
             )
         return residual_frames.hazard_residuals(study, found, kind)
+
+    def accuracy(
+        self,
+        *,
+        landmark: float,
+        times: Any,
+        data: Any = None,
+        surv_data: Any = None,
+        cv: Any = None,
+        seed: Any = None,
+        time: str | None = None,
+        n_groups: int | None = None,
+    ) -> pd.DataFrame:
+        """Score `predict_risk` on the subjects under observation and event-free at a landmark.
+
+        Parameters
+        ----------
+        landmark, times, time
+            As in `predict_risk`, with one landmark for all and times after it.
+        data, surv_data
+            New subjects, with their outcomes. By default the fitted ones, which flatters the model.
+        cv, seed
+            Cross-validate: a number of folds, drawn with `seed`, or each subject's fold, as a
+            column's name or a Series indexed by id.
+        n_groups
+            The risk groups for calibration. By default one for every 40 subjects, from 2 to 10.
+
+        Returns
+        -------
+        The columns `landmark`, `cause`, `time`, `measure`, `group`, `n`, `estimate` and `se`. Group
+        0 is everyone, with the measures auc, brier, null_brier, concordance, mae, predicted and
+        observed. The risk groups 1, 2, ... have the last two.
+        """
+        return validate(
+            self._predictor,
+            self._fitted,
+            landmark,
+            times,
+            data,
+            surv_data,
+            cv,
+            seed,
+            time,
+            n_groups,
+        )
+
+    def plot_diagnostics(self, *, marker: Any = None, ax: Any = None) -> Figure:
+        """Residuals against fitted values, their Q-Q plot, and observed and fitted incidence.
+
+        `marker` chooses one response or a list. In every plot, `ax` is an Axes for each panel, or
+        one Axes whose place the panels share.
+        """
+        study, found = self._fitted("plot_diagnostics")
+        return diagnostics.plot_diagnostics(study, found, self._predictor, marker, ax)
+
+    def plot_trajectories(
+        self,
+        *,
+        marker: Any = None,
+        from_exit: bool = False,
+        time: str | None = None,
+        ax: Any = None,
+    ) -> Figure:
+        """Some subjects' measurements, and the observed and fitted means of all, by outcome.
+
+        `from_exit` counts time back from the end of each subject's follow-up.
+        """
+        study, found = self._fitted("plot_trajectories")
+        return trajectories.plot_trajectories(study, found, marker, from_exit, time, ax)
+
+    def plot_prediction(
+        self,
+        data: Any,
+        surv_data: Any = None,
+        *,
+        landmark: Any,
+        times: Any = None,
+        time: str | None = None,
+        alpha: float | None = 0.05,
+        seed: Any = None,
+        ax: Any = None,
+    ) -> Figure:
+        """One subject's visits and trajectory up to the landmark, and their risks after it.
+
+        The arguments are those of `predict_risk`. The curves run to the last of `times`, by
+        default to the end of the fitted follow-up.
+        """
+        study = read_new_study(self._spec, data, surv_data, outcomes=False, time=time, quiet=True)
+        markers = partial(self.predict_marker, data, surv_data, time=time, alpha=alpha)
+        return patient.plot_prediction(
+            self._predictor, study, markers, landmark, times, alpha, random_generator(seed), ax
+        )
+
+    def plot_forest(self, *, params: Any = None, alpha: float = 0.05, ax: Any = None) -> Figure:
+        """`hazard_ratios` by cause: all of them, or those named in `params`."""
+        return forest.plot_forest(self._spec, self._record, params, alpha, ax)
+
+    def plot_calibration(
+        self, *, landmark: float, times: Any, alpha: float = 0.05, ax: Any = None, **options: Any
+    ) -> Figure:
+        """Observed against predicted incidence by risk group. `options` are those of `accuracy`."""
+        score = partial(self.accuracy, landmark=landmark, times=times, **options)
+        return calibration.plot_calibration(self._spec, score, alpha, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any patient's rows, for `jmstats.load`."""

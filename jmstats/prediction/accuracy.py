@@ -1,0 +1,79 @@
+"""Score predictions against what happened, in one tidy table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Floats, Ints
+from jmstats.errors import warn
+from jmstats.prediction import measures
+from jmstats.prediction.censoring import weigh_outcomes
+from jmstats.prediction.inputs import inclusive
+
+_COLUMNS = ["cause", "time", "measure", "group", "n", "estimate", "se"]
+_MOST_GROUPS, _LEAST_IN_GROUP = 10, 40
+_MOST_CLAUSES = 6
+_BEYOND = "the follow-up of the fit (or of one of its strata or folds) ends before then"
+
+
+def accuracy_table(
+    exit: Floats, causes: Ints, risks: Floats, landmark: float, times: Floats, n_groups: int | None
+) -> pd.DataFrame:
+    """Measure the incidences `risks` (K, T, n) predicted for n subjects at risk at the landmark.
+
+    One warning explains every NaN among the estimates.
+    """
+    n = len(exit)
+    if n_groups is None:
+        n_groups = int(np.clip(n // _LEAST_IN_GROUP, 2, _MOST_GROUPS))
+    rows: list[tuple[Any, ...]] = []
+    gaps: dict[tuple[str, int], dict[float, dict[str, None]]] = {}
+    for j, time in enumerate(times):
+        # An exit that equals the time but for rounding counts, as it does in the predictions.
+        horizon = exit[exit <= inclusive(time)].max(initial=time)
+        outcomes = weigh_outcomes(exit, causes, horizon)
+        for k, risk in enumerate(risks[:, j], 1):
+            scores = {
+                "auc": measures.auc(outcomes, k, risk),
+                "brier": measures.brier(outcomes, k, risk),
+                "null_brier": measures.null_brier(outcomes, k),
+                "concordance": measures.concordance(outcomes, k, risk),
+                "mae": measures.absolute_error(outcomes, k, risk),
+            }
+            rows += [(k, time, name, 0, n, s.value, s.se) for name, s in scores.items()]
+            # What was observed of everyone together needs no prediction.
+            whole = measures.calibration(exit, causes, horizon, k, np.zeros(n), 1)
+            rows.append((k, time, "predicted", 0, n, risk.mean(), np.nan))
+            rows.append((k, time, "observed", 0, n, whole.observed[0], whole.se[0]))
+            groups = measures.calibration(exit, causes, horizon, k, risk, n_groups)
+            for g, size in enumerate(groups.size):
+                rows.append((k, time, "predicted", g + 1, size, groups.predicted[g], np.nan))
+                rows.append((k, time, "observed", g + 1, size, groups.observed[g], groups.se[g]))
+            reasons = {name: score.undefined for name, score in scores.items()}
+            for name, reason in (reasons | {"calibration": groups.undefined}).items():
+                if reason:
+                    reason = _BEYOND if np.isnan(risk).any() else reason
+                    gaps.setdefault((reason, k), {}).setdefault(time, {})[name] = None
+    if gaps:
+        warn(_explain(gaps))
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    table.insert(0, "landmark", landmark)
+    return table.sort_values("cause", kind="stable", ignore_index=True)
+
+
+def _explain(gaps: dict[tuple[str, int], dict[float, dict[str, None]]]) -> str:
+    """Word the measures that are NaN, given by reason and cause and then by time."""
+    clauses = []
+    for (reason, cause), by_time in gaps.items():
+        names = dict.fromkeys(name for names in by_time.values() for name in names)
+        when = ", ".join(f"{time:g}" for time in by_time)
+        clauses.append(f"{', '.join(names)} of cause {cause} at time {when}, as {reason}")
+    if len(clauses) > _MOST_CLAUSES:
+        clauses[_MOST_CLAUSES:] = ["and more"]
+    return (
+        f"Some measures are NaN: {'; '.join(clauses)}. Choose times that follow some events and "
+        "precede the end of follow-up, in every stratum and risk group."
+    )

@@ -1,0 +1,86 @@
+"""The fitted cohort's cumulative incidence, as observed and as the model has it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.arrays import Bools, Floats
+from jmstats.data.fingerprint import last_exit
+from jmstats.data.study import Study
+from jmstats.prediction.censoring import Incidence, aalen_johansen
+from jmstats.prediction.inputs import inclusive
+from jmstats.prediction.landmarks import (
+    at_risk,
+    first_entry,
+    incidences,
+    known_at,
+    last_predictable,
+)
+from jmstats.prediction.predictor import Predictor
+
+_STEPS = 24
+# Under delayed entry, chance events among the first few entrants would shift the whole curve.
+_LEAST_AT_RISK, _LEAST_SHARE = 20, 0.1  # the share is of the largest risk set
+_MOST_SUBJECTS = 16_000  # in one mean, or a quarter of that in a step; exact enough for the eye
+
+
+@dataclass(frozen=True)
+class CohortIncidence:
+    """Both are given freedom from events at the first of T times."""
+
+    time: Floats  # (T,)
+    observed: Incidence
+    fitted: Floats  # (K, T)
+
+
+def cohort_incidence(study: Study, predictor: Predictor) -> CohortIncidence:
+    """Set the Aalen–Johansen estimate beside the mean prediction from the covariates alone.
+
+    No visit is used, since a fit reproduces the observed hazards exactly given all of its data.
+    Where subjects enter late, or change, or have strata that end early, each step of time has the
+    mean prediction for those then at risk, and the steps are chained as a product-limit.
+    """
+    follow_up, n_causes = study.follow_up, len(study.spec.causes)
+    entry, exit = first_entry(follow_up), last_exit(follow_up)
+    time = np.linspace(_start(entry, exit), exit.max(), _STEPS + 1)
+    # Both curves count a late entrant from the next step on, so that they describe the same people.
+    joins = time[np.searchsorted(inclusive(time), entry)]
+    seen = exit > inclusive(joins)
+    observed = aalen_johansen(exit[seen], follow_up.cause[seen], n_causes, joins[seen])
+
+    chained = entry.any() or follow_up.subject is not None or any(study.spec.strata_labels)
+    stride = 1 if chained else _STEPS
+    fitted = np.zeros((n_causes, len(time)))
+    for j in range(0, _STEPS, stride):
+        ahead = slice(j + 1, j + 1 + stride)
+        fitted[:, ahead] = fitted[:, j, None]
+        chosen = _thinned(
+            at_risk(follow_up, time[j]), exit, _MOST_SUBJECTS // (4 if chained else 1)
+        )
+        known = known_at(study, chosen, time[j], visits=False)
+        followed = last_predictable(predictor.record, known) >= time[j + stride]
+        if followed.any():
+            risks = incidences(predictor, known_at(known, followed, time[j]), time[j], time[ahead])
+            fitted[:, ahead] += (1 - fitted[:, j].sum()) * risks.mean(axis=2)
+    return CohortIncidence(time, observed, fitted)
+
+
+def _start(entry: Floats, exit: Floats) -> float:
+    """The first time at which enough subjects are under observation."""
+    entries = np.sort(entry)
+    present = np.arange(1, len(entry) + 1) - np.searchsorted(np.sort(exit), entries, "right")
+    least = min(max(_LEAST_AT_RISK, _LEAST_SHARE * present.max()), present.max())
+    return float(entries[np.argmax(present >= least)])
+
+
+def _thinned(chosen: Bools, exit: Floats, most: int) -> Bools:
+    """Keep at most so many of the `chosen` (n,), evenly over their times of exit."""
+    subjects = np.flatnonzero(chosen)
+    if len(subjects) <= most:
+        return chosen
+    subjects = subjects[np.argsort(exit[subjects], kind="stable")]
+    kept = np.zeros(len(chosen), bool)
+    kept[subjects[np.linspace(0, len(subjects) - 1, most).astype(int)]] = True
+    return kept

@@ -1,0 +1,105 @@
+"""Checks of a fit: the markers' residuals, and the cumulative incidence."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jmstats.arrays import Floats
+from jmstats.core.driver import Maximum
+from jmstats.data.study import Study
+from jmstats.inference.residuals import marker_fit
+from jmstats.prediction.cohort_incidence import cohort_incidence
+from jmstats.prediction.predictor import Predictor
+from jmstats.report.plots import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_POINTS = 5000  # more are shown as a density
+_QUANTILES = 600
+_STEPS = 1000
+_RESIDUAL = "Standardised residual"
+
+
+def plot_diagnostics(
+    study: Study, found: Maximum, predictor: Predictor, marker: Any, ax: Any
+) -> Figure:
+    markers = canvas.choose_markers(study.spec, marker)
+    cells: list[canvas.Cell] = [(row, column) for row in range(len(markers)) for column in (0, 1)]
+    inches = (11.0, 0.5 + 3.0 * len(markers))
+    axes = canvas.panels(ax, (len(markers), 3), inches, [*cells, (slice(0, 2), 2)])
+    for row, m in enumerate(markers):
+        rows, name = study.markers[m], study.spec.structure.markers[m].response
+        fitted, variance = marker_fit(found, m, rows, own=True)
+        residuals = (rows.response - fitted) / np.sqrt(variance)
+        _draw_residuals(axes[2 * row], fitted, residuals, name)
+        _draw_quantiles(axes[2 * row + 1], residuals, name)
+    _draw_incidence(axes[-1], study, predictor)
+    return canvas.figure_of(axes[0])
+
+
+def _draw_residuals(panel: Axes, fitted: Floats, residuals: Floats, name: str) -> None:
+    if len(fitted) <= _MOST_POINTS:
+        panel.scatter(fitted, residuals, s=7, color=canvas.GREY, alpha=0.5, linewidths=0)
+    else:
+        from matplotlib.colors import LinearSegmentedColormap
+
+        # A hexagon with one point must show, as that may be the outlier.
+        shades = LinearSegmentedColormap.from_list("density", ["#d4d4d4", "#4d4d4d"])
+        panel.hexbin(fitted, residuals, gridsize=50, bins="log", mincnt=1, cmap=shades, lw=0.1)
+    panel.axhline(0.0, color=canvas.INK, linewidth=0.8)
+    x, means = canvas.binned_means(fitted, residuals)
+    (trend,) = panel.plot(x, means, color=canvas.style(5).colour, linewidth=2)
+    canvas.add_legend(panel, [(trend, "local mean")], "upper right")
+    canvas.name_panel(panel, title="Residuals against fitted", x=f"Fitted {name}", y=_RESIDUAL)
+
+
+def _draw_quantiles(panel: Axes, residuals: Floats, name: str) -> None:
+    from scipy.special import ndtr, ndtri
+
+    n, ordered = len(residuals), np.sort(residuals)
+    ranks = np.arange(n)
+    if n > _MOST_POINTS:
+        # Even steps along the normal axis thin out the middle and keep the tails whole.
+        reach = -ndtri(0.5 / n)
+        ranks = np.unique(np.rint(n * ndtr(np.linspace(-reach, reach, _QUANTILES)) - 0.5))
+        ranks = ranks.astype(np.intp)
+    panel.scatter(ndtri((ranks + 0.5) / n), ordered[ranks], s=9, color=canvas.GREY, linewidths=0)
+    # Through the quartiles, as residuals about fitted random effects have a variance below 1.
+    lower, upper = np.quantile(ordered, [0.25, 0.75])
+    ends = ndtri(np.array([0.5, n - 0.5]) / n)
+    line = (lower + upper) / 2 + ends * (upper - lower) / (2 * ndtri(0.75))
+    panel.plot(ends, line, color=canvas.INK, linewidth=0.8)
+    canvas.name_panel(panel, title=f"Normal Q–Q of {name}", x="Normal quantile", y=_RESIDUAL)
+
+
+def _draw_incidence(panel: Axes, study: Study, predictor: Predictor) -> None:
+    from matplotlib.lines import Line2D
+
+    spec, curves = study.spec, cohort_incidence(study, predictor)
+    start, end = curves.time[[0, -1]]
+    steps = curves.observed.time
+    if len(steps) > _STEPS:
+        steps = np.linspace(start, end, _STEPS)
+    steps = np.r_[start, steps[(steps > start) & (steps < end)], end]
+    entries = []
+    for k, (observed, fitted) in enumerate(zip(curves.observed(steps), curves.fitted, strict=True)):
+        look = canvas.style(k + 1)
+        panel.step(steps, observed, where="post", color=look.colour, linewidth=1.3)
+        (points,) = panel.plot(
+            curves.time, fitted, look.symbol, color=look.colour, markersize=4, fillstyle="none"
+        )
+        entries.append(
+            ((Line2D([], [], color=look.colour), points), canvas.cause_label(spec, k + 1))
+        )
+    panel.set_ylim(0, min(1.2 * panel.get_ylim()[1], 1.02))
+    canvas.add_legend(panel, entries, "upper left")
+    canvas.name_panel(
+        panel,
+        title="Observed (lines) and fitted (points)",
+        x=canvas.follow_up_label(spec),
+        y="Cumulative incidence" + (f" from {start:.3g}" if start > 0 else ""),
+    )

@@ -1,0 +1,128 @@
+"""Hazard ratios with their intervals, by cause."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jmstats.arrays import Floats
+from jmstats.data.specification import Specification
+from jmstats.errors import JointModelError
+from jmstats.formula import suggest
+from jmstats.inference.record import FitRecord
+from jmstats.report.coefficients import hazard_ratio_frame
+from jmstats.report.plots import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_WIDEST = 1e6  # a ratio beyond this or its inverse runs off the axis
+
+
+def plot_forest(
+    spec: Specification, record: FitRecord, params: Any, alpha: float, ax: Any
+) -> Figure:
+    ratios = hazard_ratio_frame(record, alpha)
+    ratios = ratios.loc[_chosen(list(ratios.index), params)]
+    parameters = {parameter.name: parameter for parameter in record.parameters}
+    causes = np.array([parameters[name].cause for name in ratios.index])
+    (panel,) = canvas.panels(ax, (1, 1), (7.5, 1.0 + 0.27 * (len(ratios) + 1.5 * len(set(causes)))))
+    at_limit = ratios.index.isin(record.convergence.boundary)
+    low, high = _range(ratios.to_numpy()[~at_limit])
+
+    rows: list[tuple[float, str, str]] = []  # the height, name and numbers of each line of text
+    headings = []
+    for cause in np.unique(causes):
+        own, look = ratios[causes == cause], canvas.style(cause)
+        top = rows[-1][0] + 1.5 if rows else 0.0
+        headings.append(len(rows))
+        rows.append((top, canvas.cause_label(spec, cause), ""))
+        heights = top + 1 + np.arange(len(own))
+        for height, name, values in zip(heights, own.index, own.to_numpy(), strict=True):
+            label = name.partition(".")[2]
+            if parameters[name].kind == "association":
+                label = f"association: {label}"
+            rows.append((height, label, _numbers(*values)))
+        ratio, lower, upper = own.to_numpy().T
+        panel.hlines(heights, lower.clip(low, high), upper.clip(low, high), color=look.colour)
+        inside = (ratio >= low) & (ratio <= high)
+        panel.plot(ratio[inside], heights[inside], look.symbol, color=look.colour, markersize=5.5)
+        for edge, arrow, beyond in (
+            (low, "<", np.fmin(ratio, lower) < low),
+            (high, ">", np.fmax(ratio, upper) > high),
+        ):
+            if beyond.any():
+                edges = np.full(beyond.sum(), edge)
+                panel.plot(edges, heights[beyond], arrow, color=look.colour, clip_on=False)
+
+    panel.axvline(1.0, color=canvas.GREY, linewidth=0.8, zorder=0)
+    _ratio_axis(panel, low, high)
+    places, names, numbers = zip(*rows, strict=True)
+    panel.set_ylim(places[-1] + 0.7, -0.7)
+    panel.set_yticks(places, names, **canvas.PLAIN)
+    for row in headings:
+        panel.get_yticklabels()[row].set_fontweight("bold")
+    beside = panel.secondary_yaxis("right")
+    beside.set_yticks(places, numbers, fontsize="small", **canvas.PLAIN)
+    beside.spines["right"].set_visible(False)
+    for side in (panel, beside):
+        side.tick_params(axis="y", length=0)
+    if ax is None:
+        panel.spines["left"].set_visible(False)
+    canvas.name_panel(panel, x=f"Hazard ratio ({100 * (1 - alpha):.10g}% interval)")
+    return canvas.figure_of(panel)
+
+
+def _chosen(names: list[str], params: Any) -> list[str]:
+    if not names:
+        raise JointModelError(
+            "This model has no hazard ratio to plot: it has no survival covariate and no "
+            "association. Add one."
+        )
+    if params is None:
+        return names
+    asked = list(params) if np.iterable(params) and not isinstance(params, str) else [params]
+    for name in asked or [None]:
+        if name not in names:
+            raise JointModelError(
+                f"params has {name!r}, which has no hazard ratio.{suggest(str(name), names)} "
+                f"Choose from {', '.join(names)}."
+            )
+    return list(dict.fromkeys(asked))
+
+
+def _range(ratios: Floats) -> tuple[float, float]:
+    logs = np.log(np.append(ratios[(ratios > 1 / _WIDEST) & (ratios < _WIDEST)], 1.0))
+    margin = 0.05 * np.ptp(logs) or 1.0
+    return float(np.exp(logs.min() - margin)), float(np.exp(logs.max() + margin))
+
+
+def _numbers(ratio: float, lower: float, upper: float) -> str:
+    """Write enough digits to tell the limits apart."""
+    if np.isnan(lower):
+        return f"{ratio:.3g} (no interval)"
+    digits = 3
+    if 0 < lower < upper < 2 * lower:
+        digits = int(np.clip(2 - np.floor(np.log10(upper / lower - 1)), 3, 8))
+    shown = [
+        f"{value:.0f}" if 10 ** (digits - 1) <= value < _WIDEST else f"{value:#.{digits}g}"
+        for value in (ratio, lower, upper)
+    ]
+    return "{} ({} to {})".format(*shown)
+
+
+def _ratio_axis(panel: Axes, low: float, high: float) -> None:
+    """A log scale with round numbers, written out."""
+    from matplotlib import ticker
+
+    panel.set_xscale("log")
+    panel.set_xlim(low, high)
+    if high / low < 4:
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(5))
+    else:
+        steps = (1.0, 2.0, 5.0) if high / low < 300 else (1.0,)
+        panel.xaxis.set_major_locator(ticker.LogLocator(subs=steps, numticks=8))
+    panel.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}"))
+    panel.xaxis.set_minor_locator(ticker.NullLocator())

@@ -1,0 +1,88 @@
+"""The markers over time, by how follow-up ended."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jmstats.arrays import Floats, Ints
+from jmstats.core.driver import Maximum
+from jmstats.data.fingerprint import last_exit
+from jmstats.data.study import Study
+from jmstats.data.wording import counted
+from jmstats.inference.residuals import marker_fit
+from jmstats.prediction.landmarks import with_visit_times
+from jmstats.report.plots import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_LINES = 60  # subjects in a panel; more would hide each other
+
+
+def plot_trajectories(
+    study: Study, found: Maximum, marker: Any, from_exit: bool, time: str | None, ax: Any
+) -> Figure:
+    study = with_visit_times(study, time)
+    time = study.spec.require_time("plot_trajectories")
+    spec, cause, exit = study.spec, study.follow_up.cause, last_exit(study.follow_up)
+    markers, outcomes = canvas.choose_markers(spec, marker), np.unique(cause)
+    inches = (0.6 + 3.0 * len(outcomes), 0.6 + 2.7 * len(markers))
+    axes = canvas.panels(ax, (len(markers), len(outcomes)), inches)
+    x_label = f"{time} − {canvas.follow_up_label(spec)}" if from_exit else time
+    for row, m in enumerate(markers):
+        rows, own_axes = study.markers[m], axes[row * len(outcomes) : (row + 1) * len(outcomes)]
+        assert rows.time is not None
+        when = rows.time - (exit[rows.subject] if from_exit else 0.0)
+        fitted, _ = marker_fit(found, m, rows, own=True)
+        for panel, outcome in zip(own_axes, outcomes, strict=True):
+            own = cause[rows.subject] == outcome
+            colour = canvas.style(outcome).colour
+            _draw_subjects(panel, rows.subject[own], when[own], rows.response[own], exit, colour)
+            # Bins narrower than the gap between visits would alternate between kinds of subject.
+            most = np.bincount(rows.subject[own]).max(initial=4).clip(max=15)
+            x, seen, expected = canvas.binned_means(
+                when[own], rows.response[own], fitted[own], most=most
+            )
+            (mean,) = panel.plot(x, seen, "o-", color=colour, linewidth=2.2, markersize=4)
+            (model,) = panel.plot(x, expected, "--", color=canvas.INK, linewidth=1.3)
+            name = canvas.cause_label(spec, outcome) if outcome else _censored_label(study)
+            canvas.name_panel(
+                panel,
+                title="" if row else f"{name}\n{counted(int(np.sum(cause == outcome)), 'subject')}",
+                x=x_label if m == markers[-1] else "",
+                y=spec.structure.markers[m].response if panel is own_axes[0] else "",
+            )
+            if panel is axes[0]:
+                canvas.add_legend(panel, [(mean, "observed mean"), (model, "fitted mean")])
+        _same_limits(own_axes)
+    return canvas.figure_of(axes[0])
+
+
+def _censored_label(study: Study) -> str:
+    return study.spec.censor if isinstance(study.spec.censor, str) else "censored"
+
+
+def _draw_subjects(
+    panel: Axes, subject: Ints, when: Floats, values: Floats, exit: Floats, colour: str
+) -> None:
+    """Join the visits (N,) of some subjects, spread evenly over the lengths of follow-up."""
+    measured = np.flatnonzero(np.bincount(subject))
+    measured = measured[np.argsort(exit[measured], kind="stable")]
+    picks = np.linspace(0, len(measured) - 1, min(len(measured), _MOST_LINES)).round().astype(int)
+    kept = np.flatnonzero(np.isin(subject, measured[picks]))
+    kept = kept[np.lexsort((when[kept], subject[kept]))]
+    breaks = np.flatnonzero(np.diff(subject[kept])) + 1
+    x, y = (np.insert(column[kept], breaks, np.nan) for column in (when, values))
+    panel.plot(x, y, ".-", color=colour, alpha=0.25, linewidth=0.6, markersize=2)
+
+
+def _same_limits(axes: list[Axes]) -> None:
+    limits = np.array(
+        [(*ax.get_xlim(), *ax.get_ylim()) for ax in axes if np.isfinite(ax.dataLim.x0)]
+    )
+    for ax in axes if len(limits) else ():
+        ax.set_xlim(limits[:, 0].min(), limits[:, 1].max())
+        ax.set_ylim(limits[:, 2].min(), limits[:, 3].max())

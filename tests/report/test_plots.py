@@ -1,0 +1,220 @@
+"""The figures hold the fit's numbers and the user's words, and leave matplotlib as it was."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot as plt
+from matplotlib.text import Text
+from numpy.testing import assert_allclose
+
+import jmstats as jm
+from jmstats.prediction.cohort_incidence import cohort_incidence
+
+LABELS = {0: "alive", 1: "_graft", 2: r"$\lost$"}
+MODELS = {
+    "markers": {"markers": 2, "causes": 1},
+    "variance": {"variance_model": True, "random_effects": 1},
+    "late entry, start-stop, strata": {"max_entry": 2, "time_varying": True, "strata": 2},
+    "value": {"association": "value", "causes": 1},
+    "apart": {"association": None, "causes": 3},
+}
+PLOTS = ("diagnostics", "trajectories", "prediction", "forest", "calibration")
+
+
+@pytest.fixture(autouse=True)
+def _figures():
+    matplotlib.use("Agg")
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def tables(pbc):
+    long, surv = pbc
+    odd = {"$a^$": surv.age, "status": surv.status.map(LABELS)}
+    return long.assign(**{r"$\b$": long.logbili}), surv.assign(**odd)
+
+
+@pytest.fixture(scope="module")
+def res(tables):
+    formulas = r"`$\b$` ~ year", "Surv(years, status) ~ `$a^$`", "~ year | id"
+    return jm.JointModel.from_formula(*formulas, *tables, censor="alive").fit()
+
+
+def draw(res, name, tables, subject=2, **options):
+    if name == "prediction":
+        own = (table[table.id == subject] for table in tables)
+        return res.plot_prediction(*own, **({"landmark": 2, "times": [3, 4], "seed": 1} | options))
+    if name == "calibration":
+        options = {"landmark": 2, "times": 4} | options
+    return getattr(res, f"plot_{name}")(**options)
+
+
+def texts(figure):
+    return [text.get_text() for text in figure.findobj(Text)]
+
+
+def fit(sim):
+    long, surv = sim
+    return jm.JointModel.from_formula(
+        **sim.formulas | {"time": "t"}, data=long, surv_data=surv
+    ).fit()
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_names_are_plain_text_and_settings_stay(res, tables, name):
+    before = dict(matplotlib.rcParams)
+    figure = draw(res, name, tables)
+    figure.canvas.draw()  # as mathtext, each of the names would raise here
+    for label in (LABELS[1], LABELS[2]):
+        assert any(label in text for text in texts(figure))
+    assert dict(matplotlib.rcParams) == before
+
+
+@pytest.mark.parametrize(("name", "count"), list(zip(PLOTS, (3, 3, 2, 1, 2), strict=True)))
+def test_ax_takes_the_panels_or_is_shared_by_them(res, tables, name, count):
+    figure, axes = plt.subplots(1, count, squeeze=False)
+    assert draw(res, name, tables, ax=axes) is figure
+    assert len(figure.axes) == count and all(ax.has_data() for ax in figure.axes)
+    figure, (other, ax) = plt.subplots(2)
+    assert draw(res, name, tables, ax=ax) is figure
+    assert len(figure.axes) == 1 + count and ax.has_data() and not other.has_data()
+    assert len(plt.get_fignums()) == 2
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_has_every_plot(model):
+    long, surv = sim = jm.simulate(300, seed=4, **MODELS[model])
+    res, subject = fit(sim), long.id[long.t < 1].iloc[0]
+    for name in PLOTS:
+        assert all(ax.has_data() for ax in draw(res, name, (long, surv), subject).axes)
+
+
+def test_the_forest_shows_the_hazard_ratios(res):
+    (ax,) = res.plot_forest(alpha=0.1).axes
+    ratios = res.hazard_ratios(alpha=0.1).iloc[[0, 2, 3, 1, 4, 5]]  # by cause
+    assert_allclose(np.concatenate([ln.get_xdata() for ln in ax.lines[:2]]), ratios.hazard_ratio)
+    limits = [segment[:, 0] for lines in ax.collections for segment in lines.get_segments()]
+    assert_allclose(limits, ratios[["lower", "upper"]])
+    assert ax.get_xscale() == "log" and "90%" in ax.get_xlabel()
+    (ax,) = res.plot_forest(params="assoc2.year").axes
+    assert [t.get_text() for t in ax.get_yticklabels()] == [res.causes[2], "association: year"]
+
+
+def test_the_patient_plot_shows_the_predictions_and_no_later_visit(res, tables):
+    marker, risk = draw(res, "prediction", tables).axes
+    long, surv = (table[table.id == 2] for table in tables)
+    path, visits = marker.lines[:2]
+    assert_allclose(visits.get_xydata(), long.query("year <= 2")[["year", "logbili"]])
+    expected = res.predict_marker(long, surv, landmark=2, times=path.get_xdata())
+    assert_allclose(path.get_ydata(), expected["mean"])
+    expected = res.predict_risk(long, surv, landmark=2, times=[3, 4])
+    assert_allclose(risk.lines[1].get_ydata(), expected.cif1, atol=1e-4)
+    assert_allclose(risk.lines[3].get_ydata(), expected.cif2, atol=1e-4)
+
+
+def test_the_patient_plot_needs_no_visit_and_no_steady_covariate(pbc):
+    formulas = "logbili ~ year + albumin", "Surv(years, status) ~ age", "~ year | id"
+    res = jm.JointModel.from_formula(*formulas, *pbc).fit()
+    long, surv = (table[table.id == 2] for table in pbc)
+    marker, _ = res.plot_prediction(long, surv, landmark=5, alpha=None).axes
+    assert_allclose(marker.lines[0].get_xdata(), long.year[long.year <= 5])
+    figure = res.plot_prediction(None, surv, landmark=0, alpha=None)
+    assert "measured" not in texts(figure) and figure.axes[1].has_data()
+
+
+def test_calibration_shows_the_risk_groups(res):
+    table = res.accuracy(landmark=5, times=8, n_groups=4).query("group > 0 and cause == 2")
+    ax = res.plot_calibration(landmark=5, times=8, n_groups=4).axes[1]
+    assert_allclose(ax.lines[0].get_xydata(), table.estimate.to_numpy().reshape(4, 2))
+
+
+def test_diagnostics_show_the_residuals_and_the_mean_prediction(res, tables):
+    scatter, quantiles, incidence = res.plot_diagnostics().axes
+    residuals = res.residuals("subject", standardize=True)
+    assert_allclose(scatter.collections[0].get_offsets(), np.c_[res.fittedvalues, residuals])
+    assert_allclose(quantiles.collections[0].get_offsets()[:, 1], np.sort(residuals))
+    time, fitted = incidence.lines[1].get_data()
+    risks = res.predict_risk(None, tables[1], landmark=0, times=time)
+    assert_allclose(fitted, risks.groupby("time").cif1.mean(), atol=1e-4)
+
+
+@pytest.mark.parametrize("design", [{}, {"max_entry": 3, "time_varying": True, "strata": 2}])
+def test_a_large_true_model_fits_its_incidence_and_draws_few_points(design):
+    res = fit(jm.simulate(8000, seed=1, **design))
+    curves = cohort_incidence(res._study, res._predictor)
+    assert_allclose(curves.fitted, curves.observed(curves.time), atol=0.03)
+    for figure in (res.plot_diagnostics(), res.plot_trajectories()):
+        for ax in figure.axes:
+            assert sum(len(line.get_xdata()) for line in ax.lines) < 3000
+            assert sum(len(points.get_offsets()) for points in ax.collections) < 3000
+    extremes = np.sort(res.residuals(standardize=True))[[0, -1]]
+    drawn = plt.figure(plt.get_fignums()[0]).axes[1].collections[0].get_offsets()
+    assert_allclose(drawn[[0, -1], 1], extremes)
+
+
+def test_trajectories_are_split_by_outcome():
+    long, surv = sim = jm.simulate(3000, seed=1, markers=2)
+    res = fit(sim)
+    axes = res.plot_trajectories(marker="y2").axes
+    means = long.merge(surv[["id", "status"]]).groupby(["status", "t"]).y2.mean()
+    for status, ax in enumerate(axes):
+        assert f"{np.sum(surv.status == status):,} subjects" in ax.get_title()
+        assert_allclose(ax.lines[1].get_ydata(), means[status])
+    for ax in res.plot_trajectories(from_exit=True).axes:
+        assert np.nanmax(ax.lines[0].get_xdata()) <= 0
+
+
+def test_a_loaded_fit_draws_what_needs_no_fitted_rows(res, tables, tmp_path):
+    res.save(tmp_path / "fit")
+    loaded = jm.load(tmp_path / "fit")
+    new = {"data": tables[0], "surv_data": tables[1]}
+    for name, options in (("forest", {}), ("prediction", {"alpha": None}), ("calibration", new)):
+        figures = [draw(each, name, tables, **options) for each in (loaded, res)]
+        assert_allclose(*(figure.axes[-1].lines[0].get_xydata() for figure in figures))
+    for name in ("diagnostics", "trajectories", "calibration"):
+        with pytest.raises(jm.JointModelError, match="needs the patients' rows"):
+            draw(loaded, name, tables)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("diagnostics", {"marker": "bili"}, "not among this model's markers"),
+        ("trajectories", {"ax": "left"}, "must be a matplotlib Axes"),
+        ("forest", {"params": ["long.year"]}, "has no hazard ratio"),
+        ("forest", {"alpha": 95}, "between 0 and 1"),
+        ("calibration", {"alpha": 95}, "between 0 and 1"),
+        ("prediction", {"times": 1}, "nothing to draw"),
+        ("prediction", {"times": [1, 4]}, "before the landmark"),
+        ("prediction", {"landmark": 20, "times": None}, "the fitted data end at"),
+    ],
+)
+def test_bad_requests_leave_no_figure(res, tables, name, options, message):
+    with pytest.raises(jm.JointModelError, match=message):
+        draw(res, name, tables, **options)
+    assert not plt.get_fignums()
+
+
+def test_wrong_numbers_of_subjects_and_axes_are_refused(res, tables):
+    with pytest.raises(jm.JointModelError, match="one subject, but the tables hold 312"):
+        res.plot_prediction(*tables, landmark=2)
+    with pytest.raises(jm.JointModelError, match="3 panels, but ax holds 2"):
+        res.plot_diagnostics(ax=plt.subplots(2)[1])
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_the_extra_is_named_when_matplotlib_is_absent(res, tables, name, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "matplotlib.pyplot", None)
+        with pytest.raises(jm.JointModelError, match=r"jmstats\[plot\]"):
+            draw(res, name, tables)
+
+
+def test_importing_the_package_does_not_import_matplotlib():
+    check = "import sys, jmstats; assert 'matplotlib' not in sys.modules"
+    subprocess.run([sys.executable, "-c", check], check=True, cwd=Path(__file__).parents[2])
