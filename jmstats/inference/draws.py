@@ -11,7 +11,7 @@ the d events at each time.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -24,6 +24,7 @@ from jmstats.errors import warn
 from jmstats.inference.record import FitRecord
 
 _LEAST_DRAWS = 100
+_WILDEST = 2.0  # standard error of a log hazard ratio at which a normal law is still of use
 _RUNS = 12  # of a cause's event times, whose total noise is balanced over the draws
 
 
@@ -38,9 +39,11 @@ class Draw:
 class SamplingLaw:
     """How a fit would vary from one sample to the next."""
 
-    def __init__(self, record: FitRecord) -> None:
+    def __init__(self, record: FitRecord, watched: Floats) -> None:
+        """`watched` (m, P) turns Δθ into changes of log hazard ratios that must stay moderate."""
         self._record = record
-        self.root = _covariance_root(record)
+        root = covariance_root(record, range(len(record.parameters)))
+        self.root = _tamed(root, np.vstack([watched, record.baseline_law.response]))
         sizes = record.baseline_law.sizes
         self._shapes = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
         self._polynomials = [
@@ -81,14 +84,16 @@ class SamplingLaw:
             yield draw
 
 
-def _covariance_root(record: FitRecord) -> Floats:
-    """R (P, D) with RR' the covariance, found in correlation form so that units do not matter."""
-    matrix = record.covariance.matrix
+def covariance_root(record: FitRecord, positions: Sequence[int]) -> Floats:
+    """R with RR' the covariance of some parameters. Those without one are held, with a warning."""
+    matrix = record.covariance.matrix[np.ix_(positions, positions)]
     variances = np.diag(matrix)
     known = np.isfinite(variances) & (variances >= 0)
     known[known] = np.isfinite(matrix[np.ix_(known, known)]).all(axis=1)
     if not known.all():
-        names = listed((record.parameters[j].name for j in np.flatnonzero(~known)), 8)
+        names = listed(
+            (record.parameters[positions[j]].name for j in np.flatnonzero(~known).tolist()), 8
+        )
         warn(
             f"The intervals treat {names} as known, for want of a standard error, and so may be "
             "too narrow. Simplify the model, or try another covariance with with_cov()."
@@ -100,6 +105,25 @@ def _covariance_root(record: FitRecord) -> Floats:
     # Unlike the eigenvectors, the symmetric root has no arbitrary signs.
     root[varying] = errors[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
     return root
+
+
+def _tamed(root: Floats, watched: Floats) -> Floats:
+    """Shrink the directions in which the data leave the hazards all but undetermined.
+
+    They arise where a variance is near 0. The first-order effects on a risk cancel along them, but
+    a draw would go far beyond the first order.
+    """
+    _, sizes, directions = np.linalg.svd(watched @ root, full_matrices=False)
+    wild = sizes > _WILDEST
+    if not wild.any():
+        return root
+    warn(
+        "The data say next to nothing about some of the random effects or their associations, so "
+        "the intervals hold those nearly fixed, and may be too narrow. Drop the random effect whose "
+        "variance is near 0 or whose correlation is near ±1."
+    )
+    shrinkage = 1 - (_WILDEST / sizes[wild]) ** 3
+    return np.asarray(root - (root @ directions[wild].T * shrinkage) @ directions[wild])
 
 
 def _balanced_normals(rng: np.random.Generator, size: int) -> Floats:

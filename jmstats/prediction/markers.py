@@ -11,7 +11,7 @@ from jmstats.arrays import Floats, Ints
 from jmstats.data.ragged import Ragged
 from jmstats.data.wording import counted
 from jmstats.errors import warn
-from jmstats.inference.draws import SamplingLaw
+from jmstats.inference.draws import SamplingLaw, covariance_root
 from jmstats.prediction.effects import Known, posterior_effects
 from jmstats.prediction.marker_rows import Targets
 from jmstats.prediction.predictor import Predictor
@@ -33,7 +33,6 @@ def marker_frame(
 ) -> pd.DataFrame:
     """Tabulate each subject's own trajectory if they are `known`, or else the population's."""
     spec, n_rows = predictor.spec, len(targets.subject)
-    law = None if quantile is None else SamplingLaw(predictor.record)
     designs = [
         _Designs(
             targets.matrix(marker.fixed, spec),
@@ -46,8 +45,9 @@ def marker_frame(
     ]
     with np.errstate(invalid="ignore"):
         if known is None:
-            found = _population(predictor, designs, law)
+            found = _population(predictor, designs, quantile is not None)
         else:
+            law = None if quantile is None else predictor.sampling_law()
             found = _subjects(predictor, designs, law, targets, known)
     mean, variance, beyond = np.where(np.isfinite(found), found, np.nan).swapaxes(0, 1)
     if (lacking := np.isnan(mean).any(axis=0)).any():
@@ -71,16 +71,16 @@ def marker_frame(
     return frame
 
 
-def _population(predictor: Predictor, designs: list[_Designs], law: SamplingLaw | None) -> Floats:
+def _population(predictor: Predictor, designs: list[_Designs], intervals: bool) -> Floats:
     """Each marker's mean, its variance, and what a new measurement adds: (markers, 3, N)."""
     values, blocks = predictor.values, predictor.blocks
     own_variance = np.sum(values.factor[-1] ** 2) * blocks.has_scale
     found = np.zeros((len(designs), 3, len(designs[0].log_variance)))
     for m, design in enumerate(designs):
         found[m, 0] = values.fixed[m] @ design.fixed
-        if law is not None:
-            root = np.linalg.qr(law.root[blocks.fixed[m]].T)[1]
-            found[m, 1] = np.sum((root @ design.fixed) ** 2, axis=0)
+        if intervals:
+            root = covariance_root(predictor.record, blocks.fixed[m])
+            found[m, 1] = np.sum((root.T @ design.fixed) ** 2, axis=0)
             found[m, 2] = np.sum((values.factor[blocks.effects[m]].T @ design.random) ** 2, axis=0)
             found[m, 2] += np.exp(design.log_variance + own_variance / 2)
     return found

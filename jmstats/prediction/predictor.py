@@ -13,6 +13,7 @@ from jmstats.data.rows import MarkerRows
 from jmstats.data.specification import Specification
 from jmstats.data.study import Study
 from jmstats.data.trajectory import Trajectories
+from jmstats.inference.draws import SamplingLaw
 from jmstats.inference.record import FitRecord
 from jmstats.prediction.baselines import Timeline
 from jmstats.prediction.histories import Exposure, Histories, Link, Measurements
@@ -34,6 +35,10 @@ class Predictor:
         self.values = self.blocks.values()
         self.event_times = np.unique(np.concatenate([b.time for b in record.baselines]))
         self._timelines: dict[int, Timeline] = {}
+
+    def sampling_law(self) -> SamplingLaw:
+        """How the fit varies. It is made anew for each call, so that each gets its warnings."""
+        return SamplingLaw(self.record, self.blocks.loading_slopes)
 
     def place(self, times: Floats) -> Ints:
         """How many event times have passed by each of `times`."""

@@ -57,7 +57,7 @@ def risk_frame(
     names = ["survival", *(f"cif{k}" for k in range(1, len(baselines) + 1))]
     found = np.empty((1 if quantile is None else 3, len(names), n, len(asked)))
     last_time = np.empty(n)
-    law = None if quantile is None else SamplingLaw(predictor.record)
+    law = None if quantile is None else predictor.sampling_law()
     seed = 0 if law is None else int(rng.integers(2**63))
     for batch in _batches(predictor.histories(study, landmarks)):
         curves = _curves(predictor, None, batch, places, _ERROR, mapper)

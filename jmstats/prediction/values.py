@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -48,14 +49,26 @@ class Blocks:
         self._association = np.array([where("association", cause=k) for k in causes], np.intp)
         self._variances, self._covariances = where("variance"), where("covariance")
         self._record = record
+        self._fitted_factor = self._factor(record.estimates, record.estimates[self._variances])
 
     def values(self, draw: Draw | None = None) -> Values:
-        """The estimates, or those of a `draw`, in which σ² moves on the log scale."""
+        """The estimates, or those of a `draw`.
+
+        To first order a draw moves every parameter by its shift. Beyond that, σ² is linear on the
+        log scale, and so is L'ν on its own, as ν may be huge where Σ is nearly singular.
+        """
         estimates = self._record.estimates
         shift = np.zeros(len(estimates)) if draw is None else draw.shift
         moved = estimates + shift
-        factor = self._factor(self._covariance(moved))
+        factor = self._fitted_factor
+        if draw is not None:
+            sizes = estimates[self._variances] + np.abs(shift[self._variances])
+            factor = self._factor(moved, sizes)
         association = moved[self._association]
+        if self.shared:
+            association = estimates[self._association] @ self._fitted_factor
+            if draw is not None:
+                association += (self.loading_slopes @ shift).reshape(association.shape)
         return Values(
             tuple(moved[part] for part in self.fixed),
             tuple(
@@ -65,10 +78,29 @@ class Blocks:
                 for part in self._scale
             ),
             tuple(moved[part] for part in self._hazard),
-            association @ factor if self.shared else association,
+            association,
             factor,
             draw.log_jumps if draw else tuple(b.log_hazard for b in self._record.baselines),
         )
+
+    @cached_property
+    def loading_slopes(self) -> Floats:
+        """The derivatives (K·q, P) of the shared link's L'ν by the parameters; else (0, P)."""
+        estimates = self._record.estimates
+        if not self.shared:
+            return np.zeros((0, len(estimates)))
+        order = np.roll(np.arange(self.n_effects), int(self.has_scale))
+        triangle, association = self._fitted_factor[order], estimates[self._association][:, order]
+        lengths = np.linalg.norm(triangle, axis=1)
+        floor = 1e-8 * np.where(lengths > 0, lengths, 1.0)
+        np.fill_diagonal(triangle, np.maximum(np.diag(triangle), floor))
+        inverse = np.linalg.inv(triangle)
+        slopes = []
+        for unit in np.eye(len(estimates)):
+            whitened = inverse @ self._covariance(unit)[np.ix_(order, order)] @ inverse.T
+            change = triangle @ (np.tril(whitened) - np.diag(np.diag(whitened)) / 2)
+            slopes.append(unit[self._association][:, order] @ triangle + association @ change)
+        return np.reshape(slopes, (len(estimates), -1)).T
 
     def _covariance(self, parameters: Floats) -> Floats:
         matrix = np.diag(parameters[self._variances])
@@ -77,11 +109,10 @@ class Blocks:
             matrix[rows, columns] = matrix[columns, rows] = parameters[self._covariances]
         return matrix
 
-    def _factor(self, covariance: Floats) -> Floats:
-        """A root of Σ, which may be singular. Negative eigenvalues count as 0."""
-        spread = np.sqrt(np.abs(np.diag(covariance)))
-        spread[spread == 0] = 1.0
-        values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
+    def _factor(self, parameters: Floats, sizes: Floats) -> Floats:
+        """A root of Σ. In units where variances of `sizes` are 1, negative eigenvalues become 0."""
+        spread = np.sqrt(np.where(sizes > 0, sizes, 1.0))
+        values, vectors = np.linalg.eigh(self._covariance(parameters) / spread / spread[:, None])
         root = np.roll(vectors * np.sqrt(np.maximum(values, 0.0)), int(self.has_scale), axis=0)
         triangle = np.linalg.qr(root.T)[1].T
         triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)
