@@ -8,7 +8,7 @@ from argparse import ArgumentDefaultsHelpFormatter, ArgumentParser, ArgumentType
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import comparisons, coverage, scaling
+from benchmarks import comparisons, coverage, prediction, scaling
 from benchmarks.cases import DESIGNS, ROOT
 from benchmarks.peers import R_PACKAGES
 from benchmarks.tables import describe_machine
@@ -89,6 +89,11 @@ def make_parser() -> ArgumentParser:
     command.add_argument("--cov", nargs="+", choices=coverage.COVARIANCES, help="covariances")
     command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
     command.epilog = "Each study has its own default sizes, repeats and covariances."
+
+    command = add("prediction-coverage", prediction.prediction_coverage, [500], 500)
+    models = list(prediction.DESIGNS)
+    command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
+    command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
     return parser
 
 

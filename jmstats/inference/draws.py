@@ -43,7 +43,6 @@ class SamplingLaw:
         """`watched` (m, P) turns Δθ into changes of log hazard ratios that must stay moderate."""
         self._record = record
         root = covariance_root(record, range(len(record.parameters)))
-        self.root = _tamed(root, np.vstack([watched, record.baseline_law.response]))
         sizes = record.baseline_law.sizes
         self._shapes = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
         self._polynomials = [
@@ -54,10 +53,18 @@ class SamplingLaw:
             [j for j, p in enumerate(record.parameters) if p.kind == "hazard" and p.cause == k]
             for k in range(1, len(sizes) + 1)
         ]
+        self._response, self._smooth_root = record.baseline_law.response, record.baseline_law.root
+        if not any(parameter.kind == "association" for parameter in record.parameters):
+            # A Cox model's baseline answers to its own γ alone. The rest is sampling noise.
+            tied = np.zeros(self._response.shape, bool)
+            for shapes, hazard in zip(self._shapes, self._hazard, strict=True):
+                tied[shapes, hazard] = True
+            self._response, self._smooth_root = self._response * tied, self._smooth_root[:, :0]
+        self.root = _tamed(root, np.vstack([watched, self._response]))
 
     def at(self, shift: Floats, smooth: Floats | float = 0.0) -> Draw:
         """Move the parameters by `shift` (P,), and let the baselines follow."""
-        coefficients = self._record.baseline_law.response @ shift + smooth
+        coefficients = self._response @ shift + smooth
         log_jumps = []
         for k, baseline in enumerate(self._record.baselines):
             change = coefficients[self._shapes[k]] @ self._polynomials[k]
@@ -74,7 +81,7 @@ class SamplingLaw:
         linear function over the draws has next to no Monte Carlo error.
         """
         rng = np.random.default_rng(seed)
-        smooth_root, baselines = self._record.baseline_law.root, self._record.baselines
+        smooth_root, baselines = self._smooth_root, self._record.baselines
         sizes = [self.root.shape[1], smooth_root.shape[1], *[_RUNS] * len(baselines)]
         for normal in _balanced_normals(rng, sum(sizes)):
             parameters, smooth, *totals = np.split(normal, np.cumsum(sizes)[:-1])

@@ -33,6 +33,7 @@ def average_curves(
         total += np.bincount(nodes.owner, nodes.weight, n)
         _add_curves(curves, histories, posterior, jumps, nodes, asked, error)
     curves /= total
+    curves[0, ~curves[1:].any(axis=0)] = 1.0
     # Rounding error alone could make a curve turn back, or leave [0, 1].
     np.minimum.accumulate(curves[0], axis=0, out=curves[0])
     np.maximum.accumulate(curves[1:], axis=1, out=curves[1:])

@@ -13,7 +13,7 @@ from jmstats.arrays import Floats
 from jmstats.core.algebra import congruence
 from jmstats.core.dispersion import ScaleIntegrand, integrate_with_scale
 from jmstats.core.names import random_effect_labels
-from jmstats.core.posterior import integrate
+from jmstats.core.posterior import Integrand, Moments, integrate
 from jmstats.core.quadrature import Accuracy
 from jmstats.data.fingerprint import last_exit
 from jmstats.data.new_data import read_new_study
@@ -26,7 +26,7 @@ from jmstats.prediction.histories import Histories
 from jmstats.prediction.inputs import last_visits, read_landmarks, visit_times, with_entry
 from jmstats.prediction.predictor import Predictor
 
-_ACCURACY = Accuracy(1e-9)
+_ACCURACY, _ROUGH = Accuracy(1e-9), Accuracy(1e-3)
 _STEP = 1e-3  # in standard errors, for the derivatives by the parameters
 
 
@@ -82,29 +82,33 @@ class Effects:
 
 def posterior_effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) -> Effects:
     """Integrate a block's posteriors; with a `law`, also at parameters a little way off."""
-    blocks, values, jumps = predictor.blocks, predictor.values, block.timeline.fitted
-    placement: Any = None
+    blocks, values = predictor.blocks, predictor.values
+    integrand = block.posterior(blocks, values, block.timeline.fitted).integrand
+    # A rough pass finds where the nodes belong, and is fine enough for the derivatives.
+    _, rough = _integrate(integrand, None, _ROUGH)
+    moments, _ = _integrate(integrand, rough, _ACCURACY)
+    mean = values.factor @ moments.mean
+    covariance = congruence(values.factor, moments.second - moments.mean[:, None] * moments.mean)
+    if law is None:
+        return Effects(mean, covariance, np.empty((0, *mean.shape)))
 
-    def moments(accuracy: Accuracy | None) -> tuple[Floats, Floats, Any]:
-        integrand = block.posterior(blocks, values, jumps).integrand
-        if isinstance(integrand, ScaleIntegrand):
-            scaled, used = integrate_with_scale(integrand, placement, accuracy)
-            return scaled.plain.mean, scaled.plain.second, used
-        found, placed = integrate(integrand, placement, accuracy)
-        return found.mean, found.second, placed
-
-    # The variance's nodes are only well placed once its posterior is known.
-    for _ in range(1 + blocks.has_scale):
-        mean, second, placement = moments(_ACCURACY)
-    covariance = congruence(values.factor, second - mean[:, None] * mean)
-    mean = values.factor @ mean
-    slopes = np.empty((0 if law is None else law.root.shape[1], *mean.shape))
-    for number in range(len(slopes)):
-        assert law is not None
-        draw = law.at(_STEP * law.root[:, number])
-        values, jumps = blocks.values(draw), Jumps(block.timeline, draw.log_jumps)
-        slopes[number] = (values.factor @ moments(_ACCURACY)[0] - mean) / _STEP
+    slopes = np.empty((law.root.shape[1], *mean.shape))
+    before = values.factor @ _integrate(integrand, rough, None)[0].mean
+    for slope, direction in zip(slopes, law.root.T, strict=True):
+        draw = law.at(_STEP * direction)
+        values = blocks.values(draw)
+        moved = block.posterior(blocks, values, Jumps(block.timeline, draw.log_jumps)).integrand
+        slope[:] = (values.factor @ _integrate(moved, rough, None)[0].mean - before) / _STEP
     return Effects(mean, covariance, slopes)
+
+
+def _integrate(
+    integrand: Integrand | ScaleIntegrand, placement: Any, accuracy: Accuracy | None
+) -> tuple[Moments, Any]:
+    if isinstance(integrand, Integrand):
+        return integrate(integrand, placement, accuracy)
+    moments, placement = integrate_with_scale(integrand, placement, accuracy)
+    return moments.plain, placement
 
 
 def effects_frame(predictor: Predictor, known: Known) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from jmstats.prediction.segments import Segments
 from jmstats.prediction.values import Blocks
 
 _BLOCK = 8192  # subjects
-_BLOCK_NUMBERS = 400_000  # subjects times the nodes in time
+_BLOCK_NUMBERS = 400_000  # subjects times the nodes in time, or times the pairs of effects
 _TAIL = 2.5  # standard deviations of the random effects out to which segments are tested
 
 
@@ -65,7 +65,9 @@ class Predictor:
             trajectories = Trajectories(self.spec, study.subject_table, ends[0], ends[1])
         for timeline, members in self._by_timeline(trajectories, len(until)):
             nodes = timeline.segments.nodes.ravel()
-            width = min(_BLOCK, max(_BLOCK_NUMBERS // len(nodes), 16))
+            width = min(
+                _BLOCK, max(_BLOCK_NUMBERS // max(len(nodes), self.blocks.n_effects**2), 16)
+            )
             if np.ptp(until):  # a block whose histories end together shares more of its panels
                 members = members[np.argsort(until[members], kind="stable")]
             for subjects in _by_strata(members, strata, width):
