@@ -28,7 +28,7 @@ from jmstats.prediction.landmarks import (
     with_visit_times,
 )
 from jmstats.prediction.predictor import Predictor
-from jmstats.running import Progress
+from jmstats.running import Progress, serial_blas
 
 
 def validate(
@@ -107,7 +107,8 @@ def _out_of_fold(
     """Mark the m subjects whose folds could be refitted, and give their risks (K, T, m)."""
     risks = np.empty((len(study.spec.causes), len(times), len(chosen)))
     scored = np.zeros(len(chosen), bool)
-    with Progress("auto", "Cross-validation", " folds", len(np.unique(folds[chosen]))) as bar:
+    n_folds = len(np.unique(folds[chosen]))
+    with serial_blas, Progress("auto", "Cross-validation", " folds", n_folds) as bar:
         for fold in refit_folds(study, found, predictor.record, folds, chosen):
             own = chosen & fold.held_out
             known, refitted = known_at(study, own, landmark), Predictor(predictor.spec, fold.record)

@@ -105,6 +105,15 @@ def test_the_forest_shows_the_hazard_ratios(res):
     assert [t.get_text() for t in ax.get_yticklabels()] == [res.causes[2], "association: year"]
 
 
+@pytest.mark.filterwarnings("ignore::jmstats.JointModelWarning")
+def test_an_infinite_coefficient_runs_off_the_forest(pbc):
+    long, surv = pbc
+    surv = surv.assign(safe=1 * ((surv.status == 0) & (surv.id % 3 == 0)))
+    formulas = "logbili ~ year", "Surv(years, death) ~ age + safe", "~ 1 | id"
+    (ax,) = jm.JointModel.from_formula(*formulas, long, surv).fit().plot_forest().axes
+    assert ax.get_xlim()[0] > 0.5 and "<" in [line.get_marker() for line in ax.lines]
+
+
 def test_the_patient_plot_shows_the_predictions_and_no_later_visit(res, tables):
     marker, risk = draw(res, "prediction", tables).axes
     long, surv = (table[table.id == 2] for table in tables)
@@ -131,6 +140,14 @@ def test_calibration_shows_the_risk_groups(res):
     table = res.accuracy(landmark=5, times=8, n_groups=4).query("group > 0 and cause == 2")
     ax = res.plot_calibration(landmark=5, times=8, n_groups=4).axes[1]
     assert_allclose(ax.lines[0].get_xydata(), table.estimate.to_numpy().reshape(4, 2))
+
+
+@pytest.mark.filterwarnings("error")
+def test_calibration_is_drawn_when_a_time_has_no_groups(res):
+    with pytest.warns(jm.JointModelWarning, match="at time 20"):
+        figure = res.plot_calibration(landmark=5, times=[8, 20])
+    figure.canvas.draw()
+    assert [len(line.get_xdata()) for line in figure.axes[0].lines[:2]] == [5, 0]
 
 
 def test_diagnostics_show_the_residuals_and_the_mean_prediction(res, tables):

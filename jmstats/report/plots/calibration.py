@@ -38,7 +38,7 @@ def plot_calibration(
             look = canvas.style(number)
             panel.vlines(predicted, lower, upper, color=look.colour, linewidth=1, alpha=0.6)
             (line,) = panel.plot(predicted, observed, color=look.colour, linewidth=1, clip_on=False)
-            line.set(marker=look.symbol, markersize=5, linestyle=look.dashes)
+            line.set(marker=look.symbol, markersize=5, linestyle=look.dashes, in_layout=False)
             entries.append((line, f"at {clock} = {time:g}"))
             top = np.nanmax(np.r_[top, predicted, upper])
         top = min(1.06 * top, 1.0) or 1.0

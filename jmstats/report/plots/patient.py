@@ -86,7 +86,7 @@ def plot_prediction(
         panel.axvline(now, color=canvas.GREY, linestyle=":", linewidth=1.2)
         canvas.name_panel(
             panel,
-            title="" if m else f"{spec.id_name} {study.ids[0]}: visits up to {now:g}",
+            title="" if m else f"{spec.id_name} {study.ids[0]}: visits up to the landmark {now:g}",
             x=(spec.time_name or "") if m == n_markers - 1 else "",
             y=name,
         )
