@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -86,7 +87,8 @@ class JointModel:
             The random effects and the subject's id, `"~ year | id"`, or a list, one for each
             marker. `||` makes them uncorrelated.
         data
-            A row for each visit: a pandas or polars frame, or an Arrow table.
+            A row for each visit: a pandas or polars frame, or an Arrow table. With a Dask frame,
+            the rows stay on the workers and the fit runs there.
         surv_data
             A row for each subject, or for each interval. Without it the survival columns are in
             `data`, repeated on a subject's rows.
@@ -104,19 +106,22 @@ class JointModel:
         context
             Variables and functions for the formulas. By default the caller's.
         """
-        study = read_study(
-            long_formula,
-            surv_formula,
-            random,
-            data,
-            surv_data,
-            time=time,
-            variance_formula=variance_formula,
-            association=association,
-            censor=censor,
-            missing=missing,
-            context=callers_variables() if context is None else context,
-        )
+        arguments: dict[str, Any] = {
+            "long_formula": long_formula,
+            "surv_formula": surv_formula,
+            "random": random,
+            "time": time,
+            "variance_formula": variance_formula,
+            "association": association,
+            "censor": censor,
+            "missing": missing,
+            "context": callers_variables() if context is None else context,
+        }
+        if _is_dask(data) or _is_dask(surv_data):
+            from jmstats.distributed.model import DaskModel
+
+            return DaskModel(data, surv_data, arguments)
+        study = read_study(data=data, surv_data=surv_data, **arguments)
         return cls(study.spec, study)
 
     def __repr__(self) -> str:
@@ -150,6 +155,7 @@ class JointModel:
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | str = "auto",
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> JointResults:
         """Find the maximum of the likelihood.
 
@@ -173,9 +179,16 @@ class JointModel:
             Threads for a large cohort; by default the cores at hand. No result depends on it.
         progress
             `"auto"` shows a bar in a terminal or notebook once the fit proves long.
+        checkpoint
+            For Dask frames: a file to write the fit's progress to, and to resume from if it exists.
         """
         from jmstats.results import results_at
 
+        if checkpoint is not None:
+            raise JointModelError(
+                "checkpoint is for fits to Dask frames. To go on from a fit in memory, pass "
+                "start_params=res.params."
+            )
         study, cohort = self._data("fit")
         options = read_options(cohort, method, quadpoint, tol, maxiter)
         covariance = read_covariance(study, cov_type, cov_kwds, n_jobs=n_jobs, progress=progress)
@@ -190,7 +203,7 @@ class JointModel:
         workers = min(count_workers(n_jobs), len(likelihood.blocks))
         with threads(workers) as mapper:
             with Progress(progress, "Fitting", " passes") as bar:
-                log = Log(options.maxiter, lambda step: bar.advance(_describe(step)))
+                log = Log(options.maxiter, lambda step: bar.advance(describe_step(step)))
                 found = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
             convergence = diagnose(found, self._parameters, options, log.steps)
             for note in convergence.notes:
@@ -206,6 +219,10 @@ class JointModel:
         return self._study, self._cohort
 
 
-def _describe(step: Step) -> str:
+def _is_dask(table: Any) -> bool:
+    return isinstance(table, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
+
+
+def describe_step(step: Step) -> str:
     away = f", {step.distance:.2g} SE from the maximum" if np.isfinite(step.distance) else ""
     return f"log-likelihood {step.llf:.3f}{away}"

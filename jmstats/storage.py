@@ -10,10 +10,10 @@ import os
 import shutil
 import uuid
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import UnionType
-from typing import Any, BinaryIO, Literal, Union, get_args, get_origin, get_type_hints
+from typing import IO, Any, BinaryIO, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -29,9 +29,22 @@ _LARGEST_RATIO = 100  # leaves room for an archive that was compressed by hand
 _NOT_FINITE = ("nan", "inf", "-inf")
 
 
+class Pieces:
+    """An array that is written as its consecutive pieces arrive, once, and is never whole."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, pieces: Iterable[Any]) -> None:
+        self.shape, self.dtype, self.pieces = shape, np.dtype(dtype), pieces
+
+    def write(self, file: IO[bytes]) -> None:
+        header = {"descr": self.dtype.str, "fortran_order": False, "shape": self.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for piece in self.pieces:
+            file.write(np.asarray(piece, self.dtype).tobytes())
+
+
 def write_fit(path: str | os.PathLike[str], spec: Specification, record: FitRecord) -> None:
     """Write a fit to `path`. A failure leaves whatever was there untouched."""
-    arrays: dict[str, bytes] = {}
+    arrays: dict[str, bytes | Pieces] = {}
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -40,9 +53,17 @@ def write_fit(path: str | os.PathLike[str], spec: Specification, record: FitReco
     }
     members = {_DOCUMENT: json.dumps(document, indent=1, allow_nan=False).encode(), **arrays}
     # Learn now, while the fit is still in memory, if it could not be read back.
-    _check(spec, _decode(document["record"], FitRecord, members, "record"))
+    at_hand = {
+        name: _npy(np.empty((*c.shape[:-1], 0), c.dtype)) if isinstance(c, Pieces) else c
+        for name, c in arrays.items()
+    }
+    _check(spec, _decode(document["record"], FitRecord, at_hand, "record"))
+    write_archive(path, members)
 
-    target = Path(os.path.realpath(_as_path(path)))  # through a link, not over it
+
+def write_archive(path: str | os.PathLike[str], members: Mapping[str, bytes | Pieces]) -> None:
+    """Write an uncompressed zip archive beside `path`, and then rename it."""
+    target = Path(os.path.realpath(as_path(path)))  # through a link, not over it
     partial = target.parent / f".jmstats-{uuid.uuid4().hex}.tmp"
     try:
         with open(partial, "xb") as file:
@@ -51,7 +72,11 @@ def write_fit(path: str | os.PathLike[str], spec: Specification, record: FitReco
             with zipfile.ZipFile(file, "w") as archive:
                 for name, content in members.items():
                     # A bare ZipInfo has a fixed date, so one fit always gives the same bytes.
-                    archive.writestr(zipfile.ZipInfo(name), content)
+                    if isinstance(content, Pieces):
+                        with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+                            content.write(member)
+                    else:
+                        archive.writestr(zipfile.ZipInfo(name), content)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
@@ -66,8 +91,8 @@ def read_fit(
     path: str | os.PathLike[str], context: Mapping[str, Any] | None = None
 ) -> tuple[Specification, FitRecord]:
     """Read and check a fit. Its formulas may call only the package's transforms and `context`."""
-    name = repr(str(_as_path(path)))
-    with open(_as_path(path), "rb") as file:
+    name = repr(str(as_path(path)))
+    with open(as_path(path), "rb") as file:
         document, members = _open(file, name)
     try:
         record = _decode(document["record"], FitRecord, members, "record")
@@ -83,7 +108,7 @@ def read_fit(
     return spec, record
 
 
-def _as_path(path: str | os.PathLike[str]) -> Path:
+def as_path(path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise JointModelError(f"path must be a file name or a Path, not a {type(path).__name__}.")
     return Path(os.path.expanduser(path))
@@ -128,14 +153,19 @@ def _open(file: BinaryIO, name: str) -> tuple[dict[str, Any], dict[str, bytes]]:
     return document, members
 
 
-def _encode(value: Any, arrays: dict[str, bytes]) -> Any:
+def _npy(array: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def _encode(value: Any, arrays: dict[str, bytes | Pieces]) -> Any:
     """Turn `value` into strict JSON, moving its arrays to `arrays`."""
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, np.ndarray):
-        name, buffer = f"arrays/{len(arrays)}.npy", io.BytesIO()
-        np.save(buffer, value, allow_pickle=False)
-        arrays[name] = buffer.getvalue()
+    if isinstance(value, np.ndarray | Pieces):
+        name = f"arrays/{len(arrays)}.npy"
+        arrays[name] = value if isinstance(value, Pieces) else _npy(value)
         return {"$array": name}
     if isinstance(value, Mapping):
         return {key: _encode(item, arrays) for key, item in value.items()}

@@ -8,12 +8,15 @@ direction enters the information only as its square, so few rounds are needed.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jmstats.arrays import Floats
 from jmstats.core.driver import Maximum
+from jmstats.core.estep import Likelihood, Pass
 from jmstats.core.layout import split_baselines
 from jmstats.core.profile import baseline_scores, breslow_response, detail_of
 
@@ -29,40 +32,58 @@ class Curvature:
 
 
 def observed_curvature(found: Maximum) -> Curvature:
+    first = first_directions(found.likelihood, found.state)
+    information, directions = profile_information(found, first, np.array)
+    return Curvature(information, directions[:, len(directions) :])
+
+
+def first_directions(likelihood: Likelihood, state: Pass) -> Floats:
+    """Each parameter's axis with the M-step's response: (P, P + event times)."""
+    size = likelihood.layout.size
+    directions = np.hstack([np.eye(size), breslow_response(likelihood, state)])
+    directions[likelihood.layout.factor, size:] = 0.0  # here L moves with u fixed, not b
+    return directions
+
+
+def profile_information(
+    found: Maximum, directions: Floats, stack: Callable[[list[Any]], Any]
+) -> tuple[Floats, Floats]:
+    """Improve `first_directions`, and return the information (P, P) along them, and them.
+
+    `stack` makes a matrix of points, of which only its rows and products are used.
+    """
     likelihood, state, metric = found.likelihood, found.state, found.metric
     size = likelihood.layout.size
     base = likelihood.evaluate(state.point, state, adapt=False).gradient
 
-    def curve(directions: Floats) -> Floats:
+    def curve(directions: Floats) -> Any:
         """Multiply directions (D, P + event times) by minus the Hessian."""
-        products = np.empty(directions.shape)
-        for direction, out in zip(directions, products, strict=True):
-            step = _STEP * likelihood.cohort.n_subjects**0.5 / metric.length(direction)
+        products = []
+        for direction in directions:
+            step = _STEP * likelihood.n_subjects**0.5 / metric.length(direction)
             moved = likelihood.evaluate(state.point + step * direction, state, adapt=False)
-            np.divide(base - moved.gradient, step, out=out)
-        return products
+            products.append((base - moved.gradient) / step)
+        return stack(products)
 
-    directions = np.hstack([np.eye(size), breslow_response(likelihood, state)])
-    directions[likelihood.layout.factor, size:] = 0.0  # here L moves with u fixed, not b
     products = curve(directions)
     yardstick = np.linalg.cholesky(metric.inverse[:size, :size]).T
     on_baselines = metric.given_parameters()
-    searched = searched_products = np.zeros((0, len(state.point)))
+    searched = searched_products = stack([])
     for rounds in range(_MOST_ROUNDS + 1):
-        corrections = np.array([on_baselines.solve(row) for row in products])
+        corrections = stack([on_baselines.solve(row) for row in products])
         remainder = corrections @ products.T
         shares, vectors = np.linalg.eigh(yardstick @ remainder @ yardstick.T)
         if rounds == _MOST_ROUNDS or shares[-1] < _REMAINDER:
             break
         worst = shares > _REMAINDER / 4
         fresh = (vectors[:, worst] / np.sqrt(shares[worst])).T @ yardstick @ corrections
-        searched = np.vstack([searched, fresh])
-        searched_products = np.vstack([searched_products, curve(fresh)])
+        searched = stack([*searched, *fresh])
+        searched_products = stack([*searched_products, *curve(fresh)])
         amounts = np.linalg.lstsq(searched @ searched_products.T, searched @ products.T, 1e-6)[0]
         directions -= amounts.T @ searched
         products -= amounts.T @ searched_products
     information = directions @ products.T - remainder
-    return Curvature((information + information.T) / 2, (directions - corrections)[:, size:])
+    return (information + information.T) / 2, directions - corrections
 
 
 def efficient_scores(found: Maximum, curvature: Curvature) -> Floats:

@@ -3,6 +3,10 @@
 No step may lower the likelihood, which keeps the fit away from saddle points. It stops when the
 step to the maximum is shorter than `tol` standard errors under a finer rule of integration than
 the one that led there.
+
+The driver never looks inside a point or a gradient: it only adds them, scales them and takes inner
+products. Of a likelihood it uses `evaluate`, `rule`, `with_rule` and `n_subjects`, and of a metric
+`solve` and `length`. So it also climbs a likelihood whose subjects are on other machines.
 """
 
 from __future__ import annotations
@@ -10,6 +14,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +59,16 @@ class Maximum:
         return replace(self, likelihood=replace(self.likelihood, mapper=mapper))
 
 
+class Moves(NamedTuple):
+    """What the driver makes of a likelihood and a pass with detail."""
+
+    em_step: Callable[[Any, Any], Any]
+    metric_at: Callable[[Any, Any, Any], Any]
+
+
+_IN_MEMORY = Moves(em_step, Metric.at)
+
+
 class _Secants:
     """Recent steps and the changes of the gradient over them (limited-memory BFGS)."""
 
@@ -81,9 +96,14 @@ class _Secants:
 
 class _Search:
     def __init__(
-        self, likelihood: Likelihood, state: Pass, maxiter: int, report: Callable[[Step], None]
+        self,
+        likelihood: Likelihood,
+        state: Pass,
+        maxiter: int,
+        report: Callable[[Step], None],
+        moves: Moves,
     ) -> None:
-        self.likelihood, self.state = likelihood, state
+        self.likelihood, self.state, self.moves = likelihood, state, moves
         self.passes_left, self.report = maxiter, report
         self.secants = _Secants(len(state.point))
         self.metric: Metric | None = None
@@ -121,7 +141,7 @@ class _Search:
         before = self.state
         try:
             with np.errstate(all="ignore"):
-                step = em_step(self.likelihood, before) - before.point
+                step = self.moves.em_step(self.likelihood, before) - before.point
         except np.linalg.LinAlgError:
             return 0.0
         for share in (1.0, 0.3, 0.05)[: max(self.passes_left, 0)]:
@@ -135,7 +155,8 @@ class _Search:
         """Return the step to the maximum, and the distance there."""
         if self.metric is None or self.travelled > _METRIC_RANGE:
             self.ensure_detail()
-            self.metric, self.travelled = Metric.at(self.likelihood, self.state, self.metric), 0.0
+            self.metric = self.moves.metric_at(self.likelihood, self.state, self.metric)
+            self.travelled = 0.0
         direction = self.secants.direction(self.state.gradient, self.metric)
         # The first is in the metric's standard errors, the second in the observed curvature's.
         rise = max(float(direction @ self.state.gradient), 0.0)
@@ -145,7 +166,7 @@ class _Search:
 
     def quasi_newton(self, direction: Floats, full_length: float, detail: bool) -> bool:
         """Step along `direction`, backing off until the likelihood rises."""
-        before, n_subjects = self.state, self.likelihood.cohort.n_subjects
+        before, n_subjects = self.state, self.likelihood.n_subjects
         rule = self.likelihood.rule
         noise = n_subjects * (rule.error if isinstance(rule, Accuracy) else 1e-10)
         share = min(self.stretch, _LONGEST_STEP * n_subjects**0.5 / full_length)
@@ -187,6 +208,7 @@ def maximize(
     near: bool = False,
     rough: bool = False,
     metric: Metric | None = None,
+    moves: Moves = _IN_MEMORY,
 ) -> Maximum:
     """Climb from a pass with a finite likelihood, in at most `maxiter` passes with that one.
 
@@ -194,13 +216,13 @@ def maximize(
     seeks a start for another, skips the check with more nodes. A search that goes on from another
     takes over its `metric`.
     """
-    search = _Search(likelihood, state, maxiter, report)
+    search = _Search(likelihood, state, maxiter, report, moves)
     if metric is not None:
         search.metric, search.travelled, search.unreported = metric, 0.0, ""
     else:
         search.passes_left -= 1
     for _ in range(0 if near else _MOST_EM_STEPS):
-        if search.em() < _EM_GAIN * likelihood.cohort.n_subjects:
+        if search.em() < _EM_GAIN * likelihood.n_subjects:
             break
 
     checks = failures = 0

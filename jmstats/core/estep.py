@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats
 from jmstats.core.algebra import mix
 from jmstats.core.dispersion import ScaleIntegrand, integrate_with_scale
@@ -84,6 +85,11 @@ class Likelihood:
         width = layout.n_effects * (layout.n_effects + n_terms) * (4 if layout.has_scale else 1)
         n_blocks = -(-n // max(_BLOCK_NUMBERS // width, 256))
         return tuple(slice(i * n // n_blocks, (i + 1) * n // n_blocks) for i in range(n_blocks))
+
+    @property
+    def n_subjects(self) -> int:
+        """In the whole cohort, if `cohort` is one part of it."""
+        return pooling.total(self.cohort.n_subjects)
 
     def with_rule(self, rule: Accuracy | FixedRule) -> Likelihood:
         return replace(self, rule=rule)

@@ -208,8 +208,12 @@ def _at(likelihood: Likelihood, parameters: Floats) -> Pass:
 def _finite(likelihood: Likelihood, point: Floats) -> Pass:
     state = likelihood.evaluate(point, detail=True)
     if not np.isfinite(state.llf):
-        raise JointModelError(
-            "The likelihood cannot be computed at the starting values. Leave out start_params if "
-            "you gave them, and look for extreme values in the covariates and offsets."
-        )
+        raise unusable_start()
     return state
+
+
+def unusable_start() -> JointModelError:
+    return JointModelError(
+        "The likelihood cannot be computed at the starting values. Leave out start_params if "
+        "you gave them, and look for extreme values in the covariates and offsets."
+    )

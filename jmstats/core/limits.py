@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.core.driver import Maximum
 from jmstats.core.profile import cox_information, detail_of
 
@@ -58,7 +59,7 @@ def _degenerate_variances(found: Maximum) -> tuple[tuple[int, ...], tuple[int, .
     zero = []
     # An effect's signal is its variance over the noise in one subject's estimate of it. One
     # below about half its own standard error cannot be told from none.
-    no_signal = (0.5 / cohort.n_subjects) ** 0.5
+    no_signal = (0.5 / found.likelihood.n_subjects) ** 0.5
     precision = np.eye(layout.n_effects)  # of the working b, from a typical subject's visits
     for marker, scale, part, effects in zip(
         cohort.markers, working.scale, layout.scale, layout.effects, strict=True
@@ -68,9 +69,9 @@ def _degenerate_variances(found: Maximum) -> tuple[tuple[int, ...], tuple[int, .
         if variance is not None:
             precision[0, 0] = counts.mean() / 2
             log_variance = np.mean(variance.offset) + scale @ variance.design.mean(axis=1)
-        elif scores[part.start] @ scores[part.start] < _NO_INFORMATION:
+        elif pooling.total(scores[part.start] @ scores[part.start]) < _NO_INFORMATION:
             zero.append(part.start)
-        weight = np.exp(-log_variance) * counts.mean()
+        weight = np.exp(-log_variance) * pooling.mean(counts)
         precision[effects, effects] *= weight
 
     root = layout.effect_map @ working.factor

@@ -13,6 +13,7 @@ from functools import reduce
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats, Ints
 from jmstats.core.estep import Likelihood, Pass
 from jmstats.core.layout import split_baselines
@@ -26,8 +27,10 @@ _EVENTS_PER_SHAPE = 15
 
 def rank_polynomials(stratum: Ints, events: Floats | Ints, size: int) -> Floats:
     """Legendre polynomials (size, E) in the share of its stratum's events before each time."""
-    totals = np.bincount(stratum, events)
+    own = np.bincount(stratum, events, minlength=1)
+    totals = pooling.total(own)
     before = np.cumsum(events) - events / 2 - (np.cumsum(totals) - totals)[stratum]
+    before += pooling.earlier(own.sum())
     return np.polynomial.legendre.legvander(2 * before / totals[stratum] - 1, size - 1).T
 
 
@@ -40,10 +43,11 @@ class Shapes:
 
     @classmethod
     def of(cls, sets: RiskSets) -> Shapes:
-        wanted = 1 + len(sets.failed) // _EVENTS_PER_SHAPE
-        size = min(_MOST_SHAPES, wanted, int(np.bincount(sets.stratum).max()))
+        wanted = 1 + pooling.total(len(sets.failed)) // _EVENTS_PER_SHAPE
+        n_times = pooling.total(np.bincount(sets.stratum, minlength=1))
+        size = min(_MOST_SHAPES, wanted, int(n_times.max()))
         polynomials = rank_polynomials(sets.stratum, sets.events, size)
-        values, vectors = np.linalg.eigh((polynomials * sets.events) @ polynomials.T)
+        values, vectors = np.linalg.eigh(pooling.total((polynomials * sets.events) @ polynomials.T))
         kept = values > 1e-8 * values[-1]
         on_polynomials = (vectors[:, kept] / np.sqrt(values[kept])).T
         return cls(on_polynomials @ polynomials, on_polynomials)
@@ -74,13 +78,13 @@ class Metric:
             joined = np.concatenate([ones, scores[:, block], *(part[:, block] for part in along)])
             return joined @ joined.T
 
-        sums = reduce(np.add, likelihood.mapper(block_sums, likelihood.blocks))
-        information = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / cohort.n_subjects
+        sums = pooling.total(reduce(np.add, likelihood.mapper(block_sums, likelihood.blocks)))
+        information = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / likelihood.n_subjects
 
         # Few subjects give a noisy or singular matrix, and a parameter at a limit has no score.
         size = len(information)
         floor = np.where(np.arange(size) < len(scores), 0.5, 0.01)
-        shrinkage = min(1.0, (size / cohort.n_subjects) ** 2)
+        shrinkage = min(1.0, (size / likelihood.n_subjects) ** 2)
         padding = shrinkage * np.diag(information) + floor
         information += np.diag(padding)
         return cls(cohort, shapes, information, np.linalg.inv(information), padding)
@@ -99,7 +103,10 @@ class Metric:
         smooth = np.concatenate(
             [
                 gradient[:size],
-                *(s.values @ part for s, part in zip(self.shapes, parts, strict=True)),
+                *(
+                    pooling.total(s.values @ part)
+                    for s, part in zip(self.shapes, parts, strict=True)
+                ),
             ]
         )
         solved = self.inverse @ smooth
@@ -118,8 +125,8 @@ class Metric:
         smooth, rough = [step[: len(step) - sum(map(len, parts))]], 0.0
         for shapes, sets, part in zip(self.shapes, self.cohort.risk_sets, parts, strict=True):
             weighted = part * sets.events
-            smooth.append(shapes.values @ weighted)
-            rough += float(weighted @ part - smooth[-1] @ smooth[-1])
+            smooth.append(pooling.total(shapes.values @ weighted))
+            rough += float(pooling.total(weighted @ part) - smooth[-1] @ smooth[-1])
         joined = np.concatenate(smooth)
         smooth_square = joined @ self.information @ joined
         if not padded:

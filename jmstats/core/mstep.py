@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats
 from jmstats.core.estep import Likelihood, Pass
 from jmstats.core.layout import split_baselines
@@ -28,14 +29,15 @@ def em_step(likelihood: Likelihood, state: Pass) -> Floats:
     _update_coefficients(likelihood, state, point)
 
     for marker, part in zip(cohort.markers, layout.scale, strict=True):
-        step = 2 * state.gradient[part] / marker.products[0, 0].sum()
+        step = 2 * state.gradient[part] / pooling.total(marker.products[0, 0].sum())
         if marker.variance is None:
             point[part] += np.log1p(step)
         else:
             point[part] += step / max(1.0, float(np.linalg.norm(step)))
 
     # Σ becomes the mean of E[bb'], with ν kept.
-    second = (detail.covariance.sum(axis=2) + detail.mean @ detail.mean.T) / cohort.n_subjects
+    second = pooling.total(detail.covariance.sum(axis=2) + detail.mean @ detail.mean.T)
+    second /= likelihood.n_subjects
     root = np.linalg.cholesky(np.diag(np.diag(second)) if layout.diagonal else second)
     working = layout.split(point)
     point[layout.factor] = (working.factor @ root)[layout.free]
@@ -56,7 +58,8 @@ def _update_coefficients(likelihood: Likelihood, state: Pass, point: Floats) -> 
     for cause, log_jumps in enumerate(split_baselines(point, cohort)):
         cox = cox_information(likelihood, state, cause)
         information += cox.directions.T @ cox.curvature @ cox.directions
-        score -= cox.means @ split_baselines(state.gradient, cohort)[cause] @ cox.directions
+        on_jumps = split_baselines(state.gradient, cohort)[cause]
+        score -= pooling.total(cox.means @ on_jumps) @ cox.directions
         responses.append((log_jumps, cox))
 
     hazard_part = np.r_[layout.hazard[0].start : layout.association.stop]
@@ -75,7 +78,7 @@ def _fixed_information(likelihood: Likelihood, state: Pass, m: int) -> Floats:
     marker, working = likelihood.cohort.markers[m], likelihood.layout.split(state.point)
     variance = marker.variance
     if variance is None:
-        n_rows = marker.products[0, 0].sum()
+        n_rows = pooling.total(marker.products[0, 0].sum())
         return n_rows * np.exp(-working.scale[m][0]) * np.eye(len(working.fixed[m]))
     detail, spread = detail_of(state), working.factor[0, 0]
     own = spread * (spread * detail.covariance[0, 0] / 2 - detail.mean[0])

@@ -8,6 +8,7 @@ from functools import reduce
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats
 from jmstats.core.estep import Detail, Likelihood, Pass
 from jmstats.core.layout import split_baselines
@@ -74,7 +75,9 @@ def cox_information(likelihood: Likelihood, state: Pass, cause: int) -> CoxInfor
         loadings = np.array([f.loadings[node] for f in features])
         spread = detail_of(state).covariance @ cohort.runs.total(row)
         curvature += (tilted * row) @ tilted.T + loadings @ spread @ loadings.T
-    return CoxInformation(np.array([f.direction for f in features]), means, curvature)
+    return CoxInformation(
+        np.array([f.direction for f in features]), means, pooling.total(curvature)
+    )
 
 
 def baseline_scores(
@@ -127,4 +130,4 @@ def outer_product_of_scores(likelihood: Likelihood, state: Pass) -> Floats:
             scores = scores - directions @ [along[block] for _, along in corrections]
         return scores @ scores.T
 
-    return reduce(np.add, likelihood.mapper(block_sum, likelihood.blocks))
+    return pooling.total(reduce(np.add, likelihood.mapper(block_sum, likelihood.blocks)))

@@ -1,13 +1,15 @@
 """The paper's linear scans (section 2.2), for rows in any order.
 
 A hazard that follows a trajectory is interpolated between J times. `grid` (J, E) then holds
-their weights at the event times. Otherwise it is None and J is 1.
+their weights at the event times. Otherwise it is None and J is 1. In one part of a cohort that is
+split by time, a scan goes on from the total of the parts before or after it.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats
 from jmstats.data.risk_sets import RiskSets
 
@@ -18,7 +20,7 @@ def accumulate(jumps: Floats, grid: Floats | None) -> Floats:
     totals = np.empty((*weighted.shape[:-1], weighted.shape[-1] + 1))
     totals[..., 0] = 0.0
     np.cumsum(weighted, axis=-1, out=totals[..., 1:])
-    return totals
+    return pooling.carry(totals)
 
 
 def accrued(totals: Floats, sets: RiskSets, rows: slice = slice(None)) -> Floats:
@@ -35,5 +37,5 @@ def risk_set_sums(values: Floats, sets: RiskSets, grid: Floats | None) -> Floats
     leaving = np.array([np.bincount(sets.upto, row, size) for row in values])
     if sets.since is not None:
         leaving -= [np.bincount(sets.since, row, size) for row in values]
-    sums = np.cumsum(leaving[:, :0:-1], axis=1)[:, ::-1]
+    sums = pooling.carry(np.cumsum(leaving[:, ::-1], axis=1), backwards=True)[:, ::-1][:, 1:]
     return sums[0] if grid is None else np.einsum("je,je->e", sums, grid)

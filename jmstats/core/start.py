@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats
 from jmstats.core.estep import Likelihood
 from jmstats.core.layout import Layout, split_baselines
@@ -55,7 +56,8 @@ def carry_over(point: Floats, source: Cohort, target: Likelihood) -> Floats:
     """
     layout = target.layout
     moved = with_baselines(target, point[: layout.size])
-    crude = _crude_log_jumps(source, layout, point)
+    with pooling.within(None):  # the source is whole, even if the target is a part
+        crude = _crude_log_jumps(source, layout, point)
     span = 2 * np.abs(np.concatenate([source.exit, target.cohort.exit])).max() + 1
     for k, log_jumps in enumerate(split_baselines(moved, target.cohort)):
         old, new = source.risk_sets[k], target.cohort.risk_sets[k]

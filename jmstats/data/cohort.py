@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats, Ints
 from jmstats.data.paths import Paths
 from jmstats.data.ragged import OneEach, Ragged
@@ -136,7 +137,7 @@ def _working_design(rows: HazardRows) -> HazardDesign:
 
 def _centre(columns: Floats, stratum: Ints | None) -> tuple[Floats, Floats]:
     if stratum is None:
-        means = columns.mean(axis=1, keepdims=True)
+        means = pooling.mean(columns)[:, None]
         return columns - means, means
     sizes = np.maximum(np.bincount(stratum), 1)
     sums = np.reshape([np.bincount(stratum, column) for column in columns], (-1, len(sizes)))

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats
 
 
 def standardize(columns: Floats) -> tuple[Floats, Floats, Floats]:
     """Centre and scale columns (c, N). Return them with their means (c,) and spreads (c,)."""
-    centre = columns.mean(axis=1)
+    centre = pooling.mean(columns)
     centred = columns - centre[:, None]
-    spread = np.sqrt(np.einsum("cn,cn->c", centred, centred) / columns.shape[1])
+    squares = pooling.total(np.einsum("cn,cn->c", centred, centred))
+    spread = np.sqrt(squares / pooling.total(columns.shape[1]))
     spread[spread == 0] = 1.0
     centred *= (1.0 / spread)[:, None]
     return centred, centre, spread
@@ -34,7 +36,7 @@ def whiten(columns: Floats) -> tuple[Floats, Floats]:
     centred, centre, spread = standardize(columns)
     size, n_rows = columns.shape
     moments = np.eye(size + 1)
-    moments[1:, 1:] = centred @ centred.T / n_rows
+    moments[1:, 1:] = pooling.total(centred @ centred.T) / pooling.total(n_rows)
     mixture = np.vstack([centre, np.diag(spread)])
     transform = whitening(moments, mixture)
     mixed = mixture @ transform

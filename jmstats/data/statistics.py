@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats, Ints
 from jmstats.data.ragged import Ragged
 from jmstats.data.rows import MarkerRows
@@ -81,18 +82,18 @@ class MarkerStatistics:
 
 def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> MarkerStatistics:
     """Reduce the rows, in any order, to statistics in the order of the subjects' numbers."""
-    n_rows = len(rows.response)
+    n_rows = pooling.total(len(rows.response))
     moving, steady, fixed_places, random_places = _sort_columns(rows, n_subjects)
     size = len(moving) + 2
-    varying, centre, spread = standardize(np.reshape(moving, (len(moving), n_rows)))
+    varying, centre, spread = standardize(np.reshape(moving, (len(moving), len(rows.response))))
     products = np.zeros((size, size, n_subjects))
     products[0, 0] = counts = np.bincount(rows.subject, minlength=n_subjects)
     for last in range(1, size - 1):
         _add_products(products, varying[:last], rows.subject)
 
-    steady_centre = steady @ counts / n_rows
+    steady_centre = pooling.total(steady @ counts) / n_rows
     steady -= steady_centre[:, None]
-    steady_spread = np.sqrt(steady**2 @ counts / n_rows)
+    steady_spread = np.sqrt(pooling.total(steady**2 @ counts) / n_rows)
     steady /= steady_spread[:, None]
 
     # The standardised columns S = (1, varying, steady), and X and Z as mixtures of them.
@@ -110,10 +111,10 @@ def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> Ma
 
     totals = np.bincount(rows.subject, rows.response, n_subjects)
     with_response = np.concatenate([[totals.sum()], varying @ rows.response, steady @ totals])
-    origin = fixed_map @ (with_response @ fixed) / n_rows
+    origin = fixed_map @ (pooling.total(with_response) @ fixed) / n_rows
     residual = rows.response - origin @ rows.fixed
-    unit = float(np.sqrt(residual @ residual / n_rows))
-    if unit <= 1e-13 * np.sqrt(rows.response @ rows.response / n_rows):
+    unit = float(np.sqrt(pooling.total(residual @ residual) / n_rows))
+    if unit <= 1e-13 * np.sqrt(pooling.total(rows.response @ rows.response) / n_rows):
         raise JointModelError(
             "The marker is constant, or an exact function of its covariates, so it has no "
             "variation to model. Check the response, and that it is not also on the right of ~."
@@ -153,7 +154,7 @@ def _moments(products: Floats, steady: Floats) -> Floats:
     moments[:size, size:] = products[0, :-1] @ steady.T
     moments[size:, :size] = moments[:size, size:].T
     moments[size:, size:] = (steady * counts) @ steady.T
-    return moments / max(counts.sum(), 1.0)
+    return pooling.total(moments) / max(pooling.total(counts.sum()), 1.0)
 
 
 def _sort_columns(
@@ -166,10 +167,10 @@ def _sort_columns(
     moving: list[Floats] = []
 
     def place(column: Floats) -> int:
-        if _equal(column, np.broadcast_to(column[0], column.shape)):
+        if _is_constant(column):
             return 0
         for number, known in enumerate(moving, 1):
-            if _equal(column, known):
+            if pooling.everywhere(_equal(column, known)):
                 return number
         moving.append(column)
         return len(moving)
@@ -192,14 +193,19 @@ def _equal(first: Floats, second: Floats) -> bool:
     return np.array_equal(first[:_GLANCE], second[:_GLANCE]) and np.array_equal(first, second)
 
 
+def _is_constant(column: Floats) -> bool:
+    alike = pooling.everywhere(_equal(column, np.broadcast_to(column[:1], column.shape)))
+    return alike and len(set(pooling.extremes(column[:1]))) == 1
+
+
 def _by_subject(column: Floats, subject: Ints, n_subjects: int) -> Floats | None:
     """Return each subject's value, if the column varies between subjects and never within."""
+    if _is_constant(column):
+        return None
     values = np.zeros(n_subjects)
     for part in (slice(_GLANCE), slice(None)):
-        if _equal(column, np.broadcast_to(column[0], column.shape)):
-            return None
         values[subject[part]] = column[part]
-        if not np.array_equal(values[subject[part]], column[part]):
+        if not pooling.everywhere(np.array_equal(values[subject[part]], column[part])):
             return None
     return values
 
@@ -208,7 +214,8 @@ def _mixture(places: list[int], centre: Floats, spread: Floats, columns: Floats)
     """Write each of the user's columns in terms of the standardised ones."""
     mixture = np.zeros((len(centre), len(places)))
     mixture[places, range(len(places))] = spread[places]
-    mixture[0] = np.where(np.equal(places, 0), columns[:, 0], centre[places])
+    constants = pooling.greatest(columns[:, :1].max(axis=1, initial=-np.inf))
+    mixture[0] = np.where(np.equal(places, 0), constants, centre[places])
     return mixture
 
 

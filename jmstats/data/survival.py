@@ -306,7 +306,7 @@ def _interval_times(
         np.full(len(position), np.nan) if distinct.exit is None else distinct.exit[chosen].copy()
     )
     if distinct.entry is None:
-        if pooling.is_split():  # close times are merged once they lie in one part
+        if outcomes and pooling.is_split():  # close times are merged once they lie in one part
             return None, exit_
         if outcomes:
             return None, times.merge_close(exit_, read.tolerance)

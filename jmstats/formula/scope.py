@@ -134,6 +134,10 @@ class Scope:
         )
         return scope
 
+    def names(self) -> dict[str, Any]:
+        """The caller's names and their values."""
+        return dict(self._context)
+
     def _needed(self) -> dict[str, Any]:
         """The context, less the variables that a column hid or that were only summarised."""
         usage = self.usage

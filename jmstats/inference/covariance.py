@@ -25,7 +25,7 @@ def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
     information = outer_product_of_scores(found.likelihood, found.state)
     inverse, lost = _invert(found, information, _SINGULAR_SCORES)
     notes = _note("The outer product of the scores is singular", lost, names, "observed")
-    n_subjects = found.likelihood.cohort.n_subjects
+    n_subjects = found.likelihood.n_subjects
     if n_subjects < _FEW_SUBJECTS * len(names):
         notes += (
             f"With {n_subjects} subjects for {len(names)} parameters, the outer product of the "
@@ -36,7 +36,11 @@ def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
 
 def observed_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
     found = with_adaptive_nodes(found)
-    inverse, lost = _invert(found, observed_curvature(found).information, _SINGULAR_DIFFERENCES)
+    return invert_observed(found, observed_curvature(found).information, names)
+
+
+def invert_observed(found: Maximum, information: Floats, names: Sequence[str]) -> Covariance:
+    inverse, lost = _invert(found, information, _SINGULAR_DIFFERENCES)
     notes = _note("The observed information is not positive definite", lost, names, "bootstrap")
     return Covariance("observed", _to_user(found, inverse, lost), "observed information", notes)
 

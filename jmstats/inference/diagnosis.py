@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats
 from jmstats.core.driver import Maximum, Step
 from jmstats.core.estep import FixedRule
@@ -105,7 +106,7 @@ def _thin_data(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:
     cohort, layout = found.likelihood.cohort, found.likelihood.layout
     notes = []
     for m, marker in enumerate(cohort.markers):
-        if marker.products[0, 0].max() <= 1:
+        if pooling.greatest(marker.products[0, 0].max()) <= 1:
             variance = layout.factor.start + layout.effects[m].start - layout.has_scale
             notes.append(
                 f"No subject has two measurements of {cohort.structure.markers[m].response}, so "
@@ -115,9 +116,9 @@ def _thin_data(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:
             )
     for k, sets in enumerate(cohort.risk_sets, 1):
         own = [parameter.name for parameter in parameters if parameter.cause == k]
-        if len(sets.failed) < _FEW_EVENTS * len(own):
+        if (n_events := pooling.total(len(sets.failed))) < _FEW_EVENTS * len(own):
             notes.append(
-                f"Cause {k} has {len(sets.failed)} events for {len(own)} coefficients "
+                f"Cause {k} has {n_events} events for {len(own)} coefficients "
                 f"({', '.join(own)}), too few for their estimates and standard errors to be "
                 "trusted. Give it fewer covariates, or merge it with another cause."
             )
@@ -128,5 +129,5 @@ def _node_range(found: Maximum) -> tuple[int, int]:
     rule = found.likelihood.rule
     if isinstance(rule, FixedRule):
         return rule.order, rule.order
-    orders = [order for orders in found.state.orders for order in orders]
+    orders = pooling.union(sorted({n for orders in found.state.orders for n in orders}))
     return (min(orders), max(orders)) if orders else (0, 0)

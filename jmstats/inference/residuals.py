@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats, Ints
 from jmstats.core.algebra import congruence, inner
 from jmstats.core.driver import Maximum
@@ -111,7 +112,10 @@ def schoenfeld(found: Maximum, cause: int, *, scaled: bool) -> Schoenfeld:
     to_user = layout.jacobian(state.point)[np.ix_(own, own)]
     if scaled:
         steps = np.linalg.pinv(cox.curvature[:size, :size]) @ values
-        values = layout.to_user(state.point)[own, None] + len(sets.failed) * to_user @ steps
+        values = (
+            layout.to_user(state.point)[own, None]
+            + pooling.total(len(sets.failed)) * to_user @ steps
+        )
     else:
         values = np.linalg.solve(to_user.T, values)
     subjects, time = cohort.origin[sets.failed], sets.time[sets.failed_at]

@@ -1,0 +1,157 @@
+"""Start a split fit from a subsample, climb with the one driver, and estimate the covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Floats
+from jmstats.core.curvature import first_directions, profile_information
+from jmstats.core.driver import Maximum, maximize
+from jmstats.core.estep import Likelihood
+from jmstats.core.fitting import Log, Options, accuracy_for, fit, unusable_start
+from jmstats.core.layout import Layout
+from jmstats.core.mstep import breslow
+from jmstats.core.names import Parameter
+from jmstats.core.start import carry_over, neutral_parameters, with_baselines
+from jmstats.data.cohort import Cohort
+from jmstats.distributed.checkpoints import Checkpoint
+from jmstats.distributed.likelihood import MOVES, SplitLikelihood, SplitPass, local_maximum
+from jmstats.distributed.parts import Round, Spread, together
+from jmstats.distributed.sorting import SortedSubjects, cohort_from, subject_table
+from jmstats.distributed.vectors import Rows, Space, Vector
+from jmstats.errors import warn
+from jmstats.inference.covariance import invert_observed, opg_covariance
+from jmstats.inference.record import Covariance
+from jmstats.options import read_start
+
+_SHARE = 12
+_FEWEST, _MOST = 3_000, 100_000  # subjects in the subsample
+_EVENTS = 30  # of each cause in it, at least
+_ROUGHLY = Options("adaptive", None, tol=0.3, maxiter=60)
+
+
+def find_maximum(
+    subjects: SortedSubjects,
+    parameters: Sequence[Parameter],
+    options: Options,
+    log: Log,
+    start_params: Any,
+    checkpoint: Checkpoint | None,
+) -> Maximum:
+    """Maximise the likelihood. The result's likelihood, state and metric are the split ones."""
+    layout = Layout(subjects.empty)
+    rule = accuracy_for(subjects.n_subjects, options.tol, options.quadpoint)
+    space = Space(layout.size + int(subjects.n_times.sum()))
+    likelihood: Any = SplitLikelihood(subjects, layout, rule, space)
+    state: Any
+    if checkpoint is not None and (point := checkpoint.read(likelihood)) is not None:
+        state, near = _finite(likelihood, point), False
+    elif start_params is not None:
+        state, near = _given_start(likelihood, parameters, start_params), False
+    else:
+        state, near = _own_start(likelihood)
+    if checkpoint is not None:
+        likelihood = replace(likelihood, on_leaving=checkpoint.write_if_due)
+    found: Any = maximize(
+        likelihood,
+        state,
+        tol=options.tol,
+        maxiter=options.maxiter,
+        report=log,
+        near=near,
+        moves=MOVES,
+    )
+    if checkpoint is not None:
+        checkpoint.write(found.state)
+    return replace(found, likelihood=replace(found.likelihood, on_leaving=None))
+
+
+def covariance_at(found: Any, kind: str, names: list[str]) -> Covariance:
+    """The "opg" or the "observed" covariance."""
+    estimate: Covariance
+    if kind == "opg":
+        estimate = together(opg_covariance, local_maximum(found), names).result
+    else:
+        likelihood = found.likelihood
+        size = likelihood.layout.size
+        parts = together(_directions, likelihood, found.state, held=size).held()
+        directions = Rows(map(likelihood.space.vector, np.eye(size), parts))
+        information = profile_information(found, directions, Rows)[0]
+        del directions, parts
+        estimate = Round(invert_observed, local_maximum(found), information, names).result
+    for note in estimate.notes:
+        warn(note)
+    return estimate
+
+
+def _directions(likelihood: Likelihood, state: Any) -> tuple[Any, ...]:
+    return None, *first_directions(likelihood, state)
+
+
+def _own_start(likelihood: SplitLikelihood) -> tuple[SplitPass, bool]:
+    """Make the first pass, and say whether it is near the maximum."""
+    subjects = likelihood.subjects
+    samples, is_whole = _subsample(subjects)
+    start = samples.joined(_fit_sample, subjects.empty, 1 if is_whole else _EVENTS)
+    neutral, is_fitted = Round(_outcome, start.first()).result
+    if is_fitted:
+        state = likelihood.evaluate(likelihood.vector(_carry_over, start, likelihood), detail=True)
+        if np.isfinite(state.llf):
+            return state, True
+    return _finite(likelihood, likelihood.vector(with_baselines, likelihood, neutral)), False
+
+
+def _given_start(likelihood: SplitLikelihood, parameters: Any, given: Any) -> SplitPass:
+    subjects = likelihood.subjects
+    sample = _subsample(subjects)[0].joined(_sample_likelihood, subjects.empty)
+    start = Round(read_start, sample.first(), parameters, given).result
+    state = _finite(likelihood, likelihood.vector(with_baselines, likelihood, start))
+    for _ in range(3):
+        state = _finite(likelihood, likelihood.vector(breslow, likelihood, state))
+    return state
+
+
+def _finite(likelihood: SplitLikelihood, point: Vector) -> SplitPass:
+    state = likelihood.evaluate(point, detail=True)
+    if not np.isfinite(state.llf):
+        raise unusable_start()
+    return state
+
+
+def _subsample(subjects: SortedSubjects) -> tuple[Spread, bool]:
+    """Every so many subjects of each part, and whether that is all of them."""
+    n = subjects.n_subjects
+    stride = max(min(_SHARE, n // _FEWEST), -(-n // _MOST))
+    return Round(_every, subjects.cohorts, stride, held=1).held()[0], stride == 1
+
+
+def _every(cohort: Cohort, stride: int) -> tuple[None, pd.DataFrame]:
+    return None, subject_table(cohort.take(np.arange(cohort.n_subjects - 1, -1, -stride)[::-1]))
+
+
+def _sample_likelihood(tables: list[pd.DataFrame], empty: Cohort) -> Likelihood:
+    cohort = cohort_from(pd.concat(tables), empty)
+    return Likelihood(cohort, Layout(cohort), accuracy_for(cohort.n_subjects, _ROUGHLY.tol))
+
+
+def _fit_sample(tables: list[pd.DataFrame], empty: Cohort, fewest_events: int) -> Any:
+    """Give neutral parameters, and the subsample's maximum with its cohort if it has one."""
+    likelihood = _sample_likelihood(tables, empty)
+    cohort, point = likelihood.cohort, None
+    if all(len(sets.failed) >= fewest_events for sets in cohort.risk_sets):
+        found = fit(likelihood, _ROUGHLY, Log(_ROUGHLY.maxiter))
+        point = None if found.stopped else found.state.point
+    return neutral_parameters(likelihood), point, replace(cohort, markers=())
+
+
+def _outcome(start: Any) -> tuple[Floats, bool]:
+    return start[0], start[1] is not None
+
+
+def _carry_over(start: Any, likelihood: Likelihood) -> Floats:
+    return carry_over(start[1], start[2], likelihood)

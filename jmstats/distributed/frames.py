@@ -1,0 +1,122 @@
+"""What a split fit has for each subject, row or event time, as Dask frames."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats import pooling
+from jmstats.core.driver import Maximum
+from jmstats.core.profile import detail_of
+from jmstats.data.specification import Specification
+from jmstats.data.study import Study
+from jmstats.distributed.likelihood import local_maximum
+from jmstats.distributed.parts import Local, Round, Spread, as_frame, framed, together
+from jmstats.distributed.reading import SplitStudy
+from jmstats.distributed.shuffling import PART, to_parts
+from jmstats.inference.baselines import user_baselines
+from jmstats.inference.record import Baseline
+from jmstats.results import JointResults
+
+BY_TIME = ("stratum", "time", "events", "log_hazard")  # the arrays of a `Baseline`
+
+
+def dropped(split: SplitStudy) -> Any:
+    return as_frame(Round(framed, Local(_dropped, split.rows), held=1, answers=split.answers))
+
+
+def _dropped(study: Study) -> pd.DataFrame:
+    return study.dropped.astype("string")
+
+
+class _OnePart(JointResults):
+    """The members of `JointResults` that need only a study and a maximum."""
+
+    def __init__(self, study: Study, found: Maximum) -> None:
+        self._spec, self._part = study.spec, (study, found)
+
+    def _fitted(self, purpose: str) -> tuple[Study, Maximum]:
+        return self._part
+
+
+def by_subject(split: SplitStudy, found: Maximum, member: Callable[[JointResults], Any]) -> Any:
+    """Join a member that needs only the subjects, and not their rows."""
+    study = Local(_subjects_alone, split.spec, split.subjects.identities, split.subjects.cohorts)
+    part = Local(_OnePart, study, local_maximum(found))
+    return as_frame(together(framed, Local(member, part), held=1))
+
+
+def _subjects_alone(spec: Specification, identities: pd.DataFrame, cohort: Any) -> Any:
+    ids = pd.Index(identities["id"].array, name=spec.id_name)
+    return SimpleNamespace(spec=spec, ids=ids, follow_up=SimpleNamespace(cause=cohort.cause))
+
+
+def by_row(split: SplitStudy, found: Any, member: Callable[[JointResults], Any]) -> Any:
+    """Send each subject's E[u] back to its rows, and join a member that needs those."""
+    means = as_frame(Round(framed, Local(_means, split.subjects.identities, found.state), held=1))
+    parts = to_parts(means, len(split.answers))
+    maximum = Local(_means_alone, found.likelihood.layout, found.state.point.parameters, parts)
+    call = Local(member, Local(_OnePart, split.rows, maximum))
+    return as_frame(Round(framed, call, held=1, answers=split.answers))
+
+
+def _means(identities: pd.DataFrame, state: Any) -> pd.DataFrame:
+    columns = {f"u{i}": row for i, row in enumerate(detail_of(state).mean)}
+    return pd.DataFrame({PART: identities["source"], "number": identities["number"], **columns})
+
+
+def _means_alone(layout: Any, parameters: Any, means: pd.DataFrame) -> Any:
+    """As much of a `Maximum` as fitted values need."""
+    cohort = SimpleNamespace(origin=means["number"].to_numpy())
+    detail = SimpleNamespace(mean=means.filter(regex=r"^u\d").to_numpy().T)
+    return SimpleNamespace(
+        likelihood=SimpleNamespace(layout=layout, cohort=cohort),
+        state=SimpleNamespace(point=parameters, detail=detail),
+    )
+
+
+def baselines_without_jumps(found: Maximum) -> tuple[Baseline, ...]:
+    """What the client keeps of the baselines."""
+    return tuple(
+        replace(
+            baseline,
+            last_time=pooling.greatest(baseline.last_time),
+            trend=np.zeros((0, 0)),
+            **{name: getattr(baseline, name)[:0].copy() for name in BY_TIME},
+        )
+        for baseline in user_baselines(found)
+    )
+
+
+def split_baselines(found: Maximum) -> Spread:
+    """Each part's stretch of the baselines, in the user's units."""
+    return Round(_baselines, local_maximum(found), held=1).held()[0]
+
+
+def _baselines(found: Maximum) -> tuple[None, tuple[Baseline, ...]]:
+    return None, user_baselines(found)
+
+
+def baseline_column(baselines: Spread, cause: int, name: str) -> Spread:
+    return Round(_column, baselines, cause, name, held=1).held()[0]
+
+
+def _column(baselines: tuple[Baseline, ...], cause: int, name: str) -> tuple[None, Any]:
+    return None, getattr(baselines[cause], name)
+
+
+def baseline_frame(baselines: Spread, cause: int) -> Any:
+    return as_frame(together(framed, Local(_baseline_frame, baselines, cause), held=1))
+
+
+def _baseline_frame(baselines: tuple[Baseline, ...], cause: int) -> pd.DataFrame:
+    baseline = baselines[cause]
+    hazard = np.exp(baseline.log_hazard)
+    columns = {"cause": cause + 1, "time": baseline.time, "events": baseline.events}
+    cumulative = np.cumsum(hazard) + pooling.earlier(hazard.sum())
+    return pd.DataFrame(columns | {"hazard": hazard, "cumulative": cumulative})

@@ -1,0 +1,185 @@
+"""The likelihood, the EM step and the metric of `jmstats.core`, over the parts of a cohort."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jmstats.arrays import Floats
+from jmstats.core.driver import Maximum, Moves
+from jmstats.core.estep import Likelihood, Pass
+from jmstats.core.layout import Layout, split_baselines
+from jmstats.core.metric import Metric
+from jmstats.core.mstep import em_step
+from jmstats.core.quadrature import Accuracy
+from jmstats.core.scans import accumulate
+from jmstats.data.cohort import Cohort
+from jmstats.distributed.parts import Local, Round, Spread, together
+from jmstats.distributed.replay import BACKWARDS, answer
+from jmstats.distributed.sorting import SortedSubjects
+from jmstats.distributed.vectors import Space, Vector
+
+
+@dataclass
+class SplitPass:
+    """A `Pass` whose arrays are on the workers."""
+
+    point: Vector
+    llf: float
+    gradient: Vector
+    intensity: Spread
+    at_risk: Spread
+    placements: Spread
+    detail: Spread | None
+    orders: set[tuple[int, ...]]
+
+    def local(self) -> Local:
+        arrays = self.gradient, self.intensity, self.at_risk, self.placements, self.detail
+        return Local(Pass, self.point, self.llf, *arrays)
+
+
+@dataclass(frozen=True)
+class SplitLikelihood:
+    """What the driver asks of a `Likelihood`."""
+
+    subjects: SortedSubjects
+    layout: Layout
+    rule: Accuracy
+    space: Space
+    on_leaving: Callable[[SplitPass], None] | None = None  # sees each state that a pass starts from
+
+    @property
+    def n_subjects(self) -> int:
+        return self.subjects.n_subjects
+
+    def local(self) -> Local:
+        return Local(Likelihood, self.subjects.cohorts, self.layout, self.rule)
+
+    def with_rule(self, rule: Accuracy) -> SplitLikelihood:
+        return replace(self, rule=rule)
+
+    def vector(self, function: Callable[..., Floats], *arguments: Any) -> Vector:
+        """Run a function of the core that returns a point or a gradient."""
+        made = together(_as_vector, Local(function, *arguments), self.layout.size, held=1)
+        return self.space.vector(made.result, made.held()[0])
+
+    def evaluate(
+        self,
+        point: Vector,
+        near: SplitPass | None = None,
+        *,
+        adapt: bool = True,
+        detail: bool = False,
+    ) -> SplitPass:
+        """Make a pass, which is too dear to replay.
+
+        The hazard accrued in earlier parts is found beforehand. The later parts' share of the risk
+        sets is added afterwards, as the gradient is linear in it.
+        """
+        if near is not None and self.on_leaving is not None:
+            self.on_leaving(near)
+        outlines = self.subjects.outlines
+        earlier = answer(Round(_accrue, outlines, point).reports)
+        start = None if near is None else near.placements
+        made = Round(_pass, self, point, start, adapt, detail, held=6, answers=earlier)
+        points, gradients, intensity, at_risk, placements, details = made.held()
+        llfs, scores, orders = zip(*made.results, strict=True)
+        later = [
+            [v for call, v in own.items() if call[0] == BACKWARDS] for own in answer(made.reports)
+        ]
+        with np.errstate(all="ignore"):
+            score = np.sum(scores, axis=0)
+            llf = sum(llfs) if np.isfinite(sum(llfs) + np.sum(later)) else np.nan
+        gradients, at_risk = Round(
+            _add_later, outlines, points, gradients, at_risk, outlines.like(later), score, held=2
+        ).held()
+        return SplitPass(
+            self.space.vector(point.parameters, points),
+            llf,
+            self.space.vector(score, gradients),
+            intensity,
+            at_risk,
+            placements,
+            details if detail else None,
+            set().union(*orders),
+        )
+
+
+@dataclass(frozen=True)
+class SplitMetric:
+    """What the driver asks of a `Metric`."""
+
+    likelihood: SplitLikelihood
+    parts: Spread | Local
+    inverse: Floats
+
+    @classmethod
+    def at(cls, likelihood: SplitLikelihood, state: SplitPass, like: Any = None) -> SplitMetric:
+        made = together(_metric, likelihood, state, like, likelihood.subjects.outlines, held=1)
+        return cls(likelihood, made.held()[0], made.result)
+
+    def local(self) -> Spread | Local:
+        return self.parts
+
+    def given_parameters(self) -> SplitMetric:
+        return replace(self, parts=Local(Metric.given_parameters, self.parts))
+
+    def solve(self, gradient: Vector) -> Vector:
+        return self.likelihood.vector(Metric.solve, self, gradient)
+
+    def length(self, step: Vector, *, padded: bool = True) -> float:
+        step.store()  # each step is built of those before it, which would otherwise all be kept
+        return float(together(_length, self, step, padded).result)
+
+
+def local_maximum(found: Maximum) -> Local:
+    return Local(
+        Maximum, found.likelihood, found.state, found.metric, found.distance, found.stopped
+    )
+
+
+def _em_step(likelihood: SplitLikelihood, state: SplitPass) -> Vector:
+    return likelihood.vector(em_step, likelihood, state)
+
+
+MOVES = Moves(_em_step, SplitMetric.at)
+
+
+def _as_vector(vector: Floats, size: int) -> tuple[Floats, Floats]:
+    return vector[:size].copy(), vector
+
+
+def _accrue(outline: Cohort, point: Floats) -> None:
+    for log_jumps in split_baselines(point, outline):
+        accumulate(np.exp(log_jumps), None)
+
+
+def _pass(likelihood: Likelihood, point: Floats, start: Any, adapt: bool, detail: bool) -> Any:
+    nothing = point[:0]
+    near = None if start is None else Pass(nothing, np.nan, nothing, nothing, (), start, None)
+    made = likelihood.evaluate(point, near, adapt=adapt, detail=detail)
+    sums = made.llf, made.gradient[: likelihood.layout.size].copy(), made.orders
+    return sums, point, made.gradient, made.intensity, made.at_risk, made.placements, made.detail
+
+
+def _add_later(
+    outline: Cohort, point: Floats, gradient: Floats, at_risk: Any, later: Any, score: Floats
+) -> tuple[None, Floats, Any]:
+    gradient = np.concatenate([score, gradient[len(score) :]])
+    for k, part in enumerate(split_baselines(gradient, outline)):
+        part -= np.exp(split_baselines(point, outline)[k]) * later[k].item()
+    return None, gradient, tuple(sums + later[k].item() for k, sums in enumerate(at_risk))
+
+
+def _metric(
+    likelihood: Likelihood, state: Pass, like: Any, outline: Cohort
+) -> tuple[Floats, Metric]:
+    metric = Metric.at(likelihood, state, like)
+    return metric.inverse, replace(metric, cohort=outline)
+
+
+def _length(metric: Metric, step: Floats, padded: bool) -> float:
+    return metric.length(step, padded=padded)
