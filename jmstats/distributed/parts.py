@@ -85,7 +85,7 @@ class Spread:
             yield _opened(item if self.client is None or isinstance(item, Held) else item.result())
 
     def joined(self, function: Callable[..., Any], *constants: Any) -> Spread:
-        """Call a function once, on a worker, with the list of values. Every part gets the result."""
+        """Call a function once, on a worker, with the list of values, for every part to use."""
         columns = [[Held((function, constants))], *([item] for item in self.items)]
         return Spread(_map(self.client, _join, columns, function.__name__) * len(self), self.client)
 

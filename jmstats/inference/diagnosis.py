@@ -48,8 +48,8 @@ def diagnose(
                 f.likelihood.layout.to_user(f.state.point)[worst] for f in (found, exact)
             )
             notes.append(
-                f'method="{options.method}" with {options.quadpoint} points is too coarse for these '
-                f"data: {named([worst])} is {here:.4g}, against {there:.4g} at the true maximum. "
+                f'method="{options.method}" with {options.quadpoint} points is too coarse for '
+                f"these data: {named([worst])} is {here:.4g}, against {there:.4g} at the true maximum. "
                 'Raise quadpoint, or use method="adaptive".'
             )
     if limits.infinite:

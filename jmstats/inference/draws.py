@@ -126,8 +126,8 @@ def _tamed(root: Floats, watched: Floats) -> Floats:
         return root
     warn(
         "The data say next to nothing about some of the random effects or their associations, so "
-        "the intervals hold those nearly fixed, and may be too narrow. Drop the random effect whose "
-        "variance is near 0 or whose correlation is near ±1."
+        "the intervals hold those nearly fixed, and may be too narrow. Drop the random effect "
+        "whose variance is near 0 or whose correlation is near ±1."
     )
     shrinkage = 1 - (_WILDEST / sizes[wild]) ** 3
     return np.asarray(root - (root @ directions[wild].T * shrinkage) @ directions[wild])
