@@ -49,8 +49,8 @@ def diagnose(
             )
             notes.append(
                 f'method="{options.method}" with {options.quadpoint} points is too coarse for '
-                f"these data: {named([worst])} is {here:.4g}, against {there:.4g} at the true maximum. "
-                'Raise quadpoint, or use method="adaptive".'
+                f"these data: {named([worst])} is {here:.4g}, against {there:.4g} at the true "
+                'maximum. Raise quadpoint, or use method="adaptive".'
             )
     if limits.infinite:
         notes.append(
