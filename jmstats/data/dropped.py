@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from jmstats import pooling
 from jmstats.arrays import Ints
 from jmstats.data.tables import Table
 from jmstats.data.wording import counted
 from jmstats.errors import JointModelError, warn
+
+Kind = tuple[str, str, str]  # of a drop: the noun, the source and the reason
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ class Drop:
         """Write a sentence for the summary."""
         return drop_note(*self.tally())
 
-    def tally(self) -> tuple[int, tuple[str, str, str]]:
+    def tally(self) -> tuple[int, Kind]:
         """Give the number dropped, with their noun, their source and the reason."""
         if self.subjects:
             return self.subjects, ("subject", "", self.reason)
@@ -37,9 +43,32 @@ class Drop:
         return len(self.rows), ("row", f" of {self.table.name}", self.reason)
 
 
-def drop_note(count: int, kind: tuple[str, str, str]) -> str:
+def drop_note(count: int, kind: Kind) -> str:
     noun, source, reason = kind
     return f"Dropped {counted(count, noun)}{source}: {reason}."
+
+
+def drop_notes(drops: Sequence[Drop]) -> tuple[str, ...]:
+    """Write a sentence for each kind of drop, with the counts of the whole table."""
+    tallies = pooling.pooled([drop.tally() for drop in drops], _add_tallies)
+    return tuple(drop_note(*tally) for tally in tallies)
+
+
+def _add_tallies(parts: list[list[tuple[int, Kind]]]) -> list[tuple[int, Kind]]:
+    """Add up the parts' drops, in the order of the checks that made them."""
+    counts: Counter[Kind] = Counter()
+    sorter: TopologicalSorter[Kind] = TopologicalSorter()
+    for tallies in parts:
+        for count, kind in tallies:
+            counts[kind] += count
+            sorter.add(kind)
+        for (_, before), (_, after) in pairwise(tallies):
+            sorter.add(after, before)
+    try:
+        order = list(sorter.static_order())
+    except CycleError:
+        order = list(counts)
+    return [(counts[kind], kind) for kind in order]
 
 
 @dataclass

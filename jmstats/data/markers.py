@@ -6,7 +6,7 @@ import numpy as np
 
 from jmstats import pooling
 from jmstats.arrays import Bools, Floats
-from jmstats.data.dropped import Drop, Log
+from jmstats.data.dropped import Drop, Log, drop_notes
 from jmstats.data.evaluation import refuse_dependence
 from jmstats.data.missing import any_missing, explain, unusable
 from jmstats.data.rank import find_dependence
@@ -79,7 +79,7 @@ def read_marker(
                 )
         keep = ~bad if keep is None else keep & ~bad
     if known is None and not pooling.anywhere(keep is None or keep.any()):
-        notes = " ".join(drop.note() for drop in log.drops)
+        notes = " ".join(drop_notes(log.drops))
         raise JointModelError(f"No measurement of {formula.response!r} is left. {notes}")
 
     fitted = [evaluator.restrict(*pair, keep, refit=known is None) for pair in fitted]

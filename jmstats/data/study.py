@@ -11,7 +11,7 @@ import pandas as pd
 
 from jmstats.arrays import Ints
 from jmstats.data.causes import check_censor
-from jmstats.data.dropped import Drop, Log, drops_frame
+from jmstats.data.dropped import Drop, Log, drop_notes, drops_frame
 from jmstats.data.evaluation import Evaluator
 from jmstats.data.fingerprint import fingerprint
 from jmstats.data.markers import read_marker
@@ -188,7 +188,7 @@ def assemble(
         used = [name for d in designs for name in (*d.variables, *d.memory.vectors)]
         names = [name for name in dict.fromkeys(used) if name != time_name]
         covariates = subject_table(names, time_name, *sources, survival.ids)
-    notes = [drop.note() for drop in log.drops] + log.remarks
+    notes = [*drop_notes(log.drops), *log.remarks]
     durations = dict.fromkeys(long.table.durations + surv.table.durations)
     if durations:
         notes.append(f"Durations are in days: {', '.join(durations)}.")

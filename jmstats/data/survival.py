@@ -12,7 +12,7 @@ from jmstats import pooling
 from jmstats.arrays import Bools, Floats, Ints
 from jmstats.data import times
 from jmstats.data.causes import Status, find_causes, number_causes, read_status
-from jmstats.data.dropped import Drop, Log
+from jmstats.data.dropped import Drop, Log, drop_notes
 from jmstats.data.evaluation import Evaluator
 from jmstats.data.hazards import draft_hazard, finish_hazard
 from jmstats.data.intervals import check_intervals, settle_columns, sort_rows
@@ -109,7 +109,7 @@ def read_survival(
         renumber = np.append(np.where(stays, np.cumsum(stays) - 1, -1), -1)
         subject = renumber[subject]
     if not pooling.anywhere(len(ids)):
-        raise JointModelError(f"No subject is left. {' '.join(d.note() for d in log.drops)}")
+        raise JointModelError(f"No subject is left. {' '.join(drop_notes(log.drops))}")
 
     order = None
     chosen: Ints | slice = slice(None) if keep is None else np.flatnonzero(keep)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from jmstats import pooling
 from jmstats.arrays import Bools, Ints
 from jmstats.data.wording import examples
 from jmstats.errors import JointModelError
@@ -134,7 +135,7 @@ def _normalise(column: pd.Series, title: str) -> pd.Series:
     )
     if not kind:
         column = column.astype(object)
-        kind = types.infer_dtype(column.dropna(), skipna=False)
+        kind = _kind_of_objects(column)
     if kind in _DATES:
         raise JointModelError(
             f"{title} holds dates, such as {column.dropna().astype(str).head(1).tolist()}, where "
@@ -156,6 +157,15 @@ def _normalise(column: pd.Series, title: str) -> pd.Series:
     if kind != "string":
         column = column.map(_as_text, na_action="ignore").astype(object)
     return tidy_text(column)
+
+
+def _kind_of_objects(column: pd.Series) -> str:
+    """Infer the type of the whole column, of which these rows may be only a part."""
+    own = types.infer_dtype(column.dropna(), skipna=False)
+    first, *others = pooling.union([own] if own != "empty" else []) or ["empty"]
+    if not others:
+        return first
+    return "floating" if {first, *others} <= set(_NUMBERS) else "mixed"
 
 
 def dtype_of(column: pd.Series) -> np.dtype[Any]:

@@ -25,9 +25,10 @@ def active_client() -> Any:
     """The default `distributed.Client`, or None. One cannot exist before its module is loaded."""
     module = sys.modules.get("distributed")
     try:
-        return None if module is None else module.default_client()
+        client = None if module is None else module.default_client()
     except ValueError:
         return None
+    return client if client is not None and client.status == "running" else None
 
 
 class Held:

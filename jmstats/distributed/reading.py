@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import json
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
 from typing import Any
 
 import pandas as pd
 
 from jmstats.data.cohort import Cohort, build_cohort
-from jmstats.data.dropped import drop_note
 from jmstats.data.fingerprint import hash_responses
 from jmstats.data.request import Request, names_in, parse_request
 from jmstats.data.specification import Specification
@@ -46,8 +42,7 @@ class _Summary:
     spec: Specification
     empty: Cohort  # the working units, and no subjects
     n_measurements: tuple[int, ...]
-    drops: dict[tuple[str, str, str], int]
-    remarks: tuple[str, ...]
+    notes: tuple[str, ...]
     times: sorting.TimeSample
 
 
@@ -79,7 +74,11 @@ def check_request(tables: dict[str, Any], arguments: dict[str, Any]) -> dict[str
         if present:
             raise not_on_dask(feature)
     scope, time = Scope(arguments["context"]), arguments["time"]
-    empty = {name: frame._meta for name, frame in tables.items()}
+    # Only the names count here. A column's type is judged later, with examples from its rows.
+    empty = {
+        name: pd.DataFrame(columns=frame.columns, index=frame._meta.index, dtype=float)
+        for name, frame in tables.items()
+    }
     long, surv = read_tables(request, empty["data"], empty.get("surv_data"), time, scope)
     context: dict[str, Any] = {}
     for evaluator, texts in (
@@ -115,7 +114,7 @@ def read_split_study(tables: dict[str, Any], arguments: dict[str, Any], quiet: b
         subjects.n_subjects,
         tuple(map(sum, measurements)),
         subjects.n_events,
-        _notes(summaries),
+        tuple(dict.fromkeys(note for summary in summaries for note in summary.notes)),
         subjects.fingerprint,
     )
     return SplitStudy(spec, sample, subjects, rows, answers)
@@ -136,15 +135,11 @@ def _reduce(study: Study) -> tuple[_Summary, pd.DataFrame]:
     cohort = build_cohort(study.spec.structure, study.markers, study.follow_up)
     responses = hash_responses(study.markers, cohort.n_subjects)[cohort.origin]
     table = sorting.subject_table(cohort, study.ids[cohort.origin], responses)
-    drops: Counter[tuple[str, str, str]] = Counter()
-    for count, kind in (drop.tally() for drop in study._drops):
-        drops[kind] += count
     summary = _Summary(
         study.spec,
         cohort.take(cohort.origin[:0]),
         tuple(len(marker.response) for marker in study.markers),
-        dict(drops),
-        study.dropped_notes[len(study._drops) :],
+        study.dropped_notes,
         sorting.TimeSample.of(table, study.follow_up.rounding),
     )
     return summary, table
@@ -162,20 +157,3 @@ def _check_agreement(specs: list[Specification]) -> None:
                 f"A term of {' or '.join(map(repr, formulas))} has different levels or types in "
                 "different partitions. Compute that column beforehand, with one type."
             )
-
-
-def _notes(summaries: list[_Summary]) -> tuple[str, ...]:
-    """Add up the drops, in the order of the checks that made them."""
-    counts: Counter[tuple[str, str, str]] = Counter()
-    sorter: TopologicalSorter[tuple[str, str, str]] = TopologicalSorter()
-    for summary in summaries:
-        counts.update(summary.drops)
-        for before, after in pairwise([None, *summary.drops]):
-            assert after is not None
-            sorter.add(after, *filter(None, [before]))
-    try:
-        order = list(sorter.static_order())
-    except CycleError:
-        order = list(counts)
-    remarks = dict.fromkeys(remark for summary in summaries for remark in summary.remarks)
-    return (*(drop_note(counts[kind], kind) for kind in order), *remarks)

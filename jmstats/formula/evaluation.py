@@ -94,6 +94,8 @@ class Evaluation:
         if outside:
             hint = suggest(outside[0], self.frame.columns)
             source = f" `{outside[0]}` is a variable outside the data, not a column.{hint}"
+            if pooling.is_split():
+                source += " With Dask frames, it must be a column."
         return JointModelError(
             f"`{node.text}` has {size}, but needs one for each of the {self.rows:,} rows.{source}"
         )
