@@ -17,7 +17,7 @@ import matplotlib
 from PIL import Image
 
 FIGURES = Path(__file__).resolve().parent
-PAGES = ("tutorial.md", "accuracy.md", "plots.md")
+PAGES = ("tutorial.md", "prediction.md", "accuracy.md", "plots.md")
 # A Python block, and the text block straight after it that shows what it prints.
 BLOCK = re.compile(r"^(```python\n(.*?)^```\n)(\n```text\n.*?^```\n)?", re.MULTILINE | re.DOTALL)
 
