@@ -81,6 +81,12 @@ def everywhere(condition: Any) -> bool:
     return pooled(bool(condition), all)
 
 
+def defer_unless(has_examples: Any) -> None:
+    """Leave a refusal to the parts that can show the rows at fault, if there are any."""
+    if anywhere(has_examples) and not has_examples:
+        raise LookupError("The rows at fault are in another part.")
+
+
 def union(labels: Iterable[Label]) -> list[Label]:
     """The distinct labels of all parts, in order of first appearance."""
     return pooled(list(labels), _union)

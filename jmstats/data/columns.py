@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats import pooling
 from jmstats.arrays import Floats, Ints
 from jmstats.data.tables import Table
 from jmstats.data.wording import listed, plain
@@ -54,6 +55,7 @@ def refuse_numeric_text(codes: Ints, labels: Sequence[Any], title: str, table: T
     if 2 * counts[[bool(_NUMBER_LIKE.fullmatch(text)) for text in texts]].sum() < counts.sum():
         return
     odd = [i for i, text in enumerate(texts) if not _NUMBER.fullmatch(text)]
+    pooling.defer_unless(odd)
     remedy = "Convert it with pd.to_numeric."
     if any(_DECIMAL_COMMA.fullmatch(texts[i]) for i in odd):
         remedy = "If these are decimal commas, read the file with decimal=','."
@@ -71,6 +73,7 @@ def locate_text(column: pd.Series, table: Table) -> str:
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return ""
     odd = (pd.to_numeric(column, errors="coerce").isna() & column.notna()).to_numpy()
+    pooling.defer_unless(odd.any())
     if not odd.any():
         return ""
     return f" {column.name!r} has {listed(column[odd])} in {table.rows(odd)}."

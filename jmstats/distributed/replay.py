@@ -84,7 +84,7 @@ def is_settled(reports: Sequence[Report], given: list[Answers], found: list[Answ
             )
         return settled
     # A part that lacks the rows at fault may stumble while it looks for examples of them.
-    first = min(failed, key=lambda i: (len(found[i]), -_detail(reports[i].error)))
+    first = min(failed, key=lambda i: (len(found[i]), not _is_refusal(reports[i].error)))
     if not _same_answers(given[first], found[first]):
         return False
     raise _located(reports[first].error, [reports[i].error for i in failed], len(reports))
@@ -92,10 +92,6 @@ def is_settled(reports: Sequence[Report], given: list[Answers], found: list[Answ
 
 def _is_refusal(error: Exception | None) -> bool:
     return isinstance(error, JointModelError)
-
-
-def _detail(error: Exception | None) -> int:
-    return len(str(error)) if _is_refusal(error) else 0
 
 
 def _located(error: Any, errors: list[Any], n_parts: int) -> Exception:

@@ -1,6 +1,7 @@
 """Split tables give the designs, checks and messages of whole ones."""
 
 import warnings
+from itertools import pairwise
 
 import dask
 import dask.dataframe as dd
@@ -29,7 +30,7 @@ def tiny_parts():
 def test_every_formula_has_the_same_state_on_parts_that_lack_levels_or_rows():
     whole = DATA.sort_values("g", ignore_index=True)
     cuts = [0, 0, len(whole) // 4, len(whole)]
-    parts = [whole[a:b].reset_index(drop=True) for a, b in zip(cuts, cuts[1:], strict=False)]
+    parts = [whole[a:b].reset_index(drop=True) for a, b in pairwise(cuts)]
     assert parts[1].g.nunique() < whole.g.nunique()
     for rhs in (case["rhs"] for case in ANSWERS["cases"] if "(" in case["rhs"]):
         design, matrix = Design.fit(rhs, whole, Scope(None))
@@ -72,7 +73,7 @@ def test_drops_and_warnings_are_those_of_the_whole():
         said.append([str(warning.message).partition(" (")[0] for warning in caught])
     whole, parts = models
     assert said[0] == said[1] == ["9 visits of 4 subjects took place after the end of follow-up"]
-    assert parts._split.sample.notes == whole._study.dropped_notes
+    assert parts._split.sample.dropped == whole._study.dropped_notes
     assert len(whole._study.dropped_notes) >= 2
     rows = [
         sorted(map(tuple, frame[["table", "row", "reason"]].astype(str).to_numpy()))
