@@ -16,6 +16,7 @@ from jmstats.data.dropped import Log
 from jmstats.data.tables import Table
 from jmstats.data.wording import listed, plain
 from jmstats.errors import JointModelError
+from jmstats.formula.suspects import MISSING_MARKS, spelt_alike
 
 MAX_CAUSES = 30
 
@@ -79,6 +80,7 @@ def find_causes(status: Status, rows: Ints, censor: Any, log: Log) -> tuple[dict
         censor = _default_censor(status)
     else:
         _check_stated_censor(status, censor, log)
+        _refuse_stray_causes(status, censor)
     counts = pooling.total(np.bincount(status.codes[rows], minlength=len(status.labels)))
     causes = [x for x, count in zip(status.labels, counts, strict=True) if count and x != censor]
     if not causes:
@@ -123,6 +125,13 @@ def _default_censor(status: Status) -> Any:
 
 def _check_stated_censor(status: Status, censor: Any, log: Log) -> None:
     labels = status.labels
+    is_logical = all(isinstance(label, bool) for label in labels)
+    # True equals 1, so a censor=1 left over from R's coding would swap events and censoring.
+    if is_logical and censor != 0 and type(censor) is int:
+        raise JointModelError(
+            f"The status {status.text!r} is True or False, so censor={censor} does not apply. "
+            "Leave censor out if True is the event, or pass censor=True if it means censored."
+        )
     if censor in labels:
         spellings = _spellings(censor, labels)
         if spellings:
@@ -130,7 +139,6 @@ def _check_stated_censor(status: Status, censor: Any, log: Log) -> None:
                 f"The status {status.text!r} holds both {censor!r} and {listed(spellings)} "
                 f"({status.rows_with(spellings)}), which would count as an event. Spell them alike."
             )
-        _refuse_placeholders(status, censor)
         return
     message = f"censor={censor!r} is not among the values of {status.text!r}: {listed(labels, 6)}."
     near = _spellings(censor, labels)
@@ -140,7 +148,7 @@ def _check_stated_censor(status: Status, censor: Any, log: Log) -> None:
         if isinstance(labels[0], str):
             refuse_numeric_text(status.codes, labels, f"The status {status.text!r}", status.table)
         raise JointModelError(f"{message} It is of another type; pass the value that is censored.")
-    if isinstance(censor, str):
+    if isinstance(censor, str) or 0 in labels:
         log.warn(f"{message} Every label is taken as a cause, and nobody as censored.")
 
 
@@ -149,9 +157,14 @@ def _spellings(censor: Any, labels: tuple[Any, ...]) -> list[Any]:
     return [x for x in labels if x != censor and str(x).casefold() == folded]
 
 
-def _refuse_placeholders(status: Status, censor: Any) -> None:
-    """Keep a '.' or an 'NA' from becoming a cause."""
-    marks = [x for x in status.labels if x != censor and x in (".", "NA", "N/A", "#N/A", "?")]
+def _refuse_stray_causes(status: Status, censor: Any) -> None:
+    """Keep a '.', an 'NA' or a second spelling from becoming a cause."""
+    if alike := spelt_alike(status.labels):
+        raise JointModelError(
+            f"The status {status.text!r} holds {listed(alike)} ({status.rows_with(alike[1:])}), "
+            "which would count as different causes. Spell them alike, or give them distinct names."
+        )
+    marks = [x for x in status.labels if x != censor and str(x).casefold() in MISSING_MARKS]
     if marks:
         raise JointModelError(
             f"The status {status.text!r} holds {listed(marks)} ({status.rows_with(marks)}), "

@@ -54,10 +54,18 @@ class Evaluator:
         )
 
     def require_names(self, texts: list[str]) -> None:
-        """Raise for a variable that is neither a column nor one of the caller's."""
+        """Raise for a variable that is neither a column nor a usable one of the caller's."""
         for name in names_in(texts):
-            if name not in self.table.frame.columns and self.scope.variable(name) is ABSENT:
+            if name in self.table.frame.columns:
+                continue
+            found = self.scope.variable(name)
+            if found is ABSENT:
                 self.require_column(name)
+            if isinstance(found, pd.Series) and _is_misaligned(found.index, self.table):
+                raise JointModelError(
+                    f"The Series {name!r} would be matched to {self.table.name} by position, but "
+                    f"its index is in another order. Make it a column of {self.table.name}."
+                )
 
     def adopt_vectors(self, fitted: Iterable[Design | Expression | None]) -> None:
         """Make columns of the caller's per-row variables, so that they stay with their rows."""
@@ -140,6 +148,19 @@ class Evaluator:
             with self._located([design.rhs]):
                 return design.restricted(self.table.frame, self.scope, kept)
         return design, matrix if keep is None else np.compress(keep, matrix, axis=1)
+
+
+def _is_misaligned(index: pd.Index, table: Table) -> bool:
+    """Whether a Series' own labels contradict a match with the table's rows by position."""
+    if len(index) != len(table):
+        return False
+    labels = table.index
+    if isinstance(keys := table.frame.get(index.name), pd.Series):  # as from groupby("id")
+        labels = pd.Index(keys)
+    if index.nlevels != labels.nlevels:
+        return False
+    own, theirs = index.to_flat_index().astype(object), labels.to_flat_index().astype(object)
+    return not own.equals(theirs) and bool(own.isin(theirs).all())
 
 
 def refuse_dependence(

@@ -21,7 +21,7 @@ from jmstats.data.rows import FollowUp, MarkerRows
 from jmstats.data.specification import Specification, describe
 from jmstats.data.survival import Survival, read_survival
 from jmstats.data.tables import Table, as_pandas, read_table
-from jmstats.data.visits import Visits, check_visit_times, choose_time, read_visits
+from jmstats.data.visits import Visits, check_visit_times, choose_time, note_unmeasured, read_visits
 from jmstats.errors import JointModelError
 from jmstats.formula import Scope
 
@@ -130,7 +130,9 @@ def read_study(
         hazards=survival.hazards,
         outcome=survival.outcome,
     )
-    return assemble(spec, request, tuple(rows for _, rows in read), visits, surv, survival, log)
+    markers = tuple(rows for _, rows in read)
+    note_unmeasured(markers, len(survival.ids), log)
+    return assemble(spec, request, markers, visits, surv, survival, log)
 
 
 def read_tables(

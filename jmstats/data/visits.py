@@ -89,6 +89,15 @@ def read_visits(
     return Visits(long, subject, time_name, time)
 
 
+def note_unmeasured(markers: Sequence[MarkerRows], n_subjects: int, log: Log) -> None:
+    """Count the subjects without measurements, who are often the trace of a bad merge."""
+    measured = np.zeros(n_subjects, dtype=bool)
+    for marker in markers:
+        measured[marker.subject] = True
+    if count := pooling.total(n_subjects - np.count_nonzero(measured)):
+        log.remarks.append(f"Kept {counted(int(count), 'subject')} with no measurements.")
+
+
 def check_visit_times(
     visits: Visits, markers: Sequence[MarkerRows], survival: Survival, spec: Specification, log: Log
 ) -> None:
@@ -113,7 +122,7 @@ def check_visit_times(
             f"{counted(n_late, 'visit')} of {counted(n_subjects, 'subject')} took place "
             f"after the end of follow-up ({examples('id', ids)}; {table.rows(rows)}). They stay "
             f"in the model. Check that {visits.time_name!r} and the time in Surv() have the same "
-            "units and origin."
+            "units and origin. If another column has the visit times, name it in time=."
         )
     # Visit times in a larger unit pass for early visits. That matters where the hazard reads
     # the trajectory, and is likely where only one of the two times was a timedelta.

@@ -20,6 +20,7 @@ from jmstats.formula.knots import find_knots
 from jmstats.formula.limits import check_size
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope
+from jmstats.formula.suspects import refuse_quantities, warn_of_stray_levels
 from jmstats.formula.syntax import Node
 from jmstats.formula.terms import Terms, expand
 from jmstats.formula.values import (
@@ -69,6 +70,11 @@ class Design:
         values = _evaluate(terms, evaluation)
         knots = find_knots(list(terms.variables), evaluation)
         design = cls(rhs, intercept, evaluation.memory, _shapes(terms, values), knots)
+        for node, value, shape in zip(terms.variables, values, design.shapes, strict=True):
+            # Inside factor(), the user has vouched for the levels.
+            if node.kind == "name" and shape.kind == "factor" and value.column:
+                refuse_quantities(value)
+                warn_of_stray_levels(value)
         return design._labelled(values, len(frame))
 
     def restricted(self, frame: pd.DataFrame, scope: Scope, keep: Bools) -> tuple[Design, Floats]:

@@ -17,6 +17,7 @@ from jmstats.formula.functions import TRANSFORMS
 from jmstats.formula.hints import examples, suggest
 from jmstats.formula.plain import decode, encode
 from jmstats.formula.scope import ABSENT, VECTORS, Scope, as_constant
+from jmstats.formula.suspects import warn_if_never_equal
 from jmstats.formula.syntax import Node, contrast_argument
 from jmstats.formula.transform import State, Transform
 from jmstats.formula.values import (
@@ -184,7 +185,10 @@ class Evaluation:
         if len(operands) == 1:
             return self._apply(node, operands, lambda _: operators.unary(node.value, operands[0]))
         left, right = operands
-        return self._apply(node, operands, lambda s: operators.binary(node.value, left, right, s))
+        result = self._apply(node, operands, lambda s: operators.binary(node.value, left, right, s))
+        if self.learning and node.value in ("==", "!=", "%in%"):
+            warn_if_never_equal(node.text, left, right)
+        return result
 
     def _call(self, node: Node, constant: bool) -> Any:
         if not self.learning and "value" in self.memory.states.get(node.text, ()):

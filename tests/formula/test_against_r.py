@@ -36,7 +36,7 @@ def saved_and_loaded(design):
     return Design.from_dict(json.loads(json.dumps(design.to_dict(), allow_nan=False)))
 
 
-@pytest.mark.filterwarnings("ignore:.*is undefined on")
+@pytest.mark.filterwarnings("ignore:.*is undefined on", "ignore:.*differ only in case")
 @pytest.mark.parametrize("case", ANSWERS["cases"], ids=lambda case: case["rhs"])
 def test_model_matrix_is_rs(case):
     design, matrix = Design.fit(case["rhs"], DATA, Scope(None))
@@ -54,7 +54,7 @@ def test_model_matrix_is_rs(case):
         np.testing.assert_allclose(alone, matrix[:, rows], rtol=1e-13, atol=1e-15)
 
 
-@pytest.mark.filterwarnings("ignore:.*is undefined on")
+@pytest.mark.filterwarnings("ignore:.*is undefined on", "ignore:.*differ only in case")
 def test_levels_are_named_as_in_r():
     checked = 0
     for case in ANSWERS["cases"]:
