@@ -8,7 +8,7 @@ from argparse import ArgumentDefaultsHelpFormatter, ArgumentParser, ArgumentType
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import comparisons, coverage, prediction, scaling
+from benchmarks import cluster, comparisons, coverage, prediction, scaling
 from benchmarks.cases import DESIGNS, ROOT
 from benchmarks.peers import R_PACKAGES
 from benchmarks.tables import describe_machine
@@ -45,7 +45,8 @@ def make_parser() -> ArgumentParser:
         command.set_defaults(run=run)
         if sizes != []:
             command.add_argument("--sizes", type=count, nargs="+", default=sizes, help="subjects")
-        command.add_argument("--repeats", type=count, default=repeats, help="our runs of each")
+        if repeats != 0:
+            command.add_argument("--repeats", type=count, default=repeats, help="our runs of each")
         if has_peer:
             command.add_argument("--time-limit", type=count, default=1800, help="a peer's seconds")
         return command
@@ -82,6 +83,11 @@ def make_parser() -> ArgumentParser:
     command.add_argument("--visits", type=count, nargs="+", default=[5, 100, 1000], help="the mean")
     add("cost", scaling.cost, [100_000])
     add("import", scaling.imports, [], 9)
+
+    command = add("dask", cluster.dask, [100_000, 10**6], 0)
+    command.add_argument("--visits", type=count, default=100, help="the mean for a subject")
+    command.add_argument("--workers", type=count, nargs="+", default=[1, 2], help="processes")
+    command.add_argument("--memory", type=count, default=1400, help="MB for all the workers")
 
     command = add("coverage", coverage.coverage, None, None)
     studies = list(coverage.STUDIES)

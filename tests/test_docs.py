@@ -9,6 +9,8 @@ from urllib.parse import unquote
 import matplotlib
 import pytest
 
+from jmstats import demo
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
 FENCED = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^ *``` *$", re.MULTILINE | re.DOTALL)
@@ -70,3 +72,8 @@ def test_links_and_figures_exist(page):
         ):
             broken.append(link)
     assert not broken
+
+
+def test_the_readme_shows_what_the_demo_prints(capsys):
+    demo.main()
+    assert f"```text\n{capsys.readouterr().out}```" in read(ROOT / "README.md")

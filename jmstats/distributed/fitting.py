@@ -80,7 +80,7 @@ def covariance_at(found: Any, kind: str, names: list[str]) -> Covariance:
         likelihood = found.likelihood
         size = likelihood.layout.size
         parts = together(_directions, likelihood, found.state, held=size).held()
-        directions = Rows(map(likelihood.space.vector, np.eye(size), parts))
+        directions: Any = Rows(map(likelihood.space.vector, np.eye(size), parts))
         information = profile_information(found, directions, Rows)[0]
         del directions, parts
         estimate = Round(invert_observed, local_maximum(found), information, names).result

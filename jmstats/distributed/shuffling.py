@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jmstats.arrays import Ints
 from jmstats.data.subjects import number_subjects
 from jmstats.data.tables import as_pandas, read_table
 from jmstats.distributed.parts import Local, Spread
@@ -105,7 +104,7 @@ def _first_slots(counts: Sequence[pd.Series]) -> tuple[int, ...]:
 
 
 def _addressed(
-    frame: pd.DataFrame, name: str, id_name: str, starts: Ints, partition_info: Any = None
+    frame: pd.DataFrame, name: str, id_name: str, starts: Sequence[int], partition_info: Any = None
 ) -> pd.DataFrame:
     slots = _slots(frame, name, id_name).to_numpy()
     columns = {

@@ -102,7 +102,8 @@ def sort_by_time(tables: Spread, samples: list[TimeSample], empty: Cohort) -> So
     """Turn each partition's `subject_table` into cohorts that follow one another in time."""
     n_subjects, rounding = sum(sample.n_subjects for sample in samples), samples[0].rounding
     metas = [sample.meta for sample in samples if sample.n_subjects]
-    id_type = np.result_type(*types) if len(types := {m["id"].dtype for m in metas}) > 1 else None
+    types: set[Any] = {meta["id"].dtype for meta in metas}
+    id_type = np.result_type(*types) if len(types) > 1 else None
     edges, reach = _edges(samples, _count_parts(n_subjects, metas[0].shape[1], tables.client))
     sources = tables.like(range(len(tables)))
     addressed = Round(_address, tables, sources, edges, reach, id_type, held=1).held()[0]
