@@ -160,7 +160,7 @@ def _seq(from_: Any = 1, to: Any = None, by: Any = None, length_out: Any = None)
 
 
 def _present(*values: Any) -> Any:
-    counted = [value if varies(value) or pooling.is_first() else [] for value in values]
+    counted: list[Any] = [value if varies(value) or pooling.is_first() else [] for value in values]
     joined = np.concatenate([np.ravel(numbers(value)) for value in counted])
     if pooling.everywhere(np.isnan(joined).all()):
         raise JointModelError("all values are missing.")

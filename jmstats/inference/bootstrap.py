@@ -34,8 +34,12 @@ class Resampler:
         sample = cohort.take(np.repeat(np.arange(cohort.n_subjects), copies))
         if not all(marker.has_full_rank() for marker in sample.markers):
             return None
-        found = refit(self.found, sample, _TOL, _MAXITER)
-        if found is None or infinite_coefficients(found):
+        try:  # one resample that runs away must not cost the others
+            with np.errstate(all="ignore"):
+                found = refit(self.found, sample, _TOL, _MAXITER)
+                if found is None or infinite_coefficients(found):
+                    return None
+        except np.linalg.LinAlgError:
             return None
         return found.likelihood.layout.to_user(found.state.point)
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jmstats.arrays import Bools, Floats, Ints
-from jmstats.core.curvature import efficient_scores, observed_curvature
+from jmstats.core.curvature import Curvature, efficient_scores, observed_curvature
 from jmstats.core.driver import Maximum
 from jmstats.core.fitting import with_adaptive_nodes
 from jmstats.core.profile import outer_product_of_scores
@@ -22,7 +22,8 @@ _FEW_SUBJECTS = 3  # for each parameter
 
 def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
     """Eq. 8."""
-    information = outer_product_of_scores(found.likelihood, found.state)
+    with np.errstate(all="ignore"):  # what overflows is reported below, by name
+        information = outer_product_of_scores(found.likelihood, found.state)
     inverse, lost = _invert(found, information, _SINGULAR_SCORES)
     notes = _note("The outer product of the scores is singular", lost, names, "observed")
     n_subjects = found.likelihood.n_subjects
@@ -36,7 +37,17 @@ def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
 
 def observed_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
     found = with_adaptive_nodes(found)
-    return invert_observed(found, observed_curvature(found).information, names)
+    return invert_observed(found, _curvature(found).information, names)
+
+
+def _curvature(found: Maximum) -> Curvature:
+    """The observed curvature, or none at all where a fit has run too far to difference."""
+    try:
+        with np.errstate(all="ignore"):
+            return observed_curvature(found)
+    except np.linalg.LinAlgError:
+        size = found.likelihood.layout.size
+        return Curvature(np.zeros((size, size)), np.zeros((size, len(found.state.point) - size)))
 
 
 def invert_observed(found: Maximum, information: Floats, names: Sequence[str]) -> Covariance:
@@ -48,7 +59,7 @@ def invert_observed(found: Maximum, information: Floats, names: Sequence[str]) -
 def robust_covariance(found: Maximum, names: Sequence[str], groups: Ints | None) -> Covariance:
     """The sandwich. `groups` (n,) numbers the independent groups, in the study's order."""
     found = with_adaptive_nodes(found)
-    curvature = observed_curvature(found)
+    curvature = _curvature(found)
     inverse, lost = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
     notes = _note("The observed information is not positive definite", lost, names, "bootstrap")
     scores, description = efficient_scores(found, curvature), "robust"

@@ -13,10 +13,13 @@ from jmstats.core.estep import FixedRule
 from jmstats.core.fitting import Options, adaptive_maximum
 from jmstats.core.limits import find_limits
 from jmstats.core.names import Parameter
+from jmstats.data.wording import counted
+from jmstats.errors import JointModelError
 from jmstats.inference.record import Convergence
 
 _FEW_EVENTS = 3  # for each coefficient of a cause
 _COARSE_RULE = 0.1  # standard errors
+_COLLAPSED = -25.0  # the log of a residual variance, as a share of the marker's
 _REMEDIES = {
     "maxiter": "it reached maxiter={maxiter}. Raise maxiter, or pass these params as start_params",
     "stalled": "no step raises the likelihood any more. Simplify the model, or raise tol",
@@ -31,7 +34,16 @@ def diagnose(
     def named(positions: Sequence[int]) -> str:
         return ", ".join(parameters[j].name for j in positions)
 
-    notes, limits = [], find_limits(found)
+    if not np.isfinite(found.state.llf):
+        raise JointModelError(
+            "The fit ran to a point where the likelihood cannot be computed, as when a residual "
+            "variance goes to zero. Check that the marker varies within subjects, and use a "
+            "simpler `random` or variance_formula."
+        )
+    with np.errstate(all="ignore"):  # a hazard may overflow at such a limit
+        limits = find_limits(found)
+    notes = []
+    usable = "" if found.stopped else " The other estimates can be used."
     if found.stopped:
         errors = _in_standard_errors(found, found.metric.solve(found.state.gradient))
         remedy = _REMEDIES[found.stopped].format(maxiter=options.maxiter)
@@ -52,23 +64,30 @@ def diagnose(
                 f"these data: {named([worst])} is {here:.4g}, against {there:.4g} at the true "
                 'maximum. Raise quadpoint, or use method="adaptive".'
             )
-    if limits.infinite:
+    if collapsed := _collapsed_variances(found):
+        notes.append(
+            f"The residual variance ran to zero: {named(collapsed)}. The random effects reproduce "
+            "every measurement, so the likelihood has no maximum and no estimate can be used. A "
+            "marker that does not change within subjects belongs in the survival formula; "
+            "otherwise use a simpler `random`."
+        )
+    elif limits.infinite:
         notes.append(
             f"Running to infinity: {named(limits.infinite)}. A level may have no events of that "
             "cause, or the cause too few events for its coefficients. Merge levels or drop the "
-            "term; ignore its standard error. The other estimates can be used."
+            f"term; ignore its standard error.{usable}"
         )
     if limits.zero:
         notes.append(
             f"A variance cannot be told from zero: {named(limits.zero)}. Its standard error, and "
             "any association with it, mean little. Drop that random effect, or for sigma2 use a "
-            "simpler `random`. The other estimates can be used."
+            f"simpler `random`.{usable}"
         )
     if limits.dependent:
         notes.append(
             f"A correlation cannot be told from ±1: {named(limits.dependent)}. The data do not "
             "separate these random effects, so their separate associations mean little. Drop one, "
-            "or write || for uncorrelated effects. The other estimates can be used."
+            f"or write || for uncorrelated effects.{usable}"
         )
     notes += _thin_data(found, parameters)
 
@@ -93,12 +112,25 @@ def diagnose(
     )
 
 
+def _collapsed_variances(found: Maximum) -> list[int]:
+    """The residual variances along which the likelihood rose without bound."""
+    layout = found.likelihood.layout
+    if not found.stopped or layout.has_scale:
+        return []
+    scales = zip(layout.scale, layout.split(found.state.point).scale, strict=True)
+    return [part.start for part, (log_variance,) in scales if log_variance < _COLLAPSED]
+
+
 def _in_standard_errors(found: Maximum, step: Floats) -> Floats:
     """How far a step from `found` would move each of the user's parameters."""
     layout, point = found.likelihood.layout, found.state.point
-    root = np.linalg.cholesky(found.metric.inverse[: layout.size, : layout.size])
-    moved = layout.to_user(point + step) - layout.to_user(point)
-    return np.abs(moved) / np.linalg.norm(layout.jacobian(point) @ root, axis=1)
+    # Where a fit has run away, rounding can leave the metric indefinite and the step huge.
+    with np.errstate(all="ignore"):
+        jacobian = layout.jacobian(point)
+        spread = jacobian @ found.metric.inverse[: layout.size, : layout.size]
+        moved = layout.to_user(point + step) - layout.to_user(point)
+        errors = np.abs(moved) / np.sqrt((spread * jacobian).sum(axis=1))
+    return np.where(np.isnan(errors), 0.0, errors)
 
 
 def _thin_data(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:
@@ -118,7 +150,7 @@ def _thin_data(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:
         own = [parameter.name for parameter in parameters if parameter.cause == k]
         if (n_events := pooling.total(len(sets.failed))) < _FEW_EVENTS * len(own):
             notes.append(
-                f"Cause {k} has {n_events} events for {len(own)} coefficients "
+                f"Cause {k} has {counted(n_events, 'event')} for {counted(len(own), 'coefficient')} "
                 f"({', '.join(own)}), too few for their estimates and standard errors to be "
                 "trusted. Give it fewer covariates, or merge it with another cause."
             )

@@ -15,6 +15,7 @@ from jmstats.core.links import make_link
 from jmstats.core.profile import cox_information, detail_of
 from jmstats.core.scans import accrued, accumulate
 from jmstats.data.rows import MarkerRows
+from jmstats.errors import JointModelError
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,13 @@ def schoenfeld(found: Maximum, cause: int, *, scaled: bool) -> Schoenfeld:
     observed = np.vstack(
         [cohort.runs.last(cohort.hazards[cause].covariates), link.at_exit(detail_of(state).mean)]
     )
-    size, cox = len(observed), cox_information(likelihood, state, cause)
+    with np.errstate(all="ignore"):
+        size, cox = len(observed), cox_information(likelihood, state, cause)
+    if not np.isfinite(cox.curvature).all():
+        raise JointModelError(
+            f"The hazard of cause {cause + 1} overflows, because a coefficient ran to infinity, so "
+            "it has no Schoenfeld residuals. Drop the term that the fit's warning names."
+        )
     values = observed[:, sets.failed] - cox.means[:size, sets.failed_at]
 
     places = np.arange(layout.size)
