@@ -95,3 +95,9 @@ def test_a_series_in_another_order_is_not_matched_by_position():
 def test_subjects_without_measurements_are_counted():
     study = read(LONG[LONG.id > 5], SURV)
     assert study.dropped_notes == ("Kept 5 subjects with no measurements.",)
+
+
+def test_a_row_of_totals_is_named():
+    refused(
+        ["different types", "'Total'"], LONG, changed(SURV.astype({"id": str}), 39, "id", "Total")
+    )
