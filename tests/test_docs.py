@@ -9,6 +9,7 @@ from urllib.parse import unquote
 import matplotlib
 import pytest
 
+import jmstats as jm
 from jmstats import demo
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -77,3 +78,9 @@ def test_links_and_figures_exist(page):
 def test_the_readme_shows_what_the_demo_prints(capsys):
     demo.main()
     assert f"```text\n{capsys.readouterr().out}```" in read(ROOT / "README.md")
+
+
+def test_the_api_page_lists_every_public_name():
+    members = [name for cls in (jm.JointModel, jm.JointResults) for name in dir(cls)]
+    words = set(re.findall(r"\w+", read(ROOT / "docs/api.md")))
+    assert {name for name in [*jm.__all__, *members] if not name.startswith("_")} <= words
