@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from jmstats.arrays import Floats, Ints
+from jmstats.data.aliasing import refuse_aliased_links
 from jmstats.data.cohort import Cohort
 from jmstats.data.paths import Path, Paths
 from jmstats.data.specification import Specification
@@ -16,6 +18,7 @@ from jmstats.errors import JointModelError
 from jmstats.formula import Design
 
 _STEP = 1e-5  # of the span of times, for the slope's central difference
+_ROUGH = 1e-3  # a relative change of slope within that difference, which needs a closer look
 _ROWS_AT_ONCE = 500_000
 _EXAMPLES = 16  # subjects whose designs guide the choice of panels
 _MOST_NUMBERS = 400_000_000  # subjects times nodes; a grid beyond this is not tried
@@ -73,10 +76,9 @@ class Trajectories:
             middle = times
             for knot in self.knots:
                 # On a knot take the slope from the left, as a hazard depends on the past.
-                side = np.where((times > knot) | (times == self.first) & (times == knot), 1, -1)
+                side = np.where((times > knot) | (times == 0) & (knot == 0), 1, -1)
                 middle = np.where(np.abs(times - knot) < 1.5 * step, knot + 2 * side * step, middle)
-            below, above = middle - step, middle + step
-            values: Floats = (at(above) - at(below)) / (above - below)[:, None]
+            values = _slopes(at, middle, step)
         else:
             values = at(times)
         if not np.isfinite(values).all():
@@ -84,9 +86,31 @@ class Trajectories:
             raise JointModelError(
                 f"The {link} of the term {design.labels[column]!r} is not finite at {name} = "
                 f"{times[time]:g}, where the hazard needs it. Use a function that is smooth over "
-                f"the whole follow-up, such as log1p({name}) or ns({name}, 3)."
+                f"the whole follow-up, such as log1p({name}) or ns({name}, 3). Every subject's "
+                f"terms are needed at all the cohort's event times, so write the time since entry "
+                f"as pmax({name} - entry, 0)."
             )
         return values
+
+
+def _slopes(at: Callable[[Floats], Floats], times: Floats, step: float) -> Floats:
+    """Differentiate `at`, which gives (p, times, subjects): from the left at a jump or a kink.
+
+    The formula does not tell all of these: those of floor(t), or at a subject's own time.
+    """
+    below, inner, above = times - step, times - step / 3, times + step
+    at_below, at_inner = at(below), at(inner)
+    across = (at(above) - at_below) / (above - below)[:, None]
+    bend = np.abs(across - (at_inner - at_below) / (inner - below)[:, None])
+    rough = bend > _ROUGH * np.abs(across)
+    if not rough.any():
+        return across
+    earlier, earliest = below - step, below - 2 * step
+    at_earlier = at(earlier)
+    near = (at_below - at_earlier) / (below - earlier)[:, None]
+    change = near - (at_earlier - at(earliest)) / (earlier - earliest)[:, None]
+    # A smooth curve bends about as much just before.
+    return np.where(rough & (bend > 10 * np.abs(change)), near + 1.5 * change, across)
 
 
 def follow_trajectories(
@@ -106,7 +130,9 @@ def follow_trajectories(
         return np.concatenate(found)
 
     grid = TimeGrid.exact(times) if exact else TimeGrid.choose(times, trajectories.knots, curves)
+    _check_size(grid, cohort)
     paths = tuple(_path(cohort, trajectories, grid, *link, None) for link in trajectories.links)
+    refuse_aliased_links(cohort, paths, [link for _, link in trajectories.links])
     return replace(cohort, paths=Paths(grid, paths)), trajectories
 
 
@@ -116,15 +142,19 @@ def on_finer_grid(cohort: Cohort, trajectories: Trajectories) -> Cohort | None:
     if not cohort.paths.grid.runs:
         return None
     grid = cohort.paths.grid.halved()
+    _check_size(grid, cohort)
+    pairs = zip(trajectories.links, cohort.paths.paths, strict=True)
+    paths = tuple(_path(cohort, trajectories, grid, *link, path) for link, path in pairs)
+    return replace(cohort, paths=Paths(grid, paths))
+
+
+def _check_size(grid: TimeGrid, cohort: Cohort) -> None:
     if len(grid.nodes) * cohort.n_subjects > _MOST_NUMBERS:
         raise JointModelError(
             f"Following the trajectories needs {len(grid.nodes)} times for each of "
             f"{cohort.n_subjects:,} subjects, beyond the limit of {_MOST_NUMBERS:,} in all. "
             'Use fewer knots in time, or association="shared".'
         )
-    pairs = zip(trajectories.links, cohort.paths.paths, strict=True)
-    paths = tuple(_path(cohort, trajectories, grid, *link, path) for link, path in pairs)
-    return replace(cohort, paths=Paths(grid, paths))
 
 
 def _path(
