@@ -18,10 +18,9 @@ from jmstats.errors import JointModelError
 from jmstats.options import random_generator, whole_number
 from jmstats.prediction.accuracy import accuracy_table
 from jmstats.prediction.cross_validation import assign_folds, refit_folds
-from jmstats.prediction.inputs import inclusive, read_asked_times, visit_times
+from jmstats.prediction.inputs import first_entry, inclusive, read_asked_times, visit_times
 from jmstats.prediction.landmarks import (
     at_risk,
-    first_entry,
     incidences,
     known_at,
     read_landmark,

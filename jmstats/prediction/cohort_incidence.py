@@ -10,14 +10,8 @@ from jmstats.arrays import Bools, Floats
 from jmstats.data.fingerprint import last_exit
 from jmstats.data.study import Study
 from jmstats.prediction.censoring import Incidence, aalen_johansen
-from jmstats.prediction.inputs import inclusive
-from jmstats.prediction.landmarks import (
-    at_risk,
-    first_entry,
-    incidences,
-    known_at,
-    last_predictable,
-)
+from jmstats.prediction.inputs import first_entry, inclusive
+from jmstats.prediction.landmarks import at_risk, incidences, known_at, last_predictable
 from jmstats.prediction.predictor import Predictor
 
 _STEPS = 24

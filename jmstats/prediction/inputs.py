@@ -11,6 +11,7 @@ import pandas as pd
 
 from jmstats.arrays import Floats, Ints
 from jmstats.data.intervals import comparable, sort_rows
+from jmstats.data.rows import FollowUp
 from jmstats.data.specification import Specification
 from jmstats.data.study import Study
 from jmstats.data.wording import counted, examples
@@ -149,6 +150,15 @@ def last_visits(study: Study) -> Floats:
     for subject, time in visit_times(study, "conditioning on survival to the last visit"):
         np.maximum.at(last, subject, time)
     return last
+
+
+def first_entry(follow_up: FollowUp) -> Floats:
+    """The start (n,) of each subject's follow-up."""
+    if follow_up.entry is None:
+        return np.zeros(len(follow_up.cause))
+    if follow_up.subject is None:
+        return follow_up.entry
+    return follow_up.entry[np.diff(follow_up.subject, prepend=-1) > 0]
 
 
 def with_entry(study: Study, until: Floats) -> Study:

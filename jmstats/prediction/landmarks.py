@@ -17,7 +17,7 @@ from jmstats.data.tables import read_table
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
 from jmstats.inference.record import FitRecord
-from jmstats.prediction.inputs import inclusive, read_times
+from jmstats.prediction.inputs import first_entry, inclusive, read_times
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import risk_frame
 from jmstats.running import count_workers, threads
@@ -65,15 +65,6 @@ def with_visit_times(study: Study, name: str | None) -> Study:
             )
     markers = tuple(replace(rows, time=time[rows.position]) for rows in study.markers)
     return replace(study, spec=replace(spec, time_name=name), markers=markers)
-
-
-def first_entry(follow_up: FollowUp) -> Floats:
-    """The start (n,) of each subject's follow-up."""
-    if follow_up.entry is None:
-        return np.zeros(len(follow_up.cause))
-    if follow_up.subject is None:
-        return follow_up.entry
-    return follow_up.entry[np.diff(follow_up.subject, prepend=-1) > 0]
 
 
 def at_risk(follow_up: FollowUp, landmark: float) -> Bools:

@@ -78,14 +78,12 @@ def _parts(integrand: Integrand | ScaleIntegrand, error: float) -> Iterator[Node
         first = centre[owner] + width[owner] * x[part]
         frame, log_density = _given(_subjects(integrand, owner), first[None])
         log_share = log_weight[part] + log_density[0] - log_peak[owner]
-        for nodes in _around(frame, log_share, sizes[owner], error):
+        for nodes in _around(frame, log_share, sizes[owner].astype(float), error):
             effects = np.vstack([first[nodes.owner], nodes.effects])
             yield Nodes(owner[nodes.owner], nodes.weight, nodes.relative, effects)
 
 
-def _around(
-    frame: Frame, log_share: Floats, copies: Floats | Ints, error: float
-) -> Iterator[Nodes]:
+def _around(frame: Frame, log_share: Floats, copies: Floats, error: float) -> Iterator[Nodes]:
     """Put a product rule around each mode. One of a subject's `copies` has `log_share` (n,)."""
     rank, n = frame.slope.shape
     if rank == 0:

@@ -18,6 +18,7 @@ from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.curves import average_curves
 from jmstats.prediction.histories import Histories
 from jmstats.prediction.inputs import (
+    first_entry,
     inclusive,
     normal_quantile,
     read_asked_times,
@@ -48,6 +49,7 @@ def risk_frame(
     _check_order(study, landmarks, asked)
     if study.spec.structure.links:
         visit_times(study, "telling the visits before the landmark from those after it")
+    _check_entry(study, landmarks)
     study = with_entry(study, landmarks)
     places, order = np.unique(
         predictor.place(np.maximum(asked, landmarks.max())), return_inverse=True
@@ -97,6 +99,18 @@ def _check_order(study: Study, landmarks: Floats, asked: Floats) -> None:
             f"The time {asked.min():g} is before the landmark {landmarks.max():g}"
             f"{whose if np.ptp(landmarks) else ''}. times are on the scale of Surv(), not "
             "counted from the landmark: give times at or after it."
+        )
+
+
+def _check_entry(study: Study, landmarks: Floats) -> None:
+    """With age as the time scale, "5 years in" is easily given as a landmark of 5."""
+    early = first_entry(study.follow_up) > inclusive(landmarks)
+    if early.any():
+        warn(
+            f"The landmark is before the entry of {counted(int(early.sum()), 'subject')} "
+            f"({examples('id', study.ids[early])}), whose risks count from the landmark as if they "
+            "had entered then. It is on the scale of Surv(), not counted from entry: give a later "
+            "one, or a column with one for each subject."
         )
 
 

@@ -21,6 +21,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 PBC = json.loads((FIXTURES / "pbc_predictions.json").read_text())
 SURVFIT = json.loads((FIXTURES / "survfit.json").read_text())
 TIMES = [2.0, 2.3, 3.5, 4.8]
+BEFORE_ENTRY = pytest.mark.filterwarnings("ignore:The landmark is before the entry")
 
 
 def only(ids, *tables):
@@ -53,6 +54,7 @@ def test_the_independent_fitters_predictions_on_fastjms_example(shared):
 
 
 @pytest.mark.parametrize("name", SURVFIT)
+@BEFORE_ENTRY
 def test_without_association_it_is_survfit(pbc, name):
     long, surv = pbc
     surv = surv.assign(entry=surv.years * (surv.id % 4) / 8)
@@ -72,6 +74,7 @@ def test_without_association_it_is_survfit(pbc, name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@BEFORE_ENTRY
 def test_a_sum_over_every_event_time(name):
     res, long, surv = fitted(name)
     ids = surv.sort_values("x1").id.iloc[[0, 150, -1]]
@@ -87,6 +90,7 @@ def test_a_sum_over_every_event_time(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@BEFORE_ENTRY
 def test_a_subjects_answer_is_their_own(name):
     res, long, surv = fitted(name)
     surv = surv.assign(now=surv.id % 21 / 10)
@@ -137,6 +141,15 @@ def test_subjects_without_an_entry_time_enter_at_their_first_visit():
     with pytest.warns(jm.JointModelWarning, match="first visit"):
         found = res.predict_risk(long, surv[["id", "x1", "x2"]], landmark=2, times=TIMES)
     assert_frame_equal(found, res.predict_risk(long, surv, landmark=2, times=TIMES))
+
+
+@pytest.mark.parametrize("name", ["entry", "value, rows and strata"])
+def test_a_landmark_before_entry_is_pointed_out(name):
+    res, long, surv = fitted(name)
+    entry = surv.groupby("id").entry.min()
+    with pytest.warns(jm.JointModelWarning, match=f"entry of {np.sum(entry > 0.5)} subjects"):
+        res.predict_risk(long, surv, landmark=0.5, times=3)
+    assert res.predict_risk(long, surv, landmark=entry, times=3).notna().all(axis=None)
 
 
 def test_every_form_of_input_gives_one_answer():

@@ -12,8 +12,14 @@ from jmstats.arrays import Floats
 from jmstats.data.study import Study
 from jmstats.data.wording import counted, examples
 from jmstats.errors import JointModelError
-from jmstats.prediction.inputs import inclusive, read_asked_times, read_landmarks, visit_times
-from jmstats.prediction.landmarks import first_entry, known_at, last_predictable
+from jmstats.prediction.inputs import (
+    first_entry,
+    inclusive,
+    read_asked_times,
+    read_landmarks,
+    visit_times,
+)
+from jmstats.prediction.landmarks import known_at, last_predictable
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import risk_frame
 from jmstats.report.plots import canvas
