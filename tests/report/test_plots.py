@@ -75,6 +75,31 @@ def test_names_are_plain_text_and_settings_stay(res, tables, name):
     assert dict(matplotlib.rcParams) == before
 
 
+@pytest.fixture(scope="module")
+def wordy(pbc):
+    long, surv = pbc
+    marker = "log serum bilirubin at the scheduled visit, in mg per dl"
+    causes = {
+        0: "alive",
+        1: "Liver transplant at any centre, from a living or a deceased donor",
+        2: "Death from liver failure or its complications, as adjudicated by the committee",
+    }
+    tables = long.assign(**{marker: long.logbili}), surv.assign(status=surv.status.map(causes))
+    formulas = f"`{marker}` ~ year", "Surv(years, status) ~ age", "~ year | id"
+    return jm.JointModel.from_formula(*formulas, *tables, censor="alive").fit(), tables
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_long_names_neither_collide_nor_squeeze_the_panels(wordy, name):
+    figure = draw(wordy[0], name, wordy[1])
+    figure.draw_without_rendering()
+    names = [text for ax in figure.axes for text in (ax.title, ax.xaxis.label, ax.yaxis.label)]
+    boxes = [text.get_window_extent() for text in names if text.get_text()]
+    for box in boxes:
+        assert box.count_overlaps(boxes) == 1 and figure.bbox.count_contains(box.corners()) == 4
+    assert min(ax.bbox.width for ax in figure.axes) > 2.2 * figure.dpi
+
+
 @pytest.mark.parametrize(("name", "count"), list(zip(PLOTS, (3, 3, 2, 1, 2), strict=True)))
 def test_ax_takes_the_panels_or_is_shared_by_them(res, tables, name, count):
     figure, axes = plt.subplots(1, count, squeeze=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -27,6 +28,8 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _SYMBOLS = ("o", "s", "^", "D", "v", "P")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _LEAST_IN_BIN = 5
+_LETTER = 0.55  # the mean width of a character, in font sizes
+_SHORTEST_LINE = 22  # characters
 
 Cell = tuple[int | slice, int | slice]
 
@@ -107,9 +110,27 @@ def figure_of(ax: Axes) -> Figure:
 
 
 def name_panel(ax: Axes, *, title: str = "", x: str = "", y: str = "") -> None:
-    ax.set_title(title, fontsize="medium", **PLAIN)
-    ax.set_xlabel(x, **PLAIN)
-    ax.set_ylabel(y, **PLAIN)
+    # A name may reach into the gaps beside its panel.
+    across, up = (int(1.3 * letters) for letters in _room(ax))
+    ax.set_title(wrapped(title, across), fontsize="medium", **PLAIN)
+    ax.set_xlabel(wrapped(x, across), **PLAIN)
+    ax.set_ylabel(wrapped(y, up), **PLAIN)
+
+
+def wrapped(text: str, letters: int) -> str:
+    """Break long lines, which would run into the next panel or squeeze their own."""
+    width = max(letters, _SHORTEST_LINE)
+    return "\n".join(textwrap.fill(line, width) for line in text.split("\n"))
+
+
+def letter_inches() -> float:
+    return float(_LETTER * pyplot().rcParams["font.size"] / 72)
+
+
+def _room(ax: Axes) -> tuple[int, int]:
+    """About how many characters fit along a panel's width, and along its height."""
+    pixels = figure_of(ax).dpi * letter_inches()
+    return int(ax.bbox.width / pixels), int(ax.bbox.height / pixels)
 
 
 def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], where: str = "best") -> None:
@@ -123,7 +144,7 @@ def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], where: str = "best"
         frameon=False,
     )
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=label, **PLAIN)
+        text.set(text=wrapped(label, _room(ax)[0]), **PLAIN)
 
 
 def cause_label(spec: Specification, cause: int) -> str:

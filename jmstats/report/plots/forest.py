@@ -8,6 +8,7 @@ import numpy as np
 
 from jmstats.arrays import Floats
 from jmstats.data.specification import Specification
+from jmstats.core.names import Parameter
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
 from jmstats.inference.record import FitRecord
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WIDEST = 1e6  # a ratio beyond this or its inverse runs off the axis
+_LONGEST_LINE = 44  # characters of a name
+_EXTRA_LINE = 0.6  # the height that a further line of a name takes, in rows
 
 
 def plot_forest(
@@ -28,23 +31,22 @@ def plot_forest(
     ratios = ratios.loc[_chosen(list(ratios.index), params)]
     parameters = {parameter.name: parameter for parameter in record.parameters}
     causes = np.array([parameters[name].cause for name in ratios.index])
-    (panel,) = canvas.panels(ax, (1, 1), (7.5, 1.0 + 0.27 * (len(ratios) + 1.5 * len(set(causes)))))
+    titles = {k: canvas.wrapped(canvas.cause_label(spec, k), _LONGEST_LINE) for k in set(causes)}
+    labels = {name: _label(parameters[name]) for name in ratios.index}
+    (panel,) = canvas.panels(ax, (1, 1), _inches(list(titles.values()), list(labels.values())))
     at_limit = ratios.index.isin(record.convergence.boundary)
     low, high = _range(ratios.to_numpy()[~at_limit])
 
     rows: list[tuple[float, str, str]] = []  # the height, name and numbers of each line of text
-    headings = []
+    headings, bottom = [], -1.0
     for cause in np.unique(causes):
         own, look = ratios[causes == cause], canvas.style(cause)
-        top = rows[-1][0] + 1.5 if rows else 0.0
+        texts = [titles[cause], *(labels[name] for name in own.index)]
+        sizes = _sizes(texts)
+        middles = bottom + 0.5 + np.cumsum(sizes) - sizes / 2
+        heights, bottom = middles[1:], bottom + 0.5 + sizes.sum()
         headings.append(len(rows))
-        rows.append((top, canvas.cause_label(spec, cause), ""))
-        heights = top + 1 + np.arange(len(own))
-        for height, name, values in zip(heights, own.index, own.to_numpy(), strict=True):
-            label = name.partition(".")[2]
-            if parameters[name].kind == "association":
-                label = f"association: {label}"
-            rows.append((height, label, _numbers(*values)))
+        rows += zip(middles, texts, ["", *(_numbers(*row) for row in own.to_numpy())], strict=True)
         ratio, lower, upper = own.to_numpy().T
         panel.hlines(heights, lower.clip(low, high), upper.clip(low, high), color=look.colour)
         inside = (ratio >= low) & (ratio <= high)
@@ -60,7 +62,7 @@ def plot_forest(
     panel.axvline(1.0, color=canvas.GREY, linewidth=0.8, zorder=0)
     _ratio_axis(panel, low, high)
     places, names, numbers = zip(*rows, strict=True)
-    panel.set_ylim(places[-1] + 0.7, -0.7)
+    panel.set_ylim(bottom + 0.2, -0.7)
     panel.set_yticks(places, names, **canvas.PLAIN)
     for row in headings:
         panel.get_yticklabels()[row].set_fontweight("bold")
@@ -73,6 +75,23 @@ def plot_forest(
         panel.spines["left"].set_visible(False)
     canvas.name_panel(panel, x=f"Hazard ratio ({100 * (1 - alpha):.10g}% interval)")
     return canvas.figure_of(panel)
+
+
+def _label(parameter: Parameter) -> str:
+    prefix = "association: " if parameter.kind == "association" else ""
+    return canvas.wrapped(prefix + parameter.name.partition(".")[2], _LONGEST_LINE)
+
+
+def _sizes(texts: list[str]) -> Floats:
+    """The height that each text takes, in rows."""
+    return np.array([1 + _EXTRA_LINE * text.count("\n") for text in texts])
+
+
+def _inches(titles: list[str], labels: list[str]) -> tuple[float, float]:
+    """A figure large enough that the names leave room for the intervals."""
+    longest = max(len(line) for text in titles + labels for line in text.split("\n"))
+    n_rows = float(_sizes(titles + labels).sum()) + 0.5 * len(titles)
+    return max(7.5, 5.8 + longest * canvas.letter_inches()), 1.0 + 0.27 * n_rows
 
 
 def _chosen(names: list[str], params: Any) -> list[str]:
@@ -123,6 +142,6 @@ def _ratio_axis(panel: Axes, low: float, high: float) -> None:
         panel.xaxis.set_major_locator(ticker.MaxNLocator(5))
     else:
         steps = (1.0, 2.0, 5.0) if high / low < 300 else (1.0,)
-        panel.xaxis.set_major_locator(ticker.LogLocator(subs=steps, numticks=8))
+        panel.xaxis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
     panel.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}"))
     panel.xaxis.set_minor_locator(ticker.NullLocator())
