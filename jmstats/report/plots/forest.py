@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jmstats.arrays import Floats
-from jmstats.data.specification import Specification
 from jmstats.core.names import Parameter
+from jmstats.data.specification import Specification
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
 from jmstats.inference.record import FitRecord
