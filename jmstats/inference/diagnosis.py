@@ -149,8 +149,9 @@ def _thin_data(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:
     for k, sets in enumerate(cohort.risk_sets, 1):
         own = [parameter.name for parameter in parameters if parameter.cause == k]
         if (n_events := pooling.total(len(sets.failed))) < _FEW_EVENTS * len(own):
+            events, coefficients = counted(n_events, "event"), counted(len(own), "coefficient")
             notes.append(
-                f"Cause {k} has {counted(n_events, 'event')} for {counted(len(own), 'coefficient')} "
+                f"Cause {k} has {events} for {coefficients} "
                 f"({', '.join(own)}), too few for their estimates and standard errors to be "
                 "trusted. Give it fewer covariates, or merge it with another cause."
             )
