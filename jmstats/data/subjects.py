@@ -89,8 +89,8 @@ def match_subjects(table: Table, ids: pd.Index, other: Table) -> Ints:
     codes, own = number_subjects(table, id_name)
     if len(own) and len(ids) and isinstance(own[0], str) != isinstance(ids[0], str):
         text, numbers = (table, other) if isinstance(own[0], str) else (other, table)
-        texts = own if text is table else ids
-        odd = texts[pd.isna(pd.to_numeric(texts, errors="coerce"))]
+        texts = pd.Series(own if text is table else ids)
+        odd = texts[pd.to_numeric(texts, errors="coerce").isna()]
         stray = f" Check the rows with {listed(odd)} first." if 0 < len(odd) < len(texts) else ""
         raise JointModelError(
             f"The ids in column {id_name!r} have different types: text in {text.name} and "
