@@ -15,7 +15,7 @@ from jmstats.data.rank import find_dependence
 from jmstats.data.rows import HazardRows
 from jmstats.data.specification import HazardDesigns
 from jmstats.data.wording import listed
-from jmstats.errors import JointModelError
+from jmstats.errors import JointModelError, warn
 from jmstats.formula import Design, Expression, SurvivalFormula
 
 _Factor = tuple[Ints, tuple[Any, ...]]
@@ -77,6 +77,7 @@ def finish_hazard(
         stratum, levels, labels = _strata(draft, evaluator, keep)
     designs = draft.known
     if designs is None:
+        _warn_of_outcomes(draft.formula, evaluator)
         dependence = find_dependence(covariates, centred=True, groups=stratum)
         if dependence:
             where = f"the survival formula {draft.formula.text!r}"
@@ -89,6 +90,20 @@ def finish_hazard(
         offset = None if offset is None else offset[order]
         stratum = None if stratum is None else stratum[order]
     return designs, HazardRows(covariates, offset, stratum)
+
+
+def _warn_of_outcomes(formula: SurvivalFormula, evaluator: Evaluator) -> None:
+    """`x:time` looks like an effect that changes with time, but predicts the exit from itself."""
+    right = evaluator.variables([formula.rhs, *formula.offsets, *formula.strata])
+    for text in (formula.time, formula.status):
+        # Of several columns, as in Surv(age_at_exit - age, status), one may be known in advance.
+        name, *others = evaluator.variables([text]) or [""]
+        if name in right and not others:
+            warn(
+                f"{name!r} is on both sides of {formula.text!r}, so the outcome predicts itself "
+                "and the estimates are biased. For an effect that changes with time, split the "
+                "follow-up into start-stop rows, and use a column that tells the periods apart."
+            )
 
 
 def _strata(

@@ -142,7 +142,7 @@ def test_visits_must_be_on_the_scale_of_entry():
 def test_each_cause_has_its_own_covariates_strata_and_offsets():
     formulas = [
         "Surv(time, status) ~ age + strata(site, sex)",
-        "Surv(time,status) ~ sex + offset(log(age)) + offset(time)",
+        "Surv(time,status) ~ sex + offset(log(age)) + offset(id)",
     ]
     study = read(LONG, SURV, surv_formula=formulas)
     first, second = study.follow_up.hazards
@@ -150,7 +150,19 @@ def test_each_cause_has_its_own_covariates_strata_and_offsets():
     assert labels[:3] == ("site=East, sex=f", "site=East, sex=m", "site=north, sex=f")
     assert_array_equal(np.array(labels)[first.stratum], "site=" + SURV.site + ", sex=" + SURV.sex)
     assert none is None and second.stratum is None and first.offset is None
-    assert_allclose(second.offset, np.log(SURV.age) + SURV.time)
+    assert_allclose(second.offset, np.log(SURV.age) + SURV.id)
     assert [columns.labels for columns in study.spec.structure.hazards] == [("age",), ("sex[T.m]",)]
     dropped = read(LONG, changed(SURV, 0, "site", None), surv_formula=formulas)
     assert dropped.dropped_notes[0] == "Dropped 1 subject: site is missing."
+
+
+@pytest.mark.parametrize("term", ["age:log1p(time)", "offset(time)", "strata(time > 1)", "status"])
+def test_an_outcome_among_the_covariates_draws_a_warning(term):
+    with pytest.warns(JointModelWarning, match="'(time|status)' is on both sides"):
+        read(LONG, SURV, surv_formula=f"Surv(time, status > 0) ~ sex + {term}")
+
+
+def test_a_covariate_may_help_to_compute_the_time():
+    surv = SURV.assign(last_age=SURV.age + SURV.time)
+    study = read(LONG, surv, surv_formula="Surv(last_age - age, status) ~ age + sex")
+    assert_allclose(study.follow_up.exit, CLEAN.follow_up.exit)

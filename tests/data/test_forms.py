@@ -143,7 +143,7 @@ def test_fingerprint_sees_each_kind_of_change():
 
 
 def test_knots_are_those_of_subjects_not_of_repeated_rows():
-    options = {"surv_formula": "Surv(time, status) ~ ns(age, 3) + scale(time > 5)"}
+    options = {"surv_formula": "Surv(time, status) ~ ns(age, 3) + scale(id > 5)"}
     long = LONG[(LONG.t < 1) | (LONG.id < 9)]
     assert_same(read(joined(long, SURV), **options), read(long, SURV, **options))
 
