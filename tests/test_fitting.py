@@ -101,6 +101,19 @@ def test_twenty_subjects(seed):
     assert np.isfinite(res.params).all()
 
 
+@pytest.mark.parametrize(
+    "ids", [[17, 72, 140, 141, 180, 191, 250, 257], [65, 128, 138, 171, 175, 176, 206, 291]]
+)
+def test_residual_variances_that_collapse(pbc, ids):
+    long, surv = (table[table.id.isin(ids)] for table in pbc)
+    formulas = "log(bili) ~ age", "Surv(years, death) ~ 1", "~ 1 | id"
+    long = long.groupby("id").head(1)
+    res, said = fit_with_warnings(
+        jm.JointModel.from_formula(*formulas, long, surv, variance_formula="~ 1"), maxiter=300
+    )
+    assert "no subject has" in said.lower() and abs(res.llf) < 1000
+
+
 def test_a_fit_that_runs_out_of_passes_says_so(sim):
     with pytest.warns(jm.ConvergenceWarning, match="did not converge: it reached maxiter=3"):
         res = model_of(sim).fit(maxiter=3)

@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,6 +111,8 @@ class _Search:
         self.travelled = np.inf  # since the metric was made
         self.stretch = 1.0  # of the next step, where the likelihood is not concave
         self.unreported = "start"
+        # Each repeats a pass exactly, with detail: the last trial's, and that of `state`.
+        self.repeat_trial = self.repeat = partial(likelihood.evaluate, state.point, detail=True)
 
     def record(self, distance: float = np.nan) -> None:
         if self.unreported:
@@ -120,11 +123,13 @@ class _Search:
         self.record()
         self.passes_left -= 1
         self.state.detail = None  # much the largest part, and seldom needed again
-        return self.likelihood.evaluate(point, self.state, adapt=adapt, detail=detail)
+        make = partial(self.likelihood.evaluate, point, self.state, adapt=adapt)
+        self.repeat_trial = partial(make, detail=True)
+        return make(detail=detail)
 
     def settle(self, trial: Pass, kind: str, accepted: bool) -> bool:
         if accepted:
-            self.state, self.unreported = trial, kind
+            self.state, self.unreported, self.repeat = trial, kind, self.repeat_trial
         else:
             self.report(Step("rejected", trial.llf, np.nan))
         return accepted
@@ -134,6 +139,8 @@ class _Search:
             self.state = self.likelihood.evaluate(
                 self.state.point, self.state, adapt=False, detail=True
             )
+            if not np.isfinite(self.state.llf):  # the nodes moved on, and a variance is collapsing
+                self.state = self.repeat()
 
     def em(self) -> float:
         """Take an EM step, shortened if its Newton part overshoots. Return the gain."""

@@ -24,6 +24,7 @@ from jmstats.data.cohort import Cohort
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _BLOCK_NUMBERS = 130_000  # a block holds about this many numbers in each of its larger arrays
+_HEAVIEST_WEIGHT = 1e13  # of a measurement; beyond it the sums of squares are rounding error
 _USUAL_GRID = 12  # not the actual size, so that a finer grid has the same blocks
 
 
@@ -249,6 +250,9 @@ class _Sweep:
             found, placement = integrate_with_scale(outer, start, accuracy)
             markers.fill_scores(found.weighted, scores, factor_scores)
             factor_scores[0, 0] = found.spread_score
+            heaviest = np.max(found.weighted.total) * markers.blocks[0].row_weights.max(initial=0)
+            if heaviest > _HEAVIEST_WEIGHT:
+                return np.nan, found.plain, placement
             return quadratic.log_constant + found.plain.log_integral.sum(), found.plain, placement
 
         precision = quadratic.precision + np.eye(len(event_loadings))[:, :, None]
