@@ -265,7 +265,7 @@ def _check(spec: Specification, record: FitRecord) -> None:
         require({column.shape for column in columns} == {(events,)}, part)
         require(baseline.centre.shape == (len(spec.structure.hazards[k].labels), strata), part)
         require(baseline.trend.shape in ((0, events), (size, events)), part)
-        require(baseline.last_time.shape == (strata,), "strata")
+        require(baseline.first_time.shape == baseline.last_time.shape == (strata,), "strata")
         require(((baseline.stratum >= 0) & (baseline.stratum < strata)).all(), "strata")
         step = np.diff(baseline.stratum.astype(np.int64))
         require(((step > 0) | ((step == 0) & (np.diff(baseline.time) > 0))).all(), "event times")

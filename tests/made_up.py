@@ -82,6 +82,7 @@ def _baseline(strata, covariates):
         time=np.tile([1.0, 2.0, 4.0], strata),
         events=np.tile([1, 2, 1], strata),
         log_hazard=np.log(np.tile([0.1, 0.2, 0.4], strata)),
+        first_time=np.zeros(strata),
         last_time=np.full(strata, 5.0),
         centre=np.zeros((covariates, strata)),
         trend=np.zeros((0, 3 * strata)),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jmstats.arrays import Floats, Ints
 from jmstats.core.driver import Maximum
 from jmstats.core.layout import split_baselines
 from jmstats.inference.record import Baseline, BaselineLaw
@@ -25,15 +26,24 @@ def user_baselines(found: Maximum) -> tuple[Baseline, ...]:
             log_hazard -= estimates.association[k, link] * reference
             trend[layout.association.start + k * layout.n_links + link] = reference
             trend[layout.fixed[path.marker]] += estimates.association[k, link] * design
-        last_time = np.full(len(level), cohort.exit.max())
-        if hazard.stratum is not None:
-            last_time[:] = cohort.exit.min()
-            np.maximum.at(last_time, hazard.stratum, cohort.exit)
+        entry = np.zeros(len(cohort.exit)) if cohort.entry is None else cohort.entry
+        span = (
+            -_greatest(-entry, hazard.stratum, len(level)),
+            _greatest(cohort.exit, hazard.stratum, len(level)),
+        )
         events = sets.events.astype(np.int64)
         baselines.append(
-            Baseline(sets.stratum, sets.time, events, log_hazard, last_time, hazard.centre, trend)
+            Baseline(sets.stratum, sets.time, events, log_hazard, *span, hazard.centre, trend)
         )
     return tuple(baselines)
+
+
+def _greatest(values: Floats, stratum: Ints | None, n_strata: int) -> Floats:
+    if stratum is None:
+        return np.full(n_strata, values.max())
+    greatest = np.full(n_strata, values.min())
+    np.maximum.at(greatest, stratum, values)
+    return greatest
 
 
 def baseline_law(found: Maximum) -> BaselineLaw:

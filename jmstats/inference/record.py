@@ -26,6 +26,7 @@ class Baseline:
     time: Floats  # (E,)
     events: Ints  # (E,)
     log_hazard: Floats  # (E,) the jumps at covariates 0; in logs, as 0 may be far from the data
+    first_time: Floats  # (strata,) the earliest entry, or 0
     last_time: Floats  # (strata,) the end of follow-up
     centre: Floats  # (r, strata) the covariates at which the baseline is best determined
     trend: Floats  # (P, E) of the reference trajectory's log hazard by each parameter, or (0, E)

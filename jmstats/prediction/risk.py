@@ -58,7 +58,7 @@ def risk_frame(
     n, baselines = len(landmarks), predictor.record.baselines
     names = ["survival", *(f"cif{k}" for k in range(1, len(baselines) + 1))]
     found = np.empty((1 if quantile is None else 3, len(names), n, len(asked)))
-    last_time = np.empty(n)
+    first_time, last_time = np.empty((2, n))
     law = None if quantile is None else predictor.sampling_law()
     seed = 0 if law is None else int(rng.integers(2**63))
     for batch in _batches(predictor.histories(study, landmarks)):
@@ -69,9 +69,11 @@ def risk_frame(
             if quantile is not None:
                 layers = _with_limits(curves[number], quantile * spreads[number])
             found[:, :, block.subjects] = layers[:, :, order].swapaxes(2, 3)
-            ends = zip(baselines, block.strata, strict=True)
+            ends = list(zip(baselines, block.strata, strict=True))
+            first_time[block.subjects] = max(b.first_time[stratum] for b, stratum in ends)
             last_time[block.subjects] = min(b.last_time[stratum] for b, stratum in ends)
 
+    _check_start(study, landmarks, first_time)
     beyond = asked > inclusive(last_time)[:, None]
     if beyond.any():
         found[:, :, beyond] = np.nan
@@ -111,6 +113,17 @@ def _check_entry(study: Study, landmarks: Floats) -> None:
             f"({examples('id', study.ids[early])}), whose risks count from the landmark as if they "
             "had entered then. It is on the scale of Surv(), not counted from entry: give a later "
             "one, or a column with one for each subject."
+        )
+
+
+def _check_start(study: Study, landmarks: Floats, first_time: Floats) -> None:
+    early = first_time > inclusive(landmarks)
+    if early.any():
+        warn(
+            f"The landmark of {counted(int(early.sum()), 'subject')} "
+            f"({examples('id', study.ids[early])}) is before {first_time[early].min():.6g}, when "
+            "the first fitted subject like them entered. The hazard until then is unknown and "
+            "taken as 0, so their risks are too low. Give a later landmark."
         )
 
 

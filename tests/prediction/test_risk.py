@@ -21,7 +21,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 PBC = json.loads((FIXTURES / "pbc_predictions.json").read_text())
 SURVFIT = json.loads((FIXTURES / "survfit.json").read_text())
 TIMES = [2.0, 2.3, 3.5, 4.8]
-BEFORE_ENTRY = pytest.mark.filterwarnings("ignore:The landmark is before the entry")
+BEFORE_ENTRY = pytest.mark.filterwarnings("ignore:The landmark .*is before")
 
 
 def only(ids, *tables):
@@ -150,6 +150,20 @@ def test_a_landmark_before_entry_is_pointed_out(name):
     with pytest.warns(jm.JointModelWarning, match=f"entry of {np.sum(entry > 0.5)} subjects"):
         res.predict_risk(long, surv, landmark=0.5, times=3)
     assert res.predict_risk(long, surv, landmark=entry, times=3).notna().all(axis=None)
+
+
+def test_a_subject_younger_than_the_cohort_is_pointed_out(pbc):
+    long, surv = pbc
+    model = jm.JointModel.from_formula(
+        "logbili ~ year", "Surv(age, age + years, death) ~ strata(sex)", "~ 1 | id",
+        long.assign(year=long.year + long.id.map(surv.set_index("id").age)), surv,
+    )  # fmt: skip
+    youngest_man = surv.age[surv.sex == "m"].min()
+    new = pd.DataFrame({"id": [1, 2], "sex": ["f", "m"], "age": 30})
+    with pytest.warns(
+        jm.JointModelWarning, match=rf"1 subject \(id 2\) is before {youngest_man:.6g}"
+    ):
+        model.fit().predict_risk(None, new, landmark=30, times=40, time="year")
 
 
 def test_every_form_of_input_gives_one_answer():
