@@ -101,7 +101,7 @@ def cost(args: Namespace) -> None:
     tasks = {
         "observed": '`with_cov("observed")`',
         "robust": '`with_cov("robust")`',
-        "predict": "`predict_risk` at 5 times, for all at risk at time 2",
+        "predict": "`predict_risk` for every subject at 5 times",
     }
     rows = []
     for n in args.sizes:

@@ -31,10 +31,8 @@ def build(case: Case) -> Any:
 def time_follow_up(task: str, res: Any, case: Case) -> float:
     """Time what a user does after the fit: "predict", or the name of a covariance."""
     if task == "predict":
-        surv = case.surv[case.surv["time"] > LANDMARK]
-        long = case.long[case.long["id"].isin(surv["id"]) & (case.long["t"] <= LANDMARK)]
         start = perf_counter()
-        res.predict_risk(long, surv, landmark=LANDMARK, times=HORIZONS)
+        res.predict_risk(case.long, case.surv, landmark=LANDMARK, times=HORIZONS)
     else:
         start = perf_counter()
         res.with_cov(task).bse.to_numpy()

@@ -121,7 +121,8 @@ class JointModel:
             from jmstats.distributed.model import DaskModel
 
             return DaskModel(data, surv_data, arguments)
-        study = read_study(data=data, surv_data=surv_data, **arguments)
+        with serial_blas:  # its idle threads would spin on into the fit
+            study = read_study(data=data, surv_data=surv_data, **arguments)
         return cls(study.spec, study)
 
     def __repr__(self) -> str:

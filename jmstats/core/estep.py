@@ -23,7 +23,7 @@ from jmstats.data.cohort import Cohort
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
-_BLOCK_NUMBERS = 130_000  # a block holds about this many numbers in each of its larger arrays
+_BLOCK_NUMBERS = 210_000  # a block holds about this many numbers in each of its larger arrays
 _HEAVIEST_WEIGHT = 1e13  # of a measurement; beyond it the sums of squares are rounding error
 _USUAL_GRID = 12  # not the actual size, so that a finer grid has the same blocks
 
@@ -85,6 +85,7 @@ class Likelihood:
         n_terms = layout.n_causes * (1 if paths is None else _USUAL_GRID)
         width = layout.n_effects * (layout.n_effects + n_terms) * (4 if layout.has_scale else 1)
         n_blocks = -(-n // max(_BLOCK_NUMBERS // width, 256))
+        n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # so that no thread idles at the end
         return tuple(slice(i * n // n_blocks, (i + 1) * n // n_blocks) for i in range(n_blocks))
 
     @property

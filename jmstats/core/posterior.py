@@ -29,7 +29,7 @@ from jmstats.core.algebra import (
 )
 from jmstats.core.quadrature import Accuracy, Grid, Tier, choose_tiers, product_grid
 
-_CACHE_NUMBERS = 90_000  # held at once while summing over nodes, to stay in the cache
+_CACHE_NUMBERS = 300_000  # at once over the nodes: cached, yet threads seldom wait for the GIL
 _LARGEST_EXPONENT = 300.0
 _MODE_STEPS = 100
 

@@ -89,9 +89,9 @@ def read_marker(
     rows = MarkerRows(
         response=response.copy() if keep is None else response[position],
         fixed=x,
-        random=z,
-        scale=rest[0][1] if rest else None,
-        time=None if visits.time is None else visits.time[chosen],
+        random=_shared_with(x, z),
+        scale=_shared_with(x, rest[0][1]) if rest else None,
+        time=None if visits.time is None else _shared_with(x, visits.time[None, chosen])[0],
         subject=visits.subject[chosen],
         position=position,
     )
@@ -99,6 +99,15 @@ def read_marker(
         return known, rows
     _check_designs(request, m, fitted, rows.response)
     return MarkerDesigns(expression, fixed, random, rest[0][0] if rest else None), rows
+
+
+def _shared_with(fixed: Floats, columns: Floats) -> Floats:
+    """Give `columns` (c, N) as a view of `fixed` (p, N) if they are among it, to save memory."""
+    for start in range(len(fixed) - len(columns) + 1):
+        view = fixed[start : start + len(columns)]
+        if np.array_equal(view[:, :64], columns[:, :64]) and np.array_equal(view, columns):
+            return view
+    return columns
 
 
 def _check_designs(
