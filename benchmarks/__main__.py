@@ -84,10 +84,10 @@ def make_parser() -> ArgumentParser:
     add("cost", scaling.cost, [100_000])
     add("import", scaling.imports, [], 9)
 
-    command = add("dask", cluster.dask, [100_000, 10**6], 0)
+    command = add("dask", cluster.dask, [120_000, 1_200_000], 0)
     command.add_argument("--visits", type=count, default=100, help="the mean for a subject")
     command.add_argument("--workers", type=count, nargs="+", default=[1, 2], help="processes")
-    command.add_argument("--memory", type=count, default=1400, help="MB for all the workers")
+    command.add_argument("--memory", type=count, default=1700, help="MB for all the workers")
 
     command = add("coverage", coverage.coverage, None, None)
     studies = list(coverage.STUDIES)

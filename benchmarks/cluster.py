@@ -28,11 +28,12 @@ FORMULAS = {
     "random": "~ t | id",
 }
 ROWS_A_FILE = 250_000
+# By default Dask's shuffle may buffer 1.1 GiB on each worker, which is more than these have.
+SHUFFLE_BUFFERS = {f"distributed.p2p.{kind}.buffer": "30MiB" for kind in ("comm", "storage")}
 
 
 def dask(args: Namespace) -> None:
     """Fit Parquet files on Dask workers: time, each worker's peak memory, and bytes moved."""
-    rows: list[Row] = []
     for n in sorted(args.sizes):
         with TemporaryDirectory() as name:
             folder = Path(name)
@@ -44,8 +45,8 @@ def dask(args: Namespace) -> None:
                 "Parquet (MB)": number(size / 1e6),
                 "Times the limit": number(size / (1e6 * args.memory), 2),
             }
-            rows += [cohort | fit_on_cluster(folder, count, args.memory) for count in args.workers]
-    print_table(f"Dask, with {args.memory:,} MB for all the workers together", rows)
+            rows = [cohort | fit_on_cluster(folder, count, args.memory) for count in args.workers]
+        print_table(f"Dask, with {args.memory:,} MB for all the workers together", rows)
 
 
 def write_cohort(folder: Path, n: int, visits: int) -> int:
@@ -69,17 +70,18 @@ def write_cohort(folder: Path, n: int, visits: int) -> int:
 
 def fit_on_cluster(folder: Path, workers: int, megabytes: int) -> Row:
     import dask.dataframe as dd
+    from dask import config
     from distributed import Client, LocalCluster
 
-    cluster = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        memory_limit=int(1e6 * megabytes / workers),
-        host="127.0.0.1",
-        dashboard_address=None,
-        silence_logs=logging.ERROR,
-    )
-    with cluster, Client(cluster) as client:
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    limit = int(1e6 * megabytes / workers)
+    with (
+        config.set(SHUFFLE_BUFFERS),
+        LocalCluster(
+            n_workers=workers, threads_per_worker=1, memory_limit=limit, **options
+        ) as pool,
+        Client(pool) as client,
+    ):
         processes = set(client.run(os.getpid).values())
         start = perf_counter()
         tables = (dd.read_parquet(folder / table) for table in ("long", "surv"))
