@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -108,8 +108,14 @@ def breslow_response(likelihood: Likelihood, state: Pass) -> Floats:
     return response
 
 
-def outer_product_of_scores(likelihood: Likelihood, state: Pass) -> Floats:
-    """The empirical information of eq. 8, in the working parameters: (P, P)."""
+def outer_product_of_scores(
+    likelihood: Likelihood, state: Pass, shapes: Sequence[Floats] = ()
+) -> Floats:
+    """The empirical information of eq. 8, in the working parameters: (P, P).
+
+    Eq. 8 lets the baselines respond only as they do in the M-step. `shapes`, (M, E) for each cause,
+    are further directions in the log jumps, whose scores are projected out.
+    """
 
     def corrections_of(cause: int) -> list[tuple[Floats, Floats]]:
         jumps = np.exp(split_baselines(state.point, likelihood.cohort)[cause])
@@ -124,10 +130,19 @@ def outer_product_of_scores(likelihood: Likelihood, state: Pass) -> Floats:
     corrections = [pair for pairs in by_cause for pair in pairs]
     directions = np.transpose([direction for direction, _ in corrections])
 
+    nuisance = [baseline_scores(likelihood, state, *each) for each in enumerate(shapes)]
+
     def block_sum(block: slice) -> Floats:
         scores = detail_of(state).scores[:, block]
         if corrections:
             scores = scores - directions @ [along[block] for _, along in corrections]
+        if nuisance:
+            scores = np.concatenate([scores, *(along[:, block] for along in nuisance)])
         return scores @ scores.T
 
-    return pooling.total(reduce(np.add, likelihood.mapper(block_sum, likelihood.blocks)))
+    sums = pooling.total(reduce(np.add, likelihood.mapper(block_sum, likelihood.blocks)))
+    size = likelihood.layout.size
+    if not nuisance or not np.isfinite(sums).all():
+        return sums[:size, :size]
+    across, inverse = sums[:size, size:], np.linalg.pinv(sums[size:, size:], hermitian=True)
+    return sums[:size, :size] - across @ inverse @ across.T

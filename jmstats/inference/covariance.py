@@ -22,8 +22,13 @@ _FEW_SUBJECTS = 3  # for each parameter
 
 def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
     """Eq. 8."""
+    # The paper has no links that follow a trajectory. Under them eq. 8 alone overstates what is
+    # known of the marker's trend.
+    shapes = () if found.likelihood.cohort.paths is None else found.metric.shapes
     with np.errstate(all="ignore"):  # what overflows is reported below, by name
-        information = outer_product_of_scores(found.likelihood, found.state)
+        information = outer_product_of_scores(
+            found.likelihood, found.state, [own.values for own in shapes]
+        )
     inverse, lost = _invert(found, information, _SINGULAR_SCORES)
     notes = _note("The outer product of the scores is singular", lost, names, "observed")
     n_subjects = found.likelihood.n_subjects
