@@ -8,7 +8,7 @@ from argparse import ArgumentDefaultsHelpFormatter, ArgumentParser, ArgumentType
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cluster, comparisons, coverage, prediction, scaling
+from benchmarks import cluster, comparisons, coverage, floor, prediction, scaling
 from benchmarks.cases import DESIGNS, ROOT
 from benchmarks.peers import R_PACKAGES
 from benchmarks.tables import describe_machine
@@ -82,6 +82,7 @@ def make_parser() -> ArgumentParser:
     command = add("visits", scaling.visits, [10_000])
     command.add_argument("--visits", type=count, nargs="+", default=[5, 100, 1000], help="the mean")
     add("cost", scaling.cost, [100_000])
+    add("floor", floor.floor, [100_000, 10**6])
     add("import", scaling.imports, [], 9)
 
     command = add("dask", cluster.dask, [120_000, 1_200_000], 0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import pickle
 import sys
+from importlib import import_module
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -42,6 +43,7 @@ def time_follow_up(task: str, res: Any, case: Case) -> float:
 def main(folder: Path) -> None:
     job = json.loads((folder / "job.json").read_text())
     # Loading libraries is timed for no package, and ours loads some at the first fit.
+    import_module("formulaic")
     build(simulated(200)).fit(progress=False)
     with (folder / "case.pickle").open("rb") as file:
         case = pickle.load(file)
