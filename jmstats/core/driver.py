@@ -242,7 +242,7 @@ def maximize(
         if distance < tol and checked:
             break
         # Convergence is at least linear, so the last ratio foretells the next distance.
-        ratio = min(1.0, 4 * distance / before) if np.isfinite(before) and not checks else 1.0
+        ratio = min(1.0, distance / before) if np.isfinite(before) and not checks else 1.0
         due = distance * ratio < tol and not checked
         if due and checks and (checks == _MOST_REFINEMENTS or not can_refine(search.state.orders)):
             stopped = "quadrature"
