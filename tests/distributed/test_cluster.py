@@ -1,6 +1,7 @@
 """Parquet files, on a cluster of two worker processes on loopback."""
 
 import logging
+from contextlib import closing
 
 import dask
 import dask.dataframe as dd
@@ -18,7 +19,8 @@ def client():
     with (
         dask.config.set({"jmstats.partition-rows": 14_000, "jmstats.partition-subjects": 2400}),
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
+        # A client that is closed inside its own `with` stays Dask's configured scheduler.
+        closing(Client(cluster)) as client,
     ):
         yield client
 
