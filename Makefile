@@ -12,8 +12,9 @@ METADATA := setup.cfg pyproject.toml
 demo: $(VENV)/has-package
 	$(RUN) jmstats.demo
 
+# Whole files go to each process, since their tests share fits. ARGS=-n0 runs them in one.
 test: $(VENV)/has-test
-	$(RUN) pytest $(ARGS)
+	$(RUN) pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 # The test extra brings the libraries whose types the source refers to.
 lint: $(VENV)/has-test $(VENV)/has-dev
