@@ -117,5 +117,5 @@ def fit_and_count_bytes(model: jm.JointModel) -> tuple[jm.JointResults, float]:
         return evaluate(*arguments, **options)
 
     with patch.object(SplitLikelihood, "evaluate", counted):
-        res = model.fit(progress=False)
+        res = model.fit(cov_type="opg", progress=False)
     return res, float(np.median(np.diff(sent)))

@@ -35,11 +35,34 @@ class Study:
     design: dict[str, Any]  # options of `simulate`
     sizes: tuple[int, ...]
     repeats: int
-    covariances: tuple[str, ...] = ("opg",)
+    covariances: tuple[str, ...] = ("observed",)
 
 
+# The estimates of the PBC data, on the covariates of the default simulation.
+STRONG = {
+    "params": {
+        "long.Intercept": 0.5,
+        "long.t": 0.2,
+        "long.x2": 0.13,
+        "cause1.x1": 0,
+        "cause1.x2": 0,
+        "cause2.x1": 0.6,
+        "cause2.x2": 0,
+        "assoc1.Intercept": 0.9,
+        "assoc1.t": 7.4,
+        "assoc2.Intercept": 1.33,
+        "assoc2.t": 7.8,
+        "sigma2": 0.12,
+        "var(Intercept)": 0.99,
+        "var(t)": 0.037,
+        "cov(Intercept,t)": 0.095,
+    },
+    "baseline": [0.01, 0.015],
+    "follow_up": 12,
+}
 STUDIES = {
     "normal": Study("The paper's design", {}, (500, 2000), 1000, COVARIANCES),
+    "strong": Study("Associations as strong as in the PBC data", STRONG, (1000,), 500, COVARIANCES),
     "t8": Study("Errors from t on 8 df", {"error_df": 8}, (500, 2000), 1000, COVARIANCES),
     "entrants": Study("Delayed entry, normal among entrants", {"max_entry": 5}, (1000,), 500),
     "population": Study(

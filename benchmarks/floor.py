@@ -48,7 +48,7 @@ def count_nodes(model: Any) -> tuple[int, int, int]:
         return node_sums(grid, packed, n_terms, centred)
 
     with patch.object(posterior, "_node_sums", counted):
-        model.fit(n_jobs=1, progress=False)
+        model.fit(cov_type="opg", n_jobs=1, progress=False)
     return tuple(counts.tolist())
 
 

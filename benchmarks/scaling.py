@@ -120,7 +120,8 @@ def cost(args: Namespace) -> None:
 
 def imports(args: Namespace) -> None:
     """Time the import, and a first fit with the libraries that it loads."""
-    fit = "jm.JointModel.from_formula(**sim.formulas, data=sim[0], surv_data=sim[1]).fit()"
+    fit = "jm.JointModel.from_formula(**sim.formulas, data=sim[0], surv_data=sim[1])"
+    fit += ".fit(cov_type='opg')"
     prepare = "import jmstats as jm; sim = jm.simulate(1000, seed=1)"
     programs = {
         "`import pandas, formulaic`": ("pass", "import pandas, formulaic"),

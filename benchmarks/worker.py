@@ -52,7 +52,7 @@ def main(folder: Path) -> None:
     start = perf_counter()
     model = build(case)
     built = perf_counter()
-    res = model.fit(progress=False, **job["options"])
+    res = model.fit(progress=False, cov_type="opg", **job["options"])  # as FastJM
     errors = res.bse.tolist()
     seconds = perf_counter() - start
     if job["task"] != "fit":

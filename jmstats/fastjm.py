@@ -49,6 +49,9 @@ def jmcs(
 
     `control` and `options` take FastJM's options, with `_` for `.`, and the keywords of
     `JointModel.from_formula` and `fit`. `tol` is a distance in standard errors.
+
+    The standard errors are FastJM's (`cov_type="opg"`), which are too small under strong
+    associations. `with_cov("observed")` gives those of `JointModel.fit`.
     """
     build, fit = _sort_options(control, options, callers_variables())
     return _fit(
@@ -132,7 +135,7 @@ def _fit(model: JointModel, options: dict[str, Any]) -> JointResults:
     if isinstance(start, Mapping) and not set(start) & set(model.exog_names):
         blocks = [_start_block(model, str(key), value) for key, value in start.items()]
         options["start_params"] = {name: value for block in blocks for name, value in block.items()}
-    return model.fit(**options)
+    return model.fit(**{"cov_type": "opg", **options})  # as FastJM
 
 
 def _start_block(model: JointModel, key: str, value: Any) -> dict[str, float]:

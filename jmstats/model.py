@@ -152,7 +152,7 @@ class JointModel:
         tol: float = 1e-3,
         maxiter: int = 1000,
         start_params: Any = None,
-        cov_type: str = "opg",
+        cov_type: str = "observed",
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | str = "auto",
@@ -175,7 +175,8 @@ class JointModel:
         start_params
             All parameters in the order of `params`, or a dict or Series of some by name.
         cov_type, cov_kwds
-            The covariance and its options, as in `JointResults.with_cov`.
+            The covariance and its options, as in `JointResults.with_cov`. FastJM's standard errors
+            are those of `"opg"`, which is faster but too small under strong associations.
         n_jobs
             Threads for a large cohort; by default the cores at hand. No result depends on it.
         progress

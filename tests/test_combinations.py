@@ -201,7 +201,7 @@ def test_wald_and_likelihood_ratio_tests_agree(cell):
 
 @cache
 def observed(cell):
-    return fitted(cell)[0].with_cov("observed")
+    return fitted(cell)[0]
 
 
 def assert_like_observed(other, cell, typical):
@@ -214,9 +214,9 @@ def assert_like_observed(other, cell, typical):
 def test_the_outer_product_and_the_sandwich(cell):
     res, _ = fitted(cell)
     robust, bread = res.with_cov("robust"), observed(cell).cov_params()
-    assert (res.cov_type, robust.cov_type) == ("opg", "robust")
+    assert (res.cov_type, robust.cov_type) == ("observed", "robust")
     assert np.linalg.eigvalsh(bread).min() > 0
-    assert_like_observed(res, cell, 1.2)
+    assert_like_observed(res.with_cov("opg"), cell, 1.2)
     assert_like_observed(robust, cell, 1.2)
 
 

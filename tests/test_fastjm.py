@@ -58,7 +58,7 @@ def calls(pbc):
 @pytest.mark.filterwarnings("ignore:.*too coarse for these data")
 def test_options_mean_the_same_in_control_and_as_keywords(calls, name, theirs, ours):
     call, model = calls[name]
-    expected = model.fit(**ours).summary_frame()
+    expected = model.fit(**{"cov_type": "opg", **ours}).summary_frame()
     keywords = {key.replace(".", "_"): value for key, value in theirs.items()}
     assert_frame_equal(call(theirs).summary_frame(), expected)
     assert_frame_equal(call(**keywords).summary_frame(), expected)

@@ -86,8 +86,8 @@ def test_a_first_grid_beyond_the_limit_is_refused_before_it_is_built(monkeypatch
         model("t", "value")
 
 
-def test_the_default_errors_allow_for_the_baseline_as_the_observed_ones_do():
+def test_the_outer_product_allows_for_the_baseline_as_the_observed_information_does():
     """Eq. 8 alone gives the marker's trend a standard error that is 17% too small."""
     long, surv = sim = jm.simulate(3000, association=["value", "slope"], seed=1)
     res = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv).fit()
-    assert res.bse["long.t"] == pytest.approx(res.with_cov("observed").bse["long.t"], rel=0.04)
+    assert res.with_cov("opg").bse["long.t"] == pytest.approx(res.bse["long.t"], rel=0.04)

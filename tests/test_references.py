@@ -33,7 +33,7 @@ def fit_reference(name, folder):
         reference = {"model": file["model"], **file["peer_converged"], **file.get("exact", {})}
         long, surv = (pd.read_csv(folder / "data" / f"{t}.csv") for t in file["model"].pop("data"))
     model = jm.JointModel.from_formula(**reference["model"], data=long, surv_data=surv)
-    return model.fit(), reference
+    return model.fit(cov_type="opg"), reference
 
 
 @pytest.fixture
@@ -111,7 +111,7 @@ def test_hazards_that_follow_the_trajectory(case):
 @cases("readme")
 def test_six_pseudo_adaptive_points_suffice_on_the_readme_data(case):
     res, exact = case
-    paper = res.model.fit(method="pseudo-adaptive", quadpoint=6)
+    paper = res.model.fit(method="pseudo-adaptive", quadpoint=6, cov_type="opg")
     assert distance(paper, column(exact, "params"), column(exact, "bse")) < 0.01
     assert_allclose(paper.bse, column(exact, "bse"), rtol=0.01)
 

@@ -83,7 +83,7 @@ def covariance_at(found: Any, kind: str, names: list[str]) -> Covariance:
         directions: Any = Rows(map(likelihood.space.vector, np.eye(size), parts))
         information = profile_information(found, directions, Rows)[0]
         del directions, parts
-        estimate = Round(invert_observed, local_maximum(found), information, names).result
+        estimate = together(invert_observed, local_maximum(found), information, names).result
     for note in estimate.notes:
         warn(note)
     return estimate

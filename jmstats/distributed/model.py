@@ -48,7 +48,7 @@ class DaskModel(JointModel):
         tol: float = 1e-3,
         maxiter: int = 1000,
         start_params: Any = None,
-        cov_type: str = "opg",
+        cov_type: str = "observed",
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | str = "auto",

@@ -31,12 +31,11 @@ def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
         )
     inverse, lost = _invert(found, information, _SINGULAR_SCORES)
     notes = _note("The outer product of the scores is singular", lost, names, "observed")
-    n_subjects = found.likelihood.n_subjects
-    if n_subjects < _FEW_SUBJECTS * len(names):
-        notes += (
-            f"With {n_subjects} subjects for {len(names)} parameters, the outer product of the "
-            'scores gives standard errors that are too large. Try cov_type="observed".',
-        )
+    notes += _few_subjects(
+        found,
+        "the outer product of the scores gives standard errors that are too large. "
+        'Try cov_type="observed".',
+    )
     return Covariance("opg", _to_user(found, inverse, lost), "outer product of scores", notes)
 
 
@@ -58,6 +57,7 @@ def _curvature(found: Maximum) -> Curvature:
 def invert_observed(found: Maximum, information: Floats, names: Sequence[str]) -> Covariance:
     inverse, lost = _invert(found, information, _SINGULAR_DIFFERENCES)
     notes = _note("The observed information is not positive definite", lost, names, "bootstrap")
+    notes += _few_subjects(found, "standard errors are only a rough guide. Simplify the model.")
     return Covariance("observed", _to_user(found, inverse, lost), "observed information", notes)
 
 
@@ -75,6 +75,13 @@ def robust_covariance(found: Maximum, names: Sequence[str], groups: Ints | None)
     notes += too_few(scores.shape[1], "subjects" if groups is None else "groups", len(names))
     sandwich = inverse @ (scores @ scores.T) @ inverse
     return Covariance("robust", _to_user(found, sandwich, lost), description, notes)
+
+
+def _few_subjects(found: Maximum, consequence: str) -> tuple[str, ...]:
+    n_subjects, size = found.likelihood.n_subjects, found.likelihood.layout.size
+    if n_subjects >= _FEW_SUBJECTS * size:
+        return ()
+    return (f"With {n_subjects} subjects for {size} parameters, {consequence}",)
 
 
 def too_few(count: int, what: str, n_parameters: int) -> tuple[str, ...]:

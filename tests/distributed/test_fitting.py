@@ -37,7 +37,7 @@ def fits(cohort):
 def test_estimates_covariances_and_tests(fits, cohort):
     res, wanted = fits
     assert_same_fit(res, wanted)
-    assert_same_fit(res.with_cov("observed"), wanted.with_cov("observed"))
+    assert_same_fit(res.with_cov("opg"), wanted.with_cov("opg"))
     assert_allclose(res.wald_test_terms().statistic, wanted.wald_test_terms().statistic, rtol=2e-3)
     assert "No. subjects:      500" in res.summary().as_text()
     long, surv, formulas = cohort

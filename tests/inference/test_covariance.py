@@ -42,7 +42,7 @@ def test_switching_equals_asking_at_the_fit_and_changes_nothing_else(res, kind, 
     assert_series_equal(switched.params, res.params, check_exact=True)
     assert switched.llf == res.llf
     assert switched.t_test("cause1.x1").sd == pytest.approx(switched.bse["cause1.x1"])
-    assert_frame_equal(switched.with_cov("opg").cov_params(), before)
+    assert_frame_equal(switched.with_cov("observed").cov_params(), before)
     assert_frame_equal(res.cov_params(), before, check_exact=True)
 
 
@@ -63,12 +63,12 @@ def fit_simulated(n, name, **more):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_three_formulas_agree_when_the_model_is_true(name):
     res = fit_simulated(5000, name)
-    observed = res.with_cov("observed").bse
+    observed = res.bse
     assert_allclose(res.with_cov("robust").bse, observed, rtol=0.1)
     # The scores of eq. 8 omit the baseline's response through the E-step, so they need not agree
     # for an effect that the visits say little about. test_references.py checks those.
     weak = res.params.filter(regex=r"assoc\d\.scale").index
-    assert_allclose(res.bse.drop(weak), observed.drop(weak), rtol=0.1)
+    assert_allclose(res.with_cov("opg").bse.drop(weak), observed.drop(weak), rtol=0.1)
 
 
 @pytest.mark.parametrize("kind", ["observed", "robust"])
