@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,9 +18,9 @@ import pandas as pd
 from jmstats import pooling
 from jmstats.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
+from jmstats.formula.collation import collation_key
 from jmstats.formula.hints import examples
 
-_PUNCTUATION = "\t _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"  # in Unicode's collation order
 _NUMBER_LIKE = re.compile(r"([<>≤≥~]=?)?\s*[-+−]?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*%?")
 _PLACEHOLDERS = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nd", "null", "missing"}
 
@@ -148,22 +147,11 @@ def _match_key(level: Any) -> str:
     return {"TRUE": "True", "FALSE": "False"}.get(name, name)
 
 
-def _collation_key(text: str) -> tuple[Any, ...]:
-    """English order: punctuation, digits, letters; then accents; then lower case first."""
-    accented = unicodedata.normalize("NFKD", text.casefold())
-    plain = [
-        _PUNCTUATION.find(c) if c in _PUNCTUATION else 100 + ord(c)
-        for c in accented
-        if not unicodedata.combining(c)
-    ]
-    return plain, accented, text.swapcase()
-
-
 def text_factor(values: Any, column: str | None = None) -> Factor:
     """Text, with its distinct values in alphabetical order as levels."""
     codes, distinct = pd.factorize(values)
     found = Factor(codes, tuple(map(label, distinct.tolist())), text=True, column=column)
-    return found.with_levels(sorted(set(pooling.union(found.levels)), key=_collation_key))
+    return found.with_levels(sorted(set(pooling.union(found.levels)), key=collation_key))
 
 
 def as_factor(value: Any) -> Factor:
