@@ -20,7 +20,8 @@ from jmstats.core.start import neutral_parameters
 from jmstats.data.cohort import Cohort
 from jmstats.data.study import Study
 from jmstats.errors import JointModelError
-from jmstats.formula import suggest
+from jmstats.formula import limits, suggest
+from jmstats.running import count_workers
 
 _DEFAULT_POINTS = {"adaptive": None, "pseudo-adaptive": 6, "standard": 20}
 _COVARIANCE_KEYWORDS = {
@@ -71,8 +72,9 @@ def read_options(cohort: Cohort, method: str, quadpoint: Any, tol: Any, maxiter:
     if method != "adaptive" and dimension:
         dimension = sum(len(marker.random.labels) for marker in cohort.structure.markers)
     if points and (points > LADDER[-1] or points**dimension > MOST_NODES):
+        nodes = limits.spelt(points**dimension)
         raise JointModelError(
-            f"quadpoint={points} in {dimension} dimensions gives {points**dimension:,} nodes for "
+            f"quadpoint={limits.spelt(points)} in {dimension} dimensions gives {nodes} nodes for "
             f"each subject. The limits are {LADDER[-1]} a dimension and {MOST_NODES:,} in all. "
             'Lower quadpoint, or leave it and method out: "adaptive" chooses what it needs.'
         )
@@ -110,6 +112,9 @@ def read_covariance(
         raise JointModelError(f'cov_type="{cov_type}" takes {takes}, not {name!r}.{hint}')
     if "n_boot" in given:
         given["n_boot"] = whole_number("n_boot", given["n_boot"], 2)
+        remedy = "A few hundred give a standard error to within 5%."
+        limits.RESAMPLES.check(given["n_boot"], "n_boot asks for", remedy)
+    count_workers((defaults | given).get("n_jobs"))
     if "seed" in given:
         given["seed"] = random_generator(given["seed"])
     if given.get("groups") is not None:

@@ -16,6 +16,7 @@ import numpy as np
 
 from jmstats.core.estep import Mapper
 from jmstats.errors import JointModelError
+from jmstats.formula import limits
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -36,6 +37,7 @@ def count_workers(n_jobs: int | None) -> int:
         raise JointModelError(
             f"n_jobs must be a number of workers, -1 for every core, or None; not {n_jobs!r}."
         )
+    limits.WORKERS.check(int(n_jobs), "n_jobs asks for", "Use -1 for every core.")
     return int(n_jobs) if n_jobs > 0 else max(cores + 1 + int(n_jobs), 1)
 
 
@@ -91,6 +93,8 @@ def in_processes(
     function: Callable[[Task], Result], tasks: Sequence[Task], workers: int
 ) -> Iterator[Result]:
     """Map in order, over joblib's processes if it is installed and otherwise over threads."""
+    # Each worker holds a copy of the cohort, and more of them than cores would gain nothing.
+    workers = min(workers, max(count_workers(-1), 2))
     if workers > 1:
         try:
             from joblib import Parallel, delayed

@@ -9,11 +9,9 @@ import numpy as np
 from jmstats import pooling
 from jmstats.arrays import Floats
 from jmstats.errors import JointModelError
-from jmstats.formula.limits import check_size
+from jmstats.formula.limits import BASIS_COLUMNS, DEGREE, check_size
 from jmstats.formula.transform import State, flag, whole_number
 from jmstats.formula.values import Basis, column_of, listed, numbers
-
-_MAX_DEGREE = 25
 
 
 def observed(x: Floats) -> Floats:
@@ -35,9 +33,15 @@ def _numbered(columns: Floats) -> Basis:
 
 def _degree(value: Any) -> int:
     degree = whole_number(value, "degree", 1)
-    if degree > _MAX_DEGREE:
-        raise JointModelError(f"`degree` may be at most {_MAX_DEGREE}.")
+    if degree > DEGREE.most:
+        raise JointModelError(f"`degree` may be at most {DEGREE.most}, the limit. Use a spline.")
     return degree
+
+
+def check_basis(columns: int, rows: int) -> None:
+    """Refuse a spline of too many columns, before its knots are placed."""
+    BASIS_COLUMNS.check(columns, "the spline is too large: it has", "Use fewer `df` or `knots`.")
+    check_size(columns, rows)
 
 
 def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, least: int) -> None:
@@ -48,9 +52,10 @@ def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, le
         raise JointModelError("a spline needs two different, finite boundary knots.")
     low, high = sorted(map(float, ends))
     interior = np.sort(numbers(listed(knots)))
+    check_basis(len(interior) + least, len(x))
     if knots is None and df is not None:
         count = whole_number(df, "df", least) - least
-        check_size(count + least, len(x))
+        check_basis(count + least, len(x))
         inside = observed(np.where((present >= low) & (present <= high), present, np.nan))
         interior = pooling.quantiles(inside, np.linspace(0, 1, count + 2)[1:-1])
     if not ((interior > low) & (interior < high)).all():
@@ -173,4 +178,5 @@ def center(state: State, x: Any) -> Floats:
 
 def cbind(*columns: Any) -> Basis:
     parts = [c.columns if isinstance(c, Basis) else column_of(c)[None] for c in columns]
+    check_size(sum(map(len, parts)), max((part.shape[1] for part in parts), default=0))
     return _numbered(np.concatenate(parts))

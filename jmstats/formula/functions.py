@@ -12,9 +12,8 @@ import numpy as np
 
 from jmstats import pooling
 from jmstats.errors import JointModelError
-from jmstats.formula import bases, factors
+from jmstats.formula import bases, factors, limits
 from jmstats.formula.operators import (
-    MAX_SEQUENCE,
     aligned,
     as_levels,
     elementwise,
@@ -139,6 +138,9 @@ def _recased(change: Callable[[str], str]) -> Transform:
 
 
 def _combine(*values: Any) -> Any:
+    count = sum(len(listed(value)) for value in values)
+    if len(values) > 1:
+        limits.CONSTANTS.check(count, "there are", "Compute the column beforehand.")
     items = [item for value in values for item in listed(value)]
     if is_text(items):
         items = [item if is_na(item) else label(item) for item in items]
@@ -153,8 +155,9 @@ def _seq(from_: Any = 1, to: Any = None, by: Any = None, length_out: Any = None)
         steps = sequence(start, stop, (1 if stop >= start else -1) if by is None else by)
         return [min(v, stop) if stop >= start else max(v, stop) for v in steps]
     count = whole_number(length_out, "length.out", 1)
-    if count > MAX_SEQUENCE or (to is not None and by is not None):
-        raise JointModelError(f"give `to` or `by`, and at most {MAX_SEQUENCE:,} values.")
+    limits.CONSTANTS.check(count, "the sequence has", "Lower `length.out`.")
+    if to is not None and by is not None:
+        raise JointModelError("with `length.out`, give `to` or `by` but not both.")
     stop = from_ + (count - 1) * (1 if by is None else by) if to is None else to
     return [float(v) for v in np.linspace(from_, stop, count)]
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from jmstats.formula import limits
 from jmstats.formula.evaluation import Evaluation
-from jmstats.formula.syntax import COMPARISONS, Node
+from jmstats.formula.syntax import COMPARISONS, Node, shortened
 from jmstats.formula.transform import Transform
 
 _INVERSES: dict[str, Any] = {
@@ -43,6 +44,15 @@ class _Finder:
     def __init__(self, evaluation: Evaluation) -> None:
         self.constants, self.scope = evaluation.constants, evaluation.scope
         self.memory = evaluation.memory
+        self.steps = 0
+        self.lines: dict[Node, _Line | None] = {}
+
+    def step(self, node: Node) -> None:
+        """Count the work, which doubles with each abs() or square inside another."""
+        self.steps += 1
+        if self.steps > limits.THRESHOLDS.most:
+            subject = f"Around `{shortened(node.text)}`, the formula has at least"
+            limits.THRESHOLDS.check(self.steps, subject, "Compute the column beforehand.")
 
     def function(self, node: Node) -> str | None:
         """The name of the package's function that a node calls, without any `np.`."""
@@ -74,6 +84,7 @@ class _Finder:
             pairs = zip(node.keywords or (None, None), node.args, strict=True)
             sides = [argument for keyword, argument in pairs if keyword != "na.rm"]
             for left, right in combinations(sides, 2):
+                self.step(node)
                 yield from self.crossing(left, right)
 
     def crossing(self, left: Node, right: Node) -> Iterator[tuple[str, float]]:
@@ -87,6 +98,7 @@ class _Finder:
 
     def solve(self, node: Node, target: float) -> Iterator[tuple[str, float]]:
         """The values of a column at which `node` equals `target`."""
+        self.step(node)
         if node in self.constants:
             return
         name = self.function(node)
@@ -125,6 +137,11 @@ class _Finder:
 
     def line(self, node: Node) -> _Line | None:
         """The node as slope * column + intercept, if it is one."""
+        if node not in self.lines:
+            self.lines[node] = self.find_line(node)
+        return self.lines[node]
+
+    def find_line(self, node: Node) -> _Line | None:
         if (value := self.number(node)) is not None:
             return None, 0.0, value
         if node.kind == "name":

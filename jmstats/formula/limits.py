@@ -1,30 +1,98 @@
-"""How large a design may be."""
+"""Every size that a user can set or cause, and its limit. docs/limits.md lists them."""
 
 from __future__ import annotations
 
 import os
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 from jmstats.errors import JointModelError
 
+
+@dataclass(frozen=True)
+class Limit:
+    """The most that there may be of something."""
+
+    most: int
+    unit: str
+
+    def check(self, count: float, subject: str, remedy: str) -> None:
+        """Refuse a greater count. `subject` leads up to it, as in "The formula has"."""
+        if count > self.most:
+            raise JointModelError(
+                f"{subject} {spelt(count)} {self.unit}, and the limit is {self.most:,}. {remedy}"
+            )
+
+
 MAX_COLUMNS = 2000
+CHARACTERS = Limit(100_000, "characters")
+OPERANDS = Limit(2500, "operands in a row")
+BRACKETS = Limit(60, "levels of nesting")
+STEPS = Limit(250, "operations, each on the result of another")
+TERMS = Limit(MAX_COLUMNS, "terms")
+CROSSINGS = Limit(2_000_000, "pairs of terms")
+CONSTANTS = Limit(100_000, "values")
+RANGE = Limit(1_000_000, "values")
+DEGREE = Limit(25, "degrees")
+BASIS_COLUMNS = Limit(200, "columns")
+THRESHOLDS = Limit(100_000, "knots and thresholds")
+HAZARD_COLUMNS = Limit(600, "columns in a hazard")
+CHANGING_COLUMNS = Limit(300, "columns that change within subjects")
+MARKER_EFFECTS = Limit(30, "random effects for one marker")
+EFFECTS = Limit(60, "random effects")
+MARKERS = Limit(50, "markers")
+PARAMETERS = Limit(2500, "parameters")
+RESAMPLES = Limit(100_000, "resamples")
+WORKERS = Limit(1024, "workers")
+RESTRICTIONS = Limit(5000, "restrictions")
+SIMULATED_STRATA = Limit(100_000, "strata")
+
+
+def spelt(count: float) -> str:
+    """A count of any size, briefly."""
+    return f"{int(count):,}" if count < 10**15 else "over 10^15"
 
 
 @cache
+def _machine_bytes() -> int:
+    """The machine's memory, or a container's share of it."""
+    size = 16 * 2**30
+    with suppress(AttributeError, ValueError, OSError):
+        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            size = min(size, int(Path("/sys/fs/cgroup", name).read_text()))
+    return size
+
+
 def max_bytes() -> int:
-    """Half of the machine's memory, as a fit holds a second copy of each design."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
-    except (AttributeError, ValueError, OSError):
-        return 8 * 2**30
+    """Half of the memory that this process may use, as a fit holds a second copy of each design."""
+    size = _machine_bytes()
+    if sys.platform != "win32":
+        import resource
+
+        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            size = min(size, allowed)
+    return size // 2
+
+
+def check_memory(numbers: float, subject: str, remedy: str) -> None:
+    """Refuse so many float64 numbers, before they are allocated."""
+    if 8 * numbers > max_bytes():
+        raise JointModelError(
+            f"{subject} would take {spelt(8 * numbers // 2**20)} MB, and the limit is "
+            f"{max_bytes() // 2**20:,} MB, half of the memory at hand. {remedy}"
+        )
 
 
 def check_size(columns: int, rows: int, remedy: str = "Use fewer columns.") -> None:
-    """Refuse a float64 matrix that is too large, before it is allocated."""
-    size = 8 * columns * rows
-    if columns > MAX_COLUMNS or size > max_bytes():
+    """Refuse a design that is too large, before it is allocated."""
+    if columns > MAX_COLUMNS or 8 * columns * rows > max_bytes():
         raise JointModelError(
-            f"The design is too large: {columns:,} columns by {rows:,} rows "
-            f"({size / 2**30:.2g} GB). The limits are {MAX_COLUMNS:,} columns and "
-            f"{max_bytes() / 2**30:.1f} GB, half of this machine's memory. {remedy}"
+            f"The design is too large: {spelt(columns)} columns by {rows:,} rows. The limits are "
+            f"{MAX_COLUMNS:,} columns and {max_bytes() / 2**30:.1f} GB, half of the memory at "
+            f"hand. {remedy}"
         )

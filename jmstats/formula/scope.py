@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.errors import JointModelError
+from jmstats.formula import limits
 from jmstats.formula.functions import CONSTANTS, TRANSFORMS, own_function
 from jmstats.formula.hints import suggest
 from jmstats.formula.plain import decode, encode, reading
@@ -111,6 +112,9 @@ class Scope:
         if name not in self._called:
             self._refuse_awaited(name)
         found = self._callers_variable(name)
+        if isinstance(found, range):  # the one vector that takes no memory until it is used
+            count = (found.stop - found.start) // found.step
+            limits.RANGE.check(count, f"The range `{name}` has", "Compare with its ends instead.")
         return CONSTANTS.get(name, ABSENT) if found is ABSENT else found
 
     def narrowed(self, texts: Iterable[str]) -> Scope:

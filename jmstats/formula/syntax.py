@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple, NoReturn
 
 from jmstats.errors import JointModelError
+from jmstats.formula import limits
 
 _TOKEN = re.compile(
     r"""\s+|\#[^\n]*
@@ -50,7 +51,7 @@ _NOT_UNDERSTOOD = {
     "=": "To compare, write `==`.",
     "::": "Other R packages are not available. Pass a Python function through `context=`.",
 }
-_MAX_DEPTH = 60
+_SHORTEN = "Use fewer terms, and compute long expressions as columns beforehand."
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,10 @@ class Node:
     text: str  # as typed
     args: tuple[Node, ...] = ()
     keywords: tuple[str | None, ...] = ()  # of a call, one for each argument
+    height: int = field(init=False)  # the longest chain of nodes below it
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "height", max((a.height + 1 for a in self.args), default=0))
 
     def is_operator(self, *symbols: str) -> bool:
         return self.kind == "operator" and self.value in symbols
@@ -82,7 +87,20 @@ class Node:
 
     def identity(self) -> tuple[Any, ...]:
         """Equal for two nodes that differ only in spacing and quotes."""
+        check_steps(self.height, self)
         return (self.kind, repr(self.value), self.keywords, *(a.identity() for a in self.args))
+
+
+def check_steps(count: int, node: Node) -> None:
+    """Refuse a chain of operations that could exhaust the interpreter's stack."""
+    if count > limits.STEPS.most:
+        remedy = "Compute the column beforehand."
+        limits.STEPS.check(count, f"`{shortened(node.text)}` has at least", remedy)
+
+
+def shortened(text: str) -> str:
+    """A formula as a message quotes it."""
+    return text if len(text) <= 300 else f"{text[:200]} ... {text[-60:]}"
 
 
 class _Token(NamedTuple):
@@ -97,6 +115,8 @@ class _Parser:
 
     def __init__(self, source: str) -> None:
         self.source = source
+        self.title = f"The formula {shortened(source)!r} has"
+        limits.CHARACTERS.check(len(source), self.title, _SHORTEN)
         self.tokens: list[_Token] = []
         self.position = self.depth = start = 0
         while start < len(source):
@@ -115,7 +135,7 @@ class _Parser:
         self.tokens += [_Token("end", "", start, start)] * 2
 
     def fail(self, problem: str) -> NoReturn:
-        raise JointModelError(f"Cannot read the formula {self.source!r}. {problem}")
+        raise JointModelError(f"Cannot read the formula {shortened(self.source)!r}. {problem}")
 
     def unexpected(self) -> NoReturn:
         token = self.next
@@ -143,8 +163,8 @@ class _Parser:
 
     def expression(self, floor: int = 0) -> Node:
         self.depth += 1
-        if self.depth > _MAX_DEPTH:
-            self.fail(f"It is nested more than {_MAX_DEPTH} deep.")
+        if self.depth > limits.BRACKETS.most:
+            self.fail(f"It is nested more than {limits.BRACKETS.most} deep, the limit. {_SHORTEN}")
         start = self.next.start
         left = self.operand()
         while (binding := _BINDING.get(self.next.text, 0)) > floor:
@@ -154,6 +174,8 @@ class _Parser:
             self.position += 1
             right = self.expression(binding - 1 if symbol == "^" else binding)
             left = Node("operator", symbol, self.since(start), (left, right))
+            # Each node holds its text, so a chain takes memory as the square of its length.
+            limits.OPERANDS.check(left.height, f"{self.title} at least", _SHORTEN)
         self.depth -= 1
         return left
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 from jmstats.errors import JointModelError
-from jmstats.formula.limits import MAX_COLUMNS
-from jmstats.formula.syntax import Node, parse
+from jmstats.formula import limits
+from jmstats.formula.syntax import Node, check_steps, parse, shortened
 
 Term = tuple[int, ...]  # positions in Terms.variables, in the order typed
 
@@ -59,15 +60,22 @@ def summands(node: Node) -> list[tuple[bool, Node]]:
 
 class _Expansion:
     def __init__(self, rhs: str) -> None:
-        self.rhs = rhs
+        self.rhs = shortened(rhs)
         self.variables: list[Node] = []
         self.positions: dict[tuple[Any, ...], int] = {}
         self.intercept = True
+        self.crossings = 0  # the work done so far
 
     def refuse(self, node: Node, reason: str) -> JointModelError:
-        return JointModelError(f"Cannot use `{node.text}` in {self.rhs!r}. {reason}")
+        return JointModelError(f"Cannot use `{shortened(node.text)}` in {self.rhs!r}. {reason}")
 
-    def terms(self, node: Node, adding: bool) -> list[Term]:
+    def check(self, limit: limits.Limit, count: int) -> None:
+        if count > limit.most:
+            remedy = "Use fewer interactions: `(a + b + c)^2` gives those of pairs alone."
+            limit.check(count, f"Multiplied out, {self.rhs!r} has at least", remedy)
+
+    def terms(self, node: Node, adding: bool, depth: int = 0) -> list[Term]:
+        check_steps(depth, node)
         node = node.ungrouped()
         if node.kind == "literal":
             if node.value not in (0, 1):
@@ -81,24 +89,27 @@ class _Expansion:
         if node.is_operator("+", "-"):
             kept: dict[frozenset[int], Term] = {}
             for added, operand in summands(node):
-                for term in self.terms(operand, adding == added):
+                for term in self.terms(operand, adding == added, depth + 1):
                     if added:
                         kept.setdefault(frozenset(term), term)
                     else:
                         kept.pop(frozenset(term), None)
+                self.check(limits.TERMS, len(kept))
             return list(kept.values())
         if node.is_operator("^"):
-            return self.power(node, adding)
+            return self.power(node, adding, depth)
         if node.is_operator("*", ":", "/", "%in%"):
-            left, right = (self.terms(operand, adding) for operand in node.args)
+            left, right = (self.terms(operand, adding, depth + 1) for operand in node.args)
             if not left or not right:
                 raise self.refuse(node, f"Put arithmetic inside I(): `I({node.text})`.")
             if node.value == "%in%":
-                return _product(left, ":", [tuple(dict.fromkeys(v for t in right for v in t))])
-            return _product(left, node.value, right)
+                return self.crossed(left, [_joined(right)])
+            if node.value == "/":
+                return self.crossed([_joined(left)], right, first=left)
+            return self.crossed(left, right, first=left + right if node.value == "*" else [])
         return [(self.variable(node),)]
 
-    def power(self, node: Node, adding: bool) -> list[Term]:
+    def power(self, node: Node, adding: bool, depth: int) -> list[Term]:
         exponent = node.args[1].ungrouped().value
         if not isinstance(exponent, int | float) or not exponent >= 1 or exponent % 1 != 0:
             raise self.refuse(
@@ -106,10 +117,30 @@ class _Expansion:
                 "Outside I(), `^` crosses terms and takes a whole number. For a power, write "
                 f"`I({node.text})`.",
             )
-        base = terms = self.terms(node.args[0], adding)
+        base = terms = self.terms(node.args[0], adding, depth + 1)
         for _ in range(min(int(exponent), len(base)) - 1):
-            terms = _product(base, ":", terms)
+            terms, before = self.crossed(base, terms), terms
+            if terms == before:
+                break
         return terms
+
+    def crossed(
+        self, left: list[Term], right: list[Term], first: Sequence[Term] = ()
+    ) -> list[Term]:
+        """`first`, then each term of `left` with each of `right`, without repeats."""
+        self.crossings += len(first) + len(left) * len(right)
+        self.check(limits.CROSSINGS, self.crossings)
+        kept: dict[int, Term] = {}  # by a bit for each variable
+        for term in first:
+            kept.setdefault(_bits(term), term)
+        others = [(_bits(term), term) for term in right]
+        for term in left:
+            own = _bits(term)
+            for bits, other in others:
+                if own | bits not in kept:
+                    kept[own | bits] = _joined([term, other])
+            self.check(limits.TERMS, len(kept))
+        return list(kept.values())
 
     def variable(self, node: Node) -> int:
         if node.is_operator("|", "||"):
@@ -130,23 +161,9 @@ class _Expansion:
         return position
 
 
-def _product(left: list[Term], symbol: str, right: list[Term]) -> list[Term]:
-    """formulaic's term algebra, on stand-in names so that it never reads R code."""
-    if len(left) * len(right) > 5 * MAX_COLUMNS:
-        raise JointModelError(
-            f"The formula crosses {len(left):,} terms with {len(right):,}, and a design may "
-            f"have {MAX_COLUMNS:,} columns. Use fewer interactions."
-        )
-    # Imported here because it takes a quarter of a second, and a plain sum does not need it.
-    from formulaic import Formula
-    from formulaic.parser import DefaultFormulaParser
+def _joined(terms: list[Term]) -> Term:
+    return tuple(dict.fromkeys(v for term in terms for v in term))
 
-    def written(terms: list[Term]) -> str:
-        return "(" + " + ".join(":".join(f"v{v}" for v in term) for term in terms) + ")"
 
-    product: Any = Formula(
-        f"{written(left)} {symbol} {written(right)}",
-        _parser=DefaultFormulaParser(include_intercept=False),
-        _ordering="none",
-    )
-    return [tuple(int(factor.expr[1:]) for factor in term.factors) for term in product]
+def _bits(term: Term) -> int:
+    return sum(1 << v for v in term)

@@ -12,9 +12,12 @@ from numpy.typing import ArrayLike
 
 from jmstats.core.names import random_effect_labels
 from jmstats.errors import JointModelError
+from jmstats.formula import limits
 from jmstats.simulation.design import Design, check_count, read_links
 from jmstats.simulation.subjects import Outcomes, Subjects, draw_entrants, draw_outcomes, trajectory
 from jmstats.simulation.truth import Truth, true_values
+
+_PILOT = 1000  # subjects
 
 
 class Simulation(tuple[pd.DataFrame, pd.DataFrame]):
@@ -110,6 +113,7 @@ def simulate(
             f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}."
         ) from None
 
+    _check_room(n, design, truth)
     people = draw_entrants(n, design, truth, rng)
     outcomes = draw_outcomes(people, design, truth, rng)
     result = Simulation(
@@ -131,12 +135,40 @@ def simulate(
     return result
 
 
+def _check_room(n: int, design: Design, truth: Truth) -> None:
+    """Refuse a cohort that memory cannot hold, before it is drawn."""
+    _check_tables(n, n, design)
+    most = n * (design.follow_up / design.visit_spacing + 1)
+    if n > _PILOT and 8 * _numbers(n, most, design) > limits.max_bytes():
+        # Events and dropout may leave far fewer visits. The user's generator is not disturbed.
+        rng = np.random.default_rng(0)
+        people = draw_entrants(_PILOT, design, truth, rng)
+        followed = float(np.mean(draw_outcomes(people, design, truth, rng).time - people.entry))
+        _check_tables(n, n * (followed / design.visit_spacing + 0.5), design)
+
+
+def _numbers(n: int, visits: float, design: Design) -> float:
+    """About how many numbers are held at once."""
+    each = 10 + 3 * design.causes + design.markers * design.random_effects
+    return int(n) * each + visits * (7 + design.markers)
+
+
+def _check_tables(n: int, visits: float, design: Design) -> None:
+    limits.check_memory(
+        _numbers(n, min(visits, 10**18), design),
+        f"{limits.spelt(n)} subjects with {limits.spelt(visits)} visits or more",
+        "Lower n or follow_up, or raise visit_spacing. For a larger cohort, simulate it in parts.",
+    )
+
+
 def _visits(
     people: Subjects, outcomes: Outcomes, design: Design, truth: Truth, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Measure every marker on schedule, from entry up to and including the end of follow-up."""
+    spans = outcomes.time - people.entry
+    _check_tables(len(spans), float(spans.sum()) / design.visit_spacing, design)
     # The margin keeps a visit that falls on the last day but for rounding.
-    counts = ((outcomes.time - people.entry) / design.visit_spacing + 1e-12).astype(np.int64) + 1
+    counts = (spans / design.visit_spacing + 1e-12).astype(np.int64) + 1
     subject = np.repeat(np.arange(len(counts)), counts)
     t = (np.arange(len(subject)) - (np.cumsum(counts) - counts)[subject]) * design.visit_spacing
     t = np.minimum(t + people.entry[subject], outcomes.time[subject])

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+from jmstats.data.causes import MAX_CAUSES
 from jmstats.data.structure import TRAJECTORY_LINKS, Columns, MarkerStructure, Structure
 from jmstats.errors import JointModelError
+from jmstats.formula import limits
 
 POWERS_OF_TIME = ("Intercept", "t", "I(t^2)")
 
@@ -35,6 +37,12 @@ class Design:
     def __post_init__(self) -> None:
         for name in ("causes", "markers", "random_effects", "strata"):
             check_count(name, getattr(self, name))
+        for limit, count in (
+            (limits.Limit(MAX_CAUSES, "causes"), self.causes),
+            (limits.MARKERS, self.markers),
+            (limits.SIMULATED_STRATA, self.strata),
+        ):
+            limit.check(count, "The simulation has", f"Lower `{limit.unit}`.")
         if self.random_effects > len(POWERS_OF_TIME):
             raise JointModelError("random_effects must be 1, 2 or 3: those of 1, t and t^2.")
         for name in ("variance_model", "time_varying"):

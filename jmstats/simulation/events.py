@@ -44,6 +44,8 @@ def event_times(
         left = stop[waiting] - now
         # Within 1/√|c| the envelope is at most e times the hazard, so few proposals are lost.
         window = left / np.maximum(1.0, left * np.sqrt(np.abs(c)))
+        # Past its peak a hazard stays under its tangent, so an endless follow-up takes one step.
+        window = np.where((c < 0) & (b + 2 * c * now < 0) & (left > 1000 * window), left, window)
         lift = np.maximum(c, 0.0) * window
         wait = _invert_log_linear(
             a + now * (b + now * c), b + 2 * c * now + lift, rng.standard_exponential(len(now))

@@ -41,7 +41,7 @@ def draw_entrants(n: int, design: Design, truth: Truth, rng: np.random.Generator
         return _draw_subjects(n, design, truth, rng)
     batches: list[list[Floats]] = []
     found, size = 0, max(n, 1000)
-    for _ in range(_MOST_BATCHES):
+    for drawn in range(1, _MOST_BATCHES + 1):
         people = _draw_subjects(size, design, truth, rng)
         _, cause = first_event(
             log_hazards(people, design, truth), np.zeros(size), people.entry, rng
@@ -51,6 +51,8 @@ def draw_entrants(n: int, design: Design, truth: Truth, rng: np.random.Generator
         found += len(kept)
         if found == n:
             return Subjects(*(np.concatenate(parts, -1) for parts in zip(*batches, strict=True)))
+        if (found + 20) * _MOST_BATCHES < n * drawn / 2:  # at this rate they would run out
+            break
     raise JointModelError(
         "Almost nobody in the population is free of events at entry. Lower max_entry or baseline."
     )
