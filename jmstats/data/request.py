@@ -11,6 +11,8 @@ from jmstats.formula import (
     MarkerFormula,
     RandomFormula,
     SurvivalFormula,
+    as_text,
+    limits,
     names_used,
     parse_marker,
     parse_random,
@@ -64,7 +66,13 @@ def names_in(texts: list[str]) -> list[str]:
 
 def as_texts(value: Any, argument: str) -> tuple[str, ...]:
     """Accept one formula or a list of them."""
-    texts = tuple(value) if isinstance(value, (list, tuple)) else (value,)
+    given = value if isinstance(value, (list, tuple)) else (value,)
+    if len(given) > limits.MARKERS.most:
+        raise JointModelError(
+            f"{argument} has {len(given):,} formulas, and the limit is {limits.MARKERS.most}. "
+            "Give one for each marker, or for each cause, and use fewer of them."
+        )
+    texts = tuple(map(as_text, given))
     if not texts or not all(isinstance(text, str) for text in texts):
         raise JointModelError(
             f"{argument} must be a formula in quotes, or a list of them, not {_brief(value)}."
@@ -91,6 +99,7 @@ def parse_request(
             f"random has {len(randoms)} formulas but long_formula has {len(markers)}. "
             "Give one for each marker, or one for all."
         )
+    variance_formula = as_text(variance_formula)
     if variance_formula is not None and not isinstance(variance_formula, str):
         raise JointModelError(
             f"variance_formula must be one formula such as '~ age', not {_brief(variance_formula)}."

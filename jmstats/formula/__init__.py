@@ -12,6 +12,7 @@ from jmstats.formula.formulas import (
     parse_variance,
 )
 from jmstats.formula.hints import suggest
+from jmstats.formula.objects import as_text
 from jmstats.formula.scope import Scope
 from jmstats.formula.syntax import names_used
 
@@ -22,6 +23,7 @@ __all__ = [
     "RandomFormula",
     "Scope",
     "SurvivalFormula",
+    "as_text",
     "names_used",
     "parse_marker",
     "parse_random",
