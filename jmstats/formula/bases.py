@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jmstats import pooling
-from jmstats.arrays import Floats
+from jmstats.arrays import Bools, Floats
 from jmstats.errors import JointModelError
 from jmstats.formula.limits import BASIS_COLUMNS, DEGREE, check_size
 from jmstats.formula.transform import State, flag, whole_number
@@ -42,6 +42,30 @@ def check_basis(columns: int, rows: int) -> None:
     """Refuse a spline of too many columns, before its knots are placed."""
     BASIS_COLUMNS.check(columns, "the spline is too large: it has", "Use fewer `df` or `knots`.")
     check_size(columns, rows)
+
+
+def bounds(x: Floats, lower: Any, upper: Any) -> list[float]:
+    """formulaic's `lower_bound` and `upper_bound`, by default the least and greatest value."""
+    pairs = zip((lower, upper), pooling.extremes(observed(x)), strict=True)
+    ends = [found if given is None else given for given, found in pairs]
+    if not all(isinstance(end, int | float) for end in ends) or not 0 < ends[1] - ends[0] < np.inf:
+        raise JointModelError("a spline needs a finite lower bound below a finite upper one.")
+    return [float(end) for end in ends]
+
+
+def extrapolated(x: Floats, ends: list[float], how: Any) -> tuple[Floats, Bools]:
+    """Apply formulaic's `extrapolation`. Also mark the rows on which the basis is to be 0."""
+    if how not in ("extend", "clip", "na", "zero", "raise"):
+        raise JointModelError("`extrapolation` must be 'extend', 'clip', 'na', 'zero' or 'raise'.")
+    beyond = (x < ends[0]) | (x > ends[1])
+    if how == "raise" and beyond.any():
+        raise JointModelError(
+            f"{x[beyond][0]:g} lies beyond the bounds, {ends[0]:g} and {ends[1]:g}. Widen them, "
+            "or write extrapolation = 'extend'."
+        )
+    if how in ("clip", "na"):
+        x = np.where(beyond, np.clip(x, ends[0], ends[1]) if how == "clip" else np.nan, x)
+    return x, beyond & (how == "zero")
 
 
 def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, least: int) -> None:
@@ -86,13 +110,23 @@ def bs(
     boundary_knots: Any = None,
     *,
     include_intercept: Any = False,
+    lower_bound: Any = None,
+    upper_bound: Any = None,
+    extrapolation: Any = "extend",
 ) -> Basis:
     """B-splines. Beyond the boundary knots the end polynomials continue."""
     x, degree = column_of(x), _degree(degree)
     intercept = flag(intercept, "intercept") or flag(include_intercept, "include_intercept")
     if not state:
+        if lower_bound is not None or upper_bound is not None:
+            if boundary_knots is not None:
+                raise JointModelError("give `Boundary.knots` or the bounds, but not both.")
+            boundary_knots = bounds(x, lower_bound, upper_bound)
         _learn_knots(state, x, df, knots, boundary_knots, degree + intercept)
-    return _numbered(_b_splines(state, degree, intercept, len(x))(x).T)
+    x, zeroed = extrapolated(x, state["boundary"], extrapolation)
+    basis = _b_splines(state, degree, intercept, len(x))(x)
+    basis[zeroed] = 0
+    return _numbered(basis.T)
 
 
 def ns(
@@ -153,7 +187,7 @@ def _recurrence(x: Floats, degree: int) -> State:
     return {"mean": mean, "shifts": shifts, "norms": norms}
 
 
-def scale(state: State, x: Any, center: Any = True, scale: Any = True) -> Floats:
+def scale(state: State, x: Any, center: Any = True, scale: Any = True, ddof: Any = 1) -> Floats:
     """Subtract the mean (or a number), then divide by the root mean square (or a number)."""
     x = column_of(x)
     if not state:
@@ -165,7 +199,8 @@ def scale(state: State, x: Any, center: Any = True, scale: Any = True) -> Floats
         if scale is True:
             constant = center is True and len(set(pooling.extremes(present))) == 1
             squares = 0.0 if constant else pooling.total(np.sum((present - shift) ** 2))
-            spread = float(np.sqrt(squares / max(pooling.total(len(present)) - 1, 1)))
+            freedom = pooling.total(len(present)) - whole_number(ddof, "ddof", 0)
+            spread = float(np.sqrt(squares / max(freedom, 1)))
         if spread == 0:
             raise JointModelError("the values are constant, so they cannot be scaled.")
         state.update(center=shift, scale=spread)
@@ -174,6 +209,13 @@ def scale(state: State, x: Any, center: Any = True, scale: Any = True) -> Floats
 
 def center(state: State, x: Any) -> Floats:
     return scale(state, x, scale=False)
+
+
+def standardize(
+    state: State, x: Any, center: Any = True, rescale: Any = True, ddof: Any = 0
+) -> Floats:
+    """patsy's and formulaic's scale(), whose variance divides by n."""
+    return scale(state, x, center, rescale, ddof)
 
 
 def cbind(*columns: Any) -> Basis:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ def call_foreign(
     """
     if "value" in state:
         return state["value"]
+    if getattr(function, "__is_stateful_transform__", False):
+        return _call_stateful(function, keywords, values, rows, state)
     if state.get("fitted_rows") and state["fitted_rows"] != _digest(values):
         raise JointModelError(
             "this function's value in one row depends on the other rows, so it cannot be applied "
@@ -59,6 +62,49 @@ def call_foreign(
     return result
 
 
+def _call_stateful(
+    function: Any, keywords: Sequence[str | None], values: Sequence[Any], rows: int, state: State
+) -> Any:
+    """Call one of formulaic's `stateful_transform`s, and keep what it learns in plain types."""
+    if pooling.is_split():
+        raise JointModelError(
+            "a stateful transform of your own would learn from each partition of a Dask frame "
+            "alone. Compute the column beforehand."
+        )
+    learnt = _thawed(state.get("learnt", {}))
+    result = _call(partial(function, _state=learnt), keywords, values, rows)
+    if not state:
+        # No digest equals this one, so a release that knows no such state refuses new rows.
+        state.update(learnt=_frozen(learnt, rows), fitted_rows="stateful")
+    return result
+
+
+def _frozen(value: Any, rows: int) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
+        if value.ndim == 0:
+            return value.item()
+        if len(np.asarray(value)) != rows:
+            return {"$numbers": value.tolist()}
+    elif isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {key: _frozen(item, rows) for key, item in value.items()}
+    elif isinstance(value, list | tuple):
+        return [_frozen(item, rows) for item in value]
+    elif value is None or isinstance(value, int | float | str):
+        return value
+    raise JointModelError(
+        f"the transform's state holds a {type(value).__name__} that cannot be saved. Keep only "
+        "numbers, text, lists and arrays in it, and none with a value for each row."
+    )
+
+
+def _thawed(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return [_thawed(item) for item in value] if isinstance(value, list) else value
+    if value.keys() == {"$numbers"}:
+        return np.array(value["$numbers"])
+    return {key: _thawed(item) for key, item in value.items()}
+
+
 def _for_python(value: Any) -> Any:
     """A copy, so that the function cannot change the user's table."""
     if isinstance(value, Basis):
@@ -78,6 +124,10 @@ def _call(function: Any, keywords: Sequence[str | None], values: Sequence[Any], 
             f"the function raised {type(error).__name__}: {error}. It is given whole columns, as "
             "pandas Series; wrap a function of single values in np.vectorize."
         ) from error
+    if type(result).__name__ == "FactorValues":  # formulaic's proxy
+        result = result.__wrapped__
+    if by_row and isinstance(result, dict) and {np.shape(v) for v in result.values()} == {(rows,)}:
+        result = pd.DataFrame(result)
     if by_row and hasattr(result, "__len__") and np.shape(result)[:1] == (rows,):
         if (
             isinstance(result, pd.Series | pd.DataFrame)

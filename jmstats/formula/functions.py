@@ -12,7 +12,7 @@ import numpy as np
 
 from jmstats import pooling
 from jmstats.errors import JointModelError
-from jmstats.formula import bases, factors, limits
+from jmstats.formula import bases, borrowed, factors, limits
 from jmstats.formula.operators import (
     aligned,
     as_levels,
@@ -250,8 +250,10 @@ TRANSFORMS: dict[str, Transform] = {
     },
     **{
         name: Transform(getattr(bases, name))
-        for name in ("ns", "bs", "poly", "scale", "center", "cbind")
+        for name in ("ns", "bs", "poly", "scale", "center", "standardize", "cbind")
     },
+    **borrowed.TRANSFORMS,
+    "exp2": _of_one(np.exp2),
     **{name: _summary(_SUMMARIES[name]) for name in ("mean", "median")},
     **{name: _pooled_summary(_SUMMARIES[name]) for name in ("min", "max", "sum")},
     "sd": _summary(_deviation),

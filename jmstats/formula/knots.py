@@ -73,7 +73,7 @@ class _Finder:
         name = self.function(node)
         for argument in node.args[:1] if name == "C" else node.args:
             yield from self.kinks(argument)
-        if name in ("ns", "bs", "cut"):
+        if name in ("ns", "bs", "cr", "cs", "cc", "cut"):
             state = self.memory.states[node.text]
             for key in ("knots", "boundary", "breaks"):
                 for point in state.get(key, ()):
@@ -109,7 +109,7 @@ class _Finder:
             yield from self.solve(node.args[0], target)
         elif name in _INVERSES and len(node.args) == 1:
             yield from self.solve(node.args[0], _INVERSES[name](target))
-        elif name in ("scale", "center"):
+        elif name in ("scale", "center", "standardize"):
             state = self.memory.states[node.text]
             yield from self.solve(self.subject(node), target * state["scale"] + state["center"])
         elif name in ("abs", "absolute") and target >= 0:

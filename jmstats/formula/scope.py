@@ -76,8 +76,9 @@ class Scope:
             return (
                 ABSENT if getattr(importlib.import_module(library), member, 0) is found else found
             )
-        # Their C() only marks its argument, and would pass here for plain numbers.
-        return ABSENT if library in ("formulaic", "patsy") and name in ("C", "I") else found
+        # Called as plain functions, theirs would forget the fitted rows, and C() would do nothing.
+        theirs = library in ("formulaic", "patsy")
+        return ABSENT if theirs and (own_function(name) is not None or name == "lag") else found
 
     def _callers_variable(self, name: str) -> Any:
         found = self._find(name)
