@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,9 +18,10 @@ from jmstats.data.markers import read_marker
 from jmstats.data.per_subject import group_codes, subject_table
 from jmstats.data.request import Request, as_texts, names_in, parse_request
 from jmstats.data.rows import FollowUp, MarkerRows
+from jmstats.data.sources import load
 from jmstats.data.specification import Specification, describe
 from jmstats.data.survival import Survival, read_survival
-from jmstats.data.tables import Table, as_pandas, read_table
+from jmstats.data.tables import Table, read_table
 from jmstats.data.visits import Visits, check_visit_times, choose_time, note_unmeasured, read_visits
 from jmstats.errors import JointModelError
 from jmstats.formula import Scope
@@ -71,7 +72,12 @@ class Study:
         `values` names a column of either table, or is a Series indexed by id, or has one value
         for each row of the survival table or for each subject.
         """
-        return group_codes(values, self._visits, self._survival, self.ids)
+        sources = [self._visits, self._survival]
+        if isinstance(values, str):
+            place = int(values in self._survival[0].frame.columns)
+            table, subject = sources[place]
+            sources[place] = replace(table, frame=load(table.frame, [values])), subject
+        return group_codes(values, sources[0], sources[1], self.ids)
 
 
 def read_study(
@@ -156,14 +162,14 @@ def read_tables(
     surv_names = names_in(request.hazard_texts() + outcome_texts)
     id_name = request.id_name
     if surv_data is None:
-        table = read_table(as_pandas(data, "data"), "data", long_names + surv_names, id_name)
+        table = read_table(data, "data", long_names + surv_names, id_name)
         both = Evaluator(table, scope)
         both.require_column(id_name, "the id column in random")
         return both, both
     if request.follows_trajectory:
         surv_names += names_in([marker.rhs for marker in request.markers])
-    long = read_table(as_pandas(data, "data"), "data", long_names, id_name)
-    surv = read_table(as_pandas(surv_data, "surv_data"), "surv_data", surv_names, id_name)
+    long = read_table(data, "data", long_names, id_name)
+    surv = read_table(surv_data, "surv_data", surv_names, id_name)
     evaluators = Evaluator(long, scope, surv), Evaluator(surv, scope, long)
     for evaluator in evaluators:
         evaluator.require_column(id_name, "the id column in random")

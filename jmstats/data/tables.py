@@ -12,6 +12,8 @@ from pandas.api import types
 
 from jmstats import pooling
 from jmstats.arrays import Bools, Ints
+from jmstats.data.sources import as_pandas as as_pandas
+from jmstats.data.sources import load
 from jmstats.data.wording import examples
 from jmstats.errors import JointModelError
 
@@ -23,7 +25,7 @@ _DATES = ("date", "datetime", "datetime64", "period", "time")
 
 @dataclass(frozen=True)
 class Table:
-    """A table with a RangeIndex. Columns that no formula uses are as the user gave them."""
+    """A table with a RangeIndex. Read a column that no formula uses through `column`."""
 
     name: str  # the argument it came in by
     frame: pd.DataFrame
@@ -37,6 +39,13 @@ class Table:
         """Name some example rows by the user's labels."""
         return f"{examples('row', self.index[which])} of {self.name}"
 
+    def column(self, name: str) -> pd.Series:
+        """Give a column that no formula may have used, as the user gave it."""
+        column = load(self.frame, [name])[name]
+        if isinstance(column, pd.DataFrame):
+            raise JointModelError(f"{self.name} has several columns named {name!r}.")
+        return column
+
     def take(self, rows: Ints, columns: Mapping[str, Ints]) -> Table:
         """Select `rows`, keeping only the given `columns`, each from its own row numbers."""
         taken = {name: self.frame[name].array.take(own) for name, own in columns.items()}
@@ -44,48 +53,11 @@ class Table:
         return Table(self.name, frame, self.index[rows], self.durations)
 
 
-def as_pandas(source: Any, name: str) -> pd.DataFrame:
-    """Accept a pandas frame, a dict of columns, or any frame that narwhals reads."""
-    if isinstance(source, pd.DataFrame):
-        return source
-    if isinstance(source, Mapping):
-        try:
-            return pd.DataFrame(dict(source))
-        except ValueError as error:
-            raise JointModelError(f"The columns of {name} do not form a table: {error}") from error
-    import narwhals.stable.v1 as narwhals
-
-    frame = narwhals.from_native(source, pass_through=True)
-    if isinstance(frame, narwhals.LazyFrame):
-        frame = frame.collect()
-    if not isinstance(frame, narwhals.DataFrame):
-        hint = " Select one row as frame.iloc[[i]]." if isinstance(source, pd.Series) else ""
-        raise JointModelError(
-            f"{name} must be a pandas or polars data frame or an Arrow table, "
-            f"not {type(source).__name__}.{hint}"
-        )
-    columns = {column: _from_narwhals(frame[column]) for column in frame.columns}
-    return pd.DataFrame(columns, copy=False)
-
-
-def _from_narwhals(column: Any) -> pd.Series:
-    """Convert one column, also where pyarrow is not installed."""
-    import narwhals.stable.v1 as narwhals
-
-    dtype = column.dtype
-    if dtype.is_integer() and column.null_count():  # floats would round large ids
-        return pd.Series(pd.array(column.to_list()))
-    ordered = dtype == narwhals.Categorical and not column.implementation.is_polars()
-    if dtype == narwhals.Enum or ordered:
-        levels = column.cat.get_categories().to_list()
-        return pd.Series(pd.Categorical(column.to_list(), categories=levels))
-    values = column.to_numpy()
-    return pd.Series(list(values) if values.ndim > 1 else values)
-
-
-def read_table(source: pd.DataFrame, name: str, used: Iterable[str], id_name: str) -> Table:
+def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Table:
     """Normalise the `used` columns of a copy of `source`. Named index levels count as columns."""
-    frame = source.copy(deep=False)
+    used = list(used)
+    source = as_pandas(source, name, [id_name, *used])
+    frame = load(source, [id_name, *used])
     index = source.index.copy()
     frame.index = pd.RangeIndex(len(index))
     present = set(source.columns)

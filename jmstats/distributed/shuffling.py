@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from jmstats.data.sources import as_pandas, load
 from jmstats.data.subjects import number_subjects
-from jmstats.data.tables import as_pandas, read_table
+from jmstats.data.tables import read_table
 from jmstats.distributed.parts import Local, Spread
 
 PART = "__part"
@@ -24,7 +25,8 @@ _ROWS = 500_000
 def as_dask(source: Any, name: str) -> Any:
     if isinstance(source, dd.DataFrame):
         return source
-    return dd.from_pandas(as_pandas(source, name), npartitions=1, sort=False)
+    frame = as_pandas(source, name)
+    return dd.from_pandas(load(frame, frame.columns), npartitions=1, sort=False)
 
 
 def to_parts(frame: Any, n_parts: int) -> Spread:
