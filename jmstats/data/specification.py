@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+from jmstats.data.extent import Extent
 from jmstats.data.request import Request, parse_request
 from jmstats.data.structure import Columns, MarkerStructure, Structure
 from jmstats.errors import JointModelError
@@ -61,6 +62,17 @@ class Specification:
     markers: tuple[MarkerDesigns, ...]
     hazards: tuple[HazardDesigns, ...]  # one for each cause
     outcome: Outcome
+    extent: Extent = field(default_factory=Extent)
+
+    @property
+    def marker_variables(self) -> list[str]:
+        """The columns that the right sides of the markers' formulas read."""
+        return _columns_read(d for m in self.markers for d in (m.fixed, m.random, m.scale) if d)
+
+    @property
+    def hazard_variables(self) -> list[str]:
+        """The columns of the survival covariates, offsets and strata."""
+        return _columns_read(p for h in self.hazards for p in (h.covariates, *h.offsets, *h.strata))
 
     @property
     def strata_labels(self) -> tuple[tuple[str, ...] | None, ...]:
@@ -106,6 +118,7 @@ class Specification:
             "markers": [_parts_to_dict(marker) for marker in self.markers],
             "hazards": [_hazard_to_dict(h) for h in self.hazards[: len(self.surv_formulas)]],
             "outcome": _parts_to_dict(self.outcome),
+            "extent": self.extent.to_dict(),
         }
 
     @classmethod
@@ -147,6 +160,7 @@ class Specification:
                 Expression.from_dict(exit_),
                 Expression.from_dict(status),
             ),
+            extent=Extent.from_dict(saved.get("extent")),
         )
 
 
@@ -177,6 +191,10 @@ def describe(
     )
     columns = tuple(_columns(hazard.covariates) for hazard in hazards)
     return Structure(described, marker_list, columns, request.links)
+
+
+def _columns_read(parts: Iterable[Any]) -> list[str]:
+    return list(dict.fromkeys(name for p in parts for name in (*p.variables, *p.memory.vectors)))
 
 
 def _columns(design: Design) -> Columns:

@@ -1,0 +1,130 @@
+"""Measure the `Extent` of the data that a model is fitted to."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats import pooling
+from jmstats.arrays import Floats, Ints
+from jmstats.data.dropped import Log
+from jmstats.data.extent import MOST_CUTS, Extent, Periods, VisitTimes
+from jmstats.data.fingerprint import last_exit
+from jmstats.data.intervals import comparable
+from jmstats.data.rows import FollowUp
+from jmstats.data.time_units import Spacing, two_units, unit_ratio
+
+if TYPE_CHECKING:
+    from jmstats.data.study import Study
+
+_SAMPLE = 500  # subjects, whose visits show the spacing and what changes within a subject
+_MARGIN = 2.0  # times a column's range, beyond which a new value is named
+
+
+def surveyed(study: Study, log: Log) -> Study:
+    """Add the extent to a study's specification, and warn of two units of time."""
+    spec, follow_up = study.spec, study.follow_up
+    (long, subject), surv = study._visits, study._survival[0]
+    sampled = np.zeros(len(study.ids) + 1, bool)
+    sampled[: -1 : len(study.ids) // _SAMPLE + 1] = True
+    rows = np.flatnonzero(sampled[subject])
+    rows = rows[np.argsort(subject[rows], kind="stable")]
+    covariates = [name for name in spec.marker_variables if name != spec.time_name]
+    varying = [
+        name
+        for name in covariates
+        if name in long.frame and len(_changes(long.frame[name].take(rows), subject[rows]))
+    ]
+    periods = {}
+    if follow_up.subject is not None:
+        for name in filter(surv.frame.__contains__, spec.hazard_variables):
+            if found := _periods(surv.frame[name].take(follow_up.position), follow_up):
+                periods[name] = found
+
+    responses = [name for marker in spec.markers for name in marker.response.variables]
+    ranges = [
+        [name, *_range(table.frame[name].to_numpy())]
+        for table, names in ((long, responses + covariates), (surv, spec.hazard_variables))
+        for name in names
+        if name in table.frame and table.frame[name].dtype in (np.float64, np.int64)
+    ]
+    latest, spacing = [], []
+    if spec.time_name is not None:
+        timed = [(m, m.time) for m in study.markers if m.time is not None and len(m.time)]
+        latest = [float(time.max()) for _, time in timed]
+        time = pd.to_numeric(long.frame[spec.time_name].take(rows).astype(object), errors="coerce")
+        own = Spacing.of(subject[rows], time.to_numpy(float))
+        spacing = np.column_stack([own.gap, own.last, last_exit(follow_up)[own.subject]]).tolist()
+    lists: list[Any] = [varying, ranges, latest, spacing]
+    varying, ranges, latest, spacing = pooling.pooled(lists, _joined)
+
+    visits = None
+    if spec.time_name is not None and latest:
+        gap, last, exit_ = np.reshape(spacing, (-1, 3)).T
+        gaps = (float(gap.min()), float(np.median(gap))) if len(gap) else (0.0, 0.0)
+        visits = VisitTimes(spec.time_name, max(latest), *gaps, unit_ratio(last, exit_))
+        # `check_visit_times` tells of visits outside follow-up, and of some that are far too early.
+        far = visits.latest < 0.1 * exit_.max(initial=0.0)
+        told = spec.delayed_entry or (far and (study.subject_table is not None or spec.durations))
+        ratio = visits.unit_ratio
+        if ratio is not None and ratio < 1 and spec.structure.links and not told:
+            log.warn(two_units(spec.time_name, ratio))
+    varying = [name for name in covariates if name in varying]
+    extent = Extent(visits, follow_up.rounding, _bounds(ranges), tuple(varying), periods)
+    return replace(study, spec=replace(spec, extent=extent))
+
+
+def _joined(parts: list[list[Any]]) -> list[Any]:
+    return [list(chain(*lists)) for lists in zip(*parts, strict=True)]
+
+
+def _range(values: Floats) -> list[float]:
+    if len(values) and not np.isfinite(ends := [values.min(), values.max()]).all():
+        return _range(values[np.isfinite(values)])
+    return [float(end) for end in ends] if len(values) else []
+
+
+def _bounds(ranges: list[list[Any]]) -> dict[str, tuple[float, float]]:
+    """Widen each column's range, and round it so that it gives away no subject's value."""
+    ends: dict[str, list[float]] = {}
+    for name, *own in ranges:
+        ends.setdefault(name, []).extend(own)
+    bounds = {}
+    for name, values in ends.items():
+        if values and 1e-300 < (width := max(values) - min(values)) < 1e300:
+            low, high = min(values) - _MARGIN * width, max(values) + _MARGIN * width
+            digits = -int(np.floor(np.log10(width)))
+            bounds[name] = round(low, digits), round(high, digits)
+    return bounds
+
+
+def _changes(column: pd.Series, subject: Ints) -> Ints:
+    """The rows, of those sorted by subject, whose value is not that of the subject's last one."""
+    values, known = comparable(column)
+    rows = np.flatnonzero(known)
+    before, after = values[rows[:-1]], values[rows[1:]]
+    differs = ~np.isclose(before, after, 1e-9, 0) if values.dtype.kind == "f" else before != after
+    return np.asarray(rows[1:][differs & (np.diff(subject[rows]) == 0)])
+
+
+def _periods(column: pd.Series, follow_up: FollowUp) -> Periods | None:
+    """Tell whether a covariate (R,) changes by the clock: at times when everyone's rows break."""
+    assert follow_up.subject is not None and follow_up.entry is not None
+    changes = _changes(column, follow_up.subject)
+    cuts = np.unique(follow_up.entry[changes])
+    if len(changes) < 2 * len(cuts) or not len(cuts):
+        return None
+    period = np.searchsorted(cuts, follow_up.entry, "right")
+    across = np.searchsorted(cuts, follow_up.exit, "left") > period
+    if np.count_nonzero(across) > 0.02 * len(changes):
+        return None
+    values, known = comparable(column)
+    example = np.zeros(len(cuts) + 1, np.intp)
+    example[period[known]] = np.flatnonzero(known)
+    if len(cuts) <= MOST_CUTS and (values == values[example][period])[known].all():
+        return Periods(tuple(cuts.tolist()), tuple(column.take(example[1:]).tolist()))
+    return Periods(tuple(cuts[:: -(-len(cuts) // MOST_CUTS)].tolist()), None)
