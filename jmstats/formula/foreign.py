@@ -117,12 +117,14 @@ def _call(function: Any, keywords: Sequence[str | None], values: Sequence[Any], 
     pairs = list(zip(keywords, map(_for_python, values), strict=True))
     if by_row and getattr(function, "__module__", None) == "math":
         function = np.vectorize(function, otypes=[float])
+    elif by_row and isinstance(function, np.vectorize) and function.otypes is None:
+        function = _untruncated(function)
     try:
         result = function(*(v for k, v in pairs if k is None), **{k: v for k, v in pairs if k})
     except Exception as error:
         raise JointModelError(
             f"the function raised {type(error).__name__}: {error}. It is given whole columns, as "
-            "pandas Series; wrap a function of single values in np.vectorize."
+            "pandas Series; wrap a function of single values as np.vectorize(f, otypes=[float])."
         ) from error
     if type(result).__name__ == "FactorValues":  # formulaic's proxy
         result = result.__wrapped__
@@ -145,6 +147,20 @@ def _call(function: Any, keywords: Sequence[str | None], values: Sequence[Any], 
             f"of the {rows:,} rows, or a few constants."
         )
     return constant
+
+
+def _untruncated(function: Any) -> Any:
+    """np.vectorize takes its type from the first row, so a 0 there would round all the others."""
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        result = function(*args, **kwargs)
+        if isinstance(result, np.ndarray) and result.dtype.kind in "iub" and not function.signature:
+            exact = np.vectorize(function.pyfunc, otypes=[float], excluded=function.excluded)
+            values = exact(*args, **kwargs)
+            return result if np.array_equal(values, result) else values
+        return result
+
+    return call
 
 
 def _works_by_row(

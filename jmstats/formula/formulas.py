@@ -88,6 +88,7 @@ def parse_random(text: str) -> RandomFormula:
         raise JointModelError(
             f"random={text!r} must be the random effects, a bar and the subject's id, as in "
             "'~ 1 | id' or '~ time | id'."
+            + (" For pdDiag, write '~ time || id'." if "pdDiag" in text else "")
         )
     effects, group = bar.args[0], bar.args[1].ungrouped()
     if group.is_call("factor", "as.factor", "C") and len(group.args) == 1:
@@ -96,8 +97,8 @@ def parse_random(text: str) -> RandomFormula:
         kind = "crossed" if group.is_operator("+", "*") else "nested"
         raise JointModelError(
             f"random={text!r} has {kind} groups, which are not supported. Group by the subject "
-            "alone; for centres or families, fit with cov_type='robust' and "
-            "cov_kwds={'groups': ...}."
+            "alone, with an id that no two subjects share; for centres or families, fit with "
+            "cov_type='robust' and cov_kwds={'groups': ...}."
         )
     if group.kind != "name":
         raise JointModelError(
@@ -117,7 +118,8 @@ def parse_survival(text: str) -> SurvivalFormula:
     if left is None or not (surv := left.ungrouped()).is_call("Surv"):
         raise JointModelError(
             f"The survival formula {text!r} must start with Surv(), as in "
-            "'Surv(time, status) ~ age' or 'Surv(entry, exit, status) ~ 1'."
+            "'Surv(time, status) ~ age' or 'Surv(entry, exit, status) ~ 1'. For competing risks, "
+            "the status has 0 for censored and a code for each cause."
         )
     entry, time, status = _surv_arguments(surv)
     specials: list[Node] = []

@@ -16,6 +16,7 @@ from jmstats.formula import bases, borrowed, factors, limits
 from jmstats.formula.operators import (
     aligned,
     as_levels,
+    binary,
     elementwise,
     is_in,
     logical,
@@ -75,6 +76,22 @@ def _round(x: Any, digits: Any = 0) -> Any:
         return np.where(lower, down, up)
 
     return elementwise(rounded, x)
+
+
+def _signif(x: Any, digits: Any = 6) -> Any:
+    kept = min(whole_number(digits, "digits", 1), 22)
+
+    def rounded(x: Any) -> Any:
+        places = kept - 1 - np.floor(np.log10(np.abs(x)))
+        # Only whole powers of ten are exact, so multiply by one or divide by one.
+        up, down = 10.0 ** np.maximum(places, 0), 10.0 ** np.maximum(-places, 0)
+        return np.where(np.abs(places) < 300, np.rint(x * up / down) * down / up, x)
+
+    return elementwise(rounded, x)
+
+
+def _between(x: Any, left: Any, right: Any) -> Any:
+    return binary("&", binary(">=", x, left, {}), binary("<=", x, right, {}), {})
 
 
 def _parallel(keeping: Any, skipping: Any) -> Transform:
@@ -224,12 +241,25 @@ TRANSFORMS: dict[str, Transform] = {
     "pnorm": _special("ndtr"),
     "qnorm": _special("ndtri"),
     "log": Transform(_log),
+    "logb": Transform(_log),
     "round": Transform(_round),
+    "signif": Transform(_signif),
+    "gamma": _special("gamma"),
+    "lgamma": _special("gammaln"),
+    "atan2": Transform(lambda y, x: elementwise(np.arctan2, y, x)),
+    "sinpi": _of_one(lambda x: np.sin(np.pi * x)),
+    "cospi": _of_one(lambda x: np.cos(np.pi * x)),
     "pmax": _parallel(np.maximum, np.fmax),
     "pmin": _parallel(np.minimum, np.fmin),
     "I": Transform(lambda x: x),
     "ifelse": Transform(_ifelse),
+    "if_else": Transform(
+        lambda state, condition, true, false: _ifelse(state, condition, true, false)
+    ),
+    "between": Transform(_between),
+    "identity": Transform(lambda x: x),
     "is.na": Transform(_is_na),
+    "is.finite": Transform(lambda x: logical(np.isfinite(numbers(x)), varies(x))),
     "xor": Transform(_xor),
     "c": Transform(_combine),
     "seq": Transform(_seq),

@@ -80,7 +80,7 @@ class _Finder:
                     yield from self.solve(self.subject(node), point)
         elif name in ("abs", "absolute", "sign"):
             yield from self.solve(node.args[0], 0.0)
-        elif name in _EXTREMES or node.is_operator(*COMPARISONS):
+        elif name in _EXTREMES or name == "between" or node.is_operator(*COMPARISONS):
             pairs = zip(node.keywords or (None, None), node.args, strict=True)
             sides = [argument for keyword, argument in pairs if keyword != "na.rm"]
             for left, right in combinations(sides, 2):
@@ -105,7 +105,7 @@ class _Finder:
         if line := self.line(node):
             if line[0] is not None and line[1]:
                 yield line[0], (target - line[2]) / line[1]
-        elif node.kind == "group" or name == "I":
+        elif node.kind == "group" or name in ("I", "identity"):
             yield from self.solve(node.args[0], target)
         elif name in _INVERSES and len(node.args) == 1:
             yield from self.solve(node.args[0], _INVERSES[name](target))

@@ -14,8 +14,8 @@ import pandas as pd
 
 from jmstats.errors import JointModelError
 from jmstats.formula import limits
+from jmstats.formula.advice import advise
 from jmstats.formula.functions import CONSTANTS, TRANSFORMS, own_function
-from jmstats.formula.hints import suggest
 from jmstats.formula.plain import decode, encode, reading
 from jmstats.formula.syntax import names_called, names_used
 
@@ -97,16 +97,21 @@ class Scope:
             self._refuse_awaited(name)
         found = self._callers_function(name)
         if found is ABSENT and (found := own_function(name)) is None:
-            remedy = "Define it in Python, or pass it through `context=`."
+            remedy = "A Python function of your own can be passed through `context=`."
             if not self.trusted:
                 remedy = (
                     "A formula from a file may call only the package's transforms, NumPy's "
                     "maths functions, and what is passed by name through `context=`."
                 )
-            raise JointModelError(
-                f"The function `{name}` is not known.{suggest(name, TRANSFORMS)} {remedy}"
-            )
+            hint = advise(name, [*TRANSFORMS, "strata", "offset", "Surv"])
+            raise JointModelError(f"The function `{name}` is not known.{hint} {remedy}")
         return found
+
+    def require_functions(self, texts: Iterable[str]) -> None:
+        """Refuse an unknown function, before its arguments are sought among the columns."""
+        for text in texts:
+            for name in names_called(text):
+                self.function(name)
 
     def variable(self, name: str) -> Any:
         """The caller's value of that name, or else a constant such as pi, or else ABSENT."""

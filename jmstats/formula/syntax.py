@@ -11,14 +11,16 @@ from typing import Any, NamedTuple, NoReturn
 
 from jmstats.errors import JointModelError
 from jmstats.formula import limits
+from jmstats.formula.advice import EQUIVALENTS
 
 _TOKEN = re.compile(
     r"""\s+|\#[^\n]*
     |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?L?)
-    |(?:(?:base|stats|splines|survival):::?)?(?P<name>(?:[^\W\d]|\.)[\w.]*)
+    |(?:(?:base|stats|splines|survival|dplyr|MASS):::?)?(?P<name>(?:[^\W\d]|\.)[\w.]*)
     |(?P<quoted>`[^`]+`)
     |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    |(?P<symbol>%in%|%/%|%[*o]?%|\*\*|//|<-|::|[<>=!]=|&&|\|\||[-+*/^:~|&!<>=%(),$\[\]{}])""",
+    |(?P<symbol>%(?:in|nin|notin|like|between|[/*o>])?%|\|>
+    |\*\*|//|<-|::|[<>=!]=|&&|\|\||[-+*/^:~|&!<>=%(),$\[\]{}])""",
     re.VERBOSE,
 )
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
@@ -48,9 +50,13 @@ _NOT_UNDERSTOOD = {
     "$": "Name the column alone, as in `age` for `data$age`.",
     "[": "Indexing is not supported, as R counts from 1 and Python from 0. Use a plain variable.",
     "<-": "`<-` assigns in R. To compare with a negative number, write `x < -1`.",
+    **dict.fromkeys(("%nin%", "%notin%"), "Write `!(x %in% c(1, 2))`."),
+    **dict.fromkeys(("%>%", "|>"), "Write the calls inside each other, as in `scale(log(x))`."),
+    "%between%": "Write `between(x, 1, 2)`.",
+    "%like%": "Compute the column beforehand, with data['g'].str.contains.",
     "=": "To compare, write `==`.",
-    "::": "Other R packages are not available. Pass a Python function through `context=`.",
 }
+_OWN_FUNCTION = "Pass a Python function through `context=`."
 _SHORTEN = "Use fewer terms, and compute long expressions as columns beforehand."
 
 
@@ -142,6 +148,9 @@ class _Parser:
         if token.kind == "end":
             self.fail("It ends too early: a term or a closing bracket is missing.")
         hint = _NOT_UNDERSTOOD.get(token.text, "")
+        if token.text == "::":
+            hint = EQUIVALENTS.get(self.tokens[self.position + 1].text, "")
+            hint = f"Other R packages are not available. {hint or _OWN_FUNCTION}"
         if token.kind != "symbol":
             hint = (
                 "Join terms with `+`, and put a name that holds spaces or starts with a digit "

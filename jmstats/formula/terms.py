@@ -13,7 +13,6 @@ from jmstats.formula.syntax import Node, check_steps, parse, shortened
 
 Term = tuple[int, ...]  # positions in Terms.variables, in the order typed
 
-_RIDGE = "Penalised terms are not supported. Use `ns(x, df)` for a smooth effect."
 _FRAILTY = "Frailty terms are not supported. The subject's random effects come from `random=`."
 _REFUSED = {
     "cluster": "For clustered standard errors, fit with cov_type='robust' and "
@@ -21,7 +20,8 @@ _REFUSED = {
     "tt": "Time-transformed covariates are not supported. Use start-stop rows, "
     "`Surv(start, stop, status)`.",
     **dict.fromkeys(("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"), _FRAILTY),
-    **dict.fromkeys(("pspline", "ridge"), _RIDGE),
+    "pspline": "Penalised terms are not supported. Use `ns(x, 4)` for a smooth effect.",
+    "ridge": "Penalised terms are not supported. Add the variables as plain terms.",
     "strata": "strata() belongs in the survival formula, added as a term of its own and not in "
     "an interaction.",
     "offset": "offset() belongs in the survival formula, added as a term of its own. For a "
