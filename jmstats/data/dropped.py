@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -13,9 +14,14 @@ import pandas as pd
 
 from jmstats import pooling
 from jmstats.arrays import Ints
+from jmstats.data.missing import why_missing
 from jmstats.data.tables import Table
 from jmstats.data.wording import counted
 from jmstats.errors import JointModelError, warn
+
+_MANY = 0.1  # the share of subjects, events or rows whose loss gets a warning
+_FEWEST = 10
+ORPHANED = "the subject was dropped"
 
 Kind = tuple[str, str, str]  # of a drop: the noun, the source and the reason
 
@@ -29,6 +35,7 @@ class Drop:
     reason: str
     marker: str | None = None
     subjects: int = 0  # how many whole subjects left with them
+    column: str | None = None  # the one that is missing
 
     def note(self) -> str:
         """Write a sentence for the summary."""
@@ -77,8 +84,12 @@ class Log:
 
     missing: str  # "drop" or "raise"
     quiet: bool = False
+    id_name: str = ""
     drops: list[Drop] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    losses: list[str] = field(default_factory=list)  # a sentence for each large share that went
+    _notes: tuple[str, ...] = ()  # on the drops so far, for the whole table
+    _counted: int = 0  # the drops that `count` has seen
 
     def drop(self, drop: Drop) -> None:
         """Record rows with missing values, or refuse them if the user asked for that."""
@@ -93,6 +104,40 @@ class Log:
         """Warn, unless these rows were read before."""
         if not self.quiet:
             warn(message)
+
+    def count(self, *shares: tuple[str, int, int]) -> None:
+        """Close one stage of reading, and warn if its drops took many of something.
+
+        Each share is a noun, how many went, and how many there were.
+        """
+        drops, self._counted = self.drops[self._counted :], len(self.drops)
+        notes = drop_notes([drop for drop in drops if drop.reason != ORPHANED])
+        self._notes += notes
+        totals = pooling.total(np.array([share[1:] for share in shares])).tolist()
+        large = [
+            f"{lost:,} of {counted(whole, noun)} ({lost / whole:.0%})"
+            for (noun, *_), (lost, whole) in zip(shares, totals, strict=True)
+            if lost > _MANY * whole and (lost >= _FEWEST or 2 * lost > whole > _FEWEST)
+        ]
+        if large and notes:
+            remedies = "".join(dict.fromkeys(_remedy(drop, self.id_name) for drop in drops))
+            self.losses.append(f"{' and '.join(large)} are left out. {' '.join(notes)}{remedies}")
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Make a refusal say what was dropped before it, which may well be its cause."""
+        try:
+            yield
+        except JointModelError as error:
+            notes = [note for note in self._notes if not any(note in s for s in self.losses)]
+            if not (notes or self.losses) or any(note in str(error) for note in self._notes):
+                raise
+            parts = [*self.losses, "With the rows that remain:"] if self.losses else []
+            raise JointModelError(" ".join([*parts, str(error), *notes])) from error.__cause__
+
+
+def _remedy(drop: Drop, id_name: str) -> str:
+    return "" if drop.column is None else why_missing(drop.table, drop.column, id_name)
 
 
 def drops_frame(drops: Sequence[Drop], id_name: str) -> pd.DataFrame:

@@ -45,6 +45,19 @@ class Runs:
         return source, self.rows[differs]
 
 
+@dataclass(frozen=True)
+class Distinct:
+    """The table without its repeated rows, in its own order."""
+
+    table: Table
+    position: Ints
+    subject: Ints
+    entry: Floats | None
+    exit: Floats | None
+    status_row: Ints  # the row of the full table that gives each status
+    rank: Ints | None  # each row's place by subject and time; None if they are in that order
+
+
 def sort_rows(subject: Ints, entry: Floats | None) -> Runs:
     """Sort by subject and entry time, leaving out the rows whose subject is -1."""
     rows = np.arange(len(subject)) if subject.min(initial=0) >= 0 else np.flatnonzero(subject >= 0)
@@ -106,9 +119,18 @@ def settle_columns(
 
 
 def check_intervals(
-    subject: Ints, entry: Floats, exit_: Floats, rows: Ints, table: Table, ids: pd.Index
+    subject: Ints,
+    entry: Floats,
+    exit_: Floats,
+    rows: Ints,
+    table: Table,
+    ids: pd.Index,
+    holed: Bools | None,
 ) -> None:
-    """Require each subject's intervals (R,), sorted by subject and entry, to join end to end."""
+    """Require each subject's intervals (R,), sorted by subject and entry, to join end to end.
+
+    The subjects who are `holed` (n,) have lost a row, and may have gaps.
+    """
     empty = np.flatnonzero(exit_ <= entry)
     if len(empty):
         raise JointModelError(
@@ -118,9 +140,17 @@ def check_intervals(
             f"{exit_[empty[0]]:.10g}]. Correct or remove these rows."
         )
     same = subject[1:] == subject[:-1]
+    apart = entry[1:] > exit_[:-1]
+    if holed is not None:
+        apart &= ~holed[subject[1:]]
     for wrong, problem, remedy in (
         (entry[1:] < exit_[:-1], "overlap", "Start each row where the one before it stops."),
-        (entry[1:] > exit_[:-1], "leave a gap", "Add a row for the time between them."),
+        (
+            apart,
+            "leave a gap",
+            "Add a row for the time between them. If one of its values is "
+            "missing, that time does not count as at risk, so keep the rows that dropna() removes.",
+        ),
     ):
         at = np.flatnonzero(same & wrong)
         if len(at):

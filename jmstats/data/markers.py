@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from jmstats import pooling
 from jmstats.arrays import Bools, Floats
-from jmstats.data.dropped import Drop, Log, drop_notes
+from jmstats.data.dropped import Drop, Log
 from jmstats.data.evaluation import refuse_dependence
 from jmstats.data.missing import any_missing, explain, unusable
 from jmstats.data.rank import find_dependence
-from jmstats.data.request import Request
+from jmstats.data.request import Request, names_in
 from jmstats.data.rows import MarkerRows
 from jmstats.data.specification import MarkerDesigns
 from jmstats.data.visits import Visits
@@ -65,12 +66,20 @@ def read_marker(
     times = [] if visits.time is None else [(visits.time_name or "", visits.time)]
     keep = None if visits.subject.min() >= 0 else visits.subject >= 0
     bad = unusable([response, *(matrix for _, matrix in fitted), *(time for _, time in times)])
+    unmeasured = lost = 0
     if bad is not None:
         columns = [(formula.response, response), *times]
         for design, matrix in fitted:
             columns += zip(design.terms, matrix, strict=True)
         for gap in explain(bad & (visits.subject >= 0), table, variables, columns):
-            drop = Drop(table, np.flatnonzero(gap.rows), gap.reason, marker=formula.response)
+            lacking = np.flatnonzero(gap.rows)
+            own = gap.column in names_in([formula.response])
+            column = None if own else gap.column
+            drop = Drop(table, lacking, gap.reason, marker=formula.response, column=column)
+            if own:
+                unmeasured += len(lacking)
+            elif not gap.recorded:  # an undefined value has a warning of its own
+                lost += len(lacking)
             log.drop(drop)
             if gap.recorded and known is not None:  # fitting a formula warns by itself
                 log.warn(
@@ -78,9 +87,18 @@ def read_marker(
                     "Check for a log or a root of a negative number, or a value outside cut()."
                 )
         keep = ~bad if keep is None else keep & ~bad
-    if known is None and not pooling.anywhere(keep is None or keep.any()):
-        notes = " ".join(drop_notes(log.drops))
-        raise JointModelError(f"No measurement of {formula.response!r} is left. {notes}")
+    if known is None:
+        n_rows = int(np.count_nonzero(visits.subject >= 0))
+        # A marker that is not taken at every visit is routine, and so are markers on rows of
+        # their own. What was measured and still goes is not.
+        sparse = len(request.markers) == 1 and 2 * pooling.total(unmeasured) > pooling.total(n_rows)
+        log.count(
+            ("visit", lost + unmeasured, n_rows)
+            if sparse
+            else ("measurement", lost, n_rows - unmeasured)
+        )
+        if not pooling.anywhere(keep is None or keep.any()):
+            raise JointModelError(f"No measurement of {formula.response!r} is left.")
 
     fitted = [evaluator.restrict(*pair, keep, refit=known is None) for pair in fitted]
     position = np.arange(len(table)) if keep is None else np.flatnonzero(keep)
@@ -98,6 +116,7 @@ def read_marker(
     if known is not None:
         return known, rows
     _check_designs(request, m, fitted, rows.response)
+    _warn_if_binary(formula.response, rows.response, log)
     return MarkerDesigns(expression, fixed, random, rest[0][0] if rest else None), rows
 
 
@@ -108,6 +127,20 @@ def _shared_with(fixed: Floats, columns: Floats) -> Floats:
         if np.array_equal(view[:, :64], columns[:, :64]) and np.array_equal(view, columns):
             return view
     return columns
+
+
+def _warn_if_binary(name: str, response: Floats, log: Log) -> None:
+    values = pd.unique(response[:256])
+    if len(values) <= 2:
+        values = pd.unique(response)
+    found = pooling.union(np.sort(values[:3]).tolist())
+    if len(found) == 2:
+        log.warn(
+            f"The marker {name!r} has only the values {min(found):.10g} and {max(found):.10g}, but "
+            "is fitted with normal errors of constant variance, so its coefficients are not log "
+            "odds and the associations may be biased. Model the measurement behind it, or use it "
+            "as a covariate on start-stop rows."
+        )
 
 
 def _check_designs(

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
+from jmstats import pooling
 from jmstats.arrays import Bools, Floats
 from jmstats.data.tables import Table
 from jmstats.data.wording import counted
@@ -21,6 +23,7 @@ class Gap:
     rows: Bools
     reason: str
     recorded: bool  # the data have a value, but a formula makes nothing of it
+    column: str | None = None  # the one that is missing
 
 
 def unusable(parts: Sequence[Floats]) -> Bools | None:
@@ -54,7 +57,7 @@ def explain(
         rows = left & table.frame[name].isna().to_numpy()
         if rows.any():
             left &= ~rows
-            yield Gap(rows, f"{name} is missing", recorded=False)
+            yield Gap(rows, f"{name} is missing", recorded=False, column=name)
     if not left.any():
         return
     for label, values in columns:
@@ -74,3 +77,38 @@ def _refuse_infinite(among: Bools, title: str, values: Floats, table: Table) -> 
             f"{title} is infinite in {counted(int(rows.sum()), 'row')} ({table.rows(rows)}). "
             f"Correct these values, or replace them by NaN to drop them.{hint}"
         )
+
+
+def why_missing(table: Table, name: str, id_name: str) -> str:
+    """Write a sentence on how a file may have come to lack so many values of a column."""
+    frame = table.frame
+    if pooling.is_split() or id_name not in frame.columns:  # a part has lost the rows' neighbours
+        return ""
+    column, target = frame[name], f"{table.name}[{name!r}]"
+    present = column.notna().to_numpy()
+    if not present.any():
+        return ""
+    if name == id_name:
+        if present[0] and column[present].is_unique and table.name == "data":
+            return (
+                " If the id is written only on each subject's first row, as in merged cells, fill "
+                f"it down: {target} = {target}.ffill()."
+            )
+        return ""
+    subject = pd.factorize(frame[id_name])[0]
+    if not (present & pd.Series(subject).duplicated().to_numpy()).any() and (
+        np.isin(subject[~present], subject[present]).mean() > 0.5
+    ):
+        return (
+            f" {name!r} is given only on each subject's first row. If it holds for the later ones, "
+            f"fill it down: {target} = {table.name}.groupby({id_name!r})[{name!r}].ffill()."
+        )
+    if types.infer_dtype(column) == "string":
+        return (
+            f" If 'NA' or 'None' is a true label of {name!r}, read_csv took it for missing: read "
+            "the file with keep_default_na=False, na_values=['']."
+        )
+    if column.dtype.kind in "fb" and (column[present] == 1).all():
+        no = False if column.dtype.kind == "b" else 0
+        return f" If a blank means no, say so: {target} = {target}.fillna({no})."
+    return ""

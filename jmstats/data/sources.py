@@ -192,8 +192,8 @@ class Unread(ExtensionArray):
     def read(self) -> Any:
         """Convert the column."""
         self.origin.fetch([self.name])
-        values = self.origin.columns[self.name]
-        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+        column = self.origin.columns[self.name]
+        values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
         return values if self.rows is None else values[self.rows]
 
     def __len__(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,12 @@ import pandas as pd
 
 from jmstats.arrays import Ints
 from jmstats.data.causes import check_censor
-from jmstats.data.dropped import Drop, Log, drop_notes, drops_frame
+from jmstats.data.dropped import Log, drop_notes, drops_frame
 from jmstats.data.evaluation import Evaluator
 from jmstats.data.fingerprint import fingerprint
 from jmstats.data.markers import read_marker
 from jmstats.data.per_subject import group_codes, subject_table
+from jmstats.data.repeats import note_repeats
 from jmstats.data.request import Request, as_texts, names_in, parse_request
 from jmstats.data.rows import FollowUp, MarkerRows
 from jmstats.data.sources import load
@@ -39,7 +41,7 @@ class Study:
     dropped_notes: tuple[str, ...]  # sentences for the summary
     _visits: tuple[Table, Ints] = field(repr=False)  # with each row's subject, or -1
     _survival: tuple[Table, Ints] = field(repr=False)
-    _drops: tuple[Drop, ...] = field(repr=False)
+    _log: Log = field(repr=False)
     _fingerprint: str = field(repr=False)  # made here, so that a fit never reads the rows
 
     @property
@@ -60,7 +62,11 @@ class Study:
     @cached_property
     def dropped(self) -> pd.DataFrame:
         """The rows left out, with the columns table, row, id, marker and reason."""
-        return drops_frame(self._drops, self.spec.id_name)
+        return drops_frame(self._log.drops, self.spec.id_name)
+
+    def explaining(self) -> AbstractContextManager[None]:
+        """Make a refusal in this block say which rows were dropped."""
+        return self._log.explaining()
 
     def fingerprint(self) -> str:
         """Hash the outcomes. Order, id labels and the splitting of follow-up do not matter."""
@@ -109,9 +115,10 @@ def read_study(
     time_name = choose_time(request, long, time)
 
     log = Log(missing)
-    survival = read_survival(request, surv, log, censor=censor)
-    visits = read_visits(long, surv.table, survival, time_name, log)
-    read = [read_marker(request, m, visits, log) for m in range(len(request.markers))]
+    with log.explaining():
+        survival = read_survival(request, surv, log, censor=censor)
+        visits = read_visits(long, surv.table, survival, time_name, log)
+        read = [read_marker(request, m, visits, log) for m in range(len(request.markers))]
     designs = tuple(designs for designs, _ in read)
     long.adopt_vectors(part for marker in designs for part in vars(marker).values())
     surv.adopt_vectors(vars(survival.outcome).values())
@@ -187,6 +194,9 @@ def assemble(
 ) -> Study:
     """Run the checks that need both tables, and join the parts."""
     long = visits.evaluator
+    for loss in log.losses:
+        log.warn(f"{loss} The model's `dropped` lists the rows.")
+    note_repeats(request, markers, visits, log)
     check_visit_times(visits, markers, survival, spec, log)
     sources = (long.table, visits.subject), (surv.table, survival.row_subject)
     covariates = None
@@ -195,7 +205,8 @@ def assemble(
         designs = [design for marker in spec.markers for design in (marker.fixed, marker.random)]
         used = [name for d in designs for name in (*d.variables, *d.memory.vectors)]
         names = [name for name in dict.fromkeys(used) if name != time_name]
-        covariates = subject_table(names, time_name, *sources, survival.ids)
+        with log.explaining():
+            covariates = subject_table(names, time_name, *sources, survival.ids)
     notes = [*drop_notes(log.drops), *log.remarks]
     durations = dict.fromkeys(long.table.durations + surv.table.durations)
     if durations:
@@ -208,6 +219,6 @@ def assemble(
         covariates,
         tuple(notes),
         *sources,
-        tuple(log.drops),
+        log,
         fingerprint(markers, survival.follow_up),
     )

@@ -15,7 +15,14 @@ from jmstats.data.causes import Status, find_causes, number_causes, read_status
 from jmstats.data.dropped import Drop, Log, drop_notes
 from jmstats.data.evaluation import Evaluator
 from jmstats.data.hazards import draft_hazard, finish_hazard
-from jmstats.data.intervals import check_intervals, settle_columns, sort_rows
+from jmstats.data.incomplete import (
+    carry_on,
+    drop_incomplete,
+    drop_without_id,
+    lost_time,
+    whole_span,
+)
+from jmstats.data.intervals import Distinct, check_intervals, settle_columns, sort_rows
 from jmstats.data.missing import any_missing, explain, unusable
 from jmstats.data.request import Request
 from jmstats.data.rows import FollowUp
@@ -39,6 +46,9 @@ class Survival:
     censor: Any
     hazards: tuple[HazardDesigns, ...]
     outcome: Outcome
+    span: tuple[Floats, Floats] | None = (
+        None  # (n,) first entry and last exit, if rows were dropped
+    )
 
 
 @dataclass(frozen=True)
@@ -50,19 +60,6 @@ class _Outcomes:
     exit: Floats | None
     status: Status | None
     tolerance: float
-
-
-@dataclass(frozen=True)
-class _Distinct:
-    """The table without its repeated rows, in its own order."""
-
-    table: Table
-    position: Ints
-    subject: Ints
-    entry: Floats | None
-    exit: Floats | None
-    status_row: Ints  # the row of the full table that gives each status
-    rank: Ints | None  # each row's place by subject and time; None if they are in that order
 
 
 def read_survival(
@@ -77,8 +74,8 @@ def read_survival(
     """Fit the survival formulas to a table, or apply those of a `known` model."""
     table = evaluator.table
     subject, all_ids = number_subjects(table, request.id_name)
-    if subject.min() < 0:
-        log.drop(Drop(table, np.flatnonzero(subject < 0), f"{request.id_name} is missing"))
+    log.id_name = request.id_name
+    drop_without_id(table, subject, log)
     if not len(all_ids):
         raise JointModelError(f"The id column {request.id_name!r} of {table.name} is empty.")
     read = _read_outcomes(request, evaluator, known, outcomes)
@@ -91,7 +88,7 @@ def read_survival(
         lacking = any_missing(distinct.table.frame, variables)
         for _, values in _outcome_columns(request, read, distinct, outcomes):
             lacking |= np.isnan(values)
-        return ~np.isin(distinct.subject, distinct.subject[lacking])
+        return ~lacking
 
     drafts = [
         draft_hazard(formula, known.hazards[k] if known else None, inner, complete)
@@ -99,17 +96,28 @@ def read_survival(
     ]
     columns = _outcome_columns(request, read, distinct, outcomes)
     columns += [column for draft in drafts for column in draft.columns()]
-    ids, keep, renumber = all_ids, None, None
+    ids, keep, renumber, holed = all_ids, None, None, None
     bad = unusable([values for _, values in columns])
     if bad is not None:
         texts = request.outcome_texts()[: None if outcomes else int(read.entry is not None)]
         names = list(dict.fromkeys([*inner.variables(texts), *variables]))
-        stays = _drop_subjects(bad, names, columns, distinct, table, subject, all_ids, log, known)
-        ids, keep = all_ids[stays], stays[distinct.subject]
+        gaps = explain(bad, distinct.table, names, columns)
+        stays = drop_incomplete(
+            bad, gaps, distinct, table, subject, all_ids, log, known is not None
+        )
+        ids, keep = all_ids[stays], stays[distinct.subject] & ~bad
         renumber = np.append(np.where(stays, np.cumsum(stays) - 1, -1), -1)
         subject = renumber[subject]
+        if (lost := stays[distinct.subject] & bad).any():
+            holed = np.bincount(subject[distinct.position[lost]], minlength=len(ids)) > 0
+    shares = [("subject", len(all_ids) - len(ids), len(all_ids))]
+    if read.entry is not None:
+        shares += lost_time(distinct, keep, read.status, censor)
+    if known is None:  # new subjects are named one by one
+        log.count(*shares)
     if not pooling.anywhere(len(ids)):
-        raise JointModelError(f"No subject is left. {' '.join(drop_notes(log.drops))}")
+        notes = drop_notes(log.drops) if known else ()
+        raise JointModelError(" ".join(["No subject is left.", *notes]))
 
     order = None
     chosen: Ints | slice = slice(None) if keep is None else np.flatnonzero(keep)
@@ -118,7 +126,7 @@ def read_survival(
         chosen = np.arange(len(distinct.rank))[chosen][order]
     position = distinct.position[chosen]
     owner = subject[position] if len(position) > len(ids) else None
-    entry, exit_ = _interval_times(read, distinct, chosen, owner, ids, table, outcomes)
+    entry, exit_ = _interval_times(read, distinct, chosen, owner, ids, table, outcomes, holed)
 
     causes, censor = (known.causes, known.censor) if known else ({}, censor)
     cause = np.zeros(len(ids), dtype=int)
@@ -131,11 +139,23 @@ def read_survival(
         if owner is not None:
             cause = _final_causes(cause, owner, position, table, ids)
 
+    span = None
+    if holed is not None:
+        owners = subject[distinct.position]
+        span = whole_span(distinct, owners, len(ids))
+        if known is not None:
+            ending = carry_on(distinct, owners, chosen, exit_, read.status)
+            if read.status is not None:
+                cause = number_causes(read.status, ending, causes, censor)
+        elif events := next((lost for noun, lost, _ in shares if noun == "event"), 0):
+            log.remarks.append(f"The dropped start-stop rows held {counted(events, 'event')}.")
+
     designs, hazards = zip(*(finish_hazard(d, inner, keep, order) for d in drafts), strict=True)
     copies = len(causes) // len(drafts)
     follow_up = FollowUp(owner, entry, exit_, cause, hazards * copies, position, read.tolerance)
+    designs *= copies
     return Survival(
-        follow_up, ids, all_ids, renumber, subject, causes, censor, designs * copies, read.fitted
+        follow_up, ids, all_ids, renumber, subject, causes, censor, designs, read.fitted, span
     )
 
 
@@ -195,17 +215,17 @@ def _not_negative(values: Floats, text: str, table: Table, id_name: str) -> Floa
 
 def _distinct_rows(
     request: Request, evaluator: Evaluator, read: _Outcomes, subject: Ints, n: int, log: Log
-) -> _Distinct:
+) -> Distinct:
     table, formula = evaluator.table, request.survivals[0]
     if n == len(table):
-        return _Distinct(table, subject, subject, read.entry, read.exit, subject, None)
+        return Distinct(table, subject, subject, read.entry, read.exit, subject, None)
     runs = sort_rows(subject, read.entry)
     position = runs.rows[runs.starts]
     rank = None if (position[1:] > position[:-1]).all() else np.argsort(position)
     in_order = slice(None) if rank is None else rank
     if len(position) == len(table):
         everything = np.arange(len(table))
-        return _Distinct(table, everything, subject, read.entry, read.exit, everything, rank)
+        return Distinct(table, everything, subject, read.entry, read.exit, everything, rank)
 
     outcome = {}
     if read.exit is not None:
@@ -234,7 +254,7 @@ def _distinct_rows(
     rows_of |= dict.fromkeys(evaluator.variables([formula.time]), exit_row)
     rows_of |= dict.fromkeys(evaluator.variables([formula.status]), status_row)
     rows_of |= {name: sources[name][in_order] for name in covariates}
-    return _Distinct(
+    return Distinct(
         table.take(position, rows_of),
         position,
         subject[position],
@@ -246,7 +266,7 @@ def _distinct_rows(
 
 
 def _outcome_columns(
-    request: Request, read: _Outcomes, distinct: _Distinct, outcomes: bool
+    request: Request, read: _Outcomes, distinct: Distinct, outcomes: bool
 ) -> list[tuple[str, Floats]]:
     formula = request.survivals[0]
     columns = []
@@ -260,46 +280,15 @@ def _outcome_columns(
     return columns
 
 
-def _drop_subjects(
-    bad: Bools,
-    variables: list[str],
-    columns: list[tuple[str, Floats]],
-    distinct: _Distinct,
-    table: Table,
-    subject: Ints,
-    ids: pd.Index,
-    log: Log,
-    known: Specification | None,
-) -> Bools:
-    """Drop every subject with a `bad` row, and mark those that stay."""
-    stays = np.ones(len(ids), dtype=bool)
-    for gap in explain(bad, distinct.table, variables, columns):
-        leaves = np.zeros(len(ids) + 1, dtype=bool)
-        leaves[distinct.subject[gap.rows]] = True
-        leaves[:-1] &= stays
-        if not leaves.any():
-            continue
-        stays &= ~leaves[:-1]
-        rows = (
-            distinct.position[gap.rows] if log.missing == "raise" else leaves[subject].nonzero()[0]
-        )
-        drop = Drop(table, rows, gap.reason, subjects=int(leaves.sum()))
-        log.drop(drop)
-        if not stays.any():
-            break
-        if known is not None:
-            log.warn(f"{drop.note()[:-1]} ({examples('id', ids[leaves[:-1]])}).")
-    return stays
-
-
 def _interval_times(
     read: _Outcomes,
-    distinct: _Distinct,
+    distinct: Distinct,
     chosen: Ints | slice,
     owner: Ints | None,
     ids: pd.Index,
     table: Table,
     outcomes: bool,
+    holed: Bools | None,
 ) -> tuple[Floats | None, Floats]:
     position = distinct.position[chosen]
     exit_ = (
@@ -316,7 +305,7 @@ def _interval_times(
     if not outcomes:
         exit_ = np.where(np.isnan(exit_), np.roll(entry, -1), exit_)
         exit_[np.append(subject[1:] != subject[:-1], True)] = np.inf
-    check_intervals(subject, entry, exit_, position, table, ids)
+    check_intervals(subject, entry, exit_, position, table, ids, holed)
     return entry, exit_
 
 

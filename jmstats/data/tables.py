@@ -31,6 +31,7 @@ class Table:
     frame: pd.DataFrame
     index: pd.Index  # the user's own
     durations: tuple[str, ...]  # the columns that were timedeltas, and are now days
+    used: tuple[str, ...] = ()  # the columns that were normalised
 
     def __len__(self) -> int:
         return len(self.index)
@@ -50,7 +51,7 @@ class Table:
         """Select `rows`, keeping only the given `columns`, each from its own row numbers."""
         taken = {name: self.frame[name].array.take(own) for name, own in columns.items()}
         frame = pd.DataFrame(taken, index=pd.RangeIndex(len(rows)), copy=False)
-        return Table(self.name, frame, self.index[rows], self.durations)
+        return Table(self.name, frame, self.index[rows], self.durations, tuple(columns))
 
 
 def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Table:
@@ -87,7 +88,7 @@ def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Tab
             frame[column] = normal
         elif not _COPY_ON_WRITE:
             frame[column] = values.copy()
-    return Table(name, frame, index, tuple(durations))
+    return Table(name, frame, index, tuple(durations), tuple(wanted))
 
 
 def _normalise(column: pd.Series, title: str) -> pd.Series:

@@ -10,9 +10,10 @@ import numpy as np
 from jmstats import pooling
 from jmstats.arrays import Bools, Floats, Ints
 from jmstats.data.columns import as_numbers
-from jmstats.data.dropped import Drop, Log
+from jmstats.data.dropped import ORPHANED, Drop, Log
 from jmstats.data.evaluation import Evaluator
 from jmstats.data.fingerprint import last_exit
+from jmstats.data.incomplete import drop_without_id
 from jmstats.data.request import Request, names_in
 from jmstats.data.rows import MarkerRows
 from jmstats.data.specification import Specification, missing_time
@@ -74,13 +75,12 @@ def read_visits(
     else:
         subject = match_subjects(table, survival.all_ids, surv)
         has_id = subject >= 0
-        if not has_id.all():
-            log.drop(Drop(table, np.flatnonzero(~has_id), f"{survival.ids.name} is missing"))
+        drop_without_id(table, subject, log)
         if survival.renumber is not None:
             subject = survival.renumber[subject]
             orphans = np.flatnonzero(has_id & (subject < 0))
             if len(orphans):
-                log.drop(Drop(table, orphans, "the subject was dropped"))
+                log.drop(Drop(table, orphans, ORPHANED))
     time = None
     if time_name is not None and len(table):
         long.require_column(time_name, "the visit time")
@@ -112,7 +112,7 @@ def check_visit_times(
             measured[marker.position] = True
         return np.flatnonzero(rows & measured)
 
-    end = last_exit(follow_up)
+    end = last_exit(follow_up) if survival.span is None else survival.span[1]
     late = visits.time > np.append(end * (1 + _ROUNDING), np.inf)[visits.subject]
     rows = used(late) if late.any() else np.empty(0, dtype=int)
     n_late, n_subjects = map(pooling.total, (len(rows), len(np.unique(visits.subject[rows]))))
@@ -139,7 +139,9 @@ def check_visit_times(
     if follow_up.entry is None:
         return
     entry = follow_up.entry
-    if follow_up.subject is not None:
+    if survival.span is not None:
+        entry = survival.span[0]
+    elif follow_up.subject is not None:
         entry = entry[np.append(True, follow_up.subject[1:] != follow_up.subject[:-1])]
     early = used(visits.time < (entry * (1 - _ROUNDING))[visits.subject])
     if len(early) > 0.9 * len(used(np.ones(len(table), dtype=bool))):

@@ -104,15 +104,25 @@ def test_start_stop_rows_are_sorted():
     assert study.spec.delayed_entry and study.fingerprint() == CLEAN.fingerprint()
 
 
-def test_start_stop_rows_repeated_in_one_table_or_missing_a_value():
+@pytest.mark.filterwarnings("ignore:.*exact duplicates")
+def test_start_stop_rows_repeated_in_one_table():
     surv = split(SURV)
     both = joined(LONG, surv).sample(frac=1, random_state=0)
     assert_same(read(both, **START_STOP), read(pd.concat([LONG] * 2), surv, **START_STOP))
-    for column in ("age", "start"):
-        holed = changed(surv, 26, column, np.nan)
-        clean = read(LONG[LONG.id != 3], surv[surv.id != 3], **START_STOP)
-        assert_same(read(LONG, holed[::-1], **START_STOP), clean)
-        assert_same(read(LONG, pd.concat([holed, holed])[::-1], **START_STOP), clean)
+
+
+@pytest.mark.parametrize("column", ["age", "start", "time", "status"])
+@pytest.mark.parametrize("row", [2, 26])
+def test_a_start_stop_row_with_a_missing_value_goes_alone(row, column):
+    holed = changed(split(SURV), row, column, np.nan)
+    causes = SURV.status.mask((SURV.id == 3) & (row == 26), 0)
+    for surv in (holed[::-1], pd.concat([holed, holed])[::-1]):
+        study = read(LONG, surv, **START_STOP)
+        assert_array_equal(study.follow_up.cause, causes[study.ids - 1])
+        assert sorted(surv.index[study.follow_up.position]) == holed.index.drop(row).tolist()
+        assert len(study.markers[0].response) == len(LONG)
+        assert set(study.dropped["row"]) == {row}
+    refused([f"{column} is missing", f"row {row}"], LONG, holed, missing="raise", **START_STOP)
 
 
 @pytest.mark.parametrize(

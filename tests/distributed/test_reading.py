@@ -82,6 +82,7 @@ def test_drops_and_warnings_are_those_of_the_whole():
     assert rows[0] == rows[1]
 
 
+@pytest.mark.filterwarnings("ignore:63 of 72 measurements")
 def test_text_that_is_all_missing_in_one_partition_is_still_text():
     long = LONG.astype({"sex": object})
     long.loc[long.id > 3, "sex"] = None
