@@ -20,13 +20,14 @@ from jmstats.data.per_subject import group_codes, subject_table
 from jmstats.data.repeats import note_repeats
 from jmstats.data.request import Request, as_texts, names_in, parse_request
 from jmstats.data.rows import FollowUp, MarkerRows
+from jmstats.data.sizes import check_model_size
 from jmstats.data.sources import load
 from jmstats.data.specification import Specification, describe
 from jmstats.data.survival import Survival, read_survival
 from jmstats.data.tables import Table, read_table
 from jmstats.data.visits import Visits, check_visit_times, choose_time, note_unmeasured, read_visits
 from jmstats.errors import JointModelError
-from jmstats.formula import Scope
+from jmstats.formula import Scope, as_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,14 +125,14 @@ def read_study(
     surv.adopt_vectors(vars(survival.outcome).values())
     for hazard in survival.hazards:
         surv.adopt_vectors([hazard.covariates, *hazard.offsets, *hazard.strata])
-    marker_list = not isinstance(long_formula, str)
+    marker_list = isinstance(long_formula, list | tuple)
     texts = request.long_texts() + request.hazard_texts() + request.outcome_texts()
     spec = Specification(
         structure=describe(request, designs, survival.hazards, marker_list),
         long_formulas=as_texts(long_formula, "long_formula"),
         random_formulas=tuple(formula.text for formula in request.randoms),
         surv_formulas=as_texts(surv_formula, "surv_formula"),
-        variance_formula=variance_formula,
+        variance_formula=as_text(variance_formula),
         id_name=request.id_name,
         time_name=time_name,
         causes=survival.causes,
@@ -144,6 +145,7 @@ def read_study(
         outcome=survival.outcome,
     )
     markers = tuple(rows for _, rows in read)
+    check_model_size(spec.structure, markers, len(survival.ids))
     note_unmeasured(markers, len(survival.ids), log)
     return assemble(spec, request, markers, visits, surv, survival, log)
 
