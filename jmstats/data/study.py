@@ -23,6 +23,7 @@ from jmstats.data.rows import FollowUp, MarkerRows
 from jmstats.data.sizes import check_model_size
 from jmstats.data.sources import load
 from jmstats.data.specification import Specification, describe
+from jmstats.data.survey import surveyed
 from jmstats.data.survival import Survival, read_survival
 from jmstats.data.tables import Table, read_table
 from jmstats.data.visits import Visits, check_visit_times, choose_time, note_unmeasured, read_visits
@@ -147,7 +148,7 @@ def read_study(
     markers = tuple(rows for _, rows in read)
     check_model_size(spec.structure, markers, len(survival.ids))
     note_unmeasured(markers, len(survival.ids), log)
-    return assemble(spec, request, markers, visits, surv, survival, log)
+    return surveyed(assemble(spec, request, markers, visits, surv, survival, log), log)
 
 
 def read_tables(
