@@ -84,7 +84,6 @@ class Log:
 
     missing: str  # "drop" or "raise"
     quiet: bool = False
-    id_name: str = ""
     drops: list[Drop] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     losses: list[str] = field(default_factory=list)  # a sentence for each large share that went
@@ -117,10 +116,10 @@ class Log:
         large = [
             f"{lost:,} of {counted(whole, noun)} ({lost / whole:.0%})"
             for (noun, *_), (lost, whole) in zip(shares, totals, strict=True)
-            if lost > _MANY * whole and (lost >= _FEWEST or 2 * lost > whole > _FEWEST)
+            if _is_many(lost, whole)
         ]
         if large and notes:
-            remedies = "".join(dict.fromkeys(_remedy(drop, self.id_name) for drop in drops))
+            remedies = "".join(dict.fromkeys(_remedy(drop) for drop in drops))
             self.losses.append(f"{' and '.join(large)} are left out. {' '.join(notes)}{remedies}")
 
     @contextmanager
@@ -136,8 +135,23 @@ class Log:
             raise JointModelError(" ".join([*parts, str(error), *notes])) from error.__cause__
 
 
-def _remedy(drop: Drop, id_name: str) -> str:
-    return "" if drop.column is None else why_missing(drop.table, drop.column, id_name)
+def _is_many(lost: int, whole: int) -> bool:
+    return lost > _MANY * whole and (lost >= _FEWEST or 2 * lost > whole > _FEWEST)
+
+
+def _remedy(drop: Drop) -> str:
+    return "" if drop.column is None else why_missing(drop.table, drop.column)
+
+
+def many_missing(table: Table, whole: Table, name: str) -> str:
+    """Open a refusal that comes before any row is dropped. `table` is a selection from `whole`."""
+    lost = int(table.frame[name].isna().sum()) if name in table.frame.columns else 0
+    if not _is_many(lost, len(table)):
+        return ""
+    return (
+        f"{name} is missing in {lost:,} of {counted(len(table), 'row')}, which are left out."
+        f"{why_missing(whole, name)} "
+    )
 
 
 def drops_frame(drops: Sequence[Drop], id_name: str) -> pd.DataFrame:

@@ -12,6 +12,7 @@ import pandas as pd
 from jmstats import pooling
 from jmstats.arrays import Bools, Floats
 from jmstats.data.columns import as_numbers, locate_text
+from jmstats.data.dropped import many_missing
 from jmstats.data.rank import Dependence
 from jmstats.data.request import names_in
 from jmstats.data.tables import Table, misread_hint
@@ -99,6 +100,8 @@ class Evaluator:
             for name in dict.fromkeys([*self.variables(texts), *needed]):
                 if f"`{name}` holds numbers stored as text" in message:
                     message += locate_text(whole.frame[name], whole)
+                elif f"`{name}`" in message or f"({name}" in message:
+                    message = many_missing(self.table, whole, name) + message
             raise JointModelError(message) from error.__cause__
 
     def expression(self, source: str | Expression) -> tuple[Expression, pd.Series]:

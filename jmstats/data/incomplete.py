@@ -21,7 +21,7 @@ def drop_without_id(table: Table, subject: Ints, log: Log) -> None:
     """Drop the rows whose `subject` is -1. Blank rows are no loss."""
     rows, filled = np.flatnonzero(subject < 0), 0
     if len(rows):
-        log.drop(Drop(table, rows, f"{log.id_name} is missing", column=log.id_name))
+        log.drop(Drop(table, rows, f"{table.id_name} is missing", column=table.id_name))
         filled = int(table.frame[list(table.used)].take(rows).notna().any(axis=1).sum())
     log.count(("row", filled, len(table) - len(rows) + filled))
 

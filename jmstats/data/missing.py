@@ -79,9 +79,9 @@ def _refuse_infinite(among: Bools, title: str, values: Floats, table: Table) -> 
         )
 
 
-def why_missing(table: Table, name: str, id_name: str) -> str:
+def why_missing(table: Table, name: str) -> str:
     """Write a sentence on how a file may have come to lack so many values of a column."""
-    frame = table.frame
+    frame, id_name = table.frame, table.id_name
     if pooling.is_split() or id_name not in frame.columns:  # a part has lost the rows' neighbours
         return ""
     column, target = frame[name], f"{table.name}[{name!r}]"

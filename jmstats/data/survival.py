@@ -74,7 +74,6 @@ def read_survival(
     """Fit the survival formulas to a table, or apply those of a `known` model."""
     table = evaluator.table
     subject, all_ids = number_subjects(table, request.id_name)
-    log.id_name = request.id_name
     drop_without_id(table, subject, log)
     if not len(all_ids):
         raise JointModelError(f"The id column {request.id_name!r} of {table.name} is empty.")

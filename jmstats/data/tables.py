@@ -32,6 +32,7 @@ class Table:
     index: pd.Index  # the user's own
     durations: tuple[str, ...]  # the columns that were timedeltas, and are now days
     used: tuple[str, ...] = ()  # the columns that were normalised
+    id_name: str = ""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -88,7 +89,7 @@ def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Tab
             frame[column] = normal
         elif not _COPY_ON_WRITE:
             frame[column] = values.copy()
-    return Table(name, frame, index, tuple(durations), tuple(wanted))
+    return Table(name, frame, index, tuple(durations), tuple(wanted), id_name)
 
 
 def _normalise(column: pd.Series, title: str) -> pd.Series:
