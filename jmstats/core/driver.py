@@ -15,7 +15,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from jmstats.core.estep import Likelihood, Mapper, Pass
 from jmstats.core.metric import Metric
 from jmstats.core.mstep import em_step
 from jmstats.core.quadrature import Accuracy, can_refine
+
+if TYPE_CHECKING:
+    from jmstats.core.curvature import Curvature
 
 _EM_GAIN = 0.2  # log-likelihood a subject; EM goes on while a step gains more
 _MOST_EM_STEPS = 10  # in a row
@@ -54,6 +57,7 @@ class Maximum:
     metric: Metric
     distance: float
     stopped: str | None  # why it did not converge: "maxiter", "stalled" or "quadrature"
+    curvature: Curvature | None = None  # the observed one at `state`, if the fit measured it
 
     def run_by(self, mapper: Mapper) -> Maximum:
         """The same maximum, with further passes mapped over the blocks by `mapper`."""

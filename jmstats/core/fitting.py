@@ -161,7 +161,7 @@ def with_adaptive_nodes(found: Maximum) -> Maximum:
         return found
     likelihood = found.likelihood.with_rule(accuracy_for(found.likelihood.cohort.n_subjects, 1e-3))
     state = likelihood.evaluate(found.state.point, detail=True)
-    return replace(found, likelihood=likelihood, state=state)
+    return replace(found, likelihood=likelihood, state=state, curvature=None)
 
 
 def adaptive_maximum(found: Maximum) -> Maximum:

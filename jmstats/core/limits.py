@@ -1,17 +1,23 @@
-"""Find the parameters whose maximum lies at a limit: infinity, zero or a correlation of ±1."""
+"""Find the parameters that lie at a limit (infinity, zero, ±1), and those not identified."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from jmstats import pooling
+from jmstats.arrays import Floats
 from jmstats.core.driver import Maximum
+from jmstats.core.identification import inseparable_variances, uncompared_coefficients
+from jmstats.core.links import make_link
 from jmstats.core.profile import cox_information, detail_of
 
 _NO_INFORMATION = 1e-3  # in events, about a coefficient per standard deviation
 _HUGE_ASSOCIATION = 8.0  # log hazard ratio per standard deviation of a random effect
+_RESTING = 0.2  # of a coefficient's variance, owed to directions in which the effects do not vary
 
 
 @dataclass(frozen=True)
@@ -21,10 +27,43 @@ class Limits:
     infinite: tuple[int, ...]
     zero: tuple[int, ...]
     dependent: tuple[int, ...]  # the covariances of random effects that determine each other
+    unsupported: tuple[int, ...]  # the coefficients that rest on those variances or covariances
+    uncompared: tuple[int, ...]  # the coefficients of what never differs within a risk set
+    inseparable: tuple[int, ...]  # the variances that the times of the visits cannot tell apart
+    unsplit: tuple[int, ...]  # the associations, which depend on how those are split
+    flat: tuple[int, ...]  # any others along which the likelihood has no curvature
+
+    @property
+    def unidentified(self) -> tuple[int, ...]:
+        by_design = (*self.uncompared, *self.inseparable, *self.unsplit)
+        return tuple(sorted({*by_design, *self.infinite, *self.unsupported, *self.flat}))
+
+
+def unidentified(found: Maximum) -> tuple[int, ...]:
+    """The positions of the user's parameters that have no standard error, by any covariance."""
+    return find_limits(found).unidentified
 
 
 def find_limits(found: Maximum) -> Limits:
-    return Limits(infinite_coefficients(found), *_degenerate_variances(found))
+    """Give each parameter that is not identified the first reason that holds for it."""
+    cohort, layout = found.likelihood.cohort, found.likelihood.layout
+    explained: set[int] = set()
+
+    def new(positions: Iterable[int]) -> tuple[int, ...]:
+        fresh = sorted(set(positions) - explained)
+        explained.update(fresh)
+        return tuple(fresh)
+
+    with np.errstate(all="ignore"):  # a hazard may overflow at a limit
+        uncompared = new(uncompared_coefficients(cohort, layout))
+        inseparable = new(inseparable_variances(cohort, layout))
+        unsplit = new(range(layout.size)[layout.association] if inseparable else ())
+        vanished, tied, still = _degenerate_variances(found)
+        unsupported = new(_resting_on(found, still))
+        infinite = new(infinite_coefficients(found))
+        zero, dependent = new(vanished), new(tied)
+        flat = new(_flat_parameters(found))
+    return Limits(infinite, zero, dependent, unsupported, uncompared, inseparable, unsplit, flat)
 
 
 def infinite_coefficients(found: Maximum) -> tuple[int, ...]:
@@ -53,7 +92,8 @@ def infinite_coefficients(found: Maximum) -> tuple[int, ...]:
     return tuple(sorted(map(int, flagged)))
 
 
-def _degenerate_variances(found: Maximum) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _degenerate_variances(found: Maximum) -> tuple[list[int], list[int], Floats]:
+    """Those at zero, the covariances at ±1, and the directions (q, w) of u that do not move b."""
     cohort, layout = found.likelihood.cohort, found.likelihood.layout
     working, scores = layout.split(found.state.point), detail_of(found.state).scores
     zero = []
@@ -81,13 +121,59 @@ def _degenerate_variances(found: Maximum) -> tuple[tuple[int, ...], tuple[int, .
     variances = (root**2).sum(axis=1)
     vanished = variances * np.diag(design_precision) < no_signal
     zero += (layout.factor.start + np.flatnonzero(vanished)).tolist()
-    signals = np.linalg.eigvalsh(working.factor.T @ precision @ working.factor)
+    signals, directions = np.linalg.eigh(working.factor.T @ precision @ working.factor)
     rest = np.flatnonzero(~vanished)
-    if layout.diagonal or len(rest) < 2 or np.sum(signals < no_signal) <= vanished.sum():
-        return tuple(zero), ()
+    n_dependent = min(np.sum(signals < no_signal) - vanished.sum(), len(rest) - 1)
+    if layout.diagonal or n_dependent <= 0:
+        return zero, [], directions[:, : vanished.sum()]
     standardised = root[rest] / np.sqrt(variances[rest])[:, None]
-    null = np.abs(np.linalg.eigh(standardised @ standardised.T)[1][:, 0])
-    involved = rest[null >= min(0.1, np.sort(null)[-2])]
+    null = np.linalg.eigh(standardised @ standardised.T)[1][:, :n_dependent]
+    shares = np.linalg.norm(null, axis=1)
+    involved = rest[shares >= min(0.1, np.sort(shares)[-2])]
     rows, columns = layout.free
     pairs = (rows != columns) & np.isin(rows, involved) & np.isin(columns, involved)
-    return tuple(zero), tuple((layout.factor.start + np.flatnonzero(pairs)).tolist())
+    dependent = (layout.factor.start + np.flatnonzero(pairs)).tolist()
+    return zero, dependent, directions[:, : vanished.sum() + n_dependent]
+
+
+def _resting_on(found: Maximum, still: Floats) -> list[int]:
+    """The hazards' coefficients that only the directions `still` (q, w) of u could determine.
+
+    Each is a ratio whose denominator cannot be told from zero, so no interval of finite length
+    holds for it.
+    """
+    likelihood, cohort, layout = found.likelihood, found.likelihood.cohort, found.likelihood.layout
+    if not still.size or not layout.n_links:
+        return []
+    working, places = layout.split(found.state.point), np.arange(layout.size)
+    associations = places[layout.association].reshape(layout.n_causes, -1)
+    if layout.shared:
+        to_user = np.linalg.inv(layout.effect_map @ working.factor).T
+        shares = ((to_user @ still) ** 2).sum(axis=1) / (to_user**2).sum(axis=1)
+        return list(associations[:, shares > _RESTING].ravel().tolist())
+    flagged = []
+    for cause, part in enumerate(layout.hazard):
+        own, first = np.concatenate([places[part], associations[cause]]), part.stop - part.start
+        curvature = cox_information(likelihood, found.state, cause).curvature
+        inverse = np.linalg.pinv(np.nan_to_num(curvature[: len(own), : len(own)]), hermitian=True)
+        features = islice(make_link(cohort, layout, working).features(cause), layout.n_links)
+        loadings = np.array([feature.loadings @ still for feature in features])
+        events = np.asarray(cohort.interpolation[cause]) @ cohort.risk_sets[cause].events
+        owed = np.einsum("j,ajw,bjw->ab", events, loadings, loadings)
+        to_user = np.eye(len(own))
+        to_user[:first, :first] = layout.hazard_maps[cause]
+        spread = to_user @ inverse
+        on_still = (spread[:, first:] @ owed * spread[:, first:]).sum(axis=1)
+        flagged += own[on_still > _RESTING * (spread * to_user).sum(axis=1)].tolist()
+    return flagged
+
+
+def _flat_parameters(found: Maximum) -> list[int]:
+    """Those whose variance comes from directions without curvature, if that was measured."""
+    if found.curvature is None:
+        return []
+    values, vectors = np.linalg.eigh(found.curvature.information)
+    loadings = found.likelihood.layout.jacobian(found.state.point) @ vectors
+    flat = values < _NO_INFORMATION
+    variances = loadings**2 / np.maximum(values, _NO_INFORMATION / 10)
+    return list(np.flatnonzero(variances @ flat > variances @ ~flat).tolist())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from jmstats.arrays import Floats
 from jmstats.core.driver import Maximum, Step
 from jmstats.core.estep import FixedRule
 from jmstats.core.fitting import Options, adaptive_maximum
-from jmstats.core.limits import find_limits
+from jmstats.core.identification import compared_events
+from jmstats.core.limits import Limits, find_limits
 from jmstats.core.names import Parameter
 from jmstats.data.wording import counted
 from jmstats.errors import JointModelError
+from jmstats.inference import remedies
 from jmstats.inference.record import Convergence
 
 _FEW_EVENTS = 3  # for each coefficient of a cause
@@ -22,8 +25,8 @@ _COARSE_RULE = 0.1  # standard errors
 _COLLAPSED = -25.0  # the log of a residual variance, as a share of the marker's
 _REMEDIES = {
     "maxiter": "it reached maxiter={maxiter}. Raise maxiter, or pass these params as start_params",
-    "stalled": "no step raises the likelihood any more. Simplify the model, or raise tol",
-    "quadrature": "more nodes of integration still move the estimates. Simplify the association",
+    "stalled": "no step raises the likelihood any more. {otherwise}",
+    "quadrature": "more nodes of integration still move the estimates. {otherwise}",
     "grid": "a finer grid of times still moves the estimates. Use smoother functions of time",
 }
 
@@ -31,22 +34,19 @@ _REMEDIES = {
 def diagnose(
     found: Maximum, parameters: Sequence[Parameter], options: Options, steps: Sequence[Step]
 ) -> Convergence:
-    def named(positions: Sequence[int]) -> str:
-        return ", ".join(parameters[j].name for j in positions)
-
+    named = partial(_named, parameters)
     if not np.isfinite(found.state.llf):
         raise JointModelError(
             "The fit ran to a point where the likelihood cannot be computed, as when a residual "
             "variance goes to zero. Check that the marker varies within subjects, and use a "
             "simpler `random` or variance_formula."
         )
-    with np.errstate(all="ignore"):  # a hazard may overflow at such a limit
-        limits = find_limits(found)
-    notes = []
-    usable = "" if found.stopped else " The other estimates can be used."
+    limits = find_limits(found)
+    notes = _design_notes(found, parameters, limits)
     if found.stopped:
         errors = _in_standard_errors(found, found.metric.solve(found.state.gradient))
-        remedy = _REMEDIES[found.stopped].format(maxiter=options.maxiter)
+        otherwise = remedies.for_no_progress(found.distance)
+        remedy = _REMEDIES[found.stopped].format(maxiter=options.maxiter, otherwise=otherwise)
         notes.append(
             f"The fit did not converge: {remedy}. It is about {found.distance:.2g} standard errors "
             f"from a maximum, most of all in {named([int(np.argmax(errors))])}."
@@ -62,34 +62,19 @@ def diagnose(
             notes.append(
                 f'method="{options.method}" with {options.quadpoint} points is too coarse for '
                 f"these data: {named([worst])} is {here:.4g}, against {there:.4g} at the true "
-                'maximum. Raise quadpoint, or use method="adaptive".'
+                'maximum. Leave out method and quadpoint, to use method="adaptive".'
             )
     if collapsed := _collapsed_variances(found):
+        lost = limits.infinite + limits.unsupported + limits.flat
         notes.append(
             f"The residual variance ran to zero: {named(collapsed)}. The random effects reproduce "
             "every measurement, so the likelihood has no maximum and no estimate can be used. A "
             "marker that does not change within subjects belongs in the survival formula; "
-            "otherwise use a simpler `random`."
+            f"otherwise use a simpler `random`.{_without_errors(parameters, lost)}"
         )
-    elif limits.infinite:
-        notes.append(
-            f"Running to infinity: {named(limits.infinite)}. A level may have no events of that "
-            "cause, or the cause too few events for its coefficients. Merge levels or drop the "
-            f"term; ignore its standard error.{usable}"
-        )
-    if limits.zero:
-        notes.append(
-            f"A variance cannot be told from zero: {named(limits.zero)}. Its standard error, and "
-            "any association with it, mean little. Drop that random effect, or for sigma2 use a "
-            f"simpler `random`.{usable}"
-        )
-    if limits.dependent:
-        notes.append(
-            f"A correlation cannot be told from ±1: {named(limits.dependent)}. The data do not "
-            "separate these random effects, so their separate associations mean little. Drop one, "
-            f"or write || for uncorrelated effects.{usable}"
-        )
-    notes += _thin_data(found, parameters)
+    else:
+        notes += _limit_notes(found, parameters, limits)
+    notes += _few_events(found, parameters)
 
     method = options.method if isinstance(found.likelihood.rule, FixedRule) else "adaptive"
     return Convergence(
@@ -110,6 +95,79 @@ def diagnose(
         ),
         notes=tuple(notes),
     )
+
+
+def _named(parameters: Sequence[Parameter], positions: Sequence[int]) -> str:
+    return ", ".join(parameters[j].name for j in positions)
+
+
+def _without_errors(parameters: Sequence[Parameter], positions: Sequence[int]) -> str:
+    if not positions:
+        return ""
+    return f" Not identified, and so without a standard error: {_named(parameters, positions)}."
+
+
+def _design_notes(found: Maximum, parameters: Sequence[Parameter], limits: Limits) -> list[str]:
+    """Name what no measurements could determine. It comes first, as the cause of what follows."""
+    cohort, layout = found.likelihood.cohort, found.likelihood.layout
+    notes = []
+    if limits.uncompared:
+        notes.append(
+            "A hazard's coefficient is estimated by comparing those at risk at each event, and "
+            f"some terms never differ among them.{_without_errors(parameters, limits.uncompared)} "
+            f"{remedies.for_uncompared(cohort, [parameters[j] for j in limits.uncompared])}"
+        )
+    if limits.inseparable:
+        most = pooling.greatest(np.array([m.products[0, 0].max() for m in cohort.markers]))
+        reason = "The times of the visits cannot tell some variances apart"
+        remedy = remedies.for_inseparable(cohort)
+        for m in np.flatnonzero(most <= 1)[:1]:
+            variance = layout.factor.start + layout.effects[m].start - layout.has_scale
+            reason = (
+                f"No subject has two measurements of {cohort.structure.markers[m].response}, so "
+                f"they cannot tell {parameters[layout.scale[m].start].name} from "
+                f"{parameters[variance].name}"
+            )
+            remedy = remedies.for_one_visit(cohort.structure)
+        notes.append(
+            f"{reason}{', and the association depends on that split' * bool(limits.unsplit)}."
+            f"{_without_errors(parameters, limits.inseparable + limits.unsplit)} {remedy}"
+        )
+    return notes
+
+
+def _limit_notes(found: Maximum, parameters: Sequence[Parameter], limits: Limits) -> list[str]:
+    cohort, layout = found.likelihood.cohort, found.likelihood.layout
+    notes = []
+    if limits.infinite:
+        notes.append(
+            f"Running to infinity: {_named(parameters, limits.infinite)}. A level may have no "
+            "events of that cause, or the cause too few events for its coefficients. Such an "
+            "estimate has no standard error. "
+            + remedies.for_infinite(cohort, [parameters[j] for j in limits.infinite])
+        )
+    resting = _without_errors(parameters, limits.unsupported)
+    if limits.zero:
+        notes.append(
+            f"A variance cannot be told from zero: {_named(parameters, limits.zero)}. Its standard "
+            f"error means little.{'' if limits.dependent else resting} "
+            + remedies.for_zero(cohort.structure, layout, limits.zero)
+        )
+    if limits.dependent:
+        notes.append(
+            f"A correlation cannot be told from ±1: {_named(parameters, limits.dependent)}. The "
+            f"data do not separate these random effects.{resting} "
+            + remedies.for_dependent(cohort.structure, layout, limits.dependent)
+        )
+    others = limits.flat + (() if limits.zero or limits.dependent else limits.unsupported)
+    if others:
+        notes.append(
+            f"The likelihood is flat at the estimates.{_without_errors(parameters, others)} "
+            "Simplify the model there."
+        )
+    if notes and not (found.stopped or limits.inseparable or limits.uncompared):
+        notes[-1] += " The other estimates can be used."
+    return notes
 
 
 def _collapsed_variances(found: Maximum) -> list[int]:
@@ -133,27 +191,18 @@ def _in_standard_errors(found: Maximum, step: Floats) -> Floats:
     return np.where(np.isnan(errors), 0.0, errors)
 
 
-def _thin_data(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:
-    """Warn of designs that can converge quietly to numbers that mean little."""
-    cohort, layout = found.likelihood.cohort, found.likelihood.layout
-    notes = []
-    for m, marker in enumerate(cohort.markers):
-        if pooling.greatest(marker.products[0, 0].max()) <= 1:
-            variance = layout.factor.start + layout.effects[m].start - layout.has_scale
-            notes.append(
-                f"No subject has two measurements of {cohort.structure.markers[m].response}, so "
-                f"they cannot tell {parameters[layout.scale[m].start].name} from "
-                f"{parameters[variance].name}, and the association depends on that split. Use the "
-                "single value as a survival covariate instead."
-            )
-    for k, sets in enumerate(cohort.risk_sets, 1):
-        own = [parameter.name for parameter in parameters if parameter.cause == k]
-        if (n_events := pooling.total(len(sets.failed))) < _FEW_EVENTS * len(own):
+def _few_events(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:
+    """Warn of causes whose coefficients can converge quietly to numbers that mean little."""
+    cohort, notes = found.likelihood.cohort, []
+    for k, sets in enumerate(cohort.risk_sets):
+        own = [parameter.name for parameter in parameters if parameter.cause == k + 1]
+        if 0 < (n_events := compared_events(cohort, k)) < _FEW_EVENTS * len(own):
             events, coefficients = counted(n_events, "event"), counted(len(own), "coefficient")
+            lonely = sets.since is not None and n_events < pooling.total(len(sets.failed))
             notes.append(
-                f"Cause {k} has {events} for {coefficients} "
-                f"({', '.join(own)}), too few for their estimates and standard errors to be "
-                "trusted. Give it fewer covariates, or merge it with another cause."
+                f"Cause {k + 1} has {events}{' with anyone else at risk' * lonely} for "
+                f"{coefficients} ({', '.join(own)}), too few for their estimates and standard "
+                f"errors to be trusted. {remedies.for_few_events(cohort, k)}"
             )
     return notes
 

@@ -1,0 +1,137 @@
+"""What to do about a fit's warning, in a form that the model at hand accepts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jmstats.core.layout import Layout
+from jmstats.core.names import Parameter
+from jmstats.data.cohort import Cohort
+from jmstats.data.structure import TRAJECTORY_LINKS, Structure
+
+_USABLE_DISTANCE = 0.1  # standard errors
+_NO_ASSOCIATION = "fit the submodels apart with association=None"
+_NO_VARIANCE_MODEL = "leave out variance_formula"
+
+
+def _either(*choices: str | bool) -> str:
+    """Join the choices that apply into a sentence."""
+    text = ", or ".join(dict.fromkeys(choice for choice in choices if isinstance(choice, str)))
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def for_no_progress(distance: float) -> str:
+    if not distance < _USABLE_DISTANCE:
+        return "Use fewer random effects or covariates"
+    return f"Accept that with tol={10 ** np.ceil(np.log10(2 * distance)):g}, or simplify the model"
+
+
+def for_few_events(cohort: Cohort, cause: int) -> str:
+    hazard, links = cohort.hazards[cause], cohort.structure.links
+    return _either(
+        len(hazard.covariates) > 0 and "give it fewer covariates",
+        hazard.stratum is not None and "use fewer strata",
+        len(cohort.hazards) > 1 and "merge it with another cause",
+        len(links) > 1 and "keep one association",
+        bool(links) and not len(hazard.covariates) and _NO_ASSOCIATION,
+    )
+
+
+def for_infinite(cohort: Cohort, parameters: Sequence[Parameter]) -> str:
+    if all(parameter.kind == "hazard" for parameter in parameters):
+        return "Merge levels or drop the term."
+    return _either(
+        any(parameter.kind == "hazard" for parameter in parameters) and "drop the term",
+        len(cohort.hazards) > 1 and "merge causes",
+        _can_simplify(cohort.structure) and _fewer_effects(cohort.structure),
+        _NO_ASSOCIATION,
+    )
+
+
+def for_uncompared(cohort: Cohort, parameters: Sequence[Parameter]) -> str:
+    stratified = any(cohort.hazards[(p.cause or 1) - 1].stratum is not None for p in parameters)
+    if all(parameter.kind == "hazard" for parameter in parameters):
+        return _either(
+            "drop the term, as the baseline hazard already holds any effect of time",
+            stratified and "use fewer strata",
+        )
+    if stratified:
+        return "Each event is alone in its stratum: leave out strata(), or use larger strata."
+    return "Each event is alone in its risk set: check the entry times."
+
+
+def for_one_visit(structure: Structure) -> str:
+    if len(structure.markers) > 1:
+        return "Move that marker from long_formula to the covariates of surv_formula."
+    if structure.links:
+        return "Use the single value as a covariate in surv_formula, with association=None."
+    return "Only their sum has a meaning."
+
+
+def for_inseparable(cohort: Cohort) -> str:
+    structure = cohort.structure
+    return _either(
+        _can_simplify(structure) and _fewer_effects(structure),
+        len(structure.markers) > 1 and "fit apart any markers that no subject has both of",
+        "use more visits",
+    )
+
+
+def for_zero(structure: Structure, layout: Layout, positions: Sequence[int]) -> str:
+    owners, choices = _owners(structure), []
+    for position in positions:
+        if position < layout.factor.start:  # a residual variance
+            simpler = _can_simplify(structure) and _fewer_effects(structure)
+            choices.append(simpler or "check that the marker varies within subjects")
+        else:
+            choices.append(_without(structure, owners[position - layout.factor.start], "that"))
+    return _either(*choices)
+
+
+def for_dependent(structure: Structure, layout: Layout, positions: Sequence[int]) -> str:
+    entries = np.subtract(positions, layout.factor.start)
+    owners = _owners(structure)
+    involved = [owners[effect] for ends in layout.free for effect in ends[entries]]
+    spare = [m for m in involved if m is None or len(structure.markers[m].random.labels) > 1]
+    return _either(
+        *(_without(structure, marker, "one") for marker in spare or involved),
+        len(structure.markers) == 1
+        and not layout.has_scale
+        and "write || for uncorrelated effects",
+    )
+
+
+def _owners(structure: Structure) -> list[int | None]:
+    """Each random effect's marker in the user's order, or None for the residual variance's."""
+    return [*(m for m, own in enumerate(structure.markers) for _ in own.random.labels), None]
+
+
+def _without(structure: Structure, marker: int | None, which: str) -> str:
+    """How to do without one of a marker's random effects. A marker must keep one."""
+    if marker is None:
+        return _NO_VARIANCE_MODEL
+    if len(structure.markers[marker].random.labels) > 1:
+        return f"drop {which} random effect{_consequences(structure)}"
+    if len(structure.markers) > 1:
+        return f"leave {which} marker out"
+    if structure.links:
+        return f"{_NO_ASSOCIATION}, as the subjects do not differ in this marker"
+    return "read the marker's model as an ordinary regression"
+
+
+def _can_simplify(structure: Structure) -> bool:
+    return any(len(marker.random.labels) > 1 for marker in structure.markers)
+
+
+def _fewer_effects(structure: Structure) -> str:
+    return f"use fewer random effects{_consequences(structure)}"
+
+
+def _consequences(structure: Structure) -> str:
+    """What else must change if `random` is left with an intercept alone."""
+    if not set(structure.links) & set(TRAJECTORY_LINKS):
+        return ""
+    simpler = "" if structure.links in (("value",), ("deviation",)) else ' and association="value"'
+    return f" (with a random intercept alone, give time={simpler})"
