@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -16,9 +17,19 @@ from jmstats.data.dropped import Log
 from jmstats.data.tables import Table
 from jmstats.data.wording import listed, plain
 from jmstats.errors import JointModelError
-from jmstats.formula.suspects import MISSING_MARKS, spelt_alike
+from jmstats.formula.labels import (
+    alike,
+    counterparts,
+    difference,
+    far_nines,
+    missing_codes,
+    recoded,
+    spelling_hint,
+)
+from jmstats.formula.values import VALUE_LABELS, spelt_as
 
 MAX_CAUSES = 30
+_CENSORED = re.compile(r"(0|(right.)?cens\w*|alive|living|none|no.event|event.free|ongoing)", re.I)
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,9 @@ def read_status(values: pd.Series, text: str, table: Table) -> Status:
             f"{listed(fractions)} ({status.rows_with(fractions)}). "
             "The order of the arguments is Surv(time, status)."
         )
-    return _on_all_labels(status, values) if pooling.is_split() else status
+    if pooling.is_split():
+        status = _on_all_labels(status, values)
+    return Status(text, table, *recoded(status.codes, status.labels, values.dtype != "category"))
 
 
 def _on_all_labels(status: Status, values: pd.Series) -> Status:
@@ -79,8 +92,10 @@ def find_causes(status: Status, rows: Ints, censor: Any, log: Log) -> tuple[dict
     if censor is None:
         censor = _default_censor(status)
     else:
+        if isinstance(censor, str):
+            censor = spelt_as([censor], [x for x in status.labels if isinstance(x, str)])[0]
         _check_stated_censor(status, censor, log)
-        _refuse_stray_causes(status, censor)
+    _check_causes(status, censor, log)
     counts = pooling.total(np.bincount(status.codes[rows], minlength=len(status.labels)))
     causes = [x for x, count in zip(status.labels, counts, strict=True) if count and x != censor]
     if not causes:
@@ -102,9 +117,12 @@ def _default_censor(status: Status) -> Any:
     if any(isinstance(label, str) for label in labels):
         if not isinstance(status.table.frame.dtypes.get(status.text), pd.CategoricalDtype):
             refuse_numeric_text(status.codes, status.labels, title, status.table)
+        # An example is copied, so it must not name an event.
+        likely = [label for label in labels if _CENSORED.fullmatch(str(label))]
+        example = f"as in censor={likely[0]!r}" if len(likely) == 1 else "with censor="
         raise JointModelError(
             f"{title} holds the labels {listed(labels, 6)}. Say which one means censored, "
-            f"as in censor={labels[0]!r}."
+            f"{example}."
         )
     if all(isinstance(label, bool) for label in labels):
         return False
@@ -153,34 +171,55 @@ def _check_stated_censor(status: Status, censor: Any, log: Log) -> None:
 
 
 def _spellings(censor: Any, labels: tuple[Any, ...]) -> list[Any]:
-    folded = str(censor).strip().casefold()
-    return [x for x in labels if x != censor and str(x).casefold() == folded]
+    near = counterparts(list(map(str, labels)), [str(censor)])
+    return [x for x in labels if x != censor and str(x) in near]
 
 
-def _refuse_stray_causes(status: Status, censor: Any) -> None:
+def _check_causes(status: Status, censor: Any, log: Log) -> None:
     """Keep a '.', an 'NA' or a second spelling from becoming a cause."""
-    if alike := spelt_alike(status.labels):
-        raise JointModelError(
-            f"The status {status.text!r} holds {listed(alike)} ({status.rows_with(alike[1:])}), "
-            "which would count as different causes. Spell them alike, or give them distinct names."
+    title = f"The status {status.text!r} holds"
+    causes = {str(x): x for x in status.labels if x != censor}
+    for group in alike(list(causes)):
+        found = [causes[text] for text in group]
+        message = (
+            f"{title} {listed(found)} ({status.rows_with(found[1:])}), which differ "
+            f"{difference(group)}, and count as different causes. Spell them alike, or give them "
+            "distinct names."
         )
-    marks = [x for x in status.labels if x != censor and str(x).casefold() in MISSING_MARKS]
-    if marks:
-        raise JointModelError(
-            f"The status {status.text!r} holds {listed(marks)} ({status.rows_with(marks)}), "
-            "which would count as an event. If it stands for a missing value, replace it by NaN."
+        # Codes such as 'I21' and 'I21.0' may be meant.
+        if len({text.casefold() for text in group}) < len(group) or not re.search(r"\d", group[0]):
+            raise JointModelError(message)
+        log.warn(message)
+    texts = list(map(str, status.labels))
+    codes = [text for text in missing_codes(texts) if text in causes]
+    doubtful = [text for text in codes if "missing" in text.lower()]  # perhaps an unknown cause
+    nines = [text for text in far_nines(texts) if text in causes and text[0] != "-"]
+    if found := [causes[text] for text in codes + nines]:
+        message = (
+            f"{title} {listed(found)} ({status.rows_with(found)}), which counts as an event. If it "
+            "stands for a missing value, replace it by NaN; otherwise give it another name."
+        )
+        if codes != doubtful:
+            raise JointModelError(message)
+        log.warn(message)
+    words = [x for x in causes.values() if isinstance(x, str)]
+    if not found and 0 < len(words) < len(causes):
+        log.warn(
+            f"{title} both numbers and labels, and {listed(words)} ({status.rows_with(words)}) "
+            f"counts as an event. {VALUE_LABELS} If each is a cause, label them all."
         )
 
 
 def number_causes(status: Status, rows: Ints, causes: dict[int, Any], censor: Any) -> Ints:
     """Give the cause number of each of `rows`."""
     numbers = {censor: 0, **{label: k for k, label in causes.items()}}
-    found = np.array([numbers.get(x, -1) for x in status.labels], dtype=int)[status.codes[rows]]
+    labels = spelt_as(status.labels, list(numbers))
+    found = np.array([numbers.get(x, -1) for x in labels], dtype=int)[status.codes[rows]]
     if len(found) and found.min() < 0:
         unseen = [status.labels[code] for code in np.unique(status.codes[rows][found < 0])]
         raise JointModelError(
             f"The status {status.text!r} holds {listed(unseen)} ({status.rows_with(unseen)}), "
             f"which the model has not seen. Its causes are {listed(causes.values(), MAX_CAUSES)}, "
-            f"and {censor!r} is censored."
+            f"and {censor!r} is censored.{spelling_hint(unseen, numbers)}"
         )
     return found

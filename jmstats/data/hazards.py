@@ -17,6 +17,9 @@ from jmstats.data.specification import HazardDesigns
 from jmstats.data.wording import listed
 from jmstats.errors import JointModelError, warn
 from jmstats.formula import Design, Expression, SurvivalFormula
+from jmstats.formula.labels import recoded, spelling_hint
+from jmstats.formula.suspects import listing, warn_of_stray_labels
+from jmstats.formula.values import spelt_as
 
 _Factor = tuple[Ints, tuple[Any, ...]]
 
@@ -56,10 +59,18 @@ def draft_hazard(
         evaluator.numbers(known.offsets[i] if known else text, f"The offset {text!r}")
         for i, text in enumerate(formula.offsets)
     )
-    strata = []
+    strata: list[tuple[Expression, _Factor]] = []
     for source in known.strata if known else formula.strata:
         expression, values = evaluator.expression(source)
-        strata.append((expression, factor_codes(values)))
+        codes, labels = factor_codes(values)
+        if known is None:
+            codes, labels = recoded(codes, labels, sort=values.dtype != "category")
+            if not values.attrs.get("vouched"):
+                title = f"`strata({expression.text})`"
+                warn_of_stray_labels(labels, title, "level", listing(*expression.variables[:1]))
+        else:
+            labels = spelt_as(labels, [level[len(strata)] for level in known.stratum_levels])
+        strata.append((expression, (codes, labels)))
     return HazardDraft(formula, known, design, covariates, offsets, tuple(strata))
 
 
@@ -129,10 +140,13 @@ def _strata(
     for level, label, row in zip(levels, labels, first, strict=True):
         if level not in numbers:
             rows = np.array([row if keep is None else np.flatnonzero(keep)[row]])
+            fitted = zip(*draft.known.stratum_levels, strict=True)
+            pairs = zip(level, fitted, strict=True)
+            hint = "".join(spelling_hint([own], known) for own, known in pairs if own not in known)
             raise JointModelError(
                 f"The stratum {label!r} ({evaluator.table.rows(rows)}) was not in the fitted data, "
                 f"so it has no baseline hazard. The strata are "
-                f"{listed(draft.known.strata_labels or (), 8)}."
+                f"{listed(draft.known.strata_labels or (), 8)}.{hint}"
             )
     return np.array([numbers[level] for level in levels])[stratum], levels, labels
 

@@ -13,14 +13,20 @@ import pandas as pd
 
 from jmstats.arrays import Bools, Floats
 from jmstats.errors import JointModelError
-from jmstats.formula.contrasts import coding_matrix
-from jmstats.formula.evaluation import Evaluation, Memory
+from jmstats.formula.contrasts import SCHEMES, coding_matrix
+from jmstats.formula.evaluation import Evaluation
 from jmstats.formula.hints import examples
 from jmstats.formula.knots import find_knots
+from jmstats.formula.labels import standard_forms
 from jmstats.formula.limits import check_size
+from jmstats.formula.memory import Memory, is_numbers, is_texts, require
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope
-from jmstats.formula.suspects import refuse_quantities, warn_of_stray_levels
+from jmstats.formula.suspects import (
+    refuse_quantities,
+    warn_of_labelled_numbers,
+    warn_of_stray_levels,
+)
 from jmstats.formula.syntax import Node
 from jmstats.formula.terms import Terms, expand
 from jmstats.formula.values import (
@@ -43,6 +49,23 @@ class Shape:
     names: tuple[str, ...] = ()  # of a basis' columns, or a factor's levels
     contrast: str = "treatment"
     base: str | None = None
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> Shape:
+        require(is_texts(saved["names"]), "levels")
+        shape = cls(saved["kind"], tuple(saved["names"]), saved["contrast"], saved["base"])
+        least = {"number": 0, "unused": 0, "basis": 1, "factor": 2}[shape.kind]
+        require(len(shape.names) >= least and (least or not shape.names), "levels")
+        require(shape.contrast in SCHEMES and shape.base in (None, *shape.names), "contrasts")
+        return shape
+
+    def without_rows(self) -> Any:
+        """A value of this shape."""
+        if self.kind == "factor":
+            return Factor(np.empty(0, np.intp), self.names)
+        if self.kind == "basis":
+            return Basis(np.empty((len(self.names), 0)), self.names)
+        return np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -71,10 +94,13 @@ class Design:
         knots = find_knots(list(terms.variables), evaluation)
         design = cls(rhs, intercept, evaluation.memory, _shapes(terms, values), knots)
         for node, value, shape in zip(terms.variables, values, design.shapes, strict=True):
-            # Inside factor(), the user has vouched for the levels.
-            if node.kind == "name" and shape.kind == "factor" and value.column:
+            if shape.kind != "factor":
+                continue
+            # Inside factor(), the user has said that the values are categories.
+            if node.kind == "name" and value.column:
                 refuse_quantities(value)
-                warn_of_stray_levels(value)
+                warn_of_labelled_numbers(value, "each value gets a coefficient", as_term=True)
+            warn_of_stray_levels(value, _name(node))
         return design._labelled(values, len(frame))
 
     def restricted(self, frame: pd.DataFrame, scope: Scope, keep: Bools) -> tuple[Design, Floats]:
@@ -87,7 +113,10 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame, scope: Scope) -> Floats:
         """The matrix on new rows."""
-        values = _evaluate(expand(self.rhs), Evaluation(frame, scope, self.memory))
+        # A fit saved by the first release may have two levels that are the same to the eye.
+        verbatim = any(len(set(standard_forms(s.names))) < len(s.names) for s in self.shapes)
+        evaluation = Evaluation(frame, scope, self.memory, verbatim=verbatim)
+        values = _evaluate(expand(self.rhs), evaluation)
         return self._assemble(values, len(frame))[0]
 
     @property
@@ -113,20 +142,37 @@ class Design:
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Design:
         with reading("design"):
+            require(isinstance(saved["rhs"], str), "formula")
+            require(isinstance(saved["intercept"], bool), "intercept")
+            require(is_texts(saved["labels"]) and is_texts(saved["terms"]), "labels")
+            require(all(map(is_numbers, saved["knots"].values())), "knots")
+            variables = expand(saved["rhs"]).variables
             design = cls(
                 saved["rhs"],
-                bool(saved["intercept"]),
-                Memory.from_dict(saved["memory"]),
-                tuple(Shape(**{**s, "names": tuple(s["names"])}) for s in saved["shapes"]),
+                saved["intercept"],
+                Memory.from_dict(saved["memory"], variables),
+                tuple(map(Shape.from_dict, saved["shapes"])),
                 {name: [float(p) for p in points] for name, points in saved["knots"].items()},
                 tuple(saved["labels"]),
                 tuple(saved["terms"]),
             )
-            if len(design.shapes) != len(expand(design.rhs).variables):
-                raise ValueError("its variables do not match its formula")
-            if design._width(design._full_codings()) != len(design.labels):
-                raise ValueError("its labels do not match its formula")
+            design._check_against_formula()
         return design
+
+    def _check_against_formula(self) -> None:
+        formula = expand(self.rhs)
+        require(len(self.shapes) == len(formula.variables), "variables")
+        used = {v for term in formula.terms for v in term}
+        kinds = self.memory.vectors | self.memory.columns
+        require("any" not in kinds.values(), "kinds of columns")
+        for v, (node, shape) in enumerate(zip(formula.variables, self.shapes, strict=True)):
+            require((shape.kind != "unused") == (v in used), "variables")
+            if node.kind == "name" and v in used:
+                expected = "number" if kinds[node.value] == "numeric" else "factor"
+                require(shape.kind == expected, "kinds of columns")
+        require(self._width(self._full_codings()) == len(self.labels), "labels")
+        _, labels, terms = self._assemble([shape.without_rows() for shape in self.shapes], 0)
+        require((tuple(labels), tuple(terms)) == (self.labels, self.terms), "labels")
 
     def _labelled(self, values: list[Any], rows: int) -> tuple[Design, Floats]:
         matrix, labels, terms = self._assemble(values, rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,14 @@ import pandas as pd
 
 from jmstats import pooling
 from jmstats.errors import JointModelError, warn
-from jmstats.formula import operators
+from jmstats.formula import operators, suspects
 from jmstats.formula.contrasts import Coding, read_coding
 from jmstats.formula.foreign import call_foreign
-from jmstats.formula.functions import TRANSFORMS
+from jmstats.formula.functions import NUMPY, TRANSFORMS
 from jmstats.formula.hints import examples, suggest
-from jmstats.formula.plain import decode, encode
+from jmstats.formula.labels import without_sas_zero
+from jmstats.formula.memory import Memory
 from jmstats.formula.scope import ABSENT, VECTORS, Scope, as_constant
-from jmstats.formula.suspects import warn_if_never_equal
 from jmstats.formula.syntax import Node, contrast_argument
 from jmstats.formula.transform import State, Transform
 from jmstats.formula.values import (
@@ -32,30 +32,15 @@ from jmstats.formula.values import (
 
 # A vector given for one of these is a list of constants, even if it is as long as the table.
 _CONSTANT_PARAMETERS = ("knots", "boundary_knots", "breaks", "levels", "labels", "probs")
-
-
-@dataclass
-class Memory:
-    """What the fitted rows fixed. It holds no rows."""
-
-    columns: dict[str, str] = field(default_factory=dict)  # each column used, and its kind
-    vectors: dict[str, str] = field(default_factory=dict)  # the caller's per-row vectors, likewise
-    states: dict[str, State] = field(default_factory=dict)  # by the text of the call
-
-    def to_dict(self) -> dict[str, Any]:
-        return {name: encode(value) for name, value in vars(self).items()}
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> Memory:
-        states = {text: dict(decode(state)) for text, state in saved["states"].items()}
-        return cls(dict(saved["columns"]), dict(saved["vectors"]), states)
+_EQUALITIES = ("==", "!=", "%in%")
+_TO_NUMBERS = [TRANSFORMS[name] for name in ("as.numeric", "as.double", "as.integer")]
 
 
 class Evaluation:
     """One pass over one table.
 
     With no `memory` the pass learns one. `same_rows` replays on the table that was fitted, the
-    only one that a caller's per-row vector belongs to.
+    only one that a caller's per-row vector belongs to. With `verbatim`, no labels are merged.
     """
 
     def __init__(
@@ -64,14 +49,16 @@ class Evaluation:
         scope: Scope,
         memory: Memory | None = None,
         same_rows: bool = False,
+        verbatim: bool = False,
     ) -> None:
         self.frame, self.scope, self.rows = frame, scope, len(frame)
-        self.learning = memory is None
+        self.learning, self.verbatim = memory is None, verbatim
         self.same_rows = same_rows or self.learning
         self.memory = Memory() if memory is None else memory
         self.constants: dict[Node, Any] = {}  # the value of each node that is a constant
         self._columns: dict[str, Any] = {}
         self._summaries = 0  # how many enclose the node being evaluated
+        self._comparisons: list[tuple[Node, Any, Any]] = []  # of the term being evaluated
 
     def variable(self, node: Node) -> Any:
         """The value of a whole term, response or argument of Surv()."""
@@ -82,6 +69,7 @@ class Evaluation:
                 value = self._value(node)
         except RecursionError:
             raise JointModelError(f"`{node.text[:60]}...` is too long. Compute it first.") from None
+        self._check_comparisons()
         if self.learning and varies(value):
             self._warn_if_undefined(node, value)
         return value
@@ -152,7 +140,7 @@ class Evaluation:
     def _vector(self, name: str, found: Any) -> Any:
         if isinstance(found, set | frozenset) or len(found) != self.rows:
             raise JointModelError(f"`{name}` must have one value a row. Add it to the table.")
-        value = self._columns[name] = from_series(pd.Series(found), name)
+        value = self._columns[name] = from_series(without_sas_zero(pd.Series(found)), name)
         self.memory.vectors[name] = kind_of(value)
         self.scope.usage.by_row.add(name)
         return value
@@ -161,7 +149,7 @@ class Evaluation:
         series = self.frame[name]
         if isinstance(series, pd.DataFrame):
             raise JointModelError(f"The data has several columns called `{name}`. Keep one.")
-        value = from_series(series, name)
+        value = from_series(series, name, self.verbatim)
         kind = kind_of(value)
         if self.learning:
             self.memory.columns[name] = kind
@@ -186,9 +174,29 @@ class Evaluation:
             return self._apply(node, operands, lambda _: operators.unary(node.value, operands[0]))
         left, right = operands
         result = self._apply(node, operands, lambda s: operators.binary(node.value, left, right, s))
-        if self.learning and node.value in ("==", "!=", "%in%"):
-            warn_if_never_equal(node.text, left, right)
+        if node.value in _EQUALITIES:
+            self._comparisons.append((node, left, right))
+        elif self.learning and node.value in ("<", "<=", ">", ">="):
+            for operand in operands:
+                consequence = f"`{node.text}` compares the positions of its levels"
+                if not suspects.warn_of_labelled_numbers(operand, consequence):
+                    suspects.warn_of_stray_levels(operand, node.text)
         return result
+
+    def _check_comparisons(self) -> None:
+        """Check a term's comparisons together: `x == 'a' | x == 'A'` misses neither spelling."""
+        comparisons, self._comparisons = self._comparisons, []
+        if self.same_rows and not self.learning:
+            return
+        for node, left, right in comparisons:
+            excused = list(self.memory.states.get(node.text, {}).get("doubted", ()))
+            for _, *operands in comparisons:
+                if _sources(*operands) == _sources(left, right):
+                    constants = (operand for operand in operands if not varies(operand))
+                    excused += [x for c in constants for x in operators.as_levels(c).labels]
+            doubted = suspects.check_comparison(node.text, left, right, excused, self.learning)
+            if doubted and self.learning:  # so that reading these rows again repeats no warning
+                self.memory.states[node.text] = {"doubted": doubted}
 
     def _call(self, node: Node, constant: bool) -> Any:
         if not self.learning and "value" in self.memory.states.get(node.text, ()):
@@ -228,6 +236,14 @@ class Evaluation:
         result = self._apply(node, values, run)
         if needs_state and self.learning:
             self.memory.states.setdefault(node.text, {})
+        if function is NUMPY["isin"]:
+            self._comparisons.append((node, values[0], values[1]))
+        elif self.learning and function in _TO_NUMBERS:
+            suspects.warn_of_positions(values[0], node.text)
+        elif self.learning and function is TRANSFORMS["interaction"]:
+            for argument, name, value in zip(node.args, names, values, strict=True):
+                if name is None:
+                    suspects.warn_of_stray_levels(value, argument.text)
         return result
 
     def _coding(self, node: Node) -> Coding:
@@ -287,6 +303,10 @@ class _Opaque:
 
     name: str
     value: Any
+
+
+def _sources(*operands: Any) -> list[str | None]:
+    return [operand.column for operand in operands if isinstance(operand, Factor)]
 
 
 def _all_missing(kind: str, rows: int) -> Any:

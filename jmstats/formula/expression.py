@@ -9,11 +9,12 @@ from typing import Any
 import pandas as pd
 
 from jmstats.errors import JointModelError
-from jmstats.formula.evaluation import Evaluation, Memory
+from jmstats.formula.evaluation import Evaluation
+from jmstats.formula.memory import Memory
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope
 from jmstats.formula.syntax import names_used, parse
-from jmstats.formula.values import Basis, to_series, varies
+from jmstats.formula.values import Basis, Factor, to_series, varies
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ class Expression:
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Expression:
         with reading("expression"):
-            parse(saved["text"])
-            return cls(saved["text"], Memory.from_dict(saved["memory"]))
+            node = parse(saved["text"]).ungrouped()
+            return cls(saved["text"], Memory.from_dict(saved["memory"], [node]))
 
 
 def _values(text: str, evaluation: Evaluation) -> pd.Series[Any]:
@@ -66,6 +67,8 @@ def _values(text: str, evaluation: Evaluation) -> pd.Series[Any]:
     if varies(value):
         series = to_series(value)
         series.index = frame.index
+        if isinstance(value, Factor) and value.vouched:
+            series.attrs["vouched"] = True  # for the readers of strata
         return series
     # A typed constant is meant, as in Surv(0, time, status). A stray variable is not.
     if names_used(text) or not isinstance(value, int | float | str):

@@ -14,8 +14,10 @@ from jmstats.errors import JointModelError
 from jmstats.formula.bases import observed
 from jmstats.formula.contrasts import Coding
 from jmstats.formula.hints import examples
+from jmstats.formula.labels import spelling_hint, standard_forms
 from jmstats.formula.limits import MAX_COLUMNS, check_size
 from jmstats.formula.operators import as_levels
+from jmstats.formula.suspects import warn_of_stray_levels
 from jmstats.formula.transform import State, flag, whole_number
 from jmstats.formula.values import (
     Factor,
@@ -42,12 +44,13 @@ def factor(
     if exclude is None:
         raise JointModelError("`exclude = NULL` is not supported. Give missing values a label.")
     x = as_factor(x)
-    excluded = as_levels(exclude).labels
-    if not state:
+    excluded, learning = as_levels(exclude).labels, not state
+    if learning:
         wanted = x.without_unused().levels if levels is None else listed(levels)
         if len(set(map(label, wanted))) < len(wanted) or any(map(is_na, wanted)):
             raise JointModelError("`levels` must be distinct and not missing.")
-        state["levels"] = [level for level in wanted if label(level) not in excluded]
+        barred = Factor(np.arange(len(wanted)), tuple(wanted)).with_levels(excluded).codes
+        state["levels"] = [wanted[i] for i in np.flatnonzero(barred < 0)]
         own = Factor(np.arange(len(x.levels)), x.levels).with_levels(state["levels"])
         state["left_out"] = [
             x.labels[i] for i in np.flatnonzero((own.codes < 0) & (x.counts() > 0))
@@ -55,10 +58,14 @@ def factor(
         if state["left_out"] and len(state["left_out"]) == len(x.used_labels()):
             raise JointModelError(
                 f"none of the values ({examples(state['left_out'])}) is among `levels`."
+                + spelling_hint(state["left_out"], state["levels"])
             )
     known = [*state["levels"], *state["left_out"], *excluded]
     result = x.on_fitted_levels(known, x.column).with_levels(state["levels"])
+    result = replace(result, vouched=x.vouched or levels is not None)
     if labels is not None:
+        if learning:  # the labels go by position, so a stray level would shift them
+            warn_of_stray_levels(result, "x")
         result = _relabelled(result, listed(labels))
     if ordered is None:
         return replace(result, base=None, contrast="poly" if x.contrast == "poly" else "treatment")
@@ -71,7 +78,7 @@ def _relabelled(x: Factor, labels: list[Any]) -> Factor:
         labels = [f"{label(labels[0])}{i + 1}" for i in range(len(x.levels))]
     if len(labels) != len(x.levels):
         raise JointModelError(f"there are {len(labels)} labels for {len(x.levels)} levels.")
-    return replace(x, levels=tuple(labels)).with_levels(list(dict.fromkeys(labels)))
+    return replace(x, levels=tuple(labels), vouched=True).with_levels(list(dict.fromkeys(labels)))
 
 
 def ordered(state: State, x: Any, levels: Any = None, labels: Any = None) -> Factor:
@@ -79,7 +86,9 @@ def ordered(state: State, x: Any, levels: Any = None, labels: Any = None) -> Fac
 
 
 def as_ordered(state: State, x: Any) -> Factor:
-    return factor(state, x, list(x.levels) if isinstance(x, Factor) else None, ordered=True)
+    if not isinstance(x, Factor):
+        return factor(state, x, ordered=True)
+    return replace(factor(state, x, list(x.levels), ordered=True), vouched=x.vouched)
 
 
 def droplevels(state: State, x: Any) -> Factor:
@@ -89,7 +98,10 @@ def droplevels(state: State, x: Any) -> Factor:
 def _level_named(x: Factor, name: Any) -> str:
     position = as_levels(name).with_levels(x.levels).codes
     if len(position) != 1 or position[0] < 0:
-        raise JointModelError(f"{name!r} is not one of the levels: {examples(x.labels, 12)}.")
+        raise JointModelError(
+            f"{name!r} is not one of the levels: {examples(x.labels, 12)}."
+            + spelling_hint([name], x.labels)
+        )
     return label(x.levels[position[0]])
 
 
@@ -110,7 +122,7 @@ def relevel(state: State, x: Any, ref: Any) -> Factor:
     if not state:
         state["ref"] = _level_named(x, ref) if isinstance(ref, str) else _level_at(x, ref, "ref")
     levels = sorted(x.levels, key=lambda level: label(level) != state["ref"])
-    return replace(x.with_levels(levels), text=False)
+    return replace(x.with_levels(levels), text=False, categorical="")
 
 
 def coded(
@@ -155,9 +167,8 @@ def cut(
         return np.where(codes < 0, np.nan, codes + 1.0)
     names = _interval_names(state["breaks"], right, closed, whole_number(dig_lab, "dig.lab", 1))
     is_ordered = flag(ordered_result, "ordered_result")
-    result = Factor(
-        codes, names, ordered=is_ordered, contrast="poly" if is_ordered else "treatment"
-    )
+    contrast = "poly" if is_ordered else "treatment"
+    result = Factor(codes, names, ordered=is_ordered, contrast=contrast, vouched=True)
     return result if labels is None else _relabelled(result, listed(labels))
 
 
@@ -199,13 +210,14 @@ def interaction(*factors: Any, drop: Any = False, sep: Any = ".") -> Factor:
             raise JointModelError(f"there are more than {100 * MAX_COLUMNS:,} combinations.")
         codes = np.where((codes < 0) | (other.codes < 0), -1, codes + len(names) * other.codes)
         names = [f"{a}{sep}{b}" for b in other.labels for a in names]
-    result = Factor(codes, tuple(names)).with_levels(list(dict.fromkeys(names)))
+    result = Factor(codes, tuple(names), vouched=True).with_levels(list(dict.fromkeys(names)))
     return result.without_unused() if flag(drop, "drop") else result
 
 
 def as_character(x: Any) -> Factor:
     x = as_factor(x)
-    return text_factor(np.array([*x.labels, None], dtype=object)[x.codes], x.column)
+    text = text_factor(np.array([*x.labels, None], dtype=object)[x.codes], x.column)
+    return replace(text, vouched=x.vouched)
 
 
 def as_numeric(state: State, x: Any) -> Any:
@@ -218,6 +230,7 @@ def as_numeric(state: State, x: Any) -> Any:
     if state["levels"] is not None:
         codes = x.on_fitted_levels(state["levels"], x.column).codes
         return np.where(codes < 0, np.nan, codes + 1.0)
+    x = replace(x, levels=tuple(standard_forms(x.labels)))  # for the typographer's minus
     unreadable = [name for name in x.used_labels() if not reads_as_number(name)]
     if unreadable:
         raise JointModelError(

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.arrays import Ints
+from jmstats.formula.collation import collation_key
 from jmstats.formula.hints import examples
 
 _INVISIBLE = re.compile(
@@ -53,7 +54,7 @@ _LOOSENINGS = [
 ]
 _TRAILING_ZEROS = re.compile(r"(\n-?\d+\.\d*[1-9])0+(?=\n)")
 _CODES = r"""
-    . .. ... - -- --- ? ?? ??? _ ._ na n/a n.a n.a. n\a #na #n/a <na> (na) nan nat null <null>
+    . .. ... - -- --- ? ?? ??? _ ._ na n/a n.a n.a. n\a #na #n/a <na> (na) nan null <null>
     (null) \n #null! #value! #div/0! #ref! #num! #name? #nv na_character_ na_real_ sysmis $sysmis
     missing (missing) <missing> (blank)
 """
@@ -68,6 +69,11 @@ _SAS_ZERO_TEXT = re.compile(r"5\.3976\d*[eE]-79")
 
 def without_sas_zero(column: pd.Series) -> pd.Series:
     """Restore the zeros of a SAS transport file, which pandas reads as 5.4e-79."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = pd.Series(column.cat.categories)
+        restored = without_sas_zero(levels)
+        is_new = restored is not levels and restored.is_unique
+        return column.cat.rename_categories(restored.tolist()) if is_new else column
     if column.dtype != np.float64:
         return column
     values = column.to_numpy()
@@ -147,13 +153,17 @@ def cleaned(labels: list[Any]) -> list[Any]:
     return list(map({**chosen, "": None}.get, keys))
 
 
-def recoded(codes: Ints, labels: Sequence[Any]) -> tuple[Ints, tuple[Any, ...]]:
-    """Merge the `labels` that are the same, in their order. A blank gets the code -1."""
+def recoded(codes: Ints, labels: Sequence[Any], sort: bool = False) -> tuple[Ints, tuple[Any, ...]]:
+    """Merge the `labels` that are the same; a blank gets the code -1. With `sort`, sorted text
+    stays sorted."""
     spellings = cleaned(list(labels))
     if spellings == list(labels):
         return codes, tuple(labels)
-    places, distinct = pd.factorize(np.array(spellings, dtype=object))
-    return np.append(places, -1)[codes], tuple(distinct.tolist())
+    distinct = [label for label in dict.fromkeys(spellings) if label is not None]
+    if sort:
+        distinct.sort(key=lambda label: collation_key(str(label)))
+    place = {label: i for i, label in enumerate(distinct)}
+    return np.array([*(place.get(label, -1) for label in spellings), -1])[codes], tuple(distinct)
 
 
 def factorized(column: pd.Series) -> tuple[Ints, tuple[Any, ...]]:
@@ -217,16 +227,18 @@ def far_nines(labels: Sequence[str]) -> list[str]:
 
 def difference(group: Sequence[str]) -> str:
     """Say how the labels of a group differ."""
-    forms = [form.casefold() for form in standard_forms(group)]
+    forms = standard_forms(group)
+    if len({form.casefold() for form in forms}) == 1:
+        return "only in case"
     for words, noise in (
-        ("case", "$^"),
         ("spaces", " "),
         ("leading zeros", r"(?<![\d.])0+(?=\d)"),
         ("how a number is written", r"(?<![\d.])0+(?=\d)|(?<=\d)\.0+$"),
         ("punctuation", r"[\W_]"),
     ):
-        if len({re.sub(noise, "", form) for form in forms}) == 1:
-            return f"only in {words}"
+        rest = {re.sub(noise, "", form) for form in forms}
+        if len({form.casefold() for form in rest}) == 1:
+            return f"only in {'case and ' * (len(rest) > 1)}{words}"
     return "only in spelling"
 
 

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
+from itertools import compress
 from typing import Any
+
+import numpy as np
 
 from jmstats.errors import JointModelError, warn
 from jmstats.formula.hints import examples, suggest
+from jmstats.formula.labels import (
+    alike,
+    counterparts,
+    difference,
+    far_nines,
+    missing_codes,
+)
 from jmstats.formula.operators import as_levels
-from jmstats.formula.values import Factor, varies
+from jmstats.formula.values import VALUE_LABELS, Factor, is_text, reads_as_number, varies
 
-MISSING_MARKS = frozenset({".", "?", "na", "n/a", "#n/a", "<na>", "nan", "null"})  # case-folded
+_MOST_CODES = 5  # numbers written as text, beside a word; fewer may well be stages
+_MOST_RANKS = 15  # numbers in an ordered categorical, which is what pandas makes of Stata's
 _MOST_QUANTITIES = 30  # levels; fewer may well be doses or bands
 # A digit before any letter, as in "56 kg", "$12" and "01JAN1990"; not "site 7" or "(40, 50]".
 _QUANTITY = re.compile(r"[^\w(\[]*\d")
@@ -27,41 +38,143 @@ def refuse_quantities(column: Factor) -> None:
             f"`{column.column}` holds {len(levels):,} labels that look like numbers or dates, such "
             f"as {examples(quantities, 3)}, and each would get a coefficient. Convert it to "
             f"numbers, without any unit. If they are categories, write factor({column.column})."
+            + (f" {VALUE_LABELS}" if column.categorical == "numbers" else "")
         )
 
 
-def spelt_alike(labels: Iterable[Any]) -> list[str]:
-    """The first labels that differ only in letter case, if any do."""
-    groups: dict[str, list[str]] = {}
-    for text in (label for label in labels if isinstance(label, str)):
-        groups.setdefault(text.casefold(), []).append(text)
-    return next((group for group in groups.values() if len(group) > 1), [])
-
-
-def warn_of_stray_levels(column: Factor) -> None:
-    """Warn of levels that look like missing values, or like two spellings of one."""
-    levels, name = column.used_labels(), column.column
-    if marks := [level for level in levels if level.casefold() in MISSING_MARKS]:
+def warn_of_stray_labels(labels: Collection[Any], title: str, noun: str, if_meant: str) -> None:
+    """Warn of labels that look like missing values, or like two spellings of one."""
+    texts = list(dict.fromkeys(map(str, labels)))
+    if codes := missing_codes(texts) + far_nines(texts):
         warn(
-            f"`{name}` has {examples(marks)} as a level. If it stands for a missing value, replace "
-            f"it by NaN; otherwise write factor({name})."
+            f"{title} has {examples(codes)} as a {noun}. If it stands for a missing value, replace "
+            f"it by NaN; otherwise {if_meant}."
         )
-    if alike := spelt_alike(levels):
+    if groups := sorted(alike(texts), key=lambda group: len(set(map(str.lower, group)))):
+        others = "; ".join(examples(group) for group in groups[1:4])
+        others = f" (likewise {others}{'; ...' if groups[4:] else ''})" if others else ""
         warn(
-            f"`{name}` has the levels {examples(alike)}, which differ only in case. If they are "
-            f"one, write tolower({name}); otherwise write factor({name})."
+            f"{title} has the {noun}s {examples(groups[0])}, which differ {difference(groups[0])}"
+            f"{others}. If they are one, spell them alike; otherwise {if_meant}."
         )
 
 
-def warn_if_never_equal(text: str, left: Any, right: Any) -> None:
-    """Warn if `==`, `!=` or `%in%` looks for a label that the column does not have."""
-    column, wanted = (left, right) if varies(left) else (right, left)
-    if not isinstance(column, Factor) or varies(wanted):
+def listing(name: str | None = None) -> str:
+    """How to say that levels are meant as they are."""
+    return f"list the levels, as in factor({name or 'x'}, levels = c(...))"
+
+
+def warn_of_stray_levels(column: Any, term: str) -> None:
+    """Check the levels of a factor, unless the user has listed them."""
+    if isinstance(column, Factor) and not column.vouched:
+        title = f"`{column.column or term}`"
+        warn_of_stray_labels(column.used_labels(), title, "level", listing(column.column))
+
+
+def _value_labels(column: Factor) -> list[str]:
+    """The words among the numbers of a categorical, as Stata and SPSS files give them."""
+    levels = column.used_labels() if column.categorical else []
+    words = [level for level in levels if not reads_as_number(level)]
+    count = len(levels) - len(words)
+    if column.categorical == "numbers":
+        return words if count else []
+    has_word = not all(re.search(r"\d", word) for word in words)  # "6 or more" is a band
+    return words if has_word and count > max(_MOST_CODES, len(words)) else []
+
+
+def warn_of_labelled_numbers(column: Any, consequence: str, as_term: bool = False) -> bool:
+    """Warn if a categorical looks like a numeric column with value labels, and say if it does."""
+    if not isinstance(column, Factor) or not column.categorical:
+        return False
+    levels, words = column.used_labels(), _value_labels(column)
+    numbers = [level for level in levels if reads_as_number(level)]
+    if not words and not (as_term and column.ordered and len(numbers) == len(levels) > _MOST_RANKS):
+        return False
+    warn(
+        f"`{column.column}` is a categorical of numbers ({examples(numbers, 3)})"
+        f"{f' and labels ({examples(words, 3)})' if words else ''}, so {consequence}. "
+        f"{VALUE_LABELS} If they are categories, write factor({column.column})."
+    )
+    return True
+
+
+def warn_of_positions(column: Any, text: str) -> None:
+    """Warn if as.numeric() takes the positions of levels that are numbers themselves."""
+    if not isinstance(column, Factor) or column.text:
         return
-    sought = as_levels(wanted)
-    codes = sought.codes[(sought.codes >= 0) & (sought.with_levels(column.levels).codes < 0)]
-    if absent := [sought.levels[code] for code in codes]:
+    consequence = f"`{text}` gives the positions of its levels, not the numbers"
+    if warn_of_labelled_numbers(column, consequence):
+        return
+    warn_of_stray_levels(column, text)
+    levels = column.labels if column.categorical else []
+    numbers = {i: float(level) for i, level in enumerate(levels, 1) if reads_as_number(level)}
+    if 2 * len(numbers) > len(levels) and any(i != number for i, number in numbers.items()):
         warn(
-            f"In `{text}`, no row has {examples(absent)}.{suggest(absent[0], column.levels)} The "
-            f"values are {examples(column.levels, 12)}."
+            f"`{column.column}` is a categorical of numbers ({examples(levels)}), so "
+            f"{consequence}. For the numbers write as.numeric(as.character({column.column})), "
+            f"and for the positions as.numeric(factor({column.column}))."
         )
+
+
+def check_comparison(
+    text: str, left: Any, right: Any, excused: Collection[str], learning: bool
+) -> list[str]:
+    """Warn if `==`, `!=` or `%in%` may miss rows that were meant, and give their labels.
+
+    The `excused` labels are known to the user. New data need not have the label that is sought.
+    """
+    column, wanted = (left, right) if varies(left) else (right, left)
+    if not varies(column) or not (is_text(column) or is_text(wanted)):
+        return []
+    factor, sought = as_levels(column), as_levels(wanted)
+    if learning and not varies(wanted):
+        if _warn_if_absent(text, factor, sought):
+            return _doubtful(factor, sought, excused)[0]
+        if not is_text(wanted):
+            consequence = f"`{text}` takes each label for another number"
+            warn_of_labelled_numbers(column, consequence)
+    doubted = []
+    for own, other in ((factor, sought), (sought, factor))[: 1 + varies(wanted)]:
+        found, pairs = _doubtful(own, other, excused, pooled=varies(wanted))
+        doubted += found
+        name = f"`{own.column}`" if own.column else "the column"
+        if pairs:
+            pair = next(iter(pairs.items()))
+            warn(
+                f"In `{text}`, {name} has {examples(pairs)}, which does not count as "
+                f"{pair[1]!r} though it differs {difference(pair)}. If they are one, spell them "
+                f"alike; otherwise {listing(own.column)}."
+            )
+        if codes := [label for label in found if label not in pairs]:
+            warn(
+                f"In `{text}`, {name} has {examples(codes)}, which counts as a known value. If it "
+                f"stands for a missing one, replace it by NaN; otherwise {listing(own.column)}."
+            )
+    return doubted
+
+
+def _doubtful(
+    column: Factor, sought: Factor, excused: Collection[str], pooled: bool = False
+) -> tuple[list[str], dict[str, str]]:
+    """The labels that stand for no value or are like one that is sought; and the pairs alike."""
+    if column.vouched:
+        return [], {}
+    levels, wanted = column.used_labels(), sought.used_labels() if pooled else sought.labels
+    known = Factor(np.arange(len(levels)), tuple(levels)).with_levels([*wanted, *excused]).codes
+    others = list(compress(levels, known < 0))
+    pairs = counterparts(others, wanted)
+    codes = set(missing_codes(levels))
+    return [level for level in others if level in pairs or level in codes], pairs
+
+
+def _warn_if_absent(text: str, column: Factor, sought: Factor) -> bool:
+    codes = sought.codes[(sought.codes >= 0) & (sought.with_levels(column.levels).codes < 0)]
+    absent = [sought.levels[code] for code in codes]
+    if absent:
+        near = next(iter(counterparts([str(absent[0])], column.labels).values()), None)
+        hint = f" Did you mean {near!r}?" if near else suggest(absent[0], column.levels)
+        warn(
+            f"In `{text}`, no row has {examples(absent)}.{hint} The values are "
+            f"{examples(column.levels, 12)}."
+        )
+    return bool(absent)

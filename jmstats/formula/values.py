@@ -10,6 +10,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,13 @@ from jmstats.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula.collation import collation_key
 from jmstats.formula.hints import examples
+from jmstats.formula.labels import missing_codes, recoded, spelling_hint, standard_forms
 
 _NUMBER_LIKE = re.compile(r"([<>≤≥~]=?)?\s*[-+−]?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*%?")
-_PLACEHOLDERS = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nd", "null", "missing"}
+VALUE_LABELS = (
+    "If they are numbers with value labels, read the file with convert_categoricals=False, and "
+    "replace the codes for missing values by NaN."
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,8 @@ class Factor:
     contrast: str = "treatment"
     base: str | None = None  # the reference level, if not the first
     column: str | None = None  # where it came from, for messages
+    categorical: str = ""  # a categorical of the table's, as yet unconverted: "text" or "numbers"
+    vouched: bool = False  # the user listed the levels, or they were checked before
 
     @property
     def labels(self) -> list[str]:
@@ -59,6 +66,11 @@ class Factor:
         position = {_match_key(level): i for i, level in enumerate(levels)}
         exact = {label(level): i for i, level in enumerate(levels)}
         moved = [exact.get(name, position.get(_match_key(name), -1)) for name in self.labels]
+        if lost := [i for i, place in enumerate(moved) if place < 0]:
+            same = dict(zip(standard_forms(list(exact)), exact.values(), strict=True))
+            forms = standard_forms([label(self.levels[i]) for i in lost])
+            for i, form in zip(lost, forms, strict=True):
+                moved[i] = same.get(form, -1)
         unmoved = moved == list(range(len(moved)))
         codes = self.codes if unmoved else np.array([*moved, -1])[self.codes]
         return replace(self, codes=codes, levels=tuple(levels))
@@ -73,9 +85,10 @@ class Factor:
         if lost.any():
             unseen = [label(self.levels[i]) for i in np.unique(self.codes[lost])]
             subject = f"`{name}`" if name else "the data"
+            hint = spelling_hint(unseen, map(label, levels)) or " Recode or remove those rows."
             raise JointModelError(
                 f"{subject} has levels that the fit did not see: {examples(unseen)}. The fitted "
-                f"levels are {examples(map(label, levels), 12)}. Recode or remove those rows."
+                f"levels are {examples(map(label, levels), 12)}.{hint}"
             )
         return moved
 
@@ -147,6 +160,12 @@ def _match_key(level: Any) -> str:
     return {"TRUE": "True", "FALSE": "False"}.get(name, name)
 
 
+def spelt_as(labels: Sequence[Any], known: Sequence[Any]) -> tuple[Any, ...]:
+    """Each label as it is among the `known`, if it is the same as one of them, as '2' and 2 are."""
+    places = Factor(np.arange(len(labels)), tuple(labels)).with_levels(known).codes
+    return tuple(own if i < 0 else known[i] for own, i in zip(labels, places, strict=True))
+
+
 def text_factor(values: Any, column: str | None = None) -> Factor:
     """Text, with its distinct values in alphabetical order as levels."""
     codes, distinct = pd.factorize(values)
@@ -157,7 +176,7 @@ def text_factor(values: Any, column: str | None = None) -> Factor:
 def as_factor(value: Any) -> Factor:
     """R's as.factor()."""
     if isinstance(value, Factor):
-        return replace(value, text=False)
+        return replace(value, text=False, categorical="")
     if isinstance(value, Logical):
         return Factor(np.nan_to_num(value.truth, nan=-1).astype(np.intp), (False, True))
     codes, distinct = pd.factorize(column_of(value, exact=True), sort=True)
@@ -177,7 +196,7 @@ def numbers(value: Any) -> Floats:
         raise JointModelError(
             f"{name} is {'text' if value.text else 'a factor'} ({examples(value.used_labels())}) "
             "where numbers are needed. Compare it with a level, as in `x == 'a'`, or convert it "
-            "to numbers."
+            f"to numbers.{f' {VALUE_LABELS}' if value.categorical == 'numbers' else ''}"
         )
     if isinstance(value, Basis):
         raise JointModelError("a term of several columns is used where one column is needed.")
@@ -203,7 +222,8 @@ def listed(value: Any) -> list[Any]:
 def refuse_numbers_as_text(value: Factor, name: str) -> None:
     """Raise if text is mostly numbers, which would otherwise become a level each."""
     entries = [level.strip() for level in value.used_labels()]
-    entries = [entry for entry in entries if entry.casefold() not in _PLACEHOLDERS]
+    blank = {"", *missing_codes(entries)}
+    entries = [entry for entry in entries if entry not in blank and entry.casefold() != "nd"]
     matches = [match for match in map(_NUMBER_LIKE.fullmatch, entries) if match]
     # Bands such as "<50" and ">=50", with no plain number among them, are real levels.
     if 2 * len(matches) < len(entries) or all(match[1] for match in matches):
@@ -224,15 +244,29 @@ def reads_as_number(text: str) -> bool:
     return "_" not in text
 
 
-def from_series(series: pd.Series[Any], name: str | None = None) -> Any:
-    """A column as a value. Numeric columns are not copied."""
+def from_series(series: pd.Series[Any], name: str | None = None, verbatim: bool = False) -> Any:
+    """A column as a value. Numeric columns are not copied.
+
+    Labels that are the same to the eye become one level, unless `verbatim`.
+    """
+    value = _as_stored(series, name)
+    if verbatim or not isinstance(value, Factor):
+        return value
+    codes, levels = recoded(value.codes, value.levels, sort=value.text)
+    return replace(value, codes=codes, levels=levels)
+
+
+def _as_stored(series: pd.Series[Any], name: str | None) -> Any:
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
         return series.to_numpy()
     if isinstance(dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy().astype(np.intp)
-        levels = [v if isinstance(v, int | float) else str(v) for v in dtype.categories.tolist()]
-        return Factor(codes, tuple(levels), ordered=bool(dtype.ordered), column=name)
+        given = dtype.categories.tolist()
+        levels = tuple(v if isinstance(v, int | float) else str(v) for v in given)
+        has_numbers = any(isinstance(v, Real) and not isinstance(v, bool) for v in given)
+        kind = "numbers" if has_numbers else "text"
+        return Factor(codes, levels, ordered=bool(dtype.ordered), column=name, categorical=kind)
     content = pd.api.types.infer_dtype(series) if dtype.kind == "O" else dtype.kind
     if content in ("b", "boolean"):
         return Logical(series.to_numpy(dtype=np.float64, na_value=np.nan))

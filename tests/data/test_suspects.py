@@ -43,9 +43,10 @@ def test_many_real_levels_are_accepted():
 )
 def test_a_stray_level_gets_a_warning_unless_it_is_vouched_for(level, words):
     values = changed(SURV, 3, "sex", level).sex
-    with pytest.warns(JointModelWarning, match=f"`x` has.*'{level}'.*{words}"):
-        with_x(values)
-    assert len(with_x(values, "factor(x)")) == 4
+    for term in ("x", "factor(x)"):
+        with pytest.warns(JointModelWarning, match=f"`x` has.*'{level}'.*{words}"):
+            with_x(values, term)
+    assert len(with_x(values, f"factor(x, levels = c('f', 'm', '{level}'))")) == 4
 
 
 @pytest.mark.parametrize(

@@ -138,6 +138,7 @@ def test_new_data_that_does_not_fit(frame, rhs, change, message):
     "rhs", ["dose", "log(dose)", "I(dose > 1)", "I(dose == 1)", "ifelse(treated, dose, 0)"]
 )
 @pytest.mark.parametrize("odd", ["1,5", "<0.1", "."])
+@pytest.mark.filterwarnings("ignore:.*has '.' as a level")
 def test_numbers_stored_as_text(frame, rhs, odd):
     frame["dose"] = ["1", "2.5", odd, "4"] * 2
     with pytest.raises(JointModelError, match=f"`dose` holds numbers stored as text.*'{odd}'"):
