@@ -10,6 +10,7 @@ import numpy as np
 
 from jmstats.arrays import Floats
 from jmstats.errors import JointModelError
+from jmstats.formula.borrowed import borrowed_coding, is_borrowed, read_scheme
 
 SCHEMES = ("treatment", "sum", "helmert", "poly", "sas")
 _MAX_POLYNOMIAL_LEVELS = 20
@@ -26,11 +27,13 @@ class Coding:
 
 def read_coding(name: Any, keywords: Sequence[str | None], values: Sequence[Any]) -> Coding:
     """Read `contr.sum`, `Treatment('b')`, `contr.treatment(3, base = 2)` and the like."""
+    if borrowed := read_scheme(str(name), keywords, values):
+        return Coding(borrowed)
     scheme = str(name).lower().removeprefix("contr.")
     if scheme not in SCHEMES:
         raise JointModelError(
             f"the contrasts `{name}` are not supported. Use contr.treatment, contr.sum, "
-            "contr.helmert, contr.poly or contr.SAS."
+            "contr.helmert, contr.poly, contr.SAS or contr.diff."
         )
     given = list(zip(keywords, values, strict=True))
     # R's functions take the number of levels first; formulaic's take a level.
@@ -57,6 +60,8 @@ def coding_matrix(
     identity = np.eye(count)
     if full:
         return identity, list(levels)
+    if is_borrowed(scheme):
+        return borrowed_coding(levels, scheme)
     if scheme == "sum":
         return identity[:-1] - identity[-1], [f"S.{level}" for level in levels[:-1]]
     if scheme == "helmert":

@@ -13,12 +13,13 @@ import pandas as pd
 
 from jmstats.arrays import Bools, Floats
 from jmstats.errors import JointModelError
+from jmstats.formula.borrowed import FullBasis, is_borrowed
 from jmstats.formula.contrasts import SCHEMES, coding_matrix
 from jmstats.formula.evaluation import Evaluation
 from jmstats.formula.hints import examples
 from jmstats.formula.knots import find_knots
 from jmstats.formula.labels import standard_forms
-from jmstats.formula.limits import check_size
+from jmstats.formula.limits import HAZARD_COLUMNS, Limit, check_size
 from jmstats.formula.memory import Memory, is_numbers, is_texts, require
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope
@@ -48,7 +49,11 @@ class Shape:
     kind: str  # "number", "basis", "factor", or "unused" if all its terms were subtracted
     names: tuple[str, ...] = ()  # of a basis' columns, or a factor's levels
     contrast: str = "treatment"
-    base: str | None = None
+    base: str | None = None  # of a basis that sums to 1, the column that an intercept replaces
+
+    @property
+    def spans_intercept(self) -> bool:
+        return self.kind == "factor" or (self.kind == "basis" and self.base is not None)
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Shape:
@@ -56,7 +61,8 @@ class Shape:
         shape = cls(saved["kind"], tuple(saved["names"]), saved["contrast"], saved["base"])
         least = {"number": 0, "unused": 0, "basis": 1, "factor": 2}[shape.kind]
         require(len(shape.names) >= least and (least or not shape.names), "levels")
-        require(shape.contrast in SCHEMES and shape.base in (None, *shape.names), "contrasts")
+        require(shape.contrast in SCHEMES or is_borrowed(shape.contrast), "contrasts")
+        require(shape.base in (None, *shape.names), "levels")
         return shape
 
     def without_rows(self) -> Any:
@@ -85,9 +91,18 @@ class Design:
 
     @classmethod
     def fit(
-        cls, rhs: str, frame: pd.DataFrame, scope: Scope, *, intercept: bool = True
+        cls,
+        rhs: str,
+        frame: pd.DataFrame,
+        scope: Scope,
+        *,
+        intercept: bool = True,
+        limit: Limit | None = None,
     ) -> tuple[Design, Floats]:
-        """Learn from all rows of `frame`, and return the matrix on them."""
+        """Learn from all rows of `frame`, and return the matrix on them.
+
+        `limit` is on the columns. Without an intercept, it is by default that of a hazard.
+        """
         terms = expand(rhs)
         evaluation = Evaluation(frame, scope)
         values = _evaluate(terms, evaluation)
@@ -101,6 +116,9 @@ class Design:
                 refuse_quantities(value)
                 warn_of_labelled_numbers(value, "each value gets a coefficient", as_term=True)
             warn_of_stray_levels(value, _name(node))
+        if limit := limit or (None if intercept else HAZARD_COLUMNS):
+            remedy = _size_remedy(list(map(_name, terms.variables)), design.shapes)
+            limit.check(design._width(design._full_codings()), "The formula gives", remedy)
         return design._labelled(values, len(frame))
 
     def restricted(self, frame: pd.DataFrame, scope: Scope, keep: Bools) -> tuple[Design, Floats]:
@@ -190,12 +208,13 @@ class Design:
         formula = expand(self.rhs)
         lacks_intercept = self.intercept and not formula.intercept
         codings = []
+        sets = list(map(frozenset, formula.terms))
         for i, term in enumerate(formula.terms):
-            factors = sorted(v for v in term if self.shapes[v].kind == "factor")
+            factors = sorted(v for v in term if self.shapes[v].spans_intercept)
             full = {
                 v
                 for v in factors
-                if len(term) > 1 and not any(set(term) - {v} <= set(t) for t in formula.terms[:i])
+                if len(term) > 1 and not any(map((sets[i] - {v}).issubset, sets[:i]))
             }
             if lacks_intercept and factors:
                 full.add(factors[0])
@@ -206,7 +225,7 @@ class Design:
     def _width(self, codings: list[set[int]]) -> int:
         def width(v: int, full: set[int]) -> int:
             shape = self.shapes[v]
-            return max(len(shape.names), 1) - (shape.kind == "factor" and v not in full)
+            return max(len(shape.names), 1) - (shape.spans_intercept and v not in full)
 
         pairs = zip(expand(self.rhs).terms, codings, strict=True)
         return self._has_intercept() + sum(math.prod(width(v, f) for v in t) for t, f in pairs)
@@ -242,9 +261,12 @@ def _name(node: Node) -> str:
 
 
 def _evaluate(terms: Terms, evaluation: Evaluation) -> list[Any]:
-    values = []
+    values, spent = [], 0
     for node in terms.variables:
         value = evaluation.variable(node)
+        if isinstance(value, Basis):
+            spent += len(value.columns) - 1
+            check_size(spent, evaluation.rows, "Use fewer terms.")
         if not varies(value):
             raise evaluation.not_by_row(node, value)
         values.append(as_factor(value) if isinstance(value, Logical) else value)
@@ -261,7 +283,9 @@ def _shapes(terms: Terms, values: list[Any]) -> tuple[Shape, ...]:
 
 def _shape(value: Any, name: str) -> Shape:
     if isinstance(value, Basis):
-        return Shape("basis", value.names)
+        return Shape(
+            "basis", value.names, base=value.names[0] if isinstance(value, FullBasis) else None
+        )
     if not isinstance(value, Factor):
         return Shape("number")
     if value.text and value.column:
@@ -286,7 +310,10 @@ def _size_remedy(names: list[str], shapes: tuple[Shape, ...]) -> str:
     if not factors:
         return "Use fewer terms."
     count, name = max(factors)
-    return f"`{name}` has {count:,} levels: merge some, or use it as a number or in strata()."
+    return (
+        f"`{name}` has {count:,} levels: merge some, or use it as a number or, in a hazard, in "
+        "strata(). The subject's id belongs only after the bar of random."
+    )
 
 
 def _conformed(value: Any, shape: Shape, name: str) -> Any:
@@ -307,7 +334,8 @@ def _parts(value: Any, shape: Shape, name: str, full: bool) -> list[tuple[str, A
     if shape.kind == "number":
         return [(name, value, None)]
     if shape.kind == "basis":
-        return [(f"{name}[{n}]", c, None) for n, c in zip(shape.names, value.columns, strict=True)]
+        pairs = zip(shape.names, value.columns, strict=True)
+        return [(f"{name}[{n}]", c, None) for n, c in pairs if full or n != shape.base]
     weights, names = coding_matrix(shape.names, shape.contrast, shape.base, full)
     # The code of a missing value, -1, reads the NaN at the end.
     return [

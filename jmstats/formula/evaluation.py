@@ -210,9 +210,7 @@ class Evaluation:
             )
         needs_state = function.summary or function.stateful
         if needs_state and not self.learning and node.text not in self.memory.states:
-            raise JointModelError(
-                f"The saved fit is damaged: it lacks what `{node.text}` learnt. Save it again."
-            )
+            raise _forgotten(node)
         # The names in c(low = 1, high = 2) are only labels.
         keywords = [None] * len(node.args) if function is TRANSFORMS["c"] else node.keywords
         names = self._apply(node, [], lambda _: function.match(keywords))
@@ -272,6 +270,8 @@ class Evaluation:
             ) from error
         if state and self.learning:
             self.memory.states[node.text] = state
+        elif state.keys() - self.memory.states.get(node.text, {}).keys():
+            raise _forgotten(node)  # it would have learnt from the new rows
         return result
 
     def _warn_if_undefined(self, node: Node, value: Any) -> None:
@@ -303,6 +303,12 @@ class _Opaque:
 
     name: str
     value: Any
+
+
+def _forgotten(node: Node) -> JointModelError:
+    return JointModelError(
+        f"The saved fit is damaged: it lacks what `{node.text}` learnt. Save it again."
+    )
 
 
 def _sources(*operands: Any) -> list[str | None]:

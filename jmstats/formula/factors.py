@@ -15,7 +15,7 @@ from jmstats.formula.bases import observed
 from jmstats.formula.contrasts import Coding
 from jmstats.formula.hints import examples
 from jmstats.formula.labels import spelling_hint, standard_forms
-from jmstats.formula.limits import MAX_COLUMNS, check_size
+from jmstats.formula.limits import COMBINATIONS, INTERVALS
 from jmstats.formula.operators import as_levels
 from jmstats.formula.suspects import warn_of_stray_levels
 from jmstats.formula.transform import State, flag, whole_number
@@ -174,10 +174,11 @@ def cut(
 
 def _breaks(x: Any, breaks: Any) -> list[float]:
     if isinstance(breaks, list):
+        INTERVALS.check(len(breaks) - 1, "`breaks` gives", "Use fewer.")
         edges = np.sort(numbers(breaks))
     else:
         count = whole_number(breaks, "breaks", 2)
-        check_size(count, 0)
+        INTERVALS.check(count, "`breaks` asks for", "Use fewer.")
         low, high = pooling.extremes(observed(x))
         edges = np.linspace(low, high, count + 1)
         edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
@@ -206,8 +207,7 @@ def interaction(*factors: Any, drop: Any = False, sep: Any = ".") -> Factor:
     first, *others = map(as_factor, factors)
     codes, names = first.codes, first.labels
     for other in others:
-        if len(names) * len(other.levels) > 100 * MAX_COLUMNS:
-            raise JointModelError(f"there are more than {100 * MAX_COLUMNS:,} combinations.")
+        COMBINATIONS.check(len(names) * len(other.levels), "there are", "Merge some levels.")
         codes = np.where((codes < 0) | (other.codes < 0), -1, codes + len(names) * other.codes)
         names = [f"{a}{sep}{b}" for b in other.labels for a in names]
     result = Factor(codes, tuple(names), vouched=True).with_levels(list(dict.fromkeys(names)))

@@ -80,7 +80,7 @@ def _is_rising(value: Any) -> bool:
 def _is_spline(state: State) -> bool:
     knots, (low, high) = state["knots"], state["boundary"]
     inside = _are_finite([low, *knots, high]) and all(low < knot < high for knot in knots)
-    return inside and low < high and knots == sorted(knots)
+    return inside and low < high and knots == sorted(knots) and _are_finite(state.get("means", []))
 
 
 def _is_recurrence(state: State) -> bool:
@@ -109,8 +109,8 @@ def _is_numbering(state: State) -> bool:
 
 
 _STATES: dict[str, Callable[[State], bool]] = {
-    **dict.fromkeys(("ns", "bs"), _is_spline),
-    **dict.fromkeys(("scale", "center"), _is_scaling),
+    **dict.fromkeys(("ns", "bs", "cr", "cs", "cc"), _is_spline),
+    **dict.fromkeys(("scale", "center", "standardize"), _is_scaling),
     **dict.fromkeys(("factor", "ordered", "as.ordered", "droplevels"), _is_factor),
     **dict.fromkeys(("as.numeric", "as.double", "as.integer"), _is_numbering),
     **dict.fromkeys(("ifelse", "np.where"), lambda s: s["factor0"] is s["factor1"] is False),

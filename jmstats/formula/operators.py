@@ -10,6 +10,7 @@ import numpy as np
 
 from jmstats.errors import JointModelError
 from jmstats.formula.hints import examples
+from jmstats.formula.limits import CONSTANTS
 from jmstats.formula.values import (
     Factor,
     Logical,
@@ -41,7 +42,6 @@ _COMPARISON: dict[str, Any] = {
     ">": np.greater,
     ">=": np.greater_equal,
 }
-MAX_SEQUENCE = 100_000
 
 
 def aligned(*values: Any) -> bool:
@@ -196,6 +196,8 @@ def _colon(start: Any, stop: Any) -> Any:
 
 def sequence(start: float, stop: float, step: float) -> list[Any]:
     count = (stop - start) / step + 1e-10 if step else -1
-    if not 0 <= count < MAX_SEQUENCE:
-        raise JointModelError(f"a sequence must have from 1 to {MAX_SEQUENCE:,} values.")
+    if not 0 <= count < CONSTANTS.most:
+        raise JointModelError(
+            f"a sequence must have from 1 to {CONSTANTS.most:,} values, the limit."
+        )
     return [start + i * step for i in range(int(count) + 1)]
