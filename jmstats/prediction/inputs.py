@@ -106,7 +106,7 @@ def _named(study: Study, name: str) -> tuple[pd.Series, Ints]:
     sources = study._survival, study._visits
     for table, subject in sources:
         if name in table.frame.columns:
-            return table.frame[name], subject
+            return table.column(name), subject
     labels = [str(label) for table, _ in sources for label in table.frame.columns]
     raise JointModelError(
         f"There is no column {name!r} to take the landmarks from.{suggest(name, labels)}"
