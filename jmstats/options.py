@@ -118,6 +118,7 @@ def read_covariance(
     if "seed" in given:
         given["seed"] = random_generator(given["seed"])
     if given.get("groups") is not None:
+        limits.check_range(given["groups"], "groups")
         given["groups"] = study.subject_column(given["groups"])
         if not given["groups"].any():
             raise JointModelError(
@@ -141,6 +142,7 @@ def read_start(likelihood: Likelihood, parameters: Sequence[Parameter], given: A
     layout, names = likelihood.layout, [parameter.name for parameter in parameters]
     user = layout.to_user(neutral_parameters(likelihood))
     places: Any = slice(None)
+    limits.check_range(given, "start_params")
     if isinstance(given, Mapping | pd.Series):
         given = dict(given)
         for name in given.keys() - set(names):

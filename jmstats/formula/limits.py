@@ -35,7 +35,7 @@ STEPS = Limit(250, "operations, each on the result of another")
 TERMS = Limit(MAX_COLUMNS, "terms")
 CROSSINGS = Limit(2_000_000, "pairs of terms")
 CONSTANTS = Limit(100_000, "values")
-RANGE = Limit(1_000_000, "values")
+HELD = Limit(2_000_000, "values")
 DEGREE = Limit(25, "degrees")
 BASIS_COLUMNS = Limit(200, "columns")
 INTERVALS = Limit(10_000, "intervals")
@@ -52,6 +52,13 @@ RESAMPLES = Limit(100_000, "resamples")
 WORKERS = Limit(1024, "workers")
 RESTRICTIONS = Limit(5000, "restrictions")
 SIMULATED_STRATA = Limit(100_000, "strata")
+
+
+def check_range(value: object, name: str) -> None:
+    """Refuse a huge range, the one vector that takes no memory until it is used."""
+    if isinstance(value, range):
+        count = (value.stop - value.start) // value.step
+        HELD.check(count, f"The range `{name}` has", "Give only the values that are needed.")
 
 
 def spelt(count: float) -> str:

@@ -118,9 +118,7 @@ class Scope:
         if name not in self._called:
             self._refuse_awaited(name)
         found = self._callers_variable(name)
-        if isinstance(found, range):  # the one vector that takes no memory until it is used
-            count = (found.stop - found.start) // found.step
-            limits.RANGE.check(count, f"The range `{name}` has", "Compare with its ends instead.")
+        limits.check_range(found, name)
         return CONSTANTS.get(name, ABSENT) if found is ABSENT else found
 
     def narrowed(self, texts: Iterable[str]) -> Scope:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jmstats.arrays import Floats
 from jmstats.core.names import name_parameters, random_effect_labels
 from jmstats.errors import JointModelError
+from jmstats.formula.limits import check_range
 from jmstats.simulation.design import POWERS_OF_TIME, Design
 
 _FIXED = {"Intercept": 10.0, "t": 1.0, "I(t^2)": -0.1, "x2": -1.5}
@@ -148,6 +149,7 @@ def _read_params(
 
 
 def _read_baseline(baseline: ArrayLike, design: Design) -> Floats:
+    check_range(baseline, "baseline")
     problem = JointModelError(
         f"baseline must hold a positive rate for each of the {design.causes} causes, "
         f"or a row of them for each of the {design.strata} strata; not {baseline!r}."
