@@ -15,6 +15,7 @@ from jmstats.data.tables import Table
 from jmstats.data.times import LOOSEST, TIGHTEST
 from jmstats.data.wording import counted, examples, listed
 from jmstats.errors import JointModelError
+from jmstats.formula.labels import factorized
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def comparable(column: pd.Series) -> tuple[NDArray[Any], Bools]:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fib":
         values = column.to_numpy()
         return values, values == values
-    codes = pd.factorize(column)[0]
+    codes = factorized(column)[0]
     return codes, codes >= 0
 
 

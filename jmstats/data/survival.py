@@ -73,7 +73,7 @@ def read_survival(
 ) -> Survival:
     """Fit the survival formulas to a table, or apply those of a `known` model."""
     table = evaluator.table
-    subject, all_ids = number_subjects(table, request.id_name)
+    subject, all_ids = number_subjects(table, request.id_name, log.quiet)
     drop_without_id(table, subject, log)
     if not len(all_ids):
         raise JointModelError(f"The id column {request.id_name!r} of {table.name} is empty.")

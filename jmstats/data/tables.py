@@ -16,6 +16,7 @@ from jmstats.data.sources import as_pandas as as_pandas
 from jmstats.data.sources import load
 from jmstats.data.wording import examples
 from jmstats.errors import JointModelError
+from jmstats.formula.labels import without_sas_zero
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _DAY = np.timedelta64(1, "D")
@@ -85,6 +86,7 @@ def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Tab
             if normal.dtype.kind == "m":
                 normal = pd.Series(normal.to_numpy() / _DAY)
                 durations.append(column)
+        normal = without_sas_zero(normal)
         if normal is not values:
             frame[column] = normal
         elif not _COPY_ON_WRITE:

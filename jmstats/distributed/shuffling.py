@@ -15,6 +15,7 @@ from jmstats.data.sources import as_pandas, load
 from jmstats.data.subjects import number_subjects
 from jmstats.data.tables import read_table
 from jmstats.distributed.parts import Local, Spread
+from jmstats.formula.labels import loose_forms
 
 PART = "__part"
 _ORDER, _LABEL = "__order", "__label"
@@ -84,9 +85,12 @@ def _levels(column: pd.Series) -> pd.Series:
 
 def _slots(frame: pd.DataFrame, name: str, id_name: str) -> pd.Series:
     """Hash the ids as the readers see them, whatever their storage type; -1 without an id."""
-    subject, ids = number_subjects(read_table(frame, name, [], id_name), id_name)
+    subject, ids = number_subjects(read_table(frame, name, [], id_name), id_name, quiet=True)
     is_number = types.infer_dtype(ids) in ("integer", "floating", "mixed-integer-float")
-    keys = ids.to_numpy(dtype=float) + 0.0 if is_number else ids.astype(str).to_numpy(dtype=object)
+    if is_number:
+        keys = ids.to_numpy(dtype=float) + 0.0
+    else:  # two spellings of an id must meet in one partition
+        keys = np.array(loose_forms(ids.astype(str).tolist(), ids=True), dtype=object)
     slots = (pd.util.hash_array(keys, categorize=False) % _SLOTS).astype(np.int64)
     return pd.Series(np.append(slots, -1)[subject])
 
