@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from jmstats.data.swapped import noticing_swap
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
 from jmstats.model import JointModel, callers_variables
@@ -33,76 +35,122 @@ _LANDMARK = (
     'association="value"; to predict from a landmark use res.predict_risk(landmark=).'
 )
 _REFUSED = {"s": _LANDMARK, "landmark": _LANDMARK}
+_FORMULAS = ("long_formula", "random", "surv_formula", "variance_formula")
+# What follows the formulas in FastJM 1.6. In 1.7, `control` alone does.
+_BY_POSITION = {
+    "jmcs": "REML quadpoint maxiter print.para initial.para survinitial tol method opt",
+    "mvjmcs": "maxiter opt tol print.para initial.para cpu.cores",
+    "jmmlsm": "maxiter epsilon quadpoint print.para survinitial initial.para method opt "
+    "initial.optimizer",
+}
 _BLOCKS = {"beta": "fixed", "tau": "scale", "sigma": "sigma2", "gamma": "hazard"}
+# The baselines follow from the parameters, and the rest of a FastJM fit is no starting value.
+_NOT_A_START = re.compile(r"H0\d*|se(beta|tau|sigma|Sig|(gamma|nu|alpha|vee)\d+)|vcov|loglike|iter")
 
 
 def jmcs(
     ydata: Any,
     cdata: Any,
-    long_formula: str,
-    random: str,
-    surv_formula: str | Sequence[str],
-    control: Mapping[str, Any] | None = None,
+    long_formula: str | None = None,
+    random: str | None = None,
+    surv_formula: str | Sequence[str] | None = None,
+    control: Any = None,
+    *more: Any,
     **options: Any,
 ) -> JointResults:
     """Build and fit a joint model of one marker, from its visits `ydata` and survival `cdata`.
 
-    `control` and `options` take FastJM's options, with `_` for `.`, and the keywords of
-    `JointModel.from_formula` and `fit`. `tol` is a distance in standard errors.
+    The dict `control` and `options` take FastJM's options, with `.` or `_`, and the keywords of
+    `JointModel.from_formula` and `fit`. Options may also follow the formulas by position, in the
+    order of FastJM 1.6. `tol` is a distance in standard errors.
 
     The standard errors are FastJM's (`cov_type="opg"`), which are too small under strong
     associations. `with_cov("observed")` gives those of `JointModel.fit`.
     """
-    build, fit = _sort_options(control, options, callers_variables())
-    return _fit(
-        JointModel.from_formula(long_formula, surv_formula, random, ydata, cdata, **build), fit
-    )
+    formulas = long_formula, random, surv_formula
+    return _fit("jmcs", ydata, cdata, formulas, (control, *more), options, callers_variables())
 
 
 def mvjmcs(
     ydata: Any,
     cdata: Any,
-    long_formula: str | Sequence[str],
-    random: str | Sequence[str],
-    surv_formula: str | Sequence[str],
-    control: Mapping[str, Any] | None = None,
+    long_formula: str | Sequence[str] | None = None,
+    random: str | Sequence[str] | None = None,
+    surv_formula: str | Sequence[str] | None = None,
+    control: Any = None,
+    *more: Any,
     **options: Any,
 ) -> JointResults:
     """As `jmcs`, for a list of markers."""
-    build, fit = _sort_options(control, options, callers_variables())
-    formulas = [long_formula] if isinstance(long_formula, str) else long_formula
-    return _fit(JointModel.from_formula(formulas, surv_formula, random, ydata, cdata, **build), fit)
+    formulas = long_formula, random, surv_formula
+    return _fit("mvjmcs", ydata, cdata, formulas, (control, *more), options, callers_variables())
 
 
 def jmmlsm(
     cdata: Any,
     ydata: Any,
-    long_formula: str,
-    surv_formula: str | Sequence[str],
-    variance_formula: str,
-    random: str,
-    control: Mapping[str, Any] | None = None,
+    long_formula: str | None = None,
+    surv_formula: str | Sequence[str] | None = None,
+    variance_formula: str | None = None,
+    random: str | None = None,
+    control: Any = None,
+    *more: Any,
     **options: Any,
 ) -> JointResults:
     """As `jmcs`, with a residual variance for each subject. The survival table comes first."""
-    build, fit = _sort_options(control, options, callers_variables())
-    build["variance_formula"] = variance_formula
-    return _fit(
-        JointModel.from_formula(long_formula, surv_formula, random, ydata, cdata, **build), fit
-    )
+    formulas = long_formula, random, surv_formula, variance_formula
+    return _fit("jmmlsm", ydata, cdata, formulas, (control, *more), options, callers_variables())
+
+
+def _fit(
+    function: str,
+    ydata: Any,
+    cdata: Any,
+    formulas: tuple[Any, ...],
+    following: tuple[Any, ...],
+    options: Mapping[str, Any],
+    context: Mapping[str, Any],
+) -> JointResults:
+    names = _FORMULAS[: len(formulas)]
+    given = [(name, text) for name, text in zip(names, formulas, strict=True) if text is not None]
+    given += [*_named(function, following), *options.items()]
+    build, fit = _sort_options(given, (*names, *_BUILD))
+    for name in names:
+        if name not in build:
+            raise JointModelError(f"{function} needs {name}. Give it as a formula in quotes.")
+    if build.get("context") is None:
+        build["context"] = context
+    if function == "mvjmcs" and not isinstance(build["long_formula"], list | tuple):
+        build["long_formula"] = [build["long_formula"]]
+    if function == "jmmlsm" and fit.get("method") == "standard":
+        # Only the adaptive rule is built for this model. It finds the same integral.
+        fit |= {"method": "adaptive", "quadpoint": None}
+    with noticing_swap({"ydata": ydata, "cdata": cdata}, build):
+        model = JointModel.from_formula(data=ydata, surv_data=cdata, **build)
+    fit["start_params"] = _start(model, fit.get("start_params"))
+    return model.fit(**{"cov_type": "opg", **fit})
+
+
+def _named(function: str, following: tuple[Any, ...]) -> list[tuple[str, Any]]:
+    """Name what follows the formulas: the dict `control`, or options by position."""
+    if len(following) == 1 and isinstance(following[0], Mapping | None):
+        return list((following[0] or {}).items())
+    names = _BY_POSITION[function].split()
+    if len(following) > len(names) or not isinstance(following[0], Real | np.bool_):
+        raise JointModelError(
+            f"control must be a dict such as {{'quadpoint': 6}}, with any other options by "
+            f"keyword. Or, as in FastJM 1.6, the formulas may be followed by {', '.join(names)}; "
+            f"here they are followed by {len(following)} values, starting with {following[0]!r}."
+        )
+    return list(zip(names, following, strict=False))
 
 
 def _sort_options(
-    control: Mapping[str, Any] | None, options: Mapping[str, Any], context: Mapping[str, Any]
+    given: list[tuple[str, Any]], for_build: tuple[str, ...]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Translate the options into those of `from_formula` and those of `fit`."""
-    if not isinstance(control, Mapping | None):
-        raise JointModelError(
-            f"control must be a dict such as {{'quadpoint': 6}}, not {control!r}. Give other "
-            "options by keyword."
-        )
     found: dict[str, Any] = {}
-    for typed, value in [*(control or {}).items(), *options.items()]:
+    for typed, value in given:
         name = str(typed).replace(".", "_").lower()
         name = "time" if name == "ytime" else _RENAMED.get(name, name)
         if name in ("latasso", "lat_asso"):
@@ -116,44 +164,57 @@ def _sort_options(
                 one_of("opt", value, ("nlminb", "optim"))
         elif name in found:
             raise JointModelError(f"{typed!r} sets {name} a second time. Give it once.")
-        elif name in _BUILD + _FIT:
-            found[name] = value
+        elif name in for_build + _FIT:
+            # R does not tell 2 from 2.0.
+            is_count = name == "n_jobs" and isinstance(value, float) and value.is_integer()
+            found[name] = int(value) if is_count else value
         else:
             known = [*_BUILD, *_FIT, *_RENAMED, *_START_ONLY]
             raise JointModelError(
                 f"There is no option {typed!r}.{suggest(name, known)} The options are "
                 f"{', '.join(known)}."
             )
-    build = {name: found.pop(name) for name in _BUILD if name in found}
-    if build.get("context") is None:
-        build["context"] = context
-    return build, found
+    return {name: found.pop(name) for name in for_build if name in found}, found
 
 
-def _fit(model: JointModel, options: dict[str, Any]) -> JointResults:
-    start = options.get("start_params")
-    if isinstance(start, Mapping) and not set(start) & set(model.exog_names):
-        blocks = [_start_block(model, str(key), value) for key, value in start.items()]
-        options["start_params"] = {name: value for block in blocks for name, value in block.items()}
-    return model.fit(**{"cov_type": "opg", **options})  # as FastJM
+def _start(model: JointModel, start: Any) -> Any:
+    """Turn FastJM's list of initial parameters, or an earlier fit, into `start_params`."""
+    if isinstance(start, JointResults):
+        return start.params
+    if not isinstance(start, Mapping) or set(start) & set(model.exog_names):
+        return start
+    named: dict[str, float] = {}
+    for key, value in start.items():
+        if not _NOT_A_START.fullmatch(str(key)):
+            named |= _start_block(model, str(key), value)
+    return named or None
+
+
+def _flattened(value: Any) -> list[float]:
+    """The numbers in R's nested lists, named or not, such as one for each cause and marker."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return [number for part in value for number in _flattened(part)]
+    return [] if value is None else np.ravel(np.asarray(value, float)).tolist()
 
 
 def _start_block(model: JointModel, key: str, value: Any) -> dict[str, float]:
     """Name the values of one element of FastJM's list of initial parameters."""
     parameters = model._parameters
-    parts = re.fullmatch(r"(beta|tau|sigma|Sig)|(gamma|nu|alpha|vee)(\d+)", key)
+    parts = re.fullmatch(r"(beta|tau|sigma|Sig)(?:List)?|(gamma|nu|alpha|vee)(\d*)", key)
     if parts is None:
         raise JointModelError(
-            f"initial_para has {key!r}. It takes beta, tau, sigma, Sig, and for each cause k "
-            "gammak, nuk or alphak, and veek; or parameters named as in params."
+            f"initial_para has {key!r}. It takes beta, tau, sigma, Sig, and gamma, nu or alpha, "
+            "and vee, for all causes or with a cause's number; or parameters named as in params."
         )
     block, cause = parts[1] or parts[2], int(parts[3]) if parts[3] else None
     try:
-        # A list of markers has a vector for each.
-        pieces = value if isinstance(value, list | tuple) else [value]
-        values = np.concatenate([np.ravel(np.asarray(piece, float)) for piece in pieces])
-    except (TypeError, ValueError):
-        raise JointModelError(f"initial_para[{key!r}] must hold numbers, not {value!r}.") from None
+        values = np.array(_flattened(value))
+    except (TypeError, ValueError, RecursionError):
+        raise JointModelError(f"initial_para[{key!r}] must hold numbers.") from None
+    if not len(values):  # NULL, as for the second cause of a fit that has one
+        return {}
     if block == "Sig":
         names = [p.name for p in parameters if p.kind in ("variance", "covariance")]
         q = sum(p.kind == "variance" for p in parameters)
@@ -164,7 +225,7 @@ def _start_block(model: JointModel, key: str, value: Any) -> dict[str, float]:
             values = np.concatenate([np.diag(square), square[np.tril_indices(q, -1)]])[: len(names)]
     else:
         kind = _BLOCKS.get(block, "association")
-        names = [p.name for p in parameters if p.kind == kind and p.cause == cause]
+        names = [p.name for p in parameters if p.kind == kind and cause in (None, p.cause)]
         if kind == "association":
             of_scale = model._spec.variance_formula is not None
             names = [n for n in names if (of_scale and n.endswith(".scale")) == (block == "vee")]

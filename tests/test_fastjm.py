@@ -45,6 +45,8 @@ def calls(pbc):
         ),
         ("jmcs", {"method": "standard", "quadpoint": 30}, {"method": "standard", "quadpoint": 30}),
         ("jmcs", {"REML": True, "print.para": False, "survinitial": False, "opt": "optim"}, {}),
+        ("jmmlsm", {"method": "standard", "quadpoint": 20}, {}),
+        ("mvjmcs", {"cpu.cores": 1.0, "initial.para": {}}, {}),
         ("jmcs", {"cov_type": "robust", "censor": 0}, {"cov_type": "robust"}),
         ("mvjmcs", {"tol": 0.005, "cpu.cores": 2, "opt": "optim"}, {"tol": 0.005}),
         ("mvjmcs", {"latAsso": "sre", "landmark": False, "s": None, "ytime": None}, {}),
@@ -115,7 +117,13 @@ def test_initial_para_takes_the_fields_of_a_fastjm_fit(calls, name):
 
     expected = model.fit(start_params=res.params).history["llf"]
     assert expected[0] != res.history["llf"][0]
-    for start in (fields, res.params, res.params.to_dict()):
+    starts = [fields, res, res.params, res.params.to_dict()]
+    starts.append(fields | {"H01": [[1.0, 1, 0.1]], "sebeta": [1, 1], "gamma3": None})
+    if name == "mvjmcs":  # a list by cause of lists by marker, with or without names
+        alpha = {key: [fields[key][:2], fields[key][2:]] for key in ("alpha1", "alpha2")}
+        rest = {key: value for key, value in fields.items() if key not in alpha}
+        starts += [rest | {"alpha": alpha}, rest | {"alpha": list(alpha.values())}]
+    for start in starts:
         assert_allclose(call({"initial.para": start}).history["llf"], expected, rtol=1e-12)
 
 
@@ -135,7 +143,7 @@ def test_keywords_the_callers_variables_and_a_lone_marker(pbc):
 @pytest.mark.parametrize(
     ("name", "control", "message"),
     [
-        ("jmcs", True, "control must be a dict"),
+        ("jmcs", [("tol", 0.1)], "control must be a dict"),
         ("jmcs", {"quadpoints": 6}, "no option 'quadpoints'.*quadpoint"),
         ("jmcs", {"opt": "bfgs"}, "nlminb"),
         ("jmcs", {"tol": 0.1, "epsilon": 0.1}, "second time"),
@@ -150,7 +158,8 @@ def test_keywords_the_callers_variables_and_a_lone_marker(pbc):
         ("mvjmcs", {"latAsso": "present"}, "latAsso='present' is not offered"),
         ("mvjmcs", {"landmark": True}, "landmark=True is refused"),
         ("mvjmcs", {"s": 0}, "s=0 is refused"),
-        ("jmmlsm", {"method": "standard"}, 'Use method="adaptive"'),
+        ("mvjmcs", {"initial.para": {"alpha": [[1, 1], [1]]}}, "3 values for 6 parameters"),
+        ("jmcs", {"long.formula": MARKER}, "second time"),
     ],
 )
 def test_what_is_not_mapped_is_refused_by_name(calls, name, control, message):
@@ -158,7 +167,53 @@ def test_what_is_not_mapped_is_refused_by_name(calls, name, control, message):
         calls[name][0](control)
 
 
-def test_tables_in_the_wrong_order_are_refused(pbc):
+@pytest.mark.parametrize(
+    ("name", "following", "ours"),
+    [
+        (
+            "jmcs",
+            (True, 30, 500, False, None, True, 0.1, "standard", "optim"),
+            {"quadpoint": 30, "tol": 0.1, "method": "standard"},
+        ),
+        ("jmcs", (False,), {}),
+        ("mvjmcs", (1e3, "optim", 0.2, False, None, 1), {"tol": 0.2}),
+        (
+            "jmmlsm",
+            (1000, 0.3, 5, False, True, None, "adaptive", "nlminb", "BFGS"),
+            {"tol": 0.3, "quadpoint": 5},
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*too coarse for these data")
+def test_options_by_position_are_in_the_order_of_fastjm_1_6(calls, name, following, ours):
+    call, model = calls[name]
+    assert_series_equal(call(*following).params, model.fit(**ours).params, check_exact=True)
+    with pytest.raises(jm.JointModelError, match="may be followed by .*maxiter"):
+        call(*following, *[None] * 9)
+
+
+def test_the_formulas_may_keep_their_dots(pbc, calls):
+    dotted = {"long.formula": MARKER, "random": SLOPE, "surv.formula": HAZARD}
+    assert_series_equal(jm.jmcs(*pbc, **dotted).params, calls["jmcs"][0]().params)
+    with pytest.raises(jm.JointModelError, match="jmmlsm needs variance_formula"):
+        jm.jmmlsm(*pbc[::-1], **dotted)
+
+
+@pytest.mark.parametrize("columns", ["as loaded", "apart", "all in both"])
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_swapped_tables_are_named(pbc, columns, library):
     long, surv = pbc
-    with pytest.raises(jm.JointModelError, match="year"):
+    if columns == "apart":
+        long, surv = long[["id", "year", "logbili"]], surv[["id", "years", "status", "age", "sex"]]
+    elif columns == "all in both":
+        surv = long.groupby("id").head(1)
+    if library == "polars":
+        long, surv = map(pytest.importorskip("polars").from_pandas, (long, surv))
+    with pytest.raises(jm.JointModelError, match="ydata and cdata seem to be swapped"):
         jm.jmmlsm(long, surv, MARKER, HAZARD, "~ year", LEVEL)
+    with pytest.raises(jm.JointModelError, match="ydata and cdata seem to be swapped"):
+        jm.jmcs(surv, long, MARKER, SLOPE, HAZARD)
+    with pytest.raises(jm.JointModelError, match="data and surv_data seem to be swapped"):
+        jm.JointModel.from_formula(MARKER, HAZARD, SLOPE, surv, long)
+    with pytest.raises(jm.JointModelError, match="no column 'yeer'"):
+        jm.jmcs(long, surv, "logbili ~ yeer", SLOPE, HAZARD)
