@@ -284,12 +284,12 @@ def _covariance(found: Maximum, names: list[str], options: CovarianceOptions) ->
 def _bootstrap(found: Maximum, options: CovarianceOptions) -> Covariance:
     groups = options.groups
     subjects = np.arange(found.likelihood.cohort.n_subjects)
-    resampler = Resampler(found, subjects if groups is None else groups)
-    seeds = np.random.SeedSequence(random_generator(options.seed).integers(2**63, size=2).tolist())
+    entropy = random_generator(options.seed).integers(2**63, size=2).tolist()
+    resampler = Resampler(found, subjects if groups is None else groups, entropy)
     workers = 1 if options.n_jobs is None else count_workers(options.n_jobs)
     replicates = []
     with Progress(options.progress, "Bootstrap", " refits", options.n_boot) as bar:
-        for replicate in in_processes(resampler, seeds.spawn(options.n_boot), workers):
+        for replicate in in_processes(resampler, range(options.n_boot), workers):
             replicates.append(replicate)
             bar.advance()
     return bootstrap_covariance(replicates, None if groups is None else int(groups.max()) + 1)

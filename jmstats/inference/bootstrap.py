@@ -21,14 +21,16 @@ _MAXITER = 200
 
 @dataclass(frozen=True)
 class Resampler:
-    """Refit one resample, which its seed alone decides."""
+    """Refit one resample, which the entropy and its number alone decide."""
 
     found: Maximum
     groups: Ints  # (n,) in the study's order
+    entropy: list[int]
 
-    def __call__(self, seed: np.random.SeedSequence) -> Floats | None:
+    def __call__(self, number: int) -> Floats | None:
         """Return the user's parameters, or None if some have no finite estimate."""
         cohort, n_groups = self.found.likelihood.cohort, int(self.groups.max()) + 1
+        seed = np.random.SeedSequence(self.entropy, spawn_key=(number,))
         drawn = np.random.default_rng(seed).integers(n_groups, size=n_groups)
         copies = np.bincount(drawn, minlength=n_groups)[self.groups[cohort.origin]]
         sample = cohort.take(np.repeat(np.arange(cohort.n_subjects), copies))
