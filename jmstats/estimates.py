@@ -12,6 +12,7 @@ from jmstats.arrays import Floats
 from jmstats.core.names import random_effect_labels
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
 from jmstats.inference import intervals, wald
+from jmstats.inference.baselines import baseline_jumps
 from jmstats.inference.hypotheses import position_of, read_hypothesis
 from jmstats.inference.likelihood import information_criteria, likelihood_ratio
 from jmstats.inference.nesting import Fit, different_rows, same_strata
@@ -101,7 +102,10 @@ class Estimates:
         return pd.DataFrame(matrix, index=labels, columns=labels)
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`hazard_ratio`, `lower` and `upper` for one unit of each covariate and association."""
+        """`hazard_ratio`, `lower` and `upper` for one unit of each covariate and association.
+
+        One beyond the range of floating point is NaN, with a warning.
+        """
         return hazard_ratio_frame(self._record, alpha)
 
     @property
@@ -163,8 +167,7 @@ class Estimates:
         """
         frames = []
         for k, baseline in enumerate(self._record.baselines, 1):
-            with np.errstate(over="ignore"):
-                hazard = np.exp(baseline.log_hazard)
+            hazard = baseline_jumps(baseline, k)
             columns: dict[str, Any] = {"cause": k}
             if any(self._spec.strata_labels):
                 labels = self._spec.strata_labels[k - 1] or ("all",)

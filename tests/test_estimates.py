@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jmstats import JointModelError
+from jmstats import JointModel, JointModelError, JointModelWarning
 from tests.made_up import altered, made_up
 
 
@@ -86,3 +86,17 @@ def test_results_and_tests_can_be_copied(res):
     for value in (res, res.summary(), res.t_test("sigma2"), res.wald_test_terms()):
         assert repr(pickle.loads(pickle.dumps(value))) == repr(copy.deepcopy(value)) == repr(value)
     assert "NOT CONVERGED" in repr(altered(res, convergence={"converged": False}))
+
+
+@pytest.mark.parametrize("origin", [-20_000, 20_000])
+def test_a_baseline_that_no_float_holds_is_missing_until_centred(pbc, origin):
+    long, surv = pbc
+
+    def baseline(covariate):
+        formulas = "logbili ~ year", f"Surv(years, death) ~ {covariate}", "~ 1 | id"
+        model = JointModel.from_formula(*formulas, long, surv.assign(far=surv.age + origin))
+        return model.fit().baseline_hazard
+
+    with pytest.warns(JointModelWarning, match="Centre the covariates"):
+        assert baseline("far")[["hazard", "cumulative"]].isna().all(axis=None)
+    pd.testing.assert_frame_equal(baseline(f"I(far - {origin})"), baseline("age"), rtol=1e-4)

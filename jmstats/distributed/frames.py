@@ -19,7 +19,7 @@ from jmstats.distributed.likelihood import local_maximum
 from jmstats.distributed.parts import Local, Round, Spread, as_frame, framed, together
 from jmstats.distributed.reading import SplitStudy
 from jmstats.distributed.shuffling import PART, to_parts
-from jmstats.inference.baselines import user_baselines
+from jmstats.inference.baselines import baseline_jumps, user_baselines
 from jmstats.inference.record import Baseline
 from jmstats.results import JointResults
 
@@ -111,12 +111,14 @@ def _column(baselines: tuple[Baseline, ...], cause: int, name: str) -> tuple[Non
 
 
 def baseline_frame(baselines: Spread, cause: int) -> Any:
-    return as_frame(together(framed, Local(_baseline_frame, baselines, cause), held=1))
+    made = together(framed, Local(_baseline_frame, baselines, cause), held=1)
+    made.repeat_warnings()
+    return as_frame(made)
 
 
 def _baseline_frame(baselines: tuple[Baseline, ...], cause: int) -> pd.DataFrame:
     baseline = baselines[cause]
-    hazard = np.exp(baseline.log_hazard)
+    hazard = baseline_jumps(baseline, cause + 1)
     columns = {"cause": cause + 1, "time": baseline.time, "events": baseline.events}
     cumulative = np.cumsum(hazard) + pooling.earlier(hazard.sum())
     return pd.DataFrame(columns | {"hazard": hazard, "cumulative": cumulative})

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Floats, Ints
 from jmstats.core.driver import Maximum
 from jmstats.core.layout import split_baselines
+from jmstats.errors import warn
+from jmstats.inference.intervals import LARGEST_LOG
 from jmstats.inference.record import Baseline, BaselineLaw
+
+_ROOM_TO_SUM = 20.0  # the log of more event times than any cohort has
 
 
 def user_baselines(found: Maximum) -> tuple[Baseline, ...]:
@@ -36,6 +41,19 @@ def user_baselines(found: Maximum) -> tuple[Baseline, ...]:
             Baseline(sets.stratum, sets.time, events, log_hazard, *span, hazard.centre, trend)
         )
     return tuple(baselines)
+
+
+def baseline_jumps(baseline: Baseline, cause: int) -> Floats:
+    """The jumps (E,) at covariates 0; NaN, with a warning, if floats cannot hold and sum them."""
+    logs = baseline.log_hazard
+    if not pooling.anywhere((np.abs(logs) > LARGEST_LOG - _ROOM_TO_SUM).any()):
+        return np.exp(logs)
+    warn(
+        f"Covariates of 0 are so far outside the data that the baseline hazard of cause {cause} "
+        "passes the range of floating point, so it is NaN here. Predictions are not affected. "
+        "Centre the covariates, as in I(year - 2000), and a marker whose value is in the hazard."
+    )
+    return np.full(len(logs), np.nan)
 
 
 def _greatest(values: Floats, stratum: Ints | None, n_strata: int) -> Floats:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from jmstats.arrays import Floats
+from jmstats.arrays import Bools, Floats
 from jmstats.errors import JointModelError
 from jmstats.inference.record import FitRecord
 
 POSITIVE_KINDS = ("sigma2", "variance")
+LARGEST_LOG = 708.0  # whose exponential, and the inverse of that, a float holds in full
 
 
 def standard_errors(covariance: Floats) -> Floats:
@@ -48,4 +50,16 @@ def parameter_intervals(record: FitRecord, alpha: float) -> Floats:
     with np.errstate(over="ignore"):
         relative = errors[positive] / variances
         limits[positive] = np.exp(normal_intervals(np.log(variances), relative, alpha))
+    # For a variance that has all but vanished the formula overflows, and tells nothing.
+    limits[np.isinf(limits) & (positive & at_limit(record))[:, None]] = np.nan
     return limits
+
+
+def at_limit(record: FitRecord) -> Bools:
+    """(P,) whether each estimate lies at a limit of the parameter space."""
+    return np.array([p.name in record.convergence.boundary for p in record.parameters])
+
+
+def beyond_floats(logs: Any) -> Bools:
+    """Where a finite log would give an exponential of infinity, or a false 0."""
+    return np.asarray(np.isfinite(logs) & (np.abs(logs) > LARGEST_LOG))

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from jmstats.inference.intervals import beyond_floats
+
 _DIGITS = 3  # the fewest significant digits that a number shows
 
 
@@ -15,6 +17,7 @@ class Number:
 
     value: float
     text: str
+    exact: str = ""  # unrounded, if `value` cannot hold it
 
     def __str__(self) -> str:
         return self.text
@@ -61,6 +64,13 @@ def rounded(value: float, decimals: int = 4, error: float = math.nan) -> Number:
     if -4 <= exponent < 6:
         return fixed(value, max(decimals if exponent < 3 else 1, -last))
     return Number(value, f"{value:.{max(_DIGITS, exponent - last)}e}")
+
+
+def exponential(log: float, error: float = math.nan) -> Number:
+    """Round exp(log), given the log's standard error. Beyond the range of floats, write it so."""
+    if beyond_floats(log):
+        return Number(math.nan, f"exp({log:.5g})", f"exp({float(log)!r})")
+    return rounded(math.exp(log), 3, math.exp(log) * error)
 
 
 def fixed(value: float, decimals: int) -> Number:

@@ -7,10 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats
-from jmstats.inference.intervals import parameter_intervals, standard_errors, two_sided_pvalues
+from jmstats.arrays import Bools, Floats
+from jmstats.errors import warn
+from jmstats.inference.intervals import (
+    beyond_floats,
+    parameter_intervals,
+    standard_errors,
+    two_sided_pvalues,
+)
 from jmstats.inference.record import FitRecord
-from jmstats.report.cells import Cell, Table, fixed, probability, rounded, shared_decimals
+from jmstats.report.cells import (
+    Cell,
+    Table,
+    exponential,
+    fixed,
+    probability,
+    rounded,
+    shared_decimals,
+)
 
 _COLUMNS = ("coef", "std err", "z", "P>|z|", "Conf. Int. Low", "Conf. Int. Upp.")
 
@@ -35,22 +49,47 @@ def parameter_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
     )
 
 
-def hazard_ratio_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
-    """The exponentials of the hazards' coefficients and of their limits."""
+def log_ratio_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
+    """The hazards' coefficients and their limits, under the names of their exponentials."""
     rows = [j for j, p in enumerate(record.parameters) if p.cause is not None]
-    logs = np.column_stack([record.estimates, parameter_intervals(record, alpha)])[rows]
+    return pd.DataFrame(
+        np.column_stack([record.estimates, parameter_intervals(record, alpha)])[rows],
+        index=[record.parameters[j].name for j in rows],
+        columns=["hazard_ratio", "lower", "upper"],
+    )
+
+
+def hazard_ratio_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
+    """The exponentials of `log_ratio_frame`; NaN, with a warning, where no float holds one."""
+    logs = log_ratio_frame(record, alpha)
+    for note in extreme_ratio_notes(record, logs, "NaN here, but conf_int() has their logs"):
+        warn(note)
     with np.errstate(over="ignore"):
-        return pd.DataFrame(
-            np.exp(logs),
-            index=[record.parameters[j].name for j in rows],
-            columns=["hazard_ratio", "lower", "upper"],
-        )
+        return pd.DataFrame(np.exp(logs)).mask(_too_extreme(record, logs))
+
+
+def _too_extreme(record: FitRecord, logs: pd.DataFrame) -> Bools:
+    """A coefficient that runs to infinity rightly has a ratio of 0 or infinity."""
+    is_finite = ~logs.index.isin(record.convergence.boundary)
+    return np.asarray(beyond_floats(logs.to_numpy()) & is_finite[:, None])
+
+
+def extreme_ratio_notes(record: FitRecord, logs: pd.DataFrame, shown: str) -> tuple[str, ...]:
+    """Explain the hazard ratios that no float holds, which are `shown` in some other way."""
+    names = logs.index[np.flatnonzero(_too_extreme(record, logs).any(axis=1))]
+    if names.empty:
+        return ()
+    return (
+        f"One unit is so far outside the data for {', '.join(names)} that hazard ratios or their "
+        f"limits pass the range of floating point. They are {shown}. Rescale the variable: for a "
+        "slope, measure time in a longer unit, such as years for days.",
+    )
 
 
 def coefficient_table(
-    title: str, frame: pd.DataFrame, alpha: float, ratios: pd.DataFrame | None = None
+    title: str, frame: pd.DataFrame, alpha: float, log_ratios: pd.DataFrame | None = None
 ) -> Table:
-    """Round a `coefficient_frame`, with the hazard ratios of its rows if given."""
+    """Round a `coefficient_frame`, with hazard ratios if given its rows of `log_ratio_frame`."""
     limits = (f"[{float(alpha) / 2:.10g}", f"{1 - float(alpha) / 2:.10g}]")
     decimals = shared_decimals(frame[["coef", "std err"]].to_numpy().ravel())
     rows = []
@@ -64,8 +103,8 @@ def coefficient_table(
             rounded(lower, decimals, error),
             rounded(upper, decimals, error),
         ]
-        if ratios is not None:
-            row += [rounded(ratio, 3, ratio * error) for ratio in ratios.iloc[i].tolist()]
+        if log_ratios is not None:
+            row += [exponential(log, error) for log in log_ratios.iloc[i].tolist()]
         rows.append(tuple(row))
-    headings = (*_COLUMNS[:4], *limits, *(() if ratios is None else ("HR", *limits)))
+    headings = (*_COLUMNS[:4], *limits, *(() if log_ratios is None else ("HR", *limits)))
     return Table(title, headings, tuple(rows))

@@ -183,7 +183,7 @@ def as_csv(report: Report) -> str:
 
 def _csv(cell: Cell) -> str:
     if isinstance(cell, Number):
-        return repr(cell.value)
+        return cell.exact or repr(cell.value)
     # A spreadsheet would run a label that starts like a formula.
     text = printable(cell)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -12,7 +12,12 @@ from jmstats.inference.likelihood import information_criteria
 from jmstats.inference.record import Convergence, FitRecord
 from jmstats.report import formats, latex
 from jmstats.report.cells import Cell, Report, Table, count, fixed
-from jmstats.report.coefficients import coefficient_table, hazard_ratio_frame, parameter_frame
+from jmstats.report.coefficients import (
+    coefficient_table,
+    extreme_ratio_notes,
+    log_ratio_frame,
+    parameter_frame,
+)
 
 if TYPE_CHECKING:
     from jmstats.data.specification import Specification
@@ -69,7 +74,7 @@ def summarize(spec: Specification, record: FitRecord, alpha: float, title: str |
             title="Joint Model Results" if title is None else title,
             facts=(*_model_facts(spec), *_data_facts(spec, record), *_fit_facts(record)),
             tables=_tables(spec, record, alpha),
-            notes=_notes(record),
+            notes=_notes(record, alpha),
             alert="" if record.convergence.converged else alert,
         )
     )
@@ -150,7 +155,7 @@ def _method(fit: Convergence) -> str:
 
 
 def _tables(spec: Specification, record: FitRecord, alpha: float) -> tuple[Table, ...]:
-    frame, ratios = parameter_frame(record, alpha), hazard_ratio_frame(record, alpha)
+    frame, ratios = parameter_frame(record, alpha), log_ratio_frame(record, alpha)
     parts: dict[str, list[str]] = {}
     # Stable, so that each cause's associations follow its covariates.
     place = {"fixed": 0, "scale": 0, "hazard": 1, "association": 1}
@@ -174,13 +179,14 @@ def _tables(spec: Specification, record: FitRecord, alpha: float) -> tuple[Table
     )
 
 
-def _notes(record: FitRecord) -> tuple[str, ...]:
+def _notes(record: FitRecord, alpha: float) -> tuple[str, ...]:
     notes = [*record.convergence.notes, *record.covariance.notes]
     if record.convergence.boundary:
         notes.append(
             "At a limit of the parameter space, where z, p and the interval do not hold: "
             f"{', '.join(record.convergence.boundary)}."
         )
+    notes += extreme_ratio_notes(record, log_ratio_frame(record, alpha), "written as exp(...)")
     notes.append(
         "Intervals for variances are formed on the log scale. Their z and p are only a rough "
         "guide, because 0 is the least that a variance can be."

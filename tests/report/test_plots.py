@@ -139,6 +139,15 @@ def test_an_infinite_coefficient_runs_off_the_forest(pbc):
     assert ax.get_xlim()[0] > 0.5 and "<" in [line.get_marker() for line in ax.lines]
 
 
+def test_the_forest_writes_a_ratio_that_no_float_holds(pbc):
+    res = jm.JointModel.from_formula("logbili ~ day", "Surv(futime, death) ~ 1", "~ day | id", *pbc)
+    res = res.fit()
+    logs = [res.params["assoc1.day"], *res.conf_int().loc["assoc1.day"]]
+    (ax,) = res.plot_forest().axes
+    written = ax.child_axes[0].get_yticklabels()[-1].get_text()
+    assert written == "exp({:.5g}) (exp({:.5g}) to exp({:.5g}))".format(*logs)
+
+
 def test_the_patient_plot_shows_the_predictions_and_no_later_visit(res, tables):
     marker, risk = draw(res, "prediction", tables).axes
     long, surv = (table[table.id == 2] for table in tables)

@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+from jmstats import JointModelWarning
 from jmstats.report.cells import Report, Table, probability, rounded
 from jmstats.report.summary import Summary
 from tests.made_up import altered, made_up
@@ -98,6 +99,30 @@ def test_missing_and_infinite_numbers_are_shown(res):
         covariance={"matrix": np.diag(np.resize([np.nan, 1.0, 0.0], size))},
     )
     assert re.search(r"long.Intercept +inf +nan +nan +nan", str(odd.summary()))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_finite_coefficient_has_no_infinite_or_zero_ratio(res, sign):
+    estimates = res.params
+    estimates["assoc1.year"] = sign * 2834.56789
+    odd = altered(res, estimates=estimates.to_numpy())
+    for form in ("text", "html", "latex", "markdown", "csv"):
+        text = getattr(odd.summary(), f"as_{form}")().replace("$", "")
+        assert len(re.findall(rf"exp\({sign * 2834}\.\d+\)", text)) == 3
+        assert not re.search(r"\binf\b", text) and "longer unit" in " ".join(text.split())
+    assert f"exp({sign * 2834.56789})" in odd.summary().as_csv()
+    with pytest.warns(JointModelWarning, match="assoc1.year.*conf_int"):
+        ratios = odd.hazard_ratios()
+    assert ratios.loc["assoc1.year"].isna().all()
+    assert ratios.drop("assoc1.year").equals(res.hazard_ratios().drop("assoc1.year"))
+
+
+def test_a_vanished_variance_has_no_infinite_limit(res):
+    estimates = res.params
+    estimates["var(year)"] = 1e-12
+    odd = altered(res, estimates=estimates.to_numpy(), convergence={"boundary": ("var(year)",)})
+    assert not np.isinf(odd.summary_frame()).any(axis=None)
+    assert not re.search(r"\binf\b", str(odd.summary()))
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,10 @@ from jmstats.core.names import Parameter
 from jmstats.data.specification import Specification
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
+from jmstats.inference.intervals import LARGEST_LOG, beyond_floats
 from jmstats.inference.record import FitRecord
-from jmstats.report.coefficients import hazard_ratio_frame
+from jmstats.report.cells import exponential
+from jmstats.report.coefficients import log_ratio_frame
 from jmstats.report.plots import canvas
 
 if TYPE_CHECKING:
@@ -27,8 +29,9 @@ _EXTRA_LINE = 0.6  # the height that a further line of a name takes, in rows
 def plot_forest(
     spec: Specification, record: FitRecord, params: Any, alpha: float, ax: Any
 ) -> Figure:
-    ratios = hazard_ratio_frame(record, alpha)
-    ratios = ratios.loc[_chosen(list(ratios.index), params)]
+    logs = log_ratio_frame(record, alpha)
+    logs = logs.loc[_chosen(list(logs.index), params)]
+    ratios = logs.clip(-LARGEST_LOG, LARGEST_LOG).apply(np.exp)
     parameters = {parameter.name: parameter for parameter in record.parameters}
     causes = np.array([parameters[name].cause for name in ratios.index])
     titles = {k: canvas.wrapped(canvas.cause_label(spec, k), _LONGEST_LINE) for k in set(causes)}
@@ -46,7 +49,8 @@ def plot_forest(
         middles = bottom + 0.5 + np.cumsum(sizes) - sizes / 2
         heights, bottom = middles[1:], bottom + 0.5 + sizes.sum()
         headings.append(len(rows))
-        rows += zip(middles, texts, ["", *(_numbers(*row) for row in own.to_numpy())], strict=True)
+        written = map(_numbers, logs[causes == cause].to_numpy())
+        rows += zip(middles, texts, ["", *written], strict=True)
         ratio, lower, upper = own.to_numpy().T
         panel.hlines(heights, lower.clip(low, high), upper.clip(low, high), color=look.colour)
         inside = (ratio >= low) & (ratio <= high)
@@ -118,18 +122,20 @@ def _range(ratios: Floats) -> tuple[float, float]:
     return float(np.exp(logs.min() - margin)), float(np.exp(logs.max() + margin))
 
 
-def _numbers(ratio: float, lower: float, upper: float) -> str:
-    """Write enough digits to tell the limits apart."""
-    if np.isnan(lower):
-        return f"{ratio:.3g} (no interval)"
-    digits = 3
-    if 0 < lower < upper < 2 * lower:
-        digits = int(np.clip(2 - np.floor(np.log10(upper / lower - 1)), 3, 8))
-    shown = [
-        f"{value:.0f}" if 10 ** (digits - 1) <= value < _WIDEST else f"{value:#.{digits}g}"
-        for value in (ratio, lower, upper)
-    ]
-    return "{} ({} to {})".format(*shown)
+def _numbers(logs: Floats) -> str:
+    """Write a ratio and its limits from their logs, with enough digits to tell the limits apart."""
+    digits, width = 3, logs[2] - logs[1]
+    if 0 < width < np.log(2):
+        digits = int(np.clip(2 - np.floor(np.log10(np.expm1(width))), 3, 8))
+
+    def written(log: float) -> str:
+        if beyond_floats(log):
+            return exponential(log).text
+        value = np.exp(log)
+        return f"{value:.0f}" if 10 ** (digits - 1) <= value < _WIDEST else f"{value:#.{digits}g}"
+
+    ratio, lower, upper = map(written, logs)
+    return f"{ratio} (no interval)" if np.isnan(logs[1]) else f"{ratio} ({lower} to {upper})"
 
 
 def _ratio_axis(panel: Axes, low: float, high: float) -> None:
