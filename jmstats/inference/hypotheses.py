@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -14,6 +14,8 @@ import pandas as pd
 
 from jmstats.arrays import Floats
 from jmstats.errors import JointModelError
+from jmstats.formula import limits
+from jmstats.formula.syntax import shortened
 
 _BOUNDARY = r"(?=$|[\s=,+\-−*/()<>!])"
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?" + _BOUNDARY)
@@ -39,7 +41,12 @@ def read_hypothesis(hypothesis: Any, names: Sequence[str]) -> Restrictions:
         matrix = np.eye(len(names))[[position_of(name, names) for name in hypothesis]]
         constants = _as_floats(list(hypothesis.values()))
     elif _is_texts(hypothesis):
-        rows = np.array([row for text in hypothesis for row in _Parser(text, names).equations()])
+        _check_count(len(hypothesis))
+        found: list[Floats] = []
+        for text in hypothesis:
+            found += _Parser(text, names).equations()
+            _check_count(len(found))
+        rows = np.array(found)
         matrix, constants = rows[:, :-1], 0.0 - rows[:, -1]
     elif isinstance(hypothesis, tuple) and len(hypothesis) == 2:
         matrix, constants = _read_matrix(hypothesis[0], names), _as_floats(hypothesis[1]).ravel()
@@ -63,6 +70,10 @@ def read_hypothesis(hypothesis: Any, names: Sequence[str]) -> Restrictions:
     constants = np.broadcast_to(constants, len(matrix)).copy()
     labels = tuple(_write_out(*pair, names) for pair in zip(matrix, constants, strict=True))
     return Restrictions(matrix, constants, labels)
+
+
+def _check_count(count: int) -> None:
+    limits.RESTRICTIONS.check(count, "The hypothesis has at least", "Test fewer at a time.")
 
 
 def position_of(name: object, names: Sequence[str]) -> int:
@@ -89,6 +100,8 @@ def _is_texts(value: Any) -> bool:
 
 
 def _as_floats(value: Any) -> Floats:
+    if isinstance(value, Sized) and getattr(value, "ndim", 1) > 0 and not isinstance(value, str):
+        _check_count(len(value))  # before a range or a view is filled in
     try:
         return np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -125,7 +138,8 @@ class _Parser:
     """Recursive descent. A linear expression is (P + 1,): the weights, then the constant."""
 
     def __init__(self, text: str, names: Sequence[str]) -> None:
-        self.text, self.names = text, names
+        limits.CHARACTERS.check(len(text), "The hypothesis has", "Give it as a matrix.")
+        self.text, self.names, self.depth = text, names, 0
         # Names hold operators, commas and spaces of their own, so they are matched whole and
         # before anything else, the longest first.
         longest_first = sorted(names, key=len, reverse=True)
@@ -187,6 +201,13 @@ class _Parser:
         return left
 
     def _factor(self) -> Floats:
+        self.depth += 1
+        limits.BRACKETS.check(self.depth, "The hypothesis has at least", "Multiply it out.")
+        value = self._operand()
+        self.depth -= 1
+        return value
+
+    def _operand(self) -> Floats:
         if sign := self._take("+", "-"):
             return self._factor() if sign == "+" else -self._factor()
         if self._take("("):
@@ -209,7 +230,7 @@ class _Parser:
         return repr(self.tokens[-1][0]) if self.tokens else "the end"
 
     def _error(self, problem: str) -> JointModelError:
-        return JointModelError(f"Cannot read the hypothesis {self.text!r}: {problem}.")
+        return JointModelError(f"Cannot read the hypothesis {shortened(self.text)!r}: {problem}.")
 
 
 def _leading_word(text: str) -> str:
