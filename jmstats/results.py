@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.core.driver import Maximum
+from jmstats.core.limits import unidentified
 from jmstats.core.names import random_effect_labels
 from jmstats.data.new_data import read_new_study
 from jmstats.data.study import Study
@@ -285,11 +286,14 @@ def _bootstrap(found: Maximum, options: CovarianceOptions) -> Covariance:
     groups = options.groups
     subjects = np.arange(found.likelihood.cohort.n_subjects)
     entropy = random_generator(options.seed).integers(2**63, size=2).tolist()
-    resampler = Resampler(found, subjects if groups is None else groups, entropy)
+    resampler = Resampler(
+        found, subjects if groups is None else groups, entropy, unidentified(found)
+    )
     workers = 1 if options.n_jobs is None else count_workers(options.n_jobs)
     replicates = []
     with Progress(options.progress, "Bootstrap", " refits", options.n_boot) as bar:
         for replicate in in_processes(resampler, range(options.n_boot), workers):
             replicates.append(replicate)
             bar.advance()
-    return bootstrap_covariance(replicates, None if groups is None else int(groups.max()) + 1)
+    estimate = bootstrap_covariance(replicates, None if groups is None else int(groups.max()) + 1)
+    return replace(estimate, matrix=covariance.without_unidentified(found, estimate.matrix))

@@ -26,6 +26,7 @@ class Resampler:
     found: Maximum
     groups: Ints  # (n,) in the study's order
     entropy: list[int]
+    unidentified: tuple[int, ...] = ()  # in the fit itself, and so no failure of a resample
 
     def __call__(self, number: int) -> Floats | None:
         """Return the user's parameters, or None if some have no finite estimate."""
@@ -39,7 +40,7 @@ class Resampler:
         try:  # one resample that runs away must not cost the others
             with np.errstate(all="ignore"):
                 found = refit(self.found, sample, _TOL, _MAXITER)
-                if found is None or infinite_coefficients(found):
+                if found is None or set(infinite_coefficients(found)) - set(self.unidentified):
                     return None
         except np.linalg.LinAlgError:
             return None

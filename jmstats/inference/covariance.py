@@ -10,6 +10,7 @@ from jmstats.arrays import Bools, Floats, Ints
 from jmstats.core.curvature import Curvature, efficient_scores, observed_curvature
 from jmstats.core.driver import Maximum
 from jmstats.core.fitting import with_adaptive_nodes
+from jmstats.core.limits import unidentified
 from jmstats.core.profile import outer_product_of_scores
 from jmstats.inference.record import Covariance
 
@@ -30,7 +31,7 @@ def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
             found.likelihood, found.state, [own.values for own in shapes]
         )
     inverse, lost = _invert(found, information, _SINGULAR_SCORES)
-    notes = _note("The outer product of the scores is singular", lost, names, "observed")
+    notes = _note(found, "The outer product of the scores is singular", lost, names, "observed")
     notes += _few_subjects(
         found,
         "the outer product of the scores gives standard errors that are too large. "
@@ -46,6 +47,8 @@ def observed_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
 
 def _curvature(found: Maximum) -> Curvature:
     """The observed curvature, or none at all where a fit has run too far to difference."""
+    if found.curvature is not None:
+        return found.curvature
     try:
         with np.errstate(all="ignore"):
             return observed_curvature(found)
@@ -56,7 +59,9 @@ def _curvature(found: Maximum) -> Curvature:
 
 def invert_observed(found: Maximum, information: Floats, names: Sequence[str]) -> Covariance:
     inverse, lost = _invert(found, information, _SINGULAR_DIFFERENCES)
-    notes = _note("The observed information is not positive definite", lost, names, "bootstrap")
+    notes = _note(
+        found, "The observed information is not positive definite", lost, names, "bootstrap"
+    )
     notes += _few_subjects(found, "standard errors are only a rough guide. Simplify the model.")
     return Covariance("observed", _to_user(found, inverse, lost), "observed information", notes)
 
@@ -66,7 +71,9 @@ def robust_covariance(found: Maximum, names: Sequence[str], groups: Ints | None)
     found = with_adaptive_nodes(found)
     curvature = _curvature(found)
     inverse, lost = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
-    notes = _note("The observed information is not positive definite", lost, names, "bootstrap")
+    notes = _note(
+        found, "The observed information is not positive definite", lost, names, "bootstrap"
+    )
     scores, description = efficient_scores(found, curvature), "robust"
     if groups is not None:
         in_order = groups[found.likelihood.cohort.origin]
@@ -114,10 +121,21 @@ def _to_user(found: Maximum, working: Floats, lost: Bools) -> Floats:
     jacobian = found.likelihood.layout.jacobian(found.state.point)
     matrix = jacobian @ working @ jacobian.T
     matrix[lost] = matrix[:, lost] = np.nan
-    return (matrix + matrix.T) / 2
+    return without_unidentified(found, (matrix + matrix.T) / 2)
 
 
-def _note(problem: str, lost: Bools, names: Sequence[str], other: str) -> tuple[str, ...]:
+def without_unidentified(found: Maximum, matrix: Floats) -> Floats:
+    """Blank, in place, the rows and columns of the parameters that the fit's warnings name."""
+    positions = list(unidentified(found))
+    matrix[positions] = matrix[:, positions] = np.nan
+    return matrix
+
+
+def _note(
+    found: Maximum, problem: str, lost: Bools, names: Sequence[str], other: str
+) -> tuple[str, ...]:
+    if lost.any():  # no other covariance helps a parameter that is not identified
+        lost = lost & ~np.isin(np.arange(len(lost)), unidentified(found))
     if not lost.any():
         return ()
     listed = ", ".join(name for name, is_lost in zip(names, lost, strict=True) if is_lost)
