@@ -8,7 +8,7 @@ from argparse import ArgumentDefaultsHelpFormatter, ArgumentParser, ArgumentType
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cluster, comparisons, coverage, floor, prediction, scaling
+from benchmarks import cluster, comparisons, coverage, error_note, floor, prediction, scaling
 from benchmarks.cases import DESIGNS, ROOT
 from benchmarks.peers import R_PACKAGES
 from benchmarks.tables import describe_machine
@@ -96,6 +96,11 @@ def make_parser() -> ArgumentParser:
     command.add_argument("--cov", nargs="+", choices=coverage.COVARIANCES, help="covariances")
     command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
     command.epilog = "Each study has its own default sizes, repeats and covariances."
+
+    command = add("error-note", error_note.error_note, [300], 200)
+    models = list(error_note.DESIGNS)
+    command.add_argument("--models", nargs="+", choices=models, default=models, help="designs")
+    command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
 
     command = add("prediction-coverage", prediction.prediction_coverage, [500], 500)
     models = list(prediction.DESIGNS)

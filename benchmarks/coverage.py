@@ -35,7 +35,7 @@ class Study:
     design: dict[str, Any]  # options of `simulate`
     sizes: tuple[int, ...]
     repeats: int
-    covariances: tuple[str, ...] = ("observed",)
+    covariances: tuple[str, ...] = ("opg",)
 
 
 # The estimates of the PBC data, on the covariates of the default simulation.

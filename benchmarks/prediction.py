@@ -17,13 +17,14 @@ import pandas as pd
 from tqdm import tqdm
 
 import jmstats as jm
-from benchmarks.coverage import BLAS_THREADS
+from benchmarks.coverage import BLAS_THREADS, STRONG
 from benchmarks.tables import print_table
 from jmstats.predictions import Predictions
 from jmstats.simulation import Simulation, simulate
 
 DESIGNS: dict[str, dict[str, Any]] = {
     "paper": {},
+    "strong": STRONG,
     "variance": {"variance_model": True},
     "value": {"association": "value"},
 }

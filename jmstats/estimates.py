@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,9 +17,9 @@ from jmstats.inference.baselines import baseline_jumps
 from jmstats.inference.hypotheses import position_of, read_hypothesis
 from jmstats.inference.likelihood import information_criteria, likelihood_ratio
 from jmstats.inference.nesting import Fit, different_rows, same_strata
-from jmstats.inference.record import FitRecord
+from jmstats.inference.record import FitRecord, Understated
 from jmstats.report.coefficients import hazard_ratio_frame, parameter_frame
-from jmstats.report.summary import Summary, summarize
+from jmstats.report.summary import Summary, summarize, understated_notes
 from jmstats.report.verdicts import ChiSquaredTest, ContrastTest, TermTests
 
 if TYPE_CHECKING:
@@ -179,7 +180,7 @@ class Estimates:
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Tables to print, or to export as text, HTML, LaTeX, Markdown or CSV."""
-        return summarize(self._spec, self._record, alpha, title)
+        return summarize(self._spec, self._judged_record, alpha, title)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each parameter's estimate, standard error, z, p and limits, unrounded."""
@@ -253,6 +254,15 @@ class Estimates:
     def _names(self) -> list[str]:
         return [parameter.name for parameter in self._record.parameters]
 
+    @property
+    def _understated(self) -> Understated | None:
+        return self._record.covariance.understated
+
+    @property
+    def _judged_record(self) -> FitRecord:
+        covariance = replace(self._record.covariance, understated=self._understated)
+        return replace(self._record, covariance=covariance)
+
     def _by_name(self, values: Floats) -> pd.Series:
         return pd.Series(values, index=self._names, copy=True)
 
@@ -271,7 +281,7 @@ class Estimates:
                 "At a limit of the parameter space, where a Wald test does not hold: "
                 f"{', '.join(limits)}."
             )
-        return tuple(notes)
+        return (*notes, *understated_notes(self._understated, involved))
 
 
 def compare(*results: Estimates, names: Sequence[str] | None = None) -> pd.DataFrame:

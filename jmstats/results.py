@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,20 +13,21 @@ import pandas as pd
 
 from jmstats.core.driver import Maximum
 from jmstats.core.limits import unidentified
-from jmstats.core.names import random_effect_labels
+from jmstats.core.names import Parameter, random_effect_labels
 from jmstats.data.new_data import read_new_study
 from jmstats.data.study import Study
 from jmstats.errors import JointModelError, warn
 from jmstats.inference import covariance, residuals
 from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.bootstrap import Resampler, bootstrap_covariance
-from jmstats.inference.record import Convergence, Covariance, FitRecord, Sample
+from jmstats.inference.record import Convergence, Covariance, FitRecord, Sample, Understated
+from jmstats.inference.understated import understated, understated_in_subsample
 from jmstats.model import JointModel
 from jmstats.options import CovarianceOptions, one_of, random_generator, read_covariance
 from jmstats.predictions import Predictions
 from jmstats.report import residual_frames
 from jmstats.report.plots import calibration, diagnostics, forest, patient, trajectories
-from jmstats.running import Progress, count_workers, in_processes, threads
+from jmstats.running import Progress, count_workers, in_processes, serial_blas, threads
 from jmstats.storage import read_fit, write_fit
 from jmstats.validation import validate
 
@@ -54,8 +55,8 @@ class JointResults(Predictions):
         Parameters
         ----------
         cov_type
-            `"opg"` (the outer product of the scores), `"observed"` (the observed information),
-            `"robust"` (the sandwich) or `"bootstrap"`.
+            `"observed"` (the observed information), `"opg"` (the outer product of the scores, as
+            in FastJM), `"robust"` (the sandwich) or `"bootstrap"`.
         groups
             For `"robust"` and `"bootstrap"`: centres or families, as a column's name, a Series
             indexed by id, or a value for each row of the survival table.
@@ -64,10 +65,21 @@ class JointResults(Predictions):
             refit them (1), and whether to show a bar.
         """
         study, found = self._fitted("with_cov")
-        options = read_covariance(study, cov_type, cov_kwds)
+        options, record = read_covariance(study, cov_type, cov_kwds), self._record
         with threads(min(count_workers(None), len(found.likelihood.blocks))) as mapper:
-            estimate = _covariance(found.run_by(mapper), self._names, options)
-        return JointResults(self._model, replace(self._record, covariance=estimate), found)
+            estimate = _covariance(
+                found.run_by(mapper), record.parameters, record.convergence, options
+            )
+        return JointResults(self._model, replace(record, covariance=estimate), found)
+
+    @cached_property
+    def _understated(self) -> Understated | None:
+        """Eq. 8 is chosen for its speed, so it is judged only when the verdict is to be shown."""
+        if self._found is None or self.cov_type != "opg":
+            return self._record.covariance.understated
+        parameters, at_limit = self._record.parameters, self._record.convergence.boundary
+        with serial_blas:
+            return understated_in_subsample(self._found, "opg", parameters, at_limit)
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -229,7 +241,7 @@ class JointResults(Predictions):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any patient's rows, for `jmstats.load`."""
-        write_fit(path, self._spec, self._record)
+        write_fit(path, self._spec, self._judged_record)
 
     def _fitted(self, purpose: str) -> tuple[Study, Maximum]:
         study, _ = self._model._data(purpose)
@@ -258,7 +270,7 @@ def results_at(
     record = FitRecord(
         parameters=model._parameters,
         estimates=found.likelihood.layout.to_user(found.state.point),
-        covariance=_covariance(found, model.exog_names, options),
+        covariance=_covariance(found, model._parameters, convergence, options),
         llf=found.state.llf,
         baselines=user_baselines(found),
         baseline_law=baseline_law(found),
@@ -268,15 +280,25 @@ def results_at(
     return JointResults(model, record, found.run_by(map))
 
 
-def _covariance(found: Maximum, names: list[str], options: CovarianceOptions) -> Covariance:
+def _covariance(
+    found: Maximum,
+    parameters: Sequence[Parameter],
+    convergence: Convergence,
+    options: CovarianceOptions,
+) -> Covariance:
+    names = [parameter.name for parameter in parameters]
     if options.kind == "opg":
         estimate = covariance.opg_covariance(found, names)
-    elif options.kind == "observed":
-        estimate = covariance.observed_covariance(found, names)
-    elif options.kind == "robust":
-        estimate = covariance.robust_covariance(found, names, options.groups)
-    else:
+    elif options.kind == "bootstrap":
         estimate = _bootstrap(found.run_by(map), options)
+    else:
+        curved = covariance.with_curvature(found)
+        if options.kind == "observed":
+            estimate = covariance.observed_covariance(curved, names)
+        else:
+            estimate = covariance.robust_covariance(curved, names, options.groups)
+        doubts = understated(curved, options.kind, parameters, convergence.boundary)
+        estimate = replace(estimate, understated=doubts)
     for note in estimate.notes:
         warn(note)
     return estimate

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.arrays import Floats
-from jmstats.core.curvature import first_directions, profile_information
+from jmstats.core.curvature import Curvature, first_directions, profile_information
 from jmstats.core.driver import Maximum, maximize
 from jmstats.core.estep import Likelihood
 from jmstats.core.fitting import Log, Options, accuracy_for, fit, unusable_start
@@ -24,9 +24,15 @@ from jmstats.distributed.likelihood import MOVES, SplitLikelihood, SplitPass, lo
 from jmstats.distributed.parts import Round, Spread, together
 from jmstats.distributed.sorting import SortedSubjects, cohort_from, subject_table
 from jmstats.distributed.vectors import Rows, Space, Vector
-from jmstats.errors import warn
-from jmstats.inference.covariance import invert_observed, opg_covariance
-from jmstats.inference.record import Covariance
+from jmstats.errors import JointModelError, warn
+from jmstats.inference.covariance import observed_covariance, opg_covariance, robust_covariance
+from jmstats.inference.record import Covariance, Sample, Understated
+from jmstats.inference.understated import (
+    SUBSAMPLE_PASSES,
+    SUBSAMPLE_TOL,
+    subsample_stride,
+    understated,
+)
 from jmstats.options import read_start
 
 _SHARE = 12
@@ -71,22 +77,60 @@ def find_maximum(
     return replace(found, likelihood=replace(found.likelihood, on_leaving=None))
 
 
-def covariance_at(found: Any, kind: str, names: list[str]) -> Covariance:
-    """The "opg" or the "observed" covariance."""
+def covariance_at(
+    found: Any, kind: str, parameters: Sequence[Parameter], sample: Sample, at_limit: Sequence[str]
+) -> Covariance:
+    """The "opg", the "observed" or the "robust" covariance, judged on a subsample."""
+    likelihood, names = found.likelihood, [parameter.name for parameter in parameters]
     estimate: Covariance
     if kind == "opg":
         estimate = together(opg_covariance, local_maximum(found), names).result
     else:
-        likelihood = found.likelihood
         size = likelihood.layout.size
         parts = together(_directions, likelihood, found.state, held=size).held()
         directions: Any = Rows(map(likelihood.space.vector, np.eye(size), parts))
-        information = profile_information(found, directions, Rows)[0]
+        information, directions = profile_information(found, directions, Rows)
+        needed = list(directions) if kind == "robust" else []
         del directions, parts
-        estimate = together(invert_observed, local_maximum(found), information, names).result
+        estimate = together(
+            _from_curvature, local_maximum(found), names, information, *needed
+        ).result
     for note in estimate.notes:
         warn(note)
-    return estimate
+    if found.stopped:
+        return estimate
+    subjects, stride = likelihood.subjects, subsample_stride(sample.n_subjects, sample.n_events)
+    tables = Round(_every, subjects.cohorts, stride, held=1).held()[0]
+    start = found.state.point.parameters
+    judged = tables.joined(_judge_sample, subjects.empty, start, kind, parameters, at_limit)
+    return replace(estimate, understated=next(judged.first().one_by_one()))
+
+
+def _from_curvature(
+    found: Maximum, names: list[str], information: Floats, *directions: Floats
+) -> Covariance:
+    """The sandwich if given the `directions` of the profile, and else the observed covariance."""
+    size = len(information)
+    response = np.array([direction[size:] for direction in directions])
+    found = replace(found, curvature=Curvature(information, response))
+    return (
+        robust_covariance(found, names, None) if directions else observed_covariance(found, names)
+    )
+
+
+def _judge_sample(
+    tables: list[pd.DataFrame], empty: Cohort, start: Floats, *question: Any
+) -> Understated | None:
+    likelihood = _sample_likelihood(tables, empty)
+    if not all(len(sets.failed) for sets in likelihood.cohort.risk_sets):
+        return None
+    options = replace(_ROUGHLY, tol=SUBSAMPLE_TOL, maxiter=SUBSAMPLE_PASSES)
+    try:
+        with np.errstate(all="ignore"):
+            found = fit(likelihood, options, Log(options.maxiter), start)
+    except (JointModelError, np.linalg.LinAlgError):  # the whole cohort's fit must stand
+        return None
+    return understated(found, *question)
 
 
 def _directions(likelihood: Likelihood, state: Any) -> tuple[Any, ...]:

@@ -83,7 +83,9 @@ class DaskModel(JointModel):
         record = FitRecord(
             parameters=self._parameters,
             estimates=found.likelihood.layout.to_user(found.state.point.parameters),
-            covariance=covariance_at(found, cov_type, names),
+            covariance=covariance_at(
+                found, cov_type, self._parameters, split.sample, convergence.boundary
+            ),
             llf=found.state.llf,
             baselines=baselines,
             baseline_law=law,

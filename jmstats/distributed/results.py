@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from operator import attrgetter, methodcaller
@@ -30,8 +31,14 @@ _BY_LOADING = "Save the fit, and use jmstats.load(path) on pandas frames."
 
 
 def check_covariance(cov_type: str, keywords: Any) -> None:
-    if cov_type in ("robust", "bootstrap"):
-        raise not_on_dask(f'cov_type="{cov_type}"', 'Use "opg" or "observed".')
+    if cov_type == "bootstrap":
+        raise not_on_dask('cov_type="bootstrap"', 'Use "robust".')
+    if (
+        cov_type == "robust"
+        and isinstance(keywords, Mapping)
+        and keywords.get("groups") is not None
+    ):
+        raise not_on_dask("groups")
     no_study: Any = None  # only `groups` reads it
     read_covariance(no_study, cov_type, keywords)
 
@@ -47,11 +54,12 @@ class DaskResults(JointResults):
         self._maximum, self._split = found, split
 
     def with_cov(self, cov_type: str, **cov_kwds: Any) -> DaskResults:
-        """Return the same fit with the covariance `"opg"` or `"observed"`."""
+        """Return the same fit with the covariance `"observed"`, `"opg"` or `"robust"`."""
         check_covariance(cov_type, cov_kwds)
         split, found = self._on_workers("with_cov")
-        record = replace(self._record, covariance=covariance_at(found, cov_type, self._names))
-        return DaskResults(self._model, record, found, split)
+        record, at_limit = self._record, self._record.convergence.boundary
+        estimate = covariance_at(found, cov_type, record.parameters, record.sample, at_limit)
+        return DaskResults(self._model, replace(record, covariance=estimate), found, split)
 
     @property
     def random_effects(self) -> Any:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from jmstats import pooling
 from jmstats.arrays import Bools, Floats, Ints
 from jmstats.core.curvature import Curvature, efficient_scores, observed_curvature
 from jmstats.core.driver import Maximum
@@ -19,6 +21,7 @@ from jmstats.inference.record import Covariance
 _SINGULAR_SCORES = 1e-11
 _SINGULAR_DIFFERENCES = 1e-6
 _FEW_SUBJECTS = 3  # for each parameter
+_INDEFINITE = "The observed information is not positive definite"
 
 
 def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
@@ -40,48 +43,59 @@ def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
     return Covariance("opg", _to_user(found, inverse, lost), "outer product of scores", notes)
 
 
-def observed_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
+def with_curvature(found: Maximum) -> Maximum:
+    """Add the observed curvature, or none at all where a fit has run too far to difference."""
     found = with_adaptive_nodes(found)
-    return invert_observed(found, _curvature(found).information, names)
+    if found.curvature is not None:
+        return found
+    try:
+        with np.errstate(all="ignore"):
+            return replace(found, curvature=observed_curvature(found))
+    except np.linalg.LinAlgError:
+        size = found.likelihood.layout.size
+        flat = Curvature(np.zeros((size, size)), np.zeros((size, len(found.state.point) - size)))
+        return replace(found, curvature=flat)
 
 
 def _curvature(found: Maximum) -> Curvature:
-    """The observed curvature, or none at all where a fit has run too far to difference."""
-    if found.curvature is not None:
-        return found.curvature
-    try:
-        with np.errstate(all="ignore"):
-            return observed_curvature(found)
-    except np.linalg.LinAlgError:
-        size = found.likelihood.layout.size
-        return Curvature(np.zeros((size, size)), np.zeros((size, len(found.state.point) - size)))
+    assert found.curvature is not None, "the maximum must come from with_curvature"
+    return found.curvature
 
 
-def invert_observed(found: Maximum, information: Floats, names: Sequence[str]) -> Covariance:
-    inverse, lost = _invert(found, information, _SINGULAR_DIFFERENCES)
-    notes = _note(
-        found, "The observed information is not positive definite", lost, names, "bootstrap"
-    )
+def observed_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
+    found = with_curvature(found)
+    inverse, lost = _invert(found, _curvature(found).information, _SINGULAR_DIFFERENCES)
+    notes = _note(found, _INDEFINITE, lost, names, "bootstrap")
     notes += _few_subjects(found, "standard errors are only a rough guide. Simplify the model.")
     return Covariance("observed", _to_user(found, inverse, lost), "observed information", notes)
 
 
 def robust_covariance(found: Maximum, names: Sequence[str], groups: Ints | None) -> Covariance:
     """The sandwich. `groups` (n,) numbers the independent groups, in the study's order."""
-    found = with_adaptive_nodes(found)
-    curvature = _curvature(found)
-    inverse, lost = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
-    notes = _note(
-        found, "The observed information is not positive definite", lost, names, "bootstrap"
-    )
-    scores, description = efficient_scores(found, curvature), "robust"
+    found = with_curvature(found)
+    inverse, lost = _invert(found, _curvature(found).information, _SINGULAR_DIFFERENCES)
+    notes = _note(found, _INDEFINITE, lost, names, "bootstrap")
+    scores, description = efficient_scores(found, _curvature(found)), "robust"
     if groups is not None:
         in_order = groups[found.likelihood.cohort.origin]
         scores = np.array([np.bincount(in_order, row) for row in scores])
         description += f", {scores.shape[1]} groups"
-    notes += too_few(scores.shape[1], "subjects" if groups is None else "groups", len(names))
-    sandwich = inverse @ (scores @ scores.T) @ inverse
+    count = pooling.total(scores.shape[1])
+    notes += too_few(count, "subjects" if groups is None else "groups", len(names))
+    sandwich = inverse @ pooling.total(scores @ scores.T) @ inverse
     return Covariance("robust", _to_user(found, sandwich, lost), description, notes)
+
+
+def sandwich_parts(found: Maximum) -> tuple[Floats, Floats]:
+    """Axes (P, P) and scores (P, n), whose product is each subject's influence on the estimates."""
+    inverse, _ = _invert(found, _curvature(found).information, _SINGULAR_DIFFERENCES)
+    axes = found.likelihood.layout.jacobian(found.state.point) @ inverse
+    return axes, efficient_scores(found, _curvature(found))
+
+
+def inverse_outer_product(found: Maximum, scores: Floats) -> Floats:
+    """The variances (P,) of the user's parameters, by the outer product of `scores` (P, n)."""
+    return np.diag(_to_user(found, *_invert(found, scores @ scores.T, _SINGULAR_SCORES)))
 
 
 def _few_subjects(found: Maximum, consequence: str) -> tuple[str, ...]:

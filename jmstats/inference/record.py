@@ -9,6 +9,14 @@ from jmstats.core.names import Parameter
 
 
 @dataclass(frozen=True)
+class Understated:
+    """Standard errors that another covariance shows to be too small."""
+
+    factors: dict[str, float]  # by parameter, the largest first: its error over the one shown
+    instead: str  # the kind of that covariance
+
+
+@dataclass(frozen=True)
 class Covariance:
     """An estimate of the covariance of the parameters."""
 
@@ -16,6 +24,7 @@ class Covariance:
     matrix: Floats  # (P, P); NaN for a parameter that the data do not determine
     description: str  # for the summary, such as "robust, 12 groups"
     notes: tuple[str, ...]  # the warnings it gave
+    understated: Understated | None = None
 
 
 @dataclass(frozen=True)

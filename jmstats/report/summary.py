@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jmstats.inference.likelihood import information_criteria
-from jmstats.inference.record import Convergence, FitRecord
+from jmstats.inference.record import Convergence, FitRecord, Understated
 from jmstats.report import formats, latex
 from jmstats.report.cells import Cell, Report, Table, count, fixed
 from jmstats.report.coefficients import (
@@ -179,8 +179,23 @@ def _tables(spec: Specification, record: FitRecord, alpha: float) -> tuple[Table
     )
 
 
+def understated_notes(found: Understated | None, among: Container[str]) -> tuple[str, ...]:
+    """Name the standard errors `among` some parameters that are too small, and the remedy."""
+    named = [(name, f) for name, f in found.factors.items() if name in among] if found else []
+    if found is None or not named:
+        return ()
+    listed = ", ".join(f"{name} ({factor:.1f})" for name, factor in named)
+    other = f'"{found.instead}"'
+    return (
+        f"Some standard errors are too small to trust. The {found.instead} ones are larger, by "
+        f"about these factors, for {listed}. Use res.with_cov({other}), or refit with "
+        f"cov_type={other}.",
+    )
+
+
 def _notes(record: FitRecord, alpha: float) -> tuple[str, ...]:
     notes = [*record.convergence.notes, *record.covariance.notes]
+    notes += understated_notes(record.covariance.understated, {p.name for p in record.parameters})
     if record.convergence.boundary:
         notes.append(
             "At a limit of the parameter space, where z, p and the interval do not hold: "

@@ -157,10 +157,18 @@ def test_a_fit_resumes_from_its_checkpoint_on_other_partitions(fits, cohort, tmp
     assert path.read_bytes() == written[:-40]
 
 
+def test_heavy_tails_are_named_and_the_sandwich_is_that_in_memory():
+    long, surv, formulas = tied_cohort(causes=1, random_effects=1, error_df=4)
+    res, wanted = build(split(long), split(surv), formulas).fit(), build(long, surv, formulas).fit()
+    assert res.t_test("sigma2").notes == wanted.t_test("sigma2").notes != ()
+    assert 'with_cov("robust")' in res.with_cov("opg").t_test("sigma2").notes[0]
+    assert_same_fit(res.with_cov("robust"), wanted.with_cov("robust"))
+
+
 NOT_BUILT = {
     'method="standard"': lambda res: res.model.fit(method="standard"),
     "n_jobs": lambda res: res.model.fit(n_jobs=2),
-    "robust": lambda res: res.model.fit(cov_type="robust"),
+    "groups": lambda res: res.with_cov("robust", groups="x2"),
     "bootstrap": lambda res: res.with_cov("bootstrap"),
     "accuracy": lambda res: res.accuracy(landmark=1, times=[2]),
     "predict_marker": lambda res: res.predict_marker(),
