@@ -52,7 +52,7 @@ class JointModel:
         self._cohort: Cohort | None = None
         self._trajectories: Trajectories | None = None
         if study is not None:
-            with serial_blas:
+            with serial_blas, study.explaining():
                 cohort = build_cohort(spec.structure, study.markers, study.follow_up)
                 if (table := study.subject_table) is not None:
                     cohort, self._trajectories = follow_trajectories(cohort, spec, table)
@@ -205,7 +205,7 @@ class JointModel:
             refine = lru_cache(1)(partial(on_finer_grid, trajectories=self._trajectories))
 
         workers = min(count_workers(n_jobs), len(likelihood.blocks))
-        with threads(workers) as mapper:
+        with threads(workers) as mapper, study.explaining():
             with Progress(progress, "Fitting", " passes") as bar:
                 log = Log(options.maxiter, lambda step: bar.advance(describe_step(step)))
                 found = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
