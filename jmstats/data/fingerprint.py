@@ -40,8 +40,13 @@ def last_exit(follow_up: FollowUp) -> Floats:
 
 
 def fingerprint(markers: Sequence[MarkerRows], follow_up: FollowUp) -> str:
-    """Hash each subject's responses, last exit time and cause, in any order and under any ids."""
+    """Hash each subject's responses, gaps, last exit time and cause, in any order and any ids."""
     responses = hash_responses(markers, len(follow_up.cause))
+    if follow_up.subject is not None and follow_up.entry is not None:
+        # A dropped start-stop row leaves a gap, in which the subject is not at risk.
+        subject, start, stop = follow_up.subject, follow_up.entry[1:], follow_up.exit[:-1]
+        gaps = np.flatnonzero((subject[1:] == subject[:-1]) & (start > stop))
+        np.add.at(responses, subject[gaps], _mix(_hashed(start[gaps])) ^ _hashed(stop[gaps]))
     return hash_outcomes(responses, last_exit(follow_up), follow_up.cause)
 
 
