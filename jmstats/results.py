@@ -292,12 +292,12 @@ def _covariance(
     elif options.kind == "bootstrap":
         estimate = _bootstrap(found.run_by(map), options)
     else:
-        curved = covariance.with_curvature(found)
+        curvature = covariance.curvature_at(found)
         if options.kind == "observed":
-            estimate = covariance.observed_covariance(curved, names)
+            estimate = covariance.observed_covariance(found, curvature, names)
         else:
-            estimate = covariance.robust_covariance(curved, names, options.groups)
-        doubts = understated(curved, options.kind, parameters, convergence.boundary)
+            estimate = covariance.robust_covariance(found, curvature, names, options.groups)
+        doubts = understated(found, options.kind, parameters, convergence.boundary, curvature)
         estimate = replace(estimate, understated=doubts)
     for note in estimate.notes:
         warn(note)

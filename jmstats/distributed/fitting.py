@@ -111,11 +111,8 @@ def _from_curvature(
 ) -> Covariance:
     """The sandwich if given the `directions` of the profile, and else the observed covariance."""
     size = len(information)
-    response = np.array([direction[size:] for direction in directions])
-    found = replace(found, curvature=Curvature(information, response))
-    return (
-        robust_covariance(found, names, None) if directions else observed_covariance(found, names)
-    )
+    curvature = Curvature(information, np.array([direction[size:] for direction in directions]))
+    return (robust_covariance if directions else observed_covariance)(found, curvature, names)
 
 
 def _judge_sample(

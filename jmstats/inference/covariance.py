@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -43,39 +42,33 @@ def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
     return Covariance("opg", _to_user(found, inverse, lost), "outer product of scores", notes)
 
 
-def with_curvature(found: Maximum) -> Maximum:
-    """Add the observed curvature, or none at all where a fit has run too far to difference."""
+def curvature_at(found: Maximum) -> Curvature:
+    """The observed curvature, or none at all where a fit has run too far to difference."""
     found = with_adaptive_nodes(found)
     if found.curvature is not None:
-        return found
+        return found.curvature
     try:
         with np.errstate(all="ignore"):
-            return replace(found, curvature=observed_curvature(found))
+            return observed_curvature(found)
     except np.linalg.LinAlgError:
         size = found.likelihood.layout.size
-        flat = Curvature(np.zeros((size, size)), np.zeros((size, len(found.state.point) - size)))
-        return replace(found, curvature=flat)
+        return Curvature(np.zeros((size, size)), np.zeros((size, len(found.state.point) - size)))
 
 
-def _curvature(found: Maximum) -> Curvature:
-    assert found.curvature is not None, "the maximum must come from with_curvature"
-    return found.curvature
-
-
-def observed_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
-    found = with_curvature(found)
-    inverse, lost = _invert(found, _curvature(found).information, _SINGULAR_DIFFERENCES)
-    notes = _note(found, _INDEFINITE, lost, names, "bootstrap")
+def observed_covariance(found: Maximum, curvature: Curvature, names: Sequence[str]) -> Covariance:
+    inverse, lost = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
+    notes = _note(found, _INDEFINITE, lost, names, "opg")
     notes += _few_subjects(found, "standard errors are only a rough guide. Simplify the model.")
     return Covariance("observed", _to_user(found, inverse, lost), "observed information", notes)
 
 
-def robust_covariance(found: Maximum, names: Sequence[str], groups: Ints | None) -> Covariance:
+def robust_covariance(
+    found: Maximum, curvature: Curvature, names: Sequence[str], groups: Ints | None = None
+) -> Covariance:
     """The sandwich. `groups` (n,) numbers the independent groups, in the study's order."""
-    found = with_curvature(found)
-    inverse, lost = _invert(found, _curvature(found).information, _SINGULAR_DIFFERENCES)
-    notes = _note(found, _INDEFINITE, lost, names, "bootstrap")
-    scores, description = efficient_scores(found, _curvature(found)), "robust"
+    inverse, lost = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
+    notes = _note(found, _INDEFINITE, lost, names, "opg")
+    scores, description = efficient_scores(with_adaptive_nodes(found), curvature), "robust"
     if groups is not None:
         in_order = groups[found.likelihood.cohort.origin]
         scores = np.array([np.bincount(in_order, row) for row in scores])
@@ -86,11 +79,11 @@ def robust_covariance(found: Maximum, names: Sequence[str], groups: Ints | None)
     return Covariance("robust", _to_user(found, sandwich, lost), description, notes)
 
 
-def sandwich_parts(found: Maximum) -> tuple[Floats, Floats]:
+def sandwich_parts(found: Maximum, curvature: Curvature) -> tuple[Floats, Floats]:
     """Axes (P, P) and scores (P, n), whose product is each subject's influence on the estimates."""
-    inverse, _ = _invert(found, _curvature(found).information, _SINGULAR_DIFFERENCES)
+    inverse, _ = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
     axes = found.likelihood.layout.jacobian(found.state.point) @ inverse
-    return axes, efficient_scores(found, _curvature(found))
+    return axes, efficient_scores(found, curvature)
 
 
 def inverse_outer_product(found: Maximum, scores: Floats) -> Floats:
@@ -153,7 +146,10 @@ def _note(
     if not lost.any():
         return ()
     listed = ", ".join(name for name, is_lost in zip(names, lost, strict=True) if is_lost)
+    cause = "The data say too little about them: simplify the model there"
+    if found.stopped:
+        cause = "The fit ended short of a maximum: see its warning"
     return (
-        f"{problem}, so these have no standard error: {listed}. The data say too little about "
-        f'them: simplify the model there, or try cov_type="{other}".',
+        f"{problem}, so these have no standard error: {listed}. {cause}, or for a rough guide "
+        f'try cov_type="{other}".',
     )

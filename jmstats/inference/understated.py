@@ -13,9 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from jmstats.arrays import Bools, Floats
+from jmstats.core.curvature import Curvature
 from jmstats.core.driver import Maximum
 from jmstats.core.estep import Pass
-from jmstats.core.fitting import accuracy_for, refit
+from jmstats.core.fitting import accuracy_for, refit, with_adaptive_nodes
 from jmstats.core.layout import split_baselines
 from jmstats.core.names import Parameter
 from jmstats.core.profile import baseline_scores, detail_of
@@ -60,28 +61,33 @@ def understated_in_subsample(
 
 
 def understated(
-    found: Maximum, kind: str, parameters: Sequence[Parameter], at_limit: Sequence[str]
+    found: Maximum,
+    kind: str,
+    parameters: Sequence[Parameter],
+    at_limit: Sequence[str],
+    curvature: Curvature | None = None,
 ) -> Understated | None:
     """Judge the covariance `kind`, which is "opg", "observed" or "robust"."""
     if found.stopped:
         return None
     names = [parameter.name for parameter in parameters]
     with np.errstate(all="ignore"):  # a parameter without a standard error passes no threshold
-        curved = covariance.with_curvature(found)
-        observed = np.diag(covariance.observed_covariance(curved, names).matrix)
+        adaptive = with_adaptive_nodes(found)
+        curvature = curvature or covariance.curvature_at(adaptive)
+        observed = np.diag(covariance.observed_covariance(found, curvature, names).matrix)
         observed = np.where(np.isin(names, at_limit), np.nan, observed)
-        axes, scores = covariance.sandwich_parts(curved)
+        axes, scores = covariance.sandwich_parts(adaptive, curvature)
         squares = np.square(axes @ scores)
         robust = squares.sum(axis=1)
         if kind == "robust":
             return _named(names, observed / robust, observed > _COLLAPSE**2 * robust, "observed")
-        wrong = _exceeds_observed(curved, parameters, axes, squares, observed)
+        wrong = _exceeds_observed(adaptive, curvature, parameters, axes, squares, observed)
         if kind == "observed":
             return _named(names, robust / observed, wrong, "robust")
 
         # With the baselines' full response, the outer product differs from eq. 8 by little noise.
         opg = np.diag(covariance.opg_covariance(found, names).matrix)
-        complete = covariance.inverse_outer_product(curved, scores)
+        complete = covariance.inverse_outer_product(found, scores)
         shortfall = np.minimum.reduce([complete, observed, robust]) / opg
         short = (shortfall > _MATTERS**2) & (wrong.any() or (shortfall > _SHORTFALL**2).any())
         if wrong.any():
@@ -99,7 +105,12 @@ def _named(names: list[str], ratios: Floats, chosen: Bools, instead: str) -> Und
 
 
 def _exceeds_observed(
-    found: Maximum, parameters: Sequence[Parameter], axes: Floats, squares: Floats, observed: Floats
+    found: Maximum,
+    curvature: Curvature,
+    parameters: Sequence[Parameter],
+    axes: Floats,
+    squares: Floats,
+    observed: Floats,
 ) -> Bools:
     """Where the sums of the subjects' squared influences (P, n) exceed `observed` beyond chance."""
     from scipy.special import ndtri
@@ -120,15 +131,19 @@ def _exceeds_observed(
     # costs a pass, so it is found only for the suspects.
     base = found.likelihood.evaluate(found.state.point, found.state, adapt=False, detail=True)
     for j in np.flatnonzero((z > named) & ~plain):
-        shares = _curvature_shares(found, base, axes[j], observed[j])
+        shares = _curvature_shares(found, base, axes[j], axes[j] @ curvature.response, observed[j])
         z[j] = np.minimum(z[j], excess[j] / np.linalg.norm(squares[j] / robust[j] - shares))
     return np.asarray(plain | (z > named) & (plain | (z > needed)).any())
 
 
-def _curvature_shares(found: Maximum, base: Pass, axis: Floats, curvature: float) -> Floats:
-    """Each subject's share (n,) of the profile likelihood's `curvature` along `axis` (P,)."""
-    assert found.curvature is not None
-    likelihood, response = found.likelihood, axis @ found.curvature.response
+def _curvature_shares(
+    found: Maximum, base: Pass, axis: Floats, response: Floats, curvature: float
+) -> Floats:
+    """Each subject's share (n,) of the profile likelihood's `curvature` along `axis` (P,).
+
+    `response` (all event times,) is how the log jumps follow.
+    """
+    likelihood = found.likelihood
 
     def slopes(state: Pass) -> Floats:
         along = axis @ detail_of(state).scores

@@ -80,6 +80,21 @@ def test_the_error_of_six_fixed_nodes_stays_out_of_the_curvature(pbc, kind):
     assert_allclose(fixed.bse, model.fit(cov_type=kind).bse, rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::jmstats.ConvergenceWarning")
+def test_errors_that_are_lost_short_of_the_maximum_say_so(pbc):
+    formulas = "logbili ~ year", "Surv(years, status) ~ age", "~ year | id"
+    model = jm.JointModel.from_formula(*formulas, *pbc)
+    with pytest.warns(jm.JointModelWarning, match='no standard error.*short of a maximum.*"opg"'):
+        res = model.fit(maxiter=1)
+    assert res.bse.isna().any() and res.with_cov("opg").bse.notna().all()
+
+
+def test_the_seeds_of_the_bootstrap_are_those_of_the_first_release(pbc):
+    formulas = "logbili ~ year", "Surv(years, death) ~ age", "~ 1 | id"
+    res = jm.JointModel.from_formula(*formulas, *pbc).fit(cov_type="bootstrap", cov_kwds=FEW)
+    assert_allclose(res.bse, [0.08736, 0.008566, 0.011289, 0.08760, 0.019084, 0.07075], rtol=0.01)
+
+
 def test_only_the_sandwich_sees_heavy_tails():
     res = fit_simulated(5000, "shared", error_df=6)
     ratio = res.with_cov("robust").bse / res.with_cov("observed").bse
