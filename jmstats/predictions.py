@@ -7,16 +7,18 @@ from typing import Any
 
 import pandas as pd
 
-from jmstats.data.new_data import read_new_study
 from jmstats.errors import JointModelError
 from jmstats.estimates import Estimates
 from jmstats.options import one_of, random_generator
+from jmstats.prediction.doubts import name_extremes
 from jmstats.prediction.effects import Known, effects_frame
 from jmstats.prediction.inputs import normal_quantile, read_asked_times
-from jmstats.prediction.marker_rows import read_targets
+from jmstats.prediction.limits import check_rows
+from jmstats.prediction.marker_rows import numbers_per_row, read_targets
 from jmstats.prediction.markers import marker_frame
 from jmstats.prediction.predictor import Predictor
-from jmstats.prediction.risk import risk_frame
+from jmstats.prediction.risk import read_subjects, risk_frame
+from jmstats.prediction.roster import Roster
 from jmstats.running import count_workers, threads
 
 
@@ -36,8 +38,9 @@ class Predictions(Estimates):
     ) -> pd.DataFrame:
         """Survival and each cause's cumulative incidence, for subjects event-free at a landmark.
 
-        Nothing after the landmark is used: no visit, no outcome, and no start-stop row that begins
-        later. The covariates keep the values that they have at the landmark.
+        Nothing after the landmark is used: no visit and no outcome. The exception is start-stop
+        rows that begin later, which are followed as a schedule of the covariates. Leave them out
+        to hold the covariates at their values at the landmark.
 
         Parameters
         ----------
@@ -61,10 +64,14 @@ class Predictions(Estimates):
         A row for each subject and time, with the id, `landmark`, `time`, `survival` and `cif1` to
         `cifK`; with `alpha` also `survival_lower`, `survival_upper`, `cif1_lower` and so on.
         """
-        rng = random_generator(seed)
-        study = read_new_study(self._spec, data, surv_data, outcomes=False, time=time)
+        rng, asked = random_generator(seed), read_asked_times(times, self._spec)
+        quantile = None if alpha is None else normal_quantile(alpha)
+        roster = Roster.read(self._spec, data, surv_data, time)
+        numbers = (1 + len(self._spec.causes)) * (4 if alpha is None else 12) + 4
+        check_rows(len(roster.ids), len(asked), numbers)
+        study, landmarks = read_subjects(self._predictor, roster, landmark, asked)
         with threads(count_workers(None)) as mapper:
-            return risk_frame(self._predictor, study, landmark, times, alpha, rng, mapper)
+            return risk_frame(self._predictor, study, landmarks, asked, quantile, rng, mapper)
 
     def predict_marker(
         self,
@@ -107,9 +114,16 @@ class Predictions(Estimates):
                 "The population's trajectory uses nobody's visits, so it has no landmark. Leave "
                 'landmark out, or use level="subject".'
             )
-        known = Known.read(spec, data, surv_data, landmark, time) if level == "subject" else None
-        ids = None if known is None else known.study.ids
+        known = ids = None
+        if level == "subject":
+            roster = self._roster(data, surv_data, time)
+            if asked is not None:
+                check_rows(len(roster.ids), len(asked), numbers_per_row(spec))
+            known = Known.read(self._predictor, roster, landmark)
+            data, ids = data if asked is None else known.visits, known.study.ids
         targets = read_targets(spec, data, surv_data, asked, time or spec.time_name, ids)
+        if known is not None:
+            name_extremes(self._predictor, known.study, hazards=bool(spec.structure.links))
         return marker_frame(self._predictor, targets, known, quantile)
 
     def predict_random_effects(
@@ -122,8 +136,14 @@ class Predictions(Estimates):
         columns of `Surv()` are there, or else survival to the last visit. So the fitted data give
         `random_effects`. The arguments are those of `predict_risk`.
         """
-        known = Known.read(self._spec, data, surv_data, landmark, time)
+        known = Known.read(self._predictor, self._roster(data, surv_data, time), landmark)
+        name_extremes(self._predictor, known.study, hazards=bool(self._spec.structure.links))
         return effects_frame(self._predictor, known)
+
+    def _roster(self, data: Any, surv_data: Any, time: str | None) -> Roster:
+        """Without an association, the markers do not depend on the survival table's columns."""
+        linked = bool(self._spec.structure.links)
+        return Roster.read(self._spec, data, surv_data, time, hazards=linked)
 
     @cached_property
     def _predictor(self) -> Predictor:

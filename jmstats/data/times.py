@@ -1,11 +1,13 @@
-"""Make times that differ only by rounding error exactly equal."""
+"""Treat times that differ only by rounding error as equal."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from jmstats import pooling
-from jmstats.arrays import Floats
+from jmstats.arrays import Bools, Floats
 
 LOOSEST = 1.5e-8  # the square root of double precision, as in R's survival package
 TIGHTEST = 1e-12
@@ -69,3 +71,35 @@ def merge_close(times: Floats, floor: float = TIGHTEST) -> Floats:
     old, new = ordered[close + 1], ordered[smallest]
     place = np.minimum(np.searchsorted(old, times), len(old) - 1)
     return np.where(old[place] == times, new[place], times)
+
+
+def inclusive(times: Any, rounding: float = 0.0) -> Floats:
+    """Raise times just enough to include those that equal them as the user stored them."""
+    return _moved(times, rounding, 1.0)
+
+
+def lowered(times: Any, rounding: float = 0.0) -> Floats:
+    """Likewise lower them."""
+    return _moved(times, rounding, -1.0)
+
+
+def is_after(times: Any, limits: Any, rounding: float = 0.0) -> Bools:
+    """Mark the `times` that exceed their `limits` by more than the rounding error of either.
+
+    `rounding` is the relative error that the times are known to carry.
+    """
+    return np.asarray(lowered(times, rounding) > inclusive(limits))
+
+
+def _moved(times: Any, rounding: float, side: float) -> Floats:
+    """Each value shows its own precision, so columns, fits and arguments may all differ in it.
+
+    A fraction whose last bits are 0 was once a float32, or is the sum of two.
+    """
+    times = np.asarray(times, np.float64)
+    with np.errstate(over="ignore"):
+        single = (times.view(np.uint64) & np.uint64(0xFFFF) == 0) & (
+            np.rint(16 * times) != 16 * times
+        )
+        error = np.where(single, SINGLE, max(rounding, 10 * TIGHTEST))
+        return np.asarray(times * (1 + side * np.copysign(error, times)) + side * TIGHTEST)

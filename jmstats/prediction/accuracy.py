@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jmstats.arrays import Floats, Ints
+from jmstats.data.times import inclusive, is_after
 from jmstats.errors import warn
 from jmstats.prediction import measures
 from jmstats.prediction.censoring import weigh_outcomes
-from jmstats.prediction.inputs import inclusive
 
 _COLUMNS = ["cause", "time", "measure", "group", "n", "estimate", "se"]
 _MOST_GROUPS, _LEAST_IN_GROUP = 10, 40
@@ -20,20 +20,25 @@ _BEYOND = "the follow-up of the fit (or of one of its strata or folds) ends befo
 
 
 def accuracy_table(
-    exit: Floats, causes: Ints, risks: Floats, landmark: float, times: Floats, n_groups: int | None
+    exits: Floats,
+    causes: Ints,
+    risks: Floats,
+    landmark: float,
+    times: Floats,
+    n_groups: int | None,
+    rounding: float = 0.0,
 ) -> pd.DataFrame:
     """Measure the incidences `risks` (K, T, n) predicted for n subjects at risk at the landmark.
 
     One warning explains every NaN among the estimates.
     """
-    n = len(exit)
+    n = len(exits)
     if n_groups is None:
         n_groups = int(np.clip(n // _LEAST_IN_GROUP, 2, _MOST_GROUPS))
     rows: list[tuple[Any, ...]] = []
     gaps: dict[tuple[str, int], dict[float, dict[str, None]]] = {}
     for j, time in enumerate(times):
-        # An exit that equals the time but for rounding counts, as it does in the predictions.
-        horizon = exit[exit <= inclusive(time)].max(initial=time)
+        exit, horizon = _around(exits, causes, time, rounding), time
         outcomes = weigh_outcomes(exit, causes, horizon)
         for k, risk in enumerate(risks[:, j], 1):
             scores = {
@@ -62,6 +67,20 @@ def accuracy_table(
     table = pd.DataFrame(rows, columns=_COLUMNS)
     table.insert(0, "landmark", landmark)
     return table.sort_values("cause", kind="stable", ignore_index=True)
+
+
+def _around(exit: Floats, causes: Ints, time: float, rounding: float) -> Floats:
+    """Make the exits (n,) that equal `time` but for rounding exactly equal, as predictions do.
+
+    If follow-up mostly ends there, as at day 28 of a trial, those censored then are known to have
+    been event-free through it. They are moved past it, to be the controls.
+    """
+    later = is_after(exit, time, rounding)
+    equal = ~later & ~is_after(time, inclusive(exit, rounding))
+    exit = np.where(equal, time, exit)
+    if np.count_nonzero(ended := equal & (causes == 0)) > np.count_nonzero(later):
+        exit[ended] = np.nextafter(time, np.inf)
+    return exit
 
 
 def _explain(gaps: dict[tuple[str, int], dict[float, dict[str, None]]]) -> str:

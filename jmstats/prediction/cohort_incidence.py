@@ -9,10 +9,12 @@ import numpy as np
 from jmstats.arrays import Bools, Floats
 from jmstats.data.fingerprint import last_exit
 from jmstats.data.study import Study
+from jmstats.data.times import inclusive
 from jmstats.prediction.censoring import Incidence, aalen_johansen
-from jmstats.prediction.inputs import first_entry, inclusive
-from jmstats.prediction.landmarks import at_risk, incidences, known_at, last_predictable
+from jmstats.prediction.inputs import first_entry
+from jmstats.prediction.landmarks import at_risk, incidences, known_at
 from jmstats.prediction.predictor import Predictor
+from jmstats.prediction.risk import last_predictable
 
 _STEPS = 24
 # Under delayed entry, chance events among the first few entrants would shift the whole curve.
@@ -54,7 +56,9 @@ def cohort_incidence(study: Study, predictor: Predictor) -> CohortIncidence:
             at_risk(follow_up, time[j]), exit, _MOST_SUBJECTS // (4 if chained else 1)
         )
         known = known_at(study, chosen, time[j], visits=False)
-        followed = last_predictable(predictor.record, known) >= time[j + stride]
+        followed = (
+            last_predictable(predictor, known, np.full(len(known.ids), time[j])) >= time[j + stride]
+        )
         if followed.any():
             risks = incidences(predictor, known_at(known, followed, time[j]), time[j], time[ahead])
             fitted[:, ahead] += (1 - fitted[:, j].sum()) * risks.mean(axis=2)

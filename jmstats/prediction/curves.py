@@ -8,7 +8,7 @@ import numpy as np
 
 from jmstats.arrays import Floats, Ints
 from jmstats.prediction.baselines import Jumps
-from jmstats.prediction.histories import LARGEST_LOG_RATE, Histories, Posterior
+from jmstats.prediction.histories import LARGEST_LOG_RATE, Histories, Period
 from jmstats.prediction.nodes import Nodes, place_nodes
 from jmstats.prediction.panels import Panels, Sums, incidence
 from jmstats.prediction.values import Blocks, Values
@@ -26,13 +26,42 @@ def average_curves(
     `asked` (T,) are ascending places among the event times, none before a history's end.
     `error` is allowed to the nodes along each axis, and again to the panels.
     """
-    posterior = histories.posterior(blocks, values, jumps)
+    posterior, timeline = histories.posterior(blocks, values, jumps), histories.timeline
     n = len(histories.subjects)
     curves, total = np.zeros((1 + len(histories.strata), len(asked), n)), np.zeros(n)
+    periods = [p for p in histories.periods if p.is_first or p.start.min() < asked[-1]]
     for nodes in place_nodes(posterior.integrand, error / 2):
         total += np.bincount(nodes.owner, nodes.weight, n)
-        _add_curves(curves, histories, posterior, jumps, nodes, asked, error)
-    curves /= total
+        alive = np.ones(len(nodes.owner))
+        for period in periods:
+            member = np.full(n, -1)
+            member[period.members] = np.arange(len(period.members))
+            own = np.flatnonzero(member[nodes.owner] >= 0)
+            if not len(own):
+                continue
+            effects = nodes.effects.take(own, axis=1)
+            part = Nodes(member[nodes.owner[own]], nodes.weight[own], nodes.relative[own], effects)
+            log_rate = period.log_rate(values, jumps, posterior.path)
+            found, alive[own] = _period_curves(
+                period, log_rate, posterior.loadings, jumps, part, alive[own], asked, error
+            )
+            found[0] *= (period.is_first | (asked[:, None] > period.start)) & (
+                asked[:, None] <= period.stop
+            )
+            curves[:, :, slice(None) if len(period.members) == n else period.members] += found
+    curves /= np.where(total > 0, total, np.nan)
+
+    # Within a panel a cause gets a trace of risk even before its first event, which survival takes.
+    possible = np.zeros(curves[1:].shape, bool)
+    for period in periods:
+        for k, stratum in enumerate(period.strata):
+            at, start, stop = (
+                timeline.rows(k, stratum, p) for p in (asked, period.start, period.stop)
+            )
+            possible[k][:, period.members] |= np.minimum(at[:, None], stop) > start
+    if not possible.all():
+        curves[0] += (curves[1:] * ~possible).sum(axis=0)
+        curves[1:] *= possible
     curves[0, ~curves[1:].any(axis=0)] = 1.0
     # Rounding error alone could make a curve turn back, or leave [0, 1].
     np.minimum.accumulate(curves[0], axis=0, out=curves[0])
@@ -40,35 +69,42 @@ def average_curves(
     return np.asarray(np.clip(curves, 0.0, 1.0, out=curves))
 
 
-def _add_curves(
-    curves: Floats,
-    histories: Histories,
-    posterior: Posterior,
+def _period_curves(
+    period: Period,
+    log_rate: Floats,
+    loadings: Floats,
     jumps: Jumps,
     nodes: Nodes,
+    alive: Floats,
     asked: Ints,
     error: float,
-) -> None:
-    """Add the nodes' weighted curves to their owners', one segment after another."""
-    timeline, strata, n = histories.timeline, histories.strata, curves.shape[2]
+) -> tuple[Floats, Floats]:
+    """Sum the nodes' weighted curves by owner (1 + K, T, m), one segment after another.
+
+    The curves stand still outside the period. `alive` (N,) is survival to its start; that to its
+    stop, or to the last asked time, is returned too.
+    """
+    timeline, strata, n = jumps.timeline, period.strata, len(period.members)
     segments, owner = timeline.segments, nodes.owner
-    common = histories.place.min() == histories.place.max()
-    alive = np.ones(len(owner))
+    curves = np.zeros((1 + len(strata), len(asked), n))
+    first, last = period.start.min(), period.stop.max()
     done = 0  # how many of the asked times lie in earlier segments
     for segment in range(len(segments)):
         places = timeline.stretch(strata, segment).places
-        if not len(places) or places[-1] < histories.place.min():
+        if not len(places) or places[-1] < first:
             continue
-        if done == len(asked):
-            return
+        if done == len(asked) or places[0] >= last:
+            break
         inside = int(np.searchsorted(asked, places[-1] + 1, "right"))
         # The segment's end stands for every later time.
-        stops = np.searchsorted(places, asked[done : inside + 1])
-        start = np.searchsorted(places, histories.place[:1] if common else histories.place)
-        start = start if common else start[owner]
+        stops = np.searchsorted(places, np.minimum(asked[done : inside + 1], last))
+        start = np.searchsorted(places, period.start)
+        start = start[:1] if first == period.start.max() else start[owner]
+        ends = np.searchsorted(places, period.stop)
+        end = ends[owner] if ends.min() < stops[-1] else None
 
-        log_rates = posterior.log_rate[:, segment].take(owner, axis=2)
-        log_rates += posterior.loadings[:, segment] @ nodes.effects
+        log_rates = log_rate[:, segment].take(owner, axis=2)
+        log_rates += loadings[:, segment] @ nodes.effects
         rates = segments.coefficients(segment, np.exp(np.minimum(log_rates, LARGEST_LOG_RATE)))
         sums = jumps.sums(strata, segment)
         panels = timeline.fitted.panels(strata, segment) if len(strata) > 1 else None
@@ -76,9 +112,8 @@ def _add_curves(
         # Half the error is shared equally among the nodes, and half by weight.
         allowed = error * (1 + 1 / (nodes.relative * alive + 1e-12)) / 2
         owners, totals = [], []
-        for part, own in _walks(sums, panels, rates, start, stops, allowed):
-            if inside < len(asked):
-                alive[part] *= own[0, -1]
+        for part, own in _walks(sums, panels, rates, start, stops, end, allowed):
+            alive[part] *= own[0, -1]
             own *= weight[part]
             whose = owner[part]
             runs = np.flatnonzero(np.append(True, whose[1:] != whose[:-1]))
@@ -91,12 +126,22 @@ def _add_curves(
         curves[1:, inside:] += found[1:, -1:]
         done = inside
     curves[0, done:] += np.bincount(owner, nodes.weight * alive, n)
+    return curves, alive
 
 
 def _walks(
-    sums: Sums, panels: Panels | None, rates: Floats, start: Ints, stops: Ints, allowed: Floats
+    sums: Sums,
+    panels: Panels | None,
+    rates: Floats,
+    start: Ints,
+    stops: Ints,
+    end: Ints | None,
+    allowed: Floats,
 ) -> Iterator[tuple[Ints, Floats]]:
-    """Yield some of the nodes with `rates` (K, J, N), and their own curves (1 + K, T, nodes)."""
+    """Yield some of the nodes with `rates` (K, J, N), and their own curves (1 + K, T, nodes).
+
+    A node's curves stand still from its `end` (N,), if there is one.
+    """
     n_causes, _, n = rates.shape
     groups = [np.arange(n)]
     if panels is not None:
@@ -111,7 +156,8 @@ def _walks(
         for begin in range(0, len(group), width):
             part = group[begin : begin + width]
             own, since = rates.take(part, axis=1), start if len(start) == 1 else start[part]
-            hazard = sums.between(since[None], np.maximum(stops[:, None], since), own)
+            until = stops[:, None] if end is None else np.minimum(stops[:, None], end[part])
+            hazard = sums.between(since[None], np.maximum(until, since), own)
             found = np.empty((1 + n_causes, *hazard.shape))
             np.exp(-hazard, out=found[0])
             if panels is None:
@@ -119,5 +165,7 @@ def _walks(
             else:
                 level = levels[part]
                 level = level[:1] if level.min() == level.max() else level
-                found[1:] = incidence(sums, panels, level, own, since, stops)
+                found[1:] = incidence(
+                    sums, panels, level, own, since, stops if end is None else until
+                )
             yield part, found

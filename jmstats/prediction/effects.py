@@ -13,18 +13,25 @@ from jmstats.arrays import Floats
 from jmstats.core.algebra import congruence
 from jmstats.core.dispersion import ScaleIntegrand, integrate_with_scale
 from jmstats.core.names import random_effect_labels
-from jmstats.core.posterior import Integrand, Moments, integrate
+from jmstats.core.posterior import Integrand, Moments, Placement, integrate
 from jmstats.core.quadrature import Accuracy
 from jmstats.data.fingerprint import last_exit
-from jmstats.data.new_data import read_new_study
-from jmstats.data.specification import Specification
 from jmstats.data.study import Study
-from jmstats.data.tables import as_pandas
 from jmstats.inference.draws import SamplingLaw
 from jmstats.prediction.baselines import Jumps
+from jmstats.prediction.doubts import check_units, name_lost
 from jmstats.prediction.histories import Histories
-from jmstats.prediction.inputs import last_visits, read_landmarks, visit_times, with_entry
+from jmstats.prediction.inputs import (
+    check_landmarks,
+    last_visits,
+    read_landmarks,
+    visit_times,
+    with_entry,
+)
+from jmstats.prediction.nodes import distant_start
 from jmstats.prediction.predictor import Predictor
+from jmstats.prediction.roster import Roster
+from jmstats.prediction.schedule import with_periods
 
 _ACCURACY, _ROUGH = Accuracy(1e-9), Accuracy(1e-3)
 _STEP = 1e-3  # in standard errors, for the derivatives by the parameters
@@ -38,23 +45,29 @@ class Known:
     until: Floats  # (n,) free of events before this
     all_visits: bool
     outcomes: bool
+    visits: Any  # the rows of data that a trajectory may take its covariates from
 
     @classmethod
-    def read(
-        cls, spec: Specification, data: Any, surv_data: Any, landmark: Any, time: str | None
-    ) -> Known:
+    def read(cls, predictor: Predictor, roster: Roster, landmark: Any) -> Known:
         """Stop at the landmark. Without one use the outcomes if given, or else the last visit."""
-        linked = bool(spec.structure.links)
-        outcomes = landmark is None and linked and _has_outcomes(spec, data, surv_data)
-        study = read_new_study(spec, data, surv_data, outcomes=outcomes, time=time)
-        if landmark is not None:
-            until = read_landmarks(study, landmark)
+        linked, visits = bool(roster.spec.structure.links), roster.data
+        outcomes = landmark is None and linked and _has_outcomes(roster)
+        until = None if landmark is None else read_landmarks(roster, landmark)
+        latest = 0.0 if until is None else np.nan_to_num(until).max()
+        check_units(predictor, roster, latest, visits=True, scored=outcomes)
+        study, origin = roster.study(until, hazards=linked, outcomes=outcomes)
+        if until is not None:
+            visits, until = roster.visits_by(until), check_landmarks(study, until[origin])
             visit_times(study, "telling the visits before the landmark from those after it")
         elif outcomes:
             until = last_exit(study.follow_up)
         else:
             until = np.maximum(last_visits(study), -1.0) if linked else np.zeros(len(study.ids))
-        return cls(with_entry(study, until), until, landmark is None, outcomes)
+        if linked and not outcomes:
+            study = with_entry(study, until)
+            if study.spec.extent.periods:
+                study = with_periods(study, until, roster.exit[origin])
+        return cls(study, until, landmark is None, outcomes, visits)
 
     def histories(self, predictor: Predictor) -> Iterator[Histories]:
         return predictor.histories(
@@ -62,11 +75,9 @@ class Known:
         )
 
 
-def _has_outcomes(spec: Specification, data: Any, surv_data: Any) -> bool:
-    if data is None and surv_data is None:
-        return False
-    table = as_pandas(data, "data") if surv_data is None else as_pandas(surv_data, "surv_data")
-    parts = spec.outcome.exit, spec.outcome.status
+def _has_outcomes(roster: Roster) -> bool:
+    table = roster.data if roster.surv_data is None else roster.surv_data
+    parts = roster.spec.outcome.exit, roster.spec.outcome.status
     names = [name for part in parts for name in (*part.variables, *part.memory.vectors)]
     return all(name in table.columns and table[name].notna().to_numpy().any() for name in names)
 
@@ -82,10 +93,16 @@ class Effects:
 
 def posterior_effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) -> Effects:
     """Integrate a block's posteriors; with a `law`, also at parameters a little way off."""
+    with block.quietly():
+        return _effects(predictor, block, law)
+
+
+def _effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) -> Effects:
     blocks, values = predictor.blocks, predictor.values
     integrand = block.posterior(blocks, values, block.timeline.fitted).integrand
     # A rough pass finds where the nodes belong, and is fine enough for the derivatives.
-    _, rough = _integrate(integrand, None, _ROUGH)
+    start = distant_start(integrand) if isinstance(integrand, Integrand) else None
+    _, rough = _integrate(integrand, None if start is None else Placement(start, ()), _ROUGH)
     moments, _ = _integrate(integrand, rough, _ACCURACY)
     mean = values.factor @ moments.mean
     covariance = congruence(values.factor, moments.second - moments.mean[:, None] * moments.mean)
@@ -117,4 +134,7 @@ def effects_frame(predictor: Predictor, known: Known) -> pd.DataFrame:
     means = np.empty((len(known.until), len(labels)))
     for block in known.histories(predictor):
         means[block.subjects] = posterior_effects(predictor, block, None).mean.T
+    lost = ~np.isfinite(means.sum(axis=1))
+    name_lost(known.study.ids, lost, "their random effects are NaN")
+    means[lost] = np.nan
     return pd.DataFrame(means, index=known.study.ids.copy(), columns=labels)

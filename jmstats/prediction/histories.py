@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +42,27 @@ class Exposure:
 
 
 @dataclass(frozen=True)
+class Period:
+    """A stretch after the history, over which m subjects keep their covariates and `strata`."""
+
+    members: Ints  # (m,) in the block
+    is_first: bool
+    strata: tuple[int, ...]  # by cause
+    start: Ints  # (m,) places among the event times
+    stop: Ints  # (m,)
+    covariates: tuple[Floats, ...]  # by cause, (r, m)
+    offsets: tuple[Floats | float, ...]  # by cause, (m,)
+
+    def log_rate(self, values: Values, jumps: Jumps, path: Floats) -> Floats:
+        """Add the covariates' part to the block's `path`: (K, S, J, m), as `Jumps` scales it."""
+        log_rate = path.take(self.members, axis=3)
+        for k, stratum in enumerate(self.strata):
+            level = values.hazard[k] @ self.covariates[k] + self.offsets[k]
+            log_rate[k] += level + jumps.log_unit[k][stratum][:, None, None]
+        return log_rate
+
+
+@dataclass(frozen=True)
 class Link:
     """One association of a hazard with a marker's trajectory, x(t)'β + z(t)'b."""
 
@@ -51,13 +74,13 @@ class Link:
 
 @dataclass(frozen=True)
 class Posterior:
-    """A block's posteriors, and its log hazards from the end of the history on.
+    """A block's posteriors, and what the markers add to its log hazards.
 
-    At node j of segment s, cause k has log_rate[k, s, j] + loadings[k, s, j] @ u.
+    At node j of segment s, that is path[k, s, j] + loadings[k, s, j] @ u for cause k.
     """
 
     integrand: Integrand | ScaleIntegrand
-    log_rate: Floats  # (K, S, J, n), for the jumps as `Jumps` scales them
+    path: Floats  # (K, S, J, n)
     loadings: Floats  # (K, S, J, q)
 
 
@@ -68,26 +91,29 @@ class Histories:
     subjects: Ints  # (n,) their numbers in the study
     timeline: Timeline
     strata: tuple[int, ...]  # by cause
-    place: Ints  # (n,) how many of the timeline's event times have passed
+    periods: tuple[Period, ...]  # each subject's are in order of time
     measurements: tuple[Measurements, ...]
     first_row: Ints | None  # (n,) of the exposures; None when each subject has one
-    last_row: Ints | slice
     exposures: tuple[Exposure, ...]
     links: tuple[Link, ...]
     events: Bools | None  # (K, n), if outcomes are known
+    is_extreme: bool
+
+    def quietly(self) -> AbstractContextManager[Any]:
+        """Let extreme subjects overflow. They get NaN, and are named."""
+        return np.errstate(all="ignore") if self.is_extreme else nullcontext()
 
     def posterior(self, blocks: Blocks, values: Values, jumps: Jumps) -> Posterior:
         n, q, segments = len(self.subjects), blocks.n_effects, self.timeline.segments
         shape = len(self.exposures), len(segments), segments.order
         path, loadings, event_loadings = self._associations(blocks, values, shape)
-        log_rate, weights = np.empty((*shape, n)), np.empty((*shape, n))
+        weights = np.empty((*shape, n))
         for k, rows in enumerate(self.exposures):
             level = values.hazard[k] @ rows.covariates + rows.offset
             level = level + jumps.log_unit[k].T.take(rows.stratum, axis=1)
-            log_rate[k] = level[:, None, self.last_row] + path[k]
             survived = jumps.running[k].take(rows.stop, 1) - jumps.running[k].take(rows.start, 1)
             if self.first_row is None:
-                level = log_rate[k]
+                level = level[:, None] + path[k]
             else:
                 owner = np.repeat(np.arange(n), np.diff(self.first_row, append=level.shape[1]))
                 level = level[:, None] + path[k].take(owner, axis=2)
@@ -106,7 +132,7 @@ class Histories:
             precision = markers.precision + np.eye(q)[:, :, None]
             linear = markers.linear + event_loadings
             integrand = Integrand(precision, linear, terms, Loadings.of(flat))
-        return Posterior(integrand, log_rate, loadings)
+        return Posterior(integrand, path, loadings)
 
     def _associations(
         self, blocks: Blocks, values: Values, shape: tuple[int, int, int]

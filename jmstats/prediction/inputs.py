@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,22 +15,29 @@ from jmstats.data.intervals import comparable, sort_rows
 from jmstats.data.rows import FollowUp
 from jmstats.data.specification import Specification
 from jmstats.data.study import Study
+from jmstats.data.times import is_after
 from jmstats.data.wording import counted, examples
 from jmstats.errors import JointModelError, warn
 from jmstats.formula import suggest
+from jmstats.formula.limits import Limit
+from jmstats.prediction.limits import TIMES
 
-_ROUNDING = 1e-12  # relative: 0.1 * 3 is not later than 0.3
+if TYPE_CHECKING:
+    from jmstats.prediction.roster import Roster
 
 
-def inclusive(times: Floats) -> Floats:
-    """Raise times just enough to include those that equal them but for rounding."""
-    return times + _ROUNDING * np.abs(times)
+def _length(values: Any) -> int:
+    """Count without making an array, which a range does not have yet."""
+    if isinstance(values, range):
+        return max((values.stop - values.start) // values.step, 0)
+    return len(values) if isinstance(values, Sized) and getattr(values, "shape", None) != () else 1
 
 
 def read_times(values: Any, name: str, spec: Specification) -> Floats:
     """Turn a number or a flat sequence into floats, and durations into days."""
     try:
-        flat = np.ndim(values) <= 1
+        nested = isinstance(values, list | tuple) and any(_length(v) > 1 for v in values[:1])
+        flat = not nested and np.ndim(values) <= 1
     except ValueError:
         flat = False
     if flat:
@@ -51,8 +59,9 @@ def read_times(values: Any, name: str, spec: Specification) -> Floats:
     )
 
 
-def read_asked_times(times: Any, spec: Specification) -> Floats:
-    """Check `times=`: at least one, and all finite."""
+def read_asked_times(times: Any, spec: Specification, limit: Limit = TIMES) -> Floats:
+    """Check `times=`: at least one, not too many, and all finite."""
+    limit.check(_length(times), "times has", "Ask for fewer, or make several calls.")
     asked = read_times(times, "times", spec)
     if not len(asked) or not np.isfinite(asked).all():
         raise JointModelError("times must hold at least one number, and no NaN or infinity.")
@@ -75,9 +84,14 @@ def supplying_rows(column: pd.Series, subject: Ints, ids: pd.Index, problem: str
     return rows
 
 
-def read_landmarks(study: Study, landmark: Any) -> Floats:
-    """Give each subject's landmark (n,) from a number, a column's name, a Series or an array."""
+def read_landmarks(study: Study | Roster, landmark: Any) -> Floats:
+    """Give each subject's landmark (n,) from a number, a column's name, a Series or an array.
+
+    `check_landmarks` judges them, once it is known which subjects stay.
+    """
     n, spec = len(study.ids), study.spec
+    if isinstance(landmark, range):
+        _owners(study, landmark)
     if isinstance(landmark, dict):
         landmark = pd.Series(landmark).rename_axis(spec.id_name)
     if isinstance(landmark, str):
@@ -92,17 +106,22 @@ def read_landmarks(study: Study, landmark: Any) -> Floats:
         problem = "The landmark changes within a subject ({ids}). Give each subject one landmark."
         rows = supplying_rows(pd.Series(values), subject, study.ids, problem)
         found = np.append(values, np.nan)[rows]
-    wrong = ~(np.isfinite(found) & (found >= 0))
+    return found
+
+
+def check_landmarks(study: Study | Roster, found: Floats) -> Floats:
+    """Refuse landmarks (n,) that are no times."""
+    wrong = ~(np.isfinite(found) & ~is_after(0.0, found))
     if wrong.any():
         raise JointModelError(
             f"The landmark is missing, infinite or negative for "
             f"{counted(int(wrong.sum()), 'subject')} ({examples('id', study.ids[wrong])}). "
             "Give every subject a time from 0 on the scale of Surv()."
         )
-    return found
+    return np.maximum(found, 0.0)
 
 
-def _named(study: Study, name: str) -> tuple[pd.Series, Ints]:
+def _named(study: Study | Roster, name: str) -> tuple[pd.Series, Ints]:
     sources = study._survival, study._visits
     for table, subject in sources:
         if name in table.frame.columns:
@@ -113,7 +132,7 @@ def _named(study: Study, name: str) -> tuple[pd.Series, Ints]:
     )
 
 
-def _owners(study: Study, values: Any) -> Ints:
+def _owners(study: Study | Roster, values: Any) -> Ints:
     """Whose each of some values is."""
     (surv, surv_subject), ids = study._survival, study.ids
     if isinstance(values, pd.Series):
@@ -122,12 +141,12 @@ def _owners(study: Study, values: Any) -> Ints:
         for table, subject in (study._survival, study._visits):
             if values.index.equals(table.index):
                 return subject
-    elif len(values) == len(surv):
+    elif _length(values) == len(surv):
         return surv_subject
-    elif len(values) == len(ids):
+    elif _length(values) == len(ids):
         return np.arange(len(ids))
     raise JointModelError(
-        f"The {counted(len(values), 'landmark')} cannot be matched to the "
+        f"The {counted(_length(values), 'landmark')} cannot be matched to the "
         f"{counted(len(ids), 'subject')}. Give one number, a column's name, a value for each row "
         f"of {surv.name}, or a Series whose index is named {ids.name!r}."
     )

@@ -14,12 +14,12 @@ from jmstats.data.rows import FollowUp, HazardRows, MarkerRows
 from jmstats.data.specification import Specification
 from jmstats.data.study import Study
 from jmstats.data.tables import read_table
+from jmstats.data.times import is_after
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
-from jmstats.inference.record import FitRecord
-from jmstats.prediction.inputs import first_entry, inclusive, read_times
+from jmstats.prediction.inputs import first_entry, read_times
 from jmstats.prediction.predictor import Predictor
-from jmstats.prediction.risk import risk_frame
+from jmstats.prediction.risk import last_predictable, risk_curves
 from jmstats.running import count_workers, threads
 
 
@@ -69,8 +69,9 @@ def with_visit_times(study: Study, name: str | None) -> Study:
 
 def at_risk(follow_up: FollowUp, landmark: float) -> Bools:
     """Mark the subjects (n,) who have entered by the landmark and are followed beyond it."""
-    now = inclusive(np.array(landmark))
-    return np.asarray((first_entry(follow_up) <= now) & (last_exit(follow_up) > now))
+    times = first_entry(follow_up), last_exit(follow_up)
+    late, stays = (is_after(each, landmark, follow_up.rounding) for each in times)
+    return ~late & stays
 
 
 def known_at(study: Study, chosen: Bools, landmark: float, *, visits: bool = True) -> Study:
@@ -78,12 +79,13 @@ def known_at(study: Study, chosen: Bools, landmark: float, *, visits: bool = Tru
 
     A subject's first interval always stays. Without `visits`, no measurement does.
     """
-    follow_up, now = study.follow_up, inclusive(np.array(landmark))
+    follow_up = study.follow_up
     renumber = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)
     rows, owner, n = np.flatnonzero(chosen), None, int(chosen.sum())
     exit = np.full(n, np.inf)
     if follow_up.subject is not None and follow_up.entry is not None:
-        begun = (follow_up.entry <= now) | (np.diff(follow_up.subject, prepend=-1) > 0)
+        begun = ~is_after(follow_up.entry, landmark, follow_up.rounding)
+        begun |= np.diff(follow_up.subject, prepend=-1) > 0
         rows = np.flatnonzero(chosen[follow_up.subject] & begun)
         owner = renumber[follow_up.subject[rows]]
         exit = np.where(np.diff(owner, append=n) > 0, np.inf, follow_up.exit[rows])
@@ -94,7 +96,9 @@ def known_at(study: Study, chosen: Bools, landmark: float, *, visits: bool = Tru
     entry, position = _take(follow_up.entry, rows), follow_up.position[rows]
     markers = []
     for marker in study.markers:
-        known = chosen[marker.subject] & visits & (marker.time is None or marker.time <= now)
+        known = chosen[marker.subject] & visits
+        if marker.time is not None:
+            known &= ~is_after(marker.time, landmark)
         kept = np.flatnonzero(known)
         taken = MarkerRows(**{name: _take(values, kept) for name, values in vars(marker).items()})
         markers.append(replace(taken, subject=renumber[taken.subject]))
@@ -102,7 +106,9 @@ def known_at(study: Study, chosen: Bools, landmark: float, *, visits: bool = Tru
     return replace(
         study,
         markers=tuple(markers),
-        follow_up=FollowUp(owner, entry, exit, np.zeros(n, int), hazards, position),
+        follow_up=FollowUp(
+            owner, entry, exit, np.zeros(n, int), hazards, position, follow_up.rounding
+        ),
         ids=study.ids[chosen],
         subject_table=None if table is None else table[chosen].reset_index(drop=True),
         _visits=(study._visits[0], renumber[study._visits[1]]),
@@ -114,27 +120,16 @@ def _take(values: Any, rows: Ints) -> Any:
     return None if values is None else values.take(rows, axis=-1)
 
 
-def last_predictable(record: FitRecord, known: Study) -> Floats:
-    """The end (n,) of the fit's follow-up in the strata of each subject's last interval."""
-    follow_up, n = known.follow_up, len(known.ids)
-    last = np.arange(n)
-    if follow_up.subject is not None:
-        last = np.flatnonzero(np.diff(follow_up.subject, append=n))
-    ends = [
-        baseline.last_time[np.zeros(n, int) if hazard.stratum is None else hazard.stratum[last]]
-        for baseline, hazard in zip(record.baselines, follow_up.hazards, strict=True)
-    ]
-    return np.asarray(np.min(ends, axis=0))
-
-
 def incidences(predictor: Predictor, known: Study, landmark: float, times: Floats) -> Floats:
     """Predict (K, T, n); NaN at a time that is beyond the fit's follow-up for any subject."""
-    names, n = [f"cif{k}" for k in known.spec.causes], len(known.ids)
-    risks = np.full((len(names), len(times), n), np.nan)
-    within = times <= inclusive(last_predictable(predictor.record, known)).min()
+    n = len(known.ids)
+    risks, landmarks = (
+        np.full((len(known.spec.causes), len(times), n), np.nan),
+        np.full(n, landmark),
+    )
+    within = ~is_after(times, last_predictable(predictor, known, landmarks).min())
     if within.any():
-        unused = np.random.default_rng(0)  # only intervals are drawn
         with threads(count_workers(None)) as mapper:
-            frame = risk_frame(predictor, known, landmark, times[within], None, unused, mapper)
-        risks[:, within] = frame[names].to_numpy().reshape(n, -1, len(names)).T
+            curves = risk_curves(predictor, known, landmarks, times[within], None, 0, mapper)
+        risks[:, within] = curves[0, 1:].swapaxes(1, 2)
     return risks

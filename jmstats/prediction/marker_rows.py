@@ -12,12 +12,14 @@ from jmstats.arrays import Floats, Ints
 from jmstats.data.columns import as_numbers
 from jmstats.data.evaluation import Evaluator
 from jmstats.data.missing import any_missing
+from jmstats.data.new_data import check_durations
 from jmstats.data.specification import Specification, missing_time
 from jmstats.data.subjects import match_subjects, number_subjects
 from jmstats.data.tables import Table, as_pandas, read_table
-from jmstats.errors import JointModelError
+from jmstats.errors import JointModelError, warn
 from jmstats.formula import Design
 from jmstats.prediction.inputs import supplying_rows
+from jmstats.prediction.limits import check_rows
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,7 @@ def read_targets(
 
     `ids` are the subjects, if they have been read. In a table without ids each row is one.
     """
-    designs = [
-        d for marker in spec.markers for d in (marker.fixed, marker.random, marker.scale) if d
-    ]
-    names = [name for design in designs for name in (*design.variables, *design.memory.vectors)]
-    names = list(dict.fromkeys(names + ([time_name] if time_name else [])))
+    names = list(dict.fromkeys(spec.marker_variables + ([time_name] if time_name else [])))
     tables = [
         read_table(as_pandas(source, name), name, names, spec.id_name)
         for source, name in ((data, "data"), (surv_data, "surv_data"))
@@ -64,12 +62,7 @@ def read_targets(
     tables = [table for table in tables if len(table)]
     if not tables or (times is None and tables[0].name != "data"):
         raise JointModelError("data has no rows to predict at. Give some, or surv_data and times=.")
-    for table in tables:
-        if unknown := [name for name in table.durations if name not in spec.durations]:
-            raise JointModelError(
-                f"Column {unknown[0]!r} of {table.name} holds durations, but the model was fitted "
-                "to plain numbers, whose unit it cannot know. Convert it to that unit."
-            )
+    check_durations(spec, *tables)
     if times is None or spec.id_name not in tables[0].frame.columns:
         tables = tables[:1]
     if spec.id_name in tables[0].frame.columns:
@@ -91,13 +84,33 @@ def read_targets(
         return Targets(table, ids, owners[0], labels, own)
     if time_name is None:
         raise missing_time("predicting a marker at new times")
+    check_rows(len(ids), len(times), numbers_per_row(spec))
     subject = np.repeat(np.arange(len(ids)), len(times))
     frame = pd.DataFrame({time_name: np.tile(times, len(ids))})
     for name in names:
         if name != time_name and any(name in table.frame.columns for table in tables):
             frame[name] = _by_subject(name, time_name, tables, owners, ids).array.take(subject)
+    for name in spec.extent.varying:
+        if name != time_name and name in frame.columns:
+            warn(
+                f"{name!r} changes within subjects in the fitted data, but is held at each "
+                f"subject's one value at all of times. {_changing(time_name)}"
+            )
     table = Table(tables[0].name, frame, ids.take(subject), ())
     return Targets(table, ids, subject, table.index.array, frame[time_name].to_numpy())
+
+
+def numbers_per_row(spec: Specification) -> int:
+    """About how many numbers a row of the prediction holds, while it is made."""
+    designs = (d for m in spec.markers for d in (m.fixed, m.random, m.scale) if d)
+    return 20 * len(spec.markers) + 2 * sum(len(design.labels) for design in designs)
+
+
+def _changing(time_name: str) -> str:
+    return (
+        f"If it is a function of time, write that in the formula, as in I({time_name}^2). Or add "
+        "rows with its values and a missing marker to data, and leave times= out."
+    )
 
 
 def _by_subject(
@@ -105,9 +118,8 @@ def _by_subject(
 ) -> pd.Series:
     """Each subject's one value of a column, from the first table that has it."""
     problem = (
-        f"{name!r} changes within a subject ({{ids}}), so its value at new times is unknown. If it "
-        f"is a function of time, write that in the formula, as in I({time_name}^2). Or add rows "
-        "with its values and a missing marker to data, and leave times= out."
+        f"{name!r} changes within a subject ({{ids}}), so its value at new times is unknown. "
+        + _changing(time_name)
     )
     pieces, lacking = [], np.ones(len(ids), bool)
     for table, subject in zip(tables, owners, strict=True):

@@ -12,6 +12,7 @@ from jmstats.data.ragged import Ragged
 from jmstats.data.wording import counted
 from jmstats.errors import warn
 from jmstats.inference.draws import SamplingLaw, covariance_root
+from jmstats.prediction.doubts import name_lost
 from jmstats.prediction.effects import Known, posterior_effects
 from jmstats.prediction.marker_rows import Targets
 from jmstats.prediction.predictor import Predictor
@@ -43,7 +44,7 @@ def marker_frame(
         )
         for marker, scale in zip(spec.markers, predictor.values.log_variance, strict=True)
     ]
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         if known is None:
             found = _population(predictor, designs, quantile is not None)
         else:
@@ -98,8 +99,10 @@ def _subjects(
     found = np.full((len(designs), 3, len(targets.subject)), np.nan)
     order = np.argsort(targets.subject, kind="stable")[np.count_nonzero(targets.subject < 0) :]
     runs = Ragged.from_counts(np.bincount(targets.subject[order], minlength=len(known.until)))
+    lost = np.zeros(len(known.until), bool)
     for block in known.histories(predictor):
         effects = posterior_effects(predictor, block, law)
+        lost[block.subjects] = ~np.isfinite(effects.mean).all(axis=0)
         own, positions = runs.take(block.subjects)
         owners: Ints = np.repeat(np.arange(len(block.subjects)), np.diff(own.bounds))
         own_variance = (effects.mean[-1] + effects.covariance[-1, -1] / 2) * blocks.has_scale
@@ -116,4 +119,5 @@ def _subjects(
                     spread = np.einsum("an,abn,bn->n", z, effects.covariance[b, b, owner], z)
                     found[m, 1, rows] = np.maximum(spread, 0.0) + np.sum(slopes**2, axis=0)
                     found[m, 2, rows] = np.exp(design.log_variance[rows] + own_variance[owner])
+    name_lost(known.study.ids, lost, "their trajectories are NaN")
     return found

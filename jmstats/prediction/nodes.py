@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -20,11 +20,13 @@ from jmstats.core.dispersion import ScaleIntegrand
 from jmstats.core.markers import Quadratic
 from jmstats.core.posterior import Frame, Integrand, frame_at_mode
 from jmstats.core.quadrature import product_grid
+from jmstats.prediction.histories import LARGEST_LOG_RATE
 
 _HERMITE = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19)
 _EVEN = (31, 41, 55, 75, 101, 141, 201, 281, 401)  # even spacing follows a steep fall better
 _LADDER = np.array(_HERMITE + _EVEN)
 _REACH = 7.5
+_STEP = 4.0  # in the log hazard
 _SPREADS = 2.0 ** np.arange(-10, 4.6, 0.25)
 _MOST_NODES = 50_000  # for one subject
 _NODES_AT_ONCE = 100_000
@@ -54,6 +56,28 @@ def place_nodes(integrand: Integrand | ScaleIntegrand, error: float) -> Iterator
         yield _joined(waiting)
 
 
+def distant_start(integrand: Integrand) -> Floats | None:
+    """Where (q, n) to seek the modes from, if some subject has survived an enormous hazard.
+
+    Newton's method would lose the prior's curvature in rounding, so the hazard is raised by steps.
+    """
+    size = np.log(np.abs(integrand.weights).max(axis=0) + 1e-300)
+    if not (size > 2 * _STEP).any():
+        return None
+    start = np.zeros(integrand.linear.shape)
+    for level in np.arange(_STEP, 2 * LARGEST_LOG_RATE, _STEP):
+        own = np.flatnonzero(size > max(level, 2 * _STEP))
+        if len(own):
+            milder = replace(
+                integrand,
+                precision=integrand.precision[:, :, own],
+                linear=integrand.linear[:, own],
+                weights=integrand.weights[:, own] * np.exp(level - size[own]),
+            )
+            start[:, own] = frame_at_mode(milder, start[:, own]).centre
+    return start
+
+
 def _joined(parts: list[Nodes]) -> Nodes:
     fields = zip(*(vars(part).values() for part in parts), strict=True)
     owner, weight, relative, effects = (np.concatenate(field, axis=-1) for field in fields)
@@ -63,7 +87,9 @@ def _joined(parts: list[Nodes]) -> Nodes:
 def _parts(integrand: Integrand | ScaleIntegrand, error: float) -> Iterator[Nodes]:
     if isinstance(integrand, Integrand):
         n = integrand.linear.shape[1]
-        yield from _around(frame_at_mode(integrand), np.zeros(n), np.ones(n), error)
+        yield from _around(
+            frame_at_mode(integrand, distant_start(integrand)), np.zeros(n), np.ones(n), error
+        )
         return
     centre, width, log_peak, spread = _scale_mode(integrand)
     rungs = np.maximum(_rungs(spread, error), _LEAST_SCALE_RUNG)
@@ -115,7 +141,7 @@ def _around(frame: Frame, log_share: Floats, copies: Floats, error: float) -> It
             effects = mix(x, frame.factor[:, :rank].take(own, axis=2).swapaxes(0, 1))
             effects += frame.centre.take(own, axis=1)
             effects = effects.transpose(1, 2, 0).reshape(len(frame.centre), -1)
-            kept = np.flatnonzero(relative > error / 10)
+            kept = np.flatnonzero((relative > error / 10) & (relative < np.inf))
             yield Nodes(
                 own[kept // len(x)], weight.ravel()[kept], relative[kept], effects.take(kept, 1)
             )
@@ -136,7 +162,7 @@ def _subjects(integrand: ScaleIntegrand, own: Ints) -> ScaleIntegrand:
 def _given(integrand: ScaleIntegrand, first: Floats) -> tuple[Frame, Floats]:
     """The frames at values (M, n) of u[0], and Laplace's approximation to its log density."""
     given, log_factor = integrand.given(first)
-    frame = frame_at_mode(given)
+    frame = frame_at_mode(given, distant_start(given))
     return frame, log_factor + (frame.log_scale - frame.hazards.sum(axis=0)).reshape(first.shape)
 
 

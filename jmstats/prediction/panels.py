@@ -128,8 +128,11 @@ def incidence(
 ) -> Floats:
     """Each cause's incidence (K, T, N) from `start` (N or 1) to the ascending places `asked` (T,).
 
-    `levels` is (N or 1). Where it is (1,), the sums are looked up once for all the nodes.
+    `levels` is (N or 1). Where it is (1,), the sums are looked up once for all the nodes, unless
+    each has its own places (T, N).
     """
+    if asked.ndim == 2:
+        start = np.broadcast_to(start, asked.shape[1])
     distinct, which = np.unique(levels, return_inverse=True)
     edges = [panels.edges(level) for level in distinct.tolist()]
     # The levels' edges are laid end to end, so that one search serves them all.
@@ -137,8 +140,8 @@ def incidence(
     keys = np.concatenate([part + number * stride for number, part in enumerate(edges)])
     origin, last = which * stride, np.cumsum([len(part) for part in edges])[which] - 1
     walk = _Walk(sums, keys, origin, last, start)
-    if len(levels) > 1 or len(start) == 1:
-        return walk.to(rates, asked[:, None])
+    if len(levels) > 1 or len(start) == 1 or asked.ndim == 2:
+        return walk.to(rates, asked.reshape(len(asked), -1))
 
     # Each node finishes its first panel alone, and then joins the others.
     joins = walk.edge(np.ones((1, 1), np.intp))

@@ -12,18 +12,22 @@ from jmstats.data.ragged import Ragged
 from jmstats.data.rows import MarkerRows
 from jmstats.data.specification import Specification
 from jmstats.data.study import Study
+from jmstats.data.times import inclusive, is_after, lowered
 from jmstats.data.trajectory import Trajectories
 from jmstats.inference.draws import SamplingLaw
 from jmstats.inference.record import FitRecord
 from jmstats.prediction.baselines import Timeline
 from jmstats.prediction.histories import Exposure, Histories, Link, Measurements
-from jmstats.prediction.inputs import inclusive
+from jmstats.prediction.periods import Ahead
 from jmstats.prediction.segments import Segments
 from jmstats.prediction.values import Blocks
 
 _BLOCK = 8192  # subjects
 _BLOCK_NUMBERS = 400_000  # subjects times the nodes in time, or times the pairs of effects
 _TAIL = 2.5  # standard deviations of the random effects out to which segments are tested
+_SEGMENTS_IF_FAR = 32
+_FAR_LOG_HAZARD = 12.0  # from that of the mean covariates
+_FAR_RESIDUAL = 15.0  # standard deviations of a new subject's measurement
 
 
 class Predictor:
@@ -34,6 +38,9 @@ class Predictor:
         self.blocks = Blocks(spec.structure, record)
         self.values = self.blocks.values()
         self.event_times = np.unique(np.concatenate([b.time for b in record.baselines]))
+        self.last_time = float(max(b.last_time.max() for b in record.baselines))
+        earliest = lowered(self.event_times, spec.extent.rounding)
+        self._earliest = np.minimum.accumulate(earliest[::-1])[::-1].copy()
         self._timelines: dict[int, Timeline] = {}
 
     def sampling_law(self) -> SamplingLaw:
@@ -44,7 +51,29 @@ class Predictor:
         """How many event times have passed by each of `times`."""
         if len(times) > 1 and times.min() == times.max():
             return np.repeat(self.place(times[:1]), len(times))
-        return np.searchsorted(self.event_times, inclusive(times), "right")
+        return np.searchsorted(self._earliest, inclusive(times), "right")
+
+    def extreme(self, study: Study) -> Bools:
+        """Mark the subjects (n,) whose hazard or measurements the model finds absurd."""
+        follow_up, values, far = study.follow_up, self.values, np.zeros(len(study.ids), bool)
+        owner = np.arange(len(far)) if follow_up.subject is None else follow_up.subject
+        with np.errstate(all="ignore"):
+            for k, (rows, baseline) in enumerate(
+                zip(follow_up.hazards, self.record.baselines, strict=True)
+            ):
+                usual = (values.hazard[k] @ baseline.centre)[
+                    0 if rows.stratum is None else rows.stratum
+                ]
+                excess = values.hazard[k] @ rows.covariates - usual
+                far[owner[~(np.abs(excess) < _FAR_LOG_HAZARD)]] = True
+            for m, marker in enumerate(study.markers):
+                own = values.factor[self.blocks.effects[m]].T @ marker.random
+                scale = values.log_variance[m]
+                variance = np.exp(scale if marker.scale is None else scale @ marker.scale)
+                residual = marker.response - values.fixed[m] @ marker.fixed
+                near = residual**2 < _FAR_RESIDUAL**2 * (variance + (own**2).sum(axis=0))
+                far[marker.subject[~near]] = True
+        return far
 
     def histories(
         self, study: Study, until: Floats, *, all_visits: bool = False, outcomes: bool = False
@@ -59,11 +88,14 @@ class Predictor:
             _known_visits(m, None if all_visits else until, len(until)) for m in study.markers
         ]
         strata = np.array([stratum[rows.last] for stratum in rows.strata])
+        ahead = Ahead.of(follow_up, rows.rows[rows.last], rows.stop[rows.last], self.place)
         trajectories = None
         if study.subject_table is not None:
             ends = self.event_times[[0, -1]]
             trajectories = Trajectories(self.spec, study.subject_table, ends[0], ends[1])
-        for timeline, members in self._by_timeline(trajectories, len(until)):
+        # Extreme subjects get blocks of their own, so that no other subject's nodes depend on them.
+        far = self.extreme(study)
+        for timeline, members in self._by_timeline(trajectories, far):
             nodes = timeline.segments.nodes.ravel()
             width = min(
                 _BLOCK, max(_BLOCK_NUMBERS // max(len(nodes), self.blocks.n_effects**2), 16)
@@ -88,27 +120,28 @@ class Predictor:
                     subjects=subjects,
                     timeline=timeline,
                     strata=tuple(strata[:, subjects[0]].tolist()),
-                    place=rows.stop[rows.last[subjects]],
+                    periods=ahead.periods(subjects),
                     measurements=tuple(
                         _measurements(marker, *known, subjects)
                         for marker, known in zip(study.markers, visits, strict=True)
                     ),
                     first_row=None if single else runs.bounds[:-1],
-                    last_row=slice(None) if single else runs.bounds[1:] - 1,
                     exposures=tuple(
                         rows.exposure(study, timeline, k, own) for k in causes[:, 0] - 1
                     ),
                     links=tuple(links),
                     events=follow_up.cause[subjects] == causes if outcomes else None,
+                    is_extreme=bool(far[subjects[0]]),
                 )
 
     def _by_timeline(
-        self, trajectories: Trajectories | None, n: int
+        self, trajectories: Trajectories | None, far: Bools
     ) -> Iterator[tuple[Timeline, Ints]]:
         """Give each subject the coarsest segments that can follow their trajectory."""
-        pending = np.arange(n)
+        pending = np.arange(len(far))
         if trajectories is None:
-            yield self._timeline(0, Segments.steady(self.event_times)), pending
+            timeline = self._timeline(0, Segments.steady(self.event_times))
+            yield from ((timeline, pending[kind]) for kind in (~far, far) if kind.any())
             return
         coarsest = Segments.between(self.event_times, trajectories.knots)
         for number, (segments, finest) in enumerate(coarsest.refinements()):
@@ -117,8 +150,11 @@ class Predictor:
             for begin in range(0, 0 if finest else len(pending), width):
                 part = slice(begin, begin + width)
                 fine[part] = self._followed(segments, trajectories, pending[part])
-            if fine.any():
-                yield self._timeline(number, segments), pending[fine]
+            if len(segments) < _SEGMENTS_IF_FAR and not finest:  # such a trajectory is steep
+                fine &= ~far[pending]
+            for kind in (fine & ~far[pending], fine & far[pending]):
+                if kind.any():
+                    yield self._timeline(number, segments), pending[kind]
             pending = pending[~fine]
             if not len(pending):
                 return
@@ -164,7 +200,7 @@ class _KnownRows:
         rows: Ints = np.arange(n)
         subject = rows
         if follow_up.subject is not None and follow_up.entry is not None:
-            begun = follow_up.entry <= inclusive(until)[follow_up.subject]
+            begun = ~is_after(follow_up.entry, until[follow_up.subject], follow_up.rounding)
             rows = np.flatnonzero(begun | (np.diff(follow_up.subject, prepend=-1) > 0))
             subject = follow_up.subject[rows]
         runs = Ragged.from_counts(np.bincount(subject, minlength=n))
@@ -195,7 +231,7 @@ def _known_visits(marker: MarkerRows, until: Floats | None, n: int) -> tuple[Rag
     """Sort by subject the rows up to and including `until` (n,), or all."""
     rows = np.arange(len(marker.subject))
     if until is not None and marker.time is not None:
-        rows = np.flatnonzero(marker.time <= inclusive(until)[marker.subject])
+        rows = np.flatnonzero(~is_after(marker.time, until[marker.subject]))
     subject = marker.subject[rows]
     return Ragged.from_counts(np.bincount(subject, minlength=n)), rows[
         np.argsort(subject, kind="stable")

@@ -11,22 +11,24 @@ import pandas as pd
 from jmstats.arrays import Floats, Ints
 from jmstats.core.estep import Mapper
 from jmstats.data.study import Study
+from jmstats.data.times import TIGHTEST, inclusive, is_after, lowered
 from jmstats.data.wording import counted, examples, listed
 from jmstats.errors import JointModelError, warn
 from jmstats.inference.draws import Draw, SamplingLaw
 from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.curves import average_curves
+from jmstats.prediction.doubts import check_units, name_extremes, name_lost
 from jmstats.prediction.histories import Histories
 from jmstats.prediction.inputs import (
+    check_landmarks,
     first_entry,
-    inclusive,
-    normal_quantile,
-    read_asked_times,
     read_landmarks,
     visit_times,
     with_entry,
 )
 from jmstats.prediction.predictor import Predictor
+from jmstats.prediction.roster import Roster
+from jmstats.prediction.schedule import with_periods
 
 _ERROR = 1e-4
 _NEARLY_CERTAIN = 1e-8
@@ -34,47 +36,46 @@ _BATCH_NUMBERS = 120_000  # subjects times segments, held at once
 _FEW_SUBJECTS = 2000  # for whom threads cost more than they save
 
 
+def read_subjects(
+    predictor: Predictor, roster: Roster, landmark: Any, asked: Floats, *, marker: bool = False
+) -> tuple[Study, Floats]:
+    """Read what risks up to the `asked` times depend on, and give each subject's landmark.
+
+    Without an association that is no visit, unless the `marker` is wanted too.
+    """
+    linked, landmarks = (
+        marker or bool(roster.spec.structure.links),
+        read_landmarks(roster, landmark),
+    )
+    check_units(predictor, roster, np.nan_to_num(landmarks).max(), visits=linked)
+    study, origin = roster.study(landmarks, horizon=asked.max(), visits=linked)
+    landmarks = check_landmarks(study, landmarks[origin])
+    check_order(study, landmarks, asked)
+    visit_times(study, "telling the visits before the landmark from those after it")
+    name_extremes(predictor, study)
+    study = with_entry(study, landmarks)
+    if study.spec.extent.periods:
+        study = with_periods(study, asked.max(), roster.exit[origin])
+    return study, landmarks
+
+
 def risk_frame(
     predictor: Predictor,
     study: Study,
-    landmark: Any,
-    times: Any,
-    alpha: float | None,
+    landmarks: Floats,
+    asked: Floats,
+    quantile: float | None,
     rng: np.random.Generator,
     mapper: Mapper,
 ) -> pd.DataFrame:
     """Tabulate the risks, with a row for each subject and time, in the order given."""
-    quantile = None if alpha is None else normal_quantile(alpha)
-    landmarks, asked = read_landmarks(study, landmark), read_asked_times(times, study.spec)
-    _check_order(study, landmarks, asked)
-    if study.spec.structure.links:
-        visit_times(study, "telling the visits before the landmark from those after it")
-    _check_entry(study, landmarks)
-    study = with_entry(study, landmarks)
-    places, order = np.unique(
-        predictor.place(np.maximum(asked, landmarks.max())), return_inverse=True
-    )
-
     n, baselines = len(landmarks), predictor.record.baselines
     names = ["survival", *(f"cif{k}" for k in range(1, len(baselines) + 1))]
-    found = np.empty((1 if quantile is None else 3, len(names), n, len(asked)))
-    first_time, last_time = np.empty((2, n))
-    law = None if quantile is None else predictor.sampling_law()
-    seed = 0 if law is None else int(rng.integers(2**63))
-    for batch in _batches(predictor.histories(study, landmarks)):
-        curves = _curves(predictor, None, batch, places, _ERROR, mapper)
-        spreads = [] if law is None else _spreads(predictor, law, seed, batch, places, mapper)
-        for number, block in enumerate(batch):
-            layers = curves[number][None]
-            if quantile is not None:
-                layers = _with_limits(curves[number], quantile * spreads[number])
-            found[:, :, block.subjects] = layers[:, :, order].swapaxes(2, 3)
-            ends = list(zip(baselines, block.strata, strict=True))
-            first_time[block.subjects] = max(b.first_time[stratum] for b, stratum in ends)
-            last_time[block.subjects] = min(b.last_time[stratum] for b, stratum in ends)
-
-    _check_start(study, landmarks, first_time)
-    beyond = asked > inclusive(last_time)[:, None]
+    seed = 0 if quantile is None else int(rng.integers(2**63))
+    found = risk_curves(predictor, study, landmarks, asked, quantile, seed, mapper)
+    name_lost(study.ids, np.isnan(found[0]).any(axis=(0, 2)), "their risks are NaN")
+    last_time = last_predictable(predictor, study, landmarks)
+    beyond = is_after(asked, last_time[:, None])
     if beyond.any():
         found[:, :, beyond] = np.nan
         warn(
@@ -93,8 +94,59 @@ def risk_frame(
     return frame
 
 
-def _check_order(study: Study, landmarks: Floats, asked: Floats) -> None:
-    late = landmarks > inclusive(asked).min()
+def risk_curves(
+    predictor: Predictor,
+    study: Study,
+    landmarks: Floats,
+    asked: Floats,
+    quantile: float | None,
+    seed: int,
+    mapper: Mapper,
+) -> Floats:
+    """Give survival and the incidences (1, 1 + K, n, T); with a `quantile`, also both limits."""
+    _check_entry(study, landmarks)
+    places = np.maximum(predictor.place(asked), predictor.place(landmarks).max())
+    places, order = np.unique(places, return_inverse=True)
+    n, baselines = len(landmarks), predictor.record.baselines
+    found = np.empty((1 if quantile is None else 3, 1 + len(baselines), n, len(asked)))
+    first_time = np.empty(n)
+    law = None if quantile is None else predictor.sampling_law()
+    for batch in _batches(predictor.histories(study, landmarks)):
+        curves = _curves(predictor, None, batch, places, _ERROR, mapper)
+        spreads = [] if law is None else _spreads(predictor, law, seed, batch, places, mapper)
+        for number, block in enumerate(batch):
+            layers = curves[number][None]
+            if quantile is not None:
+                layers = _with_limits(curves[number], quantile * spreads[number])
+            found[:, :, block.subjects] = layers[:, :, order].swapaxes(2, 3)
+            ends = zip(baselines, block.strata, strict=True)
+            first_time[block.subjects] = max(b.first_time[stratum] for b, stratum in ends)
+    _check_start(study, landmarks, lowered(first_time, predictor.spec.extent.rounding))
+    return found
+
+
+def last_predictable(predictor: Predictor, study: Study, landmarks: Floats) -> Floats:
+    """The time (n,) until which the fit has followed the strata that each subject is in."""
+    follow_up, rounding = study.follow_up, predictor.spec.extent.rounding
+    ends = np.min(
+        [
+            b.last_time[np.zeros(len(follow_up.exit), int) if h.stratum is None else h.stratum]
+            for b, h in zip(predictor.record.baselines, follow_up.hazards, strict=True)
+        ],
+        axis=0,
+    )
+    if follow_up.subject is not None and follow_up.entry is not None:
+        opens = np.diff(follow_up.subject, prepend=-1) > 0
+        stop = np.where(np.roll(opens, -1), np.inf, np.roll(follow_up.entry, -1))
+        outlasts = is_after(stop, np.maximum(ends, landmarks[follow_up.subject]), rounding)
+        ends = np.where(outlasts, np.where(opens, ends, np.maximum(ends, follow_up.entry)), np.inf)
+        ends = np.minimum.reduceat(ends, np.flatnonzero(opens))
+    return inclusive(ends, rounding) if rounding > TIGHTEST else np.asarray(ends)
+
+
+def check_order(study: Study, landmarks: Floats, asked: Floats) -> None:
+    """Refuse a time before a landmark."""
+    late = is_after(landmarks, asked.min())
     if late.any():
         whose = f" of {counted(int(late.sum()), 'subject')} ({examples('id', study.ids[late])})"
         raise JointModelError(
@@ -106,7 +158,7 @@ def _check_order(study: Study, landmarks: Floats, asked: Floats) -> None:
 
 def _check_entry(study: Study, landmarks: Floats) -> None:
     """With age as the time scale, "5 years in" is easily given as a landmark of 5."""
-    early = first_entry(study.follow_up) > inclusive(landmarks)
+    early = is_after(first_entry(study.follow_up), landmarks, study.follow_up.rounding)
     if early.any():
         warn(
             f"The landmark is before the entry of {counted(int(early.sum()), 'subject')} "
@@ -157,7 +209,9 @@ def _curves(
     }
 
     def of(block: Histories) -> Floats:
-        return average_curves(block, predictor.blocks, values, jumps[block.timeline], places, error)
+        with block.quietly():
+            own = jumps[block.timeline]
+            return average_curves(block, predictor.blocks, values, own, places, error)
 
     few = sum(len(block.subjects) for block in batch) < _FEW_SUBJECTS * len(batch)
     return [of(block) for block in batch] if few else list(mapper(of, batch))

@@ -74,13 +74,9 @@ class Subject:
         self.markers = ["y"] if "y" in visits else ["y1", "y2"]
         table = res.baseline_hazard
         self.times = np.unique(table.time)
-        # The row in force at each event time; after the landmark, the one in force then.
+        # The row in force at each event time.
         entries = rows.entry.to_numpy() if "entry" in rows else np.array([-1.0])
-        row = np.where(
-            self.times <= landmark,
-            np.searchsorted(entries, self.times, "left"),
-            np.searchsorted(entries, landmark, "right"),
-        )
+        row = np.searchsorted(entries, self.times, "left")
         self.now = rows.iloc[np.maximum(row - 1, 0)]
         self.past = (self.times > entries[0]) & (self.times <= landmark)
         self.jumps = np.zeros((len(res.causes), len(self.times)))

@@ -115,8 +115,9 @@ def test_incidences_never_fall_from_one_call_to_the_next(name):
 
 def test_nothing_after_the_landmark_matters():
     res, long, surv = fitted("rows and strata")
+    surv = surv[surv.entry <= 2]
     expected = res.predict_risk(long, surv, landmark=2, times=TIMES)
-    known = surv[surv.entry <= 2].drop(columns=["time", "status"])
+    known = surv.drop(columns=["time", "status"])
     assert_frame_equal(
         res.predict_risk(long[long.t <= 2], known, landmark=2, times=TIMES), expected
     )
@@ -222,7 +223,8 @@ def test_absurd_subjects_get_probabilities(name):
     long, surv = only([1, 2, 3, 4], long, surv)
     long = long.assign(y=long.y + np.select([long.id == 3, long.id == 4], [300, -300]))
     surv = surv.assign(x1=[900, -900, 2, 2])
-    found = risks(res.predict_risk(long, surv, landmark=0, times=[0, 1, 4]))
+    with pytest.warns(jm.JointModelWarning, match=r"y = .*\(ids 3, 4\); x1 = 900, -900 \(ids 1, 2"):
+        found = risks(res.predict_risk(long, surv, landmark=0, times=[0, 1, 4]))
     assert found.min() >= 0
     assert_allclose(found.sum(axis=1), 1, atol=1e-9)
     assert_allclose(found[[2, 5], 0], [0, 1], atol=1e-9)

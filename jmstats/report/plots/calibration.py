@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 
 from jmstats.arrays import Floats
 from jmstats.data.specification import Specification
-from jmstats.prediction.inputs import normal_quantile
+from jmstats.prediction.inputs import normal_quantile, read_asked_times
+from jmstats.prediction.limits import CURVES
 from jmstats.report.plots import canvas
 
 if TYPE_CHECKING:
@@ -18,12 +19,13 @@ if TYPE_CHECKING:
 
 
 def plot_calibration(
-    spec: Specification, score: Callable[[], pd.DataFrame], alpha: float, ax: Any
+    spec: Specification, score: partial[pd.DataFrame], alpha: float, ax: Any
 ) -> Figure:
     """Draw the risk groups in the table of accuracy that `score` makes, a panel for each cause."""
     # Cross-validation may take long, so what can be refused is refused first.
     canvas.pyplot()
     level = normal_quantile(alpha)
+    read_asked_times(score.keywords["times"], spec, CURVES)
     table = score()
     groups = table[table["group"] > 0]
     clock, landmark = canvas.follow_up_label(spec), table["landmark"].iloc[0]

@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jmstats.arrays import Floats
+from jmstats.data.extent import Extent
 from jmstats.data.study import Study
+from jmstats.data.times import is_after
 from jmstats.data.wording import counted, examples
 from jmstats.errors import JointModelError
+from jmstats.prediction.effects import Known
 from jmstats.prediction.inputs import (
+    check_landmarks,
     first_entry,
-    inclusive,
+    normal_quantile,
     read_asked_times,
     read_landmarks,
     visit_times,
 )
-from jmstats.prediction.landmarks import known_at, last_predictable
+from jmstats.prediction.marker_rows import read_targets
+from jmstats.prediction.markers import marker_frame
 from jmstats.prediction.predictor import Predictor
-from jmstats.prediction.risk import risk_frame
+from jmstats.prediction.risk import check_order, last_predictable, read_subjects, risk_frame
+from jmstats.prediction.roster import Roster
 from jmstats.report.plots import canvas
 
 if TYPE_CHECKING:
@@ -35,56 +42,83 @@ _MOST_MARKED = 12  # times; more are a grid, not times of interest
 def plot_prediction(
     predictor: Predictor,
     study: Study,
-    predict_marker: Callable[..., pd.DataFrame],
+    predict_marker: Any,
     landmark: Any,
     times: Any,
     alpha: float | None,
     rng: np.random.Generator,
     ax: Any,
 ) -> Figure:
-    """`predict_marker` takes `landmark` and `times`, and knows the subject's tables."""
-    spec = study.spec
-    if len(study.ids) != 1:
+    """`predict_marker` is a partial call that holds the subject's tables."""
+    (data, surv_data), time = predict_marker.args, predict_marker.keywords["time"]
+    return plot_subject(predictor, data, surv_data, landmark, times, time, alpha, rng, ax)
+
+
+def plot_subject(
+    predictor: Predictor,
+    data: Any,
+    surv_data: Any,
+    landmark: Any,
+    times: Any,
+    time: str | None,
+    alpha: float | None,
+    rng: np.random.Generator,
+    ax: Any,
+) -> Figure:
+    """Do the work of `JointResults.plot_prediction`."""
+    roster = Roster.read(predictor.spec, data, surv_data, time)
+    spec, quantile = roster.spec, None if alpha is None else normal_quantile(alpha)
+    if len(roster.ids) != 1:
         raise JointModelError(
             f"plot_prediction draws one subject, but the tables hold "
-            f"{counted(len(study.ids), 'subject')} ({examples('id', study.ids)}). Select one "
+            f"{counted(len(roster.ids), 'subject')} ({examples('id', roster.ids)}). Select one "
             "subject's rows, in each table."
         )
-    spec.require_time("plot_prediction")
-    now = float(read_landmarks(study, landmark)[0])
-    known = known_at(study, np.ones(1, bool), now)
-    visits = [time for _, time in visit_times(known, "plot_prediction")]
-    end = float(last_predictable(predictor.record, known)[0])
+    time_name = spec.require_time("plot_prediction")
+    now = float(check_landmarks(roster, read_landmarks(roster, landmark))[0])
     asked = np.empty(0) if times is None else read_asked_times(times, spec)
-    last = min(end, asked.max() if len(asked) else end)
-    if last <= now:
+    horizon = asked.max() if len(asked) else predictor.last_time
+    study, landmarks = read_subjects(
+        predictor, roster, now, np.array([max(horizon, now)]), marker=True
+    )
+    end = float(last_predictable(predictor, study, landmarks)[0])
+    if not is_after(min(end, horizon), now):
         raise JointModelError(
             f"There is nothing to draw after the landmark {now:g}: "
             + (
-                f"the fitted data end at {end:g}. Choose an earlier landmark."
-                if end <= now
-                else "times are on the scale of Surv(), not counted from it. Give later ones."
+                "times are on the scale of Surv(), not counted from it. Give later ones."
+                if is_after(end, now)
+                else f"the fitted data end at {end:g}. Choose an earlier landmark."
             )
         )
-    grid = np.union1d(np.linspace(now, last, _POINTS), asked)
-    risks = risk_frame(predictor, known, now, grid, alpha, rng, map)
-    start = min([now, *(time.min() for time in visits)])
-    if known.follow_up.entry is not None or not spec.delayed_entry:
-        start = min(start, first_entry(known.follow_up)[0])
-    try:
-        paths = predict_marker(landmark=now, times=np.unique(np.linspace(start, now, _POINTS)))
-    except JointModelError:
-        # A covariate changes between visits, so the trajectory is known only at them.
-        paths = predict_marker(landmark=now, times=None)
-        paths = paths[paths["time"] <= inclusive(np.array(now))].sort_values("time")
+    check_order(study, landmarks, np.append(asked, now))
+    grid = np.union1d(np.linspace(now, min(end, horizon), _POINTS), asked)
+    risks = risk_frame(predictor, study, landmarks, grid, quantile, rng, map)
+    start = min([now, *(when.min() for _, when in visit_times(study, "plot_prediction"))])
+    if study.follow_up.entry is not None or not spec.delayed_entry:
+        start = min(start, first_entry(study.follow_up)[0])
+
+    rows, targets = roster.visits_by(landmarks), None
+    if not set(spec.extent.varying) - {time_name} or not len(rows):
+        with suppress(JointModelError):
+            when = np.unique(np.linspace(start, now, _POINTS))
+            at_once = replace(spec, extent=Extent())  # at a single time, nothing is held
+            own = spec if len(when) > 1 else at_once
+            targets = read_targets(own, rows, roster.surv_data, when, time_name, study.ids)
+    if (
+        targets is None
+    ):  # a covariate changes between visits, so the trajectory is known only at them
+        targets = read_targets(spec, rows, roster.surv_data, None, time_name, study.ids)
+    paths = marker_frame(predictor, targets, Known(study, landmarks, False, False, rows), quantile)
+    paths = paths[~is_after(paths["time"], now)].sort_values("time", kind="stable")
 
     n_markers = len(spec.markers)
     cells: list[canvas.Cell] = [*((m, 0) for m in range(n_markers)), (slice(None), 1)]
     axes = canvas.panels(ax, (n_markers, 2), (9.0, max(3.8, 1.0 + 1.7 * n_markers)), cells)
     for m, panel in enumerate(axes[:-1]):
-        name, rows = spec.structure.markers[m].response, known.markers[m]
+        name, seen = spec.structure.markers[m].response, study.markers[m]
         path = paths[paths["marker"] == name] if spec.structure.marker_list else paths
-        entries = _draw_marker(panel, rows.time, rows.response, path)
+        entries = _draw_marker(panel, seen.time, seen.response, path)
         margin = 0.04 * (now - start) or 1.0
         panel.set_xlim(start - margin, now + margin)
         if start == now:

@@ -1,0 +1,104 @@
+"""Warn of new data that are unlike the fitted data: in their unit of time, or in their values."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Bools, Floats, Ints
+from jmstats.data import time_units
+from jmstats.data.specification import Specification
+from jmstats.data.study import Study
+from jmstats.data.wording import counted, examples, listed
+from jmstats.errors import JointModelError, warn
+from jmstats.prediction.predictor import Predictor
+from jmstats.prediction.roster import Roster
+
+
+def check_units(
+    predictor: Predictor, roster: Roster, landmark: float, *, visits: bool, scored: bool = False
+) -> None:
+    """Check the times of the start-stop rows, of the `visits`, and of the exits if `scored`."""
+    spec, end = roster.spec, predictor.last_time
+    if visits and roster.time is not None:
+        is_new = scored or spec.extent.visits is None or spec.extent.visits.name != spec.time_name
+        exit = roster.exit if is_new else None
+        if check_visit_unit(spec, roster.measured, roster.time, exit, end, landmark):
+            return
+    columns = [(spec.outcome.entry, roster.entry)]
+    for expression, times in columns + ([(spec.outcome.exit, roster.exit)] if scored else []):
+        if expression is not None and times is not None:
+            later = times[np.isfinite(times) & (times > 0)]
+            if len(later) and np.median(later) > 3 * end:
+                warn(time_units.beyond_the_fit(expression.text, later, end))
+                return
+
+
+def check_visit_unit(
+    spec: Specification,
+    subject: Ints,
+    time: Floats,
+    exit: Floats | None,
+    end: float,
+    landmark: float,
+) -> bool:
+    """Warn if visits (N,) seem to have another unit than the fit, or than their subjects' exits."""
+    name, fitted = spec.require_time("comparing units"), spec.extent.visits
+    fitted = fitted if fitted is not None and fitted.name == name else None
+    message = time_units.unlike_the_fit(name, subject, time, fitted, end, landmark)
+    if message is None and exit is not None:
+        spacing = time_units.Spacing.of(subject, time)
+        if (ratio := time_units.unit_ratio(spacing.last, exit[spacing.subject])) is not None:
+            message = time_units.two_units(name, ratio)
+    if message is not None:
+        warn(message)
+    return message is not None
+
+
+def name_extremes(predictor: Predictor, study: Study, *, hazards: bool = True) -> None:
+    """Name the subjects with a value far outside the range of the fitted data."""
+    spec, bounds = study.spec, study.spec.extent.bounds
+    responses = [name for marker in spec.markers for name in marker.response.variables]
+    measured = np.zeros(len(study._visits[1]), bool)
+    for marker in study.markers:
+        measured[marker.position] = True
+    sources = [
+        (
+            study._visits[0].frame,
+            np.where(measured, study._visits[1], -1),
+            responses + spec.marker_variables,
+        ),
+        (study._survival[0].frame, study._survival[1], spec.hazard_variables if hazards else []),
+    ]
+    if study.subject_table is not None:
+        sources.append((study.subject_table, np.arange(len(study.ids)), spec.marker_variables))
+    clauses: dict[str, str] = {}
+    for frame, subject, names in sources:
+        for name in names:
+            if name in bounds and name in frame.columns and frame[name].dtype.kind in "fi":
+                values, (low, high) = frame[name].to_numpy(), bounds[name]
+                if (far := ((values < low) | (values > high)) & (subject >= 0)).any():
+                    ids = examples("id", study.ids[subject[far]])
+                    clauses.setdefault(name, f"{name} = {listed(values[far])} ({ids})")
+    # A fit saved by the first release has no bounds.
+    if not bounds and (far := predictor.extreme(study)).any():
+        clauses[""] = f"a measurement or covariate of {examples('id', study.ids[far])}"
+    if clauses:
+        warn(
+            f"Far outside the range of the fitted data: {'; '.join(clauses.values())}. Those "
+            "subjects' predictions are extreme extrapolations; no other subject's is affected. "
+            "Check for a code for missing values, a slip or another unit."
+        )
+
+
+def name_lost(ids: pd.Index, lost: Bools, consequence: str) -> None:
+    """Name the subjects (n,) whose posterior is beyond floating point, or refuse if all are."""
+    if lost.any():
+        problem = (
+            f"The values of {counted(int(lost.sum()), 'subject')} ({examples('id', ids[lost])}) "
+            "are too extreme to predict from"
+        )
+        remedy = "Check their measurements and covariates."
+        if lost.all():
+            raise JointModelError(f"{problem}. {remedy}")
+        warn(f"{problem}, so {consequence}. {remedy}")

@@ -1,0 +1,227 @@
+"""Choose the rows of new tables that a prediction uses, before anything else in them is read."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Bools, Floats, Ints
+from jmstats.data import new_data
+from jmstats.data.columns import as_numbers
+from jmstats.data.dropped import Log
+from jmstats.data.evaluation import Evaluator
+from jmstats.data.markers import no_measurements
+from jmstats.data.per_subject import Source
+from jmstats.data.request import names_in
+from jmstats.data.rows import FollowUp
+from jmstats.data.sources import load
+from jmstats.data.specification import Specification
+from jmstats.data.study import Study
+from jmstats.data.subjects import match_subjects, number_subjects
+from jmstats.data.survival import read_survival
+from jmstats.data.tables import Table, as_pandas, read_table
+from jmstats.data.times import is_after
+from jmstats.data.visits import Visits, check_visit_times
+from jmstats.errors import JointModelError
+
+
+@dataclass(frozen=True)
+class Roster:
+    """n subjects, with the times of their N visits and the starts of their R survival rows."""
+
+    spec: Specification
+    data: pd.DataFrame
+    surv_data: pd.DataFrame | None
+    ids: pd.Index
+    _visits: Source
+    _survival: Source
+    time: Floats | None  # (N,)
+    entry: Floats | None  # (R,)
+
+    @classmethod
+    def read(
+        cls,
+        spec: Specification,
+        data: Any,
+        surv_data: Any,
+        time: str | None,
+        *,
+        hazards: bool = True,
+    ) -> Roster:
+        """Read the ids and times alone. A time column that is absent is no error yet."""
+        spec = new_data.with_time(spec, time)
+        data = new_data.visit_frame(spec, data, surv_data)
+        start = spec.outcome.entry if hazards else None
+        starts = [] if start is None else names_in([start.text])
+        times = [] if spec.time_name is None else [spec.time_name]
+        if surv_data is None:
+            long = surv = _read_table(spec, data, "data", times + starts)
+        else:
+            surv_data = as_pandas(surv_data, "surv_data")
+            long = _read_table(spec, data, "data", times)
+            surv = _read_table(spec, surv_data, "surv_data", starts)
+        if not len(surv):
+            raise JointModelError(f"{surv.name} is empty: it has no rows.")
+        owner, ids = number_subjects(surv, spec.id_name)
+        if not len(ids):
+            raise JointModelError(f"The id column {spec.id_name!r} of {surv.name} is empty.")
+        subject = owner if long is surv else match_subjects(long, ids, surv)
+        when = entry = None
+        if len(long) and spec.time_name in long.frame.columns:
+            title = f"The visit time {spec.time_name!r}"
+            when = as_numbers(long.frame[spec.time_name], title, long, booleans=False)
+        evaluator = Evaluator(surv, spec.scope)
+        if start is not None and evaluator.has_values(start):
+            entry = evaluator.numbers(start, f"The time {start.text!r}", booleans=False)[1]
+        return cls(spec, data, surv_data, ids, (long, subject), (surv, owner), when, entry)
+
+    @property
+    def _surv_frame(self) -> pd.DataFrame:
+        return self.data if self.surv_data is None else self.surv_data
+
+    @cached_property
+    def measured(self) -> Ints:
+        """Each visit's subject (N,), or -1 if no marker was measured at it."""
+        long, subject = self._visits
+        names = [n for m in self.spec.markers for n in m.response.variables if n in long.frame]
+        return np.where(long.frame[names].notna().any(axis=1), subject, -1) if names else subject
+
+    @cached_property
+    def exit(self) -> Floats:
+        """Each subject's last exit (n,), or -inf where the table gives none that can be read."""
+        (table, owner), stop = self._survival, self.spec.outcome.exit
+        last = np.full(len(self.ids) + 1, -np.inf)
+        with suppress(JointModelError):  # it only serves the warnings
+            table = _read_table(self.spec, self._surv_frame, table.name, names_in([stop.text]))
+            if (evaluator := Evaluator(table, self.spec.scope)).has_values(stop):
+                np.fmax.at(last, owner, evaluator.numbers(stop, "")[1])
+        return last[:-1]
+
+    def study(
+        self,
+        landmarks: Floats | None,
+        *,
+        horizon: float = -np.inf,
+        chosen: Bools | None = None,
+        visits: bool = True,
+        hazards: bool = True,
+        outcomes: bool = False,
+    ) -> tuple[Study, Ints]:
+        """Read what is known of the `chosen` (n,) subjects at their `landmarks` (n,), or else all.
+
+        Start-stop rows that begin before the `horizon` are read too. Also give the number here of
+        each subject of the study.
+        """
+        spec, one_table = self.spec, self.surv_data is None
+        subject, owner = self._visits[1], self._survival[1]
+        wanted = np.append(np.ones(len(self.ids), bool) if chosen is None else chosen, True)
+        known, rows = wanted[subject] & self._by(landmarks), wanted[owner]
+        interval = owner
+        if self.entry is not None and landmarks is not None:
+            begun = ~is_after(self.entry, np.append(landmarks, np.inf)[owner])
+            rows &= begun | is_after(horizon, self.entry) | _is_least(self.entry, owner)
+            interval = pd.factorize(owner + 1j * np.nan_to_num(self.entry, nan=-1.0))[0]
+        if one_table and self.time is not None:
+            # A subject's covariates are on the rows of the visits, or else on the next one.
+            rows &= known | _is_least(self.time, interval)
+
+        long, surv = _rows(self.data, known & visits), _rows(self._surv_frame, rows)
+        if not visits:
+            long = pd.DataFrame({spec.id_name: []})
+        if self.entry is not None and not outcomes:
+            surv = self._without_end(surv, _is_least(-self.entry[rows], owner[rows]))
+        if not one_table and not known.all() and spec.request().follows_trajectory:
+            surv = self._with_marker_covariates(surv, owner[rows])
+        study = new_data.read_new_study(
+            spec,
+            long,
+            None if one_table and surv is long else surv,
+            outcomes=outcomes,
+            hazards=hazards,
+            one_table=one_table and surv is not long,
+        )
+        return study, owner[rows][_first_positions(study.follow_up)]
+
+    def visits_by(self, landmarks: Floats) -> pd.DataFrame:
+        """The visits up to the `landmarks` (n,), or the first of a subject who has none by then."""
+        if self.time is None:
+            return self.data
+        return _rows(self.data, self._by(landmarks) | _is_least(self.time, self._visits[1]))
+
+    def outcomes(self) -> tuple[FollowUp, Ints]:
+        """Read the follow-up without any covariate, and give its subjects' numbers here."""
+        spec, (table, owner) = self.spec, self._survival
+        request, bare = new_data.without_covariates(spec, entry=True)
+        table = _read_table(spec, self._surv_frame, table.name, names_in(request.outcome_texts()))
+        log = Log(spec.missing)
+        survival = read_survival(request, Evaluator(table, spec.scope), log, known=bare)
+        origin = owner[_first_positions(survival.follow_up)]
+        if self.time is not None and spec.structure.links:
+            long, renumber = self._visits[0], np.full(len(self.ids) + 1, -1)
+            renumber[origin] = np.arange(len(origin))
+            subject = renumber[self._visits[1]]
+            measured = np.flatnonzero(renumber[self.measured] >= 0)
+            rows = replace(no_measurements(spec.markers[0], timed=True), position=measured)
+            seen = Visits(Evaluator(long, spec.scope), subject, spec.time_name, self.time)
+            check_visit_times(seen, [rows], survival, spec, log)
+        return survival.follow_up, origin
+
+    def _by(self, landmarks: Floats | None) -> Bools:
+        """Mark the visits (N,) that are not known to be later than their landmarks."""
+        subject = self._visits[1]
+        if self.time is None or landmarks is None:
+            return np.ones(len(subject), bool)
+        return ~is_after(self.time, np.append(landmarks, np.inf)[subject])
+
+    def _without_end(self, surv: pd.DataFrame, last: Bools) -> pd.DataFrame:
+        """Blank the stop of each subject's `last` row, which is an outcome."""
+        spec = self.spec
+        assert spec.outcome.entry is not None
+        needed = {*spec.outcome.entry.variables, *spec.hazard_variables, *spec.marker_variables}
+        names = [n for n in spec.outcome.exit.variables if n in surv.columns and n not in needed]
+        if last.all() or (spec.missing == "raise" and self.surv_data is None):
+            return surv.drop(columns=names)
+        surv = load(surv, names)
+        return surv.assign(**{name: surv[name].where(~last) for name in names})
+
+    def _with_marker_covariates(self, surv: pd.DataFrame, owner: Ints) -> pd.DataFrame:
+        """A trajectory's covariates are constant, so one who has no visit yet takes the first's."""
+        (long, subject), spec = self._visits, self.spec
+        assert self.time is not None
+        first = np.full(len(self.ids) + 1, -1)
+        earliest = np.flatnonzero(_is_least(self.time, subject) & (subject >= 0))[::-1]
+        first[subject[earliest]] = earliest
+        present = {spec.time_name, *surv.columns, *surv.index.names}
+        names = [n for n in spec.marker_variables if n in long.frame and n not in present]
+        return surv.assign(
+            **{n: long.column(n).array.take(first[owner], allow_fill=True) for n in names}
+        )
+
+
+def _read_table(spec: Specification, frame: pd.DataFrame, name: str, used: list[str]) -> Table:
+    table = read_table(frame, name, used, spec.id_name)
+    Evaluator(table, spec.scope).require_column(spec.id_name, "the id column in random")
+    new_data.check_durations(spec, table)
+    return table
+
+
+def _rows(frame: pd.DataFrame, kept: Bools) -> pd.DataFrame:
+    return frame if kept.all() else frame.take(np.flatnonzero(kept))
+
+
+def _is_least(values: Floats, group: Ints) -> Bools:
+    """Mark the rows that have their group's least value, or none."""
+    least = np.full(group.max(initial=-1) + 2, np.inf)
+    np.fmin.at(least, group, values)
+    return ~is_after(values, least[group])
+
+
+def _first_positions(follow_up: FollowUp) -> Ints:
+    if follow_up.subject is None:
+        return follow_up.position
+    return follow_up.position[np.diff(follow_up.subject, prepend=-1) > 0]

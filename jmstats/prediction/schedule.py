@@ -1,0 +1,111 @@
+"""Covariates after the landmark: the rows that the user gave, and then the model's own periods."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.arrays import Floats, Ints
+from jmstats.data.evaluation import Evaluator
+from jmstats.data.hazards import draft_hazard, finish_hazard
+from jmstats.data.rows import HazardRows
+from jmstats.data.study import Study
+from jmstats.data.times import inclusive, is_after, lowered
+from jmstats.data.wording import counted, examples
+from jmstats.errors import JointModelError, warn
+from jmstats.prediction.limits import check_rows
+
+
+def with_periods(study: Study, horizon: Floats | float, given_until: Floats | None = None) -> Study:
+    """Continue each last row to the `horizon` (n,), in the columns that depend on time alone.
+
+    That uses nothing of a subject's future. Other columns that change by the clock are held, with a
+    warning unless the user's own rows hold them, up to `given_until` (n,).
+    """
+    periods, follow_up, n = study.spec.extent.periods, study.follow_up, len(study.ids)
+    if not periods:
+        return study
+    owner = np.arange(n) if follow_up.subject is None else follow_up.subject
+    last = np.flatnonzero(np.diff(owner, append=n))
+    start = np.zeros(n) if follow_up.entry is None else follow_up.entry[last]
+    timed = [name for name, each in periods.items() if each.values is not None]
+    if timed:
+        cuts = np.unique(np.concatenate([periods[name].cuts for name in timed]))
+        cuts = cuts[is_after(np.max(horizon), cuts)]
+        check_rows(n, len(cuts), 8 + sum(len(h.covariates) for h in follow_up.hazards))
+        subject, cut = np.nonzero(
+            is_after(cuts, start[:, None]) & is_after(np.reshape(horizon, (-1, 1)), cuts)
+        )
+        try:
+            study = _continued(study, timed, last[subject], cuts[cut]) if len(cut) else study
+        except JointModelError:  # a later period may have no such stratum or level
+            timed = []
+    for name in [name for name in periods if name not in timed]:
+        cuts = np.array([-np.inf, *periods[name].cuts])
+        change = cuts[np.searchsorted(inclusive(cuts), lowered(horizon)) - 1]  # the last before it
+        held = is_after(change, start)
+        if given_until is not None:
+            held &= ~is_after(given_until, change)
+        if held.any():
+            warn(
+                f"{name!r} changes at set times in the fitted data, but is held at its last known "
+                f"value for {counted(int(held.sum()), 'subject')} "
+                f"({examples('id', study.ids[held])}). If it is a function of time, write it in "
+                "the formula with a column that tells the periods apart, as in x:factor(period), "
+                "which is followed for everyone. predict_risk also follows start-stop rows that "
+                "reach to the last of times."
+            )
+    return study
+
+
+def _continued(study: Study, timed: list[str], source: Ints, entry: Floats) -> Study:
+    """Add copies of the rows `source` of the follow-up, which begin at `entry`."""
+    spec, follow_up, (table, row_subject) = study.spec, study.follow_up, study._survival
+    names = [name for name in spec.hazard_variables if name in table.frame.columns]
+    frame, position = table.frame[names], follow_up.position[source]
+    if frame.take(position).isna().any(axis=None):  # the reader took it from a repeat of the row
+        starts = spec.outcome.entry.variables if spec.outcome.entry else ()
+        keys = [row_subject, *(table.frame[name] for name in starts if name in table.frame)]
+        frame = frame.groupby(keys, dropna=False).transform("first")
+    frame = frame.take(position).reset_index(drop=True)
+    for name in timed:
+        periods = spec.extent.periods[name]
+        period = np.searchsorted(periods.cuts, entry, "right") - 1
+        values = pd.Series(periods.values).take(np.maximum(period, 0)).reset_index(drop=True)
+        frame[name] = (
+            values if period.min() >= 0 else values.where(period >= 0, frame[name].tolist())
+        )
+    evaluator = Evaluator(replace(table, frame=frame, index=table.index[position]), spec.scope)
+    added = []
+    for formula, known in zip(spec.request().survivals, spec.hazards, strict=False):
+        draft = draft_hazard(formula, known, evaluator, lambda: np.ones(len(frame), bool))
+        if not all(np.isfinite(values).all() for _, values in draft.columns()):
+            raise JointModelError("A term is undefined in a later period.")
+        added.append(finish_hazard(draft, evaluator, None, None)[1])
+
+    n = len(study.ids)
+    owner = np.arange(n) if follow_up.subject is None else follow_up.subject
+    owner = np.append(owner, owner[source])
+    order = np.argsort(owner, kind="stable")
+    owner = owner[order]
+    entry = np.append(np.zeros(n) if follow_up.entry is None else follow_up.entry, entry)[order]
+
+    def joined(old: Any, new: Any) -> Any:
+        return None if old is None else np.append(old, new, axis=-1).take(order, axis=-1)
+
+    hazards = tuple(
+        HazardRows(*map(joined, vars(old).values(), vars(new).values()))
+        for old, new in zip(follow_up.hazards, added * len(spec.hazards), strict=False)
+    )
+    longer = replace(
+        follow_up,
+        subject=owner,
+        entry=entry,
+        exit=np.where(np.diff(owner, append=n) > 0, np.inf, np.roll(entry, -1)),
+        hazards=hazards,
+        position=joined(follow_up.position, position),
+    )
+    return replace(study, follow_up=longer)
