@@ -136,6 +136,11 @@ def match_subjects(table: Table, ids: pd.Index, other: Table) -> Ints:
         found = _look_up(values, ids.to_numpy())
         if found is not None:
             return found
+    if types.infer_dtype(ids) == types.infer_dtype(table.frame[id_name]) == "string":
+        codes, spelt = pd.factorize(table.frame[id_name])
+        places = _exact_places(ids, spelt)
+        if (places >= 0).all():  # so they are as clean as `ids`
+            return np.append(places, -1)[codes]
     codes, own = number_subjects(table, id_name, quiet=True)
     if len(own) and len(ids) and isinstance(own[0], str) != isinstance(ids[0], str):
         text, numbers = (table, other) if isinstance(own[0], str) else (other, table)
@@ -153,16 +158,20 @@ def match_subjects(table: Table, ids: pd.Index, other: Table) -> Ints:
     return np.append(places, -1)[codes]
 
 
+def _exact_places(ids: pd.Index, wanted: pd.Index) -> Ints:
+    if not isinstance(ids.dtype, pd.StringDtype) or wanted.dtype != ids.dtype:
+        return ids.get_indexer(wanted)
+    # Arrow hashes its own strings much faster than get_indexer, which makes objects of them.
+    places: Ints = pd.factorize(ids.append(wanted))[0][len(ids) :]
+    places[places >= len(ids)] = -1
+    return places
+
+
 def locate_ids(ids: pd.Index, wanted: pd.Index) -> Ints:
     """Give the place of each of `wanted` among a study's `ids`, or -1."""
-    if isinstance(ids.dtype, pd.StringDtype) and wanted.dtype == ids.dtype:
-        # Arrow hashes its own strings much faster than get_indexer, which makes objects of them.
-        places = pd.factorize(ids.append(wanted))[0][len(ids) :]
-        places[places >= len(ids)] = -1
-    elif wanted.dtype == np.float64:
-        places = ids.get_indexer(pd.Index(without_sas_zero(pd.Series(wanted))))
-    else:
-        places = ids.get_indexer(wanted)
+    if wanted.dtype == np.float64:
+        wanted = pd.Index(without_sas_zero(pd.Series(wanted)))
+    places = _exact_places(ids, wanted)
     lost = np.flatnonzero(places < 0)
     if len(lost) and types.infer_dtype(ids) == "string":
         known = dict(zip(standard_forms(ids.tolist()), range(len(ids)), strict=True))

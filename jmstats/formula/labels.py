@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 import string
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
 from typing import Any
 
@@ -25,15 +25,17 @@ _INVISIBLE = re.compile(
     "[\0-\x08\x0e-\x1f\x7f\xad\u034f\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f"
     "\ufe00-\ufe0f\ufeff]"
 )
-_SPACE = re.compile(r"[^\S\n ]")
 _PRINTABLE = bytes(range(32, 127)) + b"\n"
-_TYPOGRAPHY: dict[int, Any] = {
-    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # full-width ASCII
-    **str.maketrans("‐‑‒–—―−‘’‚‛ʼ´“”„‟µ", "-------" + "'" * 6 + '"' * 4 + "μ"),
-    **str.maketrans({"…": "...", "ﬀ": "ff", "ﬁ": "fi", "ﬂ": "fl"}),
+_TYPOGRAPHY = {
+    **{chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)},  # full-width ASCII
+    **dict.fromkeys("‐‑‒–—―−", "-"),
+    **dict.fromkeys("‘’‚‛ʼ´", "'"),
+    **dict.fromkeys("“”„‟", '"'),
+    **{"µ": "μ", "…": "...", "ﬀ": "ff", "ﬁ": "fi", "ﬂ": "fl"},
 }
 # Letters with a stroke, Turkish i, and the Cyrillic letters that pass for Latin ones in print.
-_LOOKALIKES = str.maketrans("łøđıавекмнорстух", "lodiabekmhopctyx")
+_LOOKALIKES = dict(zip("łøđıавекмнорстух", "lodiabekmhopctyx", strict=True))
+_LOOKALIKES |= {"≤": "<=", "≥": ">=", "≠": "<>"}
 _ACCENT = re.compile("[\u0300-\u036f]")
 # In order, each with the characters without which it cannot apply. A sign, a comparison, a bracket
 # and whatever separates two digits are kept: 'A-', '<50', '(1,5]' and '1.5' have a meaning.
@@ -92,29 +94,45 @@ def _split(text: str) -> list[str]:
     return text.split("\n")[1:-1]
 
 
+def _replaced(text: str, rule: Callable[[str], str]) -> str:
+    """Apply a rule to each distinct character but printable ASCII; str.translate is far slower."""
+    rest = text.encode(errors="surrogatepass").translate(None, _PRINTABLE)
+    for character in set(rest.decode(errors="surrogatepass")):
+        if (other := rule(character)) != character:
+            text = text.replace(character, other)
+    return text
+
+
+def _seen(character: str) -> str:
+    return "" if _INVISIBLE.match(character) else " " if character.isspace() else character
+
+
+def _plain(character: str) -> str:
+    letters = _ACCENT.sub("", unicodedata.normalize("NFKD", character)).casefold()
+    return _LOOKALIKES.get(character) or "".join(_LOOKALIKES.get(c, c) for c in letters)
+
+
 def _tidied(text: str) -> str:
     """Without what cannot be seen."""
-    if not text.isascii() or text.encode().translate(None, _PRINTABLE):
-        text = unicodedata.normalize("NFC", _SPACE.sub(" ", _INVISIBLE.sub("", text)))
+    text = unicodedata.normalize("NFC", _replaced(text, _seen))
     if " " in text:
         text = re.sub("  +", " ", text).replace("\n ", "\n").replace(" \n", "\n")
     return _SAS_ZERO_TEXT.sub("0", text) if "-79" in text else text
 
 
+def _typed(text: str) -> str:
+    """With the signs of a typewriter."""
+    return text if text.isascii() else _replaced(text, lambda c: _TYPOGRAPHY.get(c, c))
+
+
 def _standard(text: str) -> str:
     """In the form that labels which are the same have in common."""
-    text = _tidied(text)
-    return text if text.isascii() else text.translate(_TYPOGRAPHY)
+    return _typed(_tidied(text))
 
 
 def _loose(text: str, ids: bool) -> str:
     """From the standard form to the one that labels which are alike have in common."""
-    if text.isascii():
-        text = text.lower()
-    else:
-        text = text.replace("≤", "<=").replace("≥", ">=").replace("≠", "<>")
-        text = _ACCENT.sub("", unicodedata.normalize("NFKD", text)).casefold()
-        text = text.translate(_LOOKALIKES)
+    text = _replaced(text, _plain).lower()
     for needs, pattern, replacement in _LOOSENINGS:
         if any(character in text for character in needs):
             text = pattern.sub(replacement, text)
@@ -144,12 +162,14 @@ def cleaned(labels: list[Any]) -> list[Any]:
         spelling = dict(zip(texts, cleaned(texts), strict=True))
         return [spelling.get(label, label) for label in labels]
     text = _tidied(given)
-    standard = _standard(text) if not text.isascii() else text
-    if standard == given and "\n\n" not in text:
+    standard = _typed(text)
+    is_tidy = text == given and "\n\n" not in text
+    if is_tidy and (standard == text or len(set(_split(standard))) == len(labels)):
         return labels
     spellings, keys = _split(text), _split(standard)
+    pairs = zip(keys, spellings, strict=True)
     # Descending, so that the plainest spelling stays, whatever the order of the rows.
-    chosen = dict(sorted(zip(keys, spellings, strict=True), reverse=True))
+    chosen = dict(pairs if standard == text else sorted(pairs, reverse=True))
     return list(map({**chosen, "": None}.get, keys))
 
 
@@ -173,11 +193,14 @@ def factorized(column: pd.Series) -> tuple[Ints, tuple[Any, ...]]:
 
 
 def alike(labels: Sequence[str], ids: bool = False) -> list[list[str]]:
-    """The groups of distinct labels that may be spellings of one."""
+    """The groups of labels that may be spellings of one. `ids` must have been `cleaned`."""
     text = _standard(_joined(labels))
     if ids and _have_one_pattern(text):
         return []
-    keys = _split(_loose(text, ids))
+    loose = _loose(text, ids)
+    if ids and loose == text.lower() and text.isascii() and not _in_both_cases(text):
+        return []
+    keys = _split(loose)
     if len(set(keys)) == len(keys):
         return []
     groups: dict[str, list[str]] = {}
@@ -187,14 +210,17 @@ def alike(labels: Sequence[str], ids: bool = False) -> list[list[str]]:
     return [group for key, group in groups.items() if key]
 
 
+def _in_both_cases(text: str) -> str:
+    return "".join(c for c in string.ascii_uppercase if c in text and c.lower() in text)
+
+
 def _have_one_pattern(text: str) -> bool:
     """Whether all labels have one length, with their punctuation and capitals in one place."""
     if not text.isascii():
         return False
-    capitals = [c for c in string.ascii_uppercase if c.lower() not in text]
-    free = "".join([*capitals, string.ascii_lowercase, string.digits]).encode()
-    others = "".join(set(string.ascii_uppercase) - set(capitals)).encode()
-    table = bytes.maketrans(free + others, b"x" * len(free) + b"X" * len(others))
+    capitals = _in_both_cases(text).encode()
+    others = (string.ascii_letters + string.digits).encode().translate(None, capitals)
+    table = bytes.maketrans(capitals + others, b"X" * len(capitals) + b"x" * len(others))
     patterns = text.encode().translate(table)[1:]
     first = patterns[: patterns.find(b"\n") + 1]
     return patterns == first * patterns.count(b"\n")
