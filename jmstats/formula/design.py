@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Bools, Floats
+from jmstats.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula.borrowed import FullBasis, is_borrowed
 from jmstats.formula.contrasts import SCHEMES, coding_matrix
@@ -19,7 +19,7 @@ from jmstats.formula.evaluation import Evaluation
 from jmstats.formula.hints import examples
 from jmstats.formula.knots import find_knots
 from jmstats.formula.labels import standard_forms
-from jmstats.formula.limits import HAZARD_COLUMNS, Limit, check_size
+from jmstats.formula.limits import CHANGING_COLUMNS, HAZARD_COLUMNS, MAX_COLUMNS, Limit, check_size
 from jmstats.formula.memory import Memory, is_numbers, is_texts, require
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope
@@ -98,10 +98,12 @@ class Design:
         *,
         intercept: bool = True,
         limit: Limit | None = None,
+        subject: Ints | None = None,
     ) -> tuple[Design, Floats]:
         """Learn from all rows of `frame`, and return the matrix on them.
 
-        `limit` is on the columns. Without an intercept, it is by default that of a hazard.
+        `limit` is on the columns. Without an intercept, it is by default that of a hazard. With
+        each row's `subject` (or -1), the columns that change within subjects are limited too.
         """
         terms = expand(rhs)
         evaluation = Evaluation(frame, scope)
@@ -116,9 +118,14 @@ class Design:
                 refuse_quantities(value)
                 warn_of_labelled_numbers(value, "each value gets a coefficient", as_term=True)
             warn_of_stray_levels(value, _name(node))
+        widths = design._widths(design._full_codings())
+        remedy = _size_remedy(list(map(_name, terms.variables)), design.shapes)
         if limit := limit or (None if intercept else HAZARD_COLUMNS):
-            remedy = _size_remedy(list(map(_name, terms.variables)), design.shapes)
-            limit.check(design._width(design._full_codings()), "The formula gives", remedy)
+            limit.check(design._has_intercept() + sum(widths), "The formula gives", remedy)
+        if subject is not None and CHANGING_COLUMNS.most < sum(widths) < MAX_COLUMNS:
+            changing = {v for v, value in enumerate(values) if _changes(value, subject)}
+            count = sum(w for w, t in zip(widths, terms.terms, strict=True) if changing & set(t))
+            CHANGING_COLUMNS.check(count, "The formula gives", remedy)
         return design._labelled(values, len(frame))
 
     def restricted(self, frame: pd.DataFrame, scope: Scope, keep: Bools) -> tuple[Design, Floats]:
@@ -223,12 +230,17 @@ class Design:
         return codings
 
     def _width(self, codings: list[set[int]]) -> int:
+        return self._has_intercept() + sum(self._widths(codings))
+
+    def _widths(self, codings: list[set[int]]) -> list[int]:
+        """The number of columns of each term."""
+
         def width(v: int, full: set[int]) -> int:
             shape = self.shapes[v]
             return max(len(shape.names), 1) - (shape.spans_intercept and v not in full)
 
         pairs = zip(expand(self.rhs).terms, codings, strict=True)
-        return self._has_intercept() + sum(math.prod(width(v, f) for v in t) for t, f in pairs)
+        return [math.prod(width(v, f) for v in t) for t, f in pairs]
 
     def _assemble(self, values: list[Any], rows: int) -> tuple[Floats, list[str], list[str]]:
         formula, codings = expand(self.rhs), self._full_codings()
@@ -263,6 +275,8 @@ def _name(node: Node) -> str:
 def _evaluate(terms: Terms, evaluation: Evaluation) -> list[Any]:
     values, spent = [], 0
     for node in terms.variables:
+        if evaluation.learning and node.is_call("factor", "as.factor", "C"):
+            _refuse_continuous(node, evaluation.frame)
         value = evaluation.variable(node)
         if isinstance(value, Basis):
             spent += len(value.columns) - 1
@@ -271,6 +285,31 @@ def _evaluate(terms: Terms, evaluation: Evaluation) -> list[Any]:
             raise evaluation.not_by_row(node, value)
         values.append(as_factor(value) if isinstance(value, Logical) else value)
     return values
+
+
+def _refuse_continuous(call: Node, frame: pd.DataFrame) -> None:
+    """Refuse factor(x) of a measurement from a sample, as naming all its levels takes seconds."""
+    if len(call.args) == 1 and call.args[0].kind == "name" and len(frame) > 10 * MAX_COLUMNS:
+        column = frame.get(call.args[0].value)
+        if not isinstance(column, pd.Series) or column.dtype.kind not in "fiu":
+            return
+        if column.iloc[:: len(frame) // (5 * MAX_COLUMNS)].nunique() > MAX_COLUMNS + 1:
+            count = int(column.nunique())
+            check_size(count - 1, len(frame), _levels_remedy(_name(call), count))
+
+
+def _changes(value: Any, subject: Ints) -> bool:
+    """Whether a variable takes two values within some subject."""
+    rows = (subject >= 0) & ~missing(value)
+    value, subject = take(value, rows), subject[rows]
+    if isinstance(value, Factor | Basis):
+        value = value.codes if isinstance(value, Factor) else value.columns
+    last = np.zeros(subject.max(initial=0) + 1, value.dtype)
+    for column in np.atleast_2d(value):
+        last[subject] = column
+        if (last[subject] != column).any():
+            return True
+    return False
 
 
 def _shapes(terms: Terms, values: list[Any]) -> tuple[Shape, ...]:
@@ -310,6 +349,10 @@ def _size_remedy(names: list[str], shapes: tuple[Shape, ...]) -> str:
     if not factors:
         return "Use fewer terms."
     count, name = max(factors)
+    return _levels_remedy(name, count)
+
+
+def _levels_remedy(name: str, count: int) -> str:
     return (
         f"`{name}` has {count:,} levels: merge some, or use it as a number or, in a hazard, in "
         "strata(). The subject's id belongs only after the bar of random."

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jmstats import pooling
 from jmstats.errors import JointModelError, warn
-from jmstats.formula import operators, suspects
+from jmstats.formula import limits, operators, suspects
 from jmstats.formula.contrasts import Coding, read_coding
 from jmstats.formula.foreign import call_foreign
 from jmstats.formula.functions import NUMPY, TRANSFORMS
@@ -57,6 +57,7 @@ class Evaluation:
         self.memory = Memory() if memory is None else memory
         self.constants: dict[Node, Any] = {}  # the value of each node that is a constant
         self._columns: dict[str, Any] = {}
+        self._held = 0  # the values in the constants that were computed
         self._summaries = 0  # how many enclose the node being evaluated
         self._comparisons: list[tuple[Node, Any, Any]] = []  # of the term being evaluated
 
@@ -102,6 +103,9 @@ class Evaluation:
             value = self._call(node, constant)
         if not varies(value):
             self.constants[node] = value
+            if isinstance(value, list) and node.kind in ("operator", "call"):
+                self._held += len(value)
+                limits.HELD.check(self._held, "The formula's constants have at least", "Use fewer.")
         return value
 
     def _name(self, name: str, constant: bool) -> Any:
