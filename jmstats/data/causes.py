@@ -192,14 +192,15 @@ def _check_causes(status: Status, censor: Any, log: Log) -> None:
         log.warn(message)
     texts = list(map(str, status.labels))
     codes = [text for text in missing_codes(texts) if text in causes]
-    doubtful = [text for text in codes if "missing" in text.lower()]  # perhaps an unknown cause
-    nines = [text for text in far_nines(texts) if text in causes and text[0] != "-"]
-    if found := [causes[text] for text in codes + nines]:
+    certain = [text for text in codes if "missing" not in text.lower()]  # or an unknown cause
+    # A negative number is a cause only if the user has stated censor= for that purpose.
+    nines = [x for x in far_nines(texts) if x in causes and causes[x] != -abs(int(x))]
+    if found := [causes[text] for text in (*codes, *nines, *{"None"} & causes.keys())]:
         message = (
             f"{title} {listed(found)} ({status.rows_with(found)}), which counts as an event. If it "
             "stands for a missing value, replace it by NaN; otherwise give it another name."
         )
-        if codes != doubtful:
+        if certain:
             raise JointModelError(message)
         log.warn(message)
     words = [x for x in causes.values() if isinstance(x, str)]

@@ -18,7 +18,8 @@ from jmstats.data.wording import listed
 from jmstats.errors import JointModelError, warn
 from jmstats.formula import Design, Expression, SurvivalFormula
 from jmstats.formula.labels import recoded, spelling_hint
-from jmstats.formula.suspects import listing, warn_of_stray_labels
+from jmstats.formula.suspects import listing, literals, warn_of_stray_labels
+from jmstats.formula.syntax import parse
 from jmstats.formula.values import spelt_as
 
 _Factor = tuple[Ints, tuple[Any, ...]]
@@ -67,7 +68,9 @@ def draft_hazard(
             codes, labels = recoded(codes, labels, sort=values.dtype != "category")
             if not values.attrs.get("vouched"):
                 title = f"`strata({expression.text})`"
-                warn_of_stray_labels(labels, title, "level", listing(*expression.variables[:1]))
+                if_meant = listing(*expression.variables[:1])
+                typed = literals(parse(expression.text))
+                warn_of_stray_labels(labels, title, "level", if_meant, typed)
         else:
             labels = spelt_as(labels, [level[len(strata)] for level in known.stratum_levels])
         strata.append((expression, (codes, labels)))

@@ -22,6 +22,7 @@ from jmstats.formula.labels import (
     standard_forms,
     without_sas_zero,
 )
+from jmstats.formula.values import VALUE_LABELS
 
 _REMEDIES = {
     "only in case": ", as with .str.upper()",
@@ -108,6 +109,7 @@ def _one_type(distinct: pd.Series, column: pd.Series, table: Table) -> pd.Series
                     f"({listed(distinct[is_text])}) with other values "
                     f"({listed(distinct[~is_text])}). Convert it to one type."
                     + spelling_hint(distinct[is_text], distinct[~is_text])
+                    + (f" {VALUE_LABELS}" if column.dtype == "category" else "")
                 )
             distinct = distinct.infer_objects()
     if distinct.dtype.kind == "f":

@@ -24,6 +24,7 @@ from jmstats.formula.memory import Memory, is_numbers, is_texts, require
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope
 from jmstats.formula.suspects import (
+    literals,
     refuse_quantities,
     warn_of_labelled_numbers,
     warn_of_stray_levels,
@@ -117,7 +118,7 @@ class Design:
             if node.kind == "name" and value.column:
                 refuse_quantities(value)
                 warn_of_labelled_numbers(value, "each value gets a coefficient", as_term=True)
-            warn_of_stray_levels(value, _name(node))
+            warn_of_stray_levels(value, _name(node), literals(node))
         widths = design._widths(design._full_codings())
         remedy = _size_remedy(list(map(_name, terms.variables)), design.shapes)
         if limit := limit or (None if intercept else HAZARD_COLUMNS):

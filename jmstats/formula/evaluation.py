@@ -240,12 +240,14 @@ class Evaluation:
             self.memory.states.setdefault(node.text, {})
         if function is NUMPY["isin"]:
             self._comparisons.append((node, values[0], values[1]))
+        elif function is TRANSFORMS["is.na"]:
+            self._comparisons.append((node, values[0], []))
         elif self.learning and function in _TO_NUMBERS:
             suspects.warn_of_positions(values[0], node.text)
         elif self.learning and function is TRANSFORMS["interaction"]:
             for argument, name, value in zip(node.args, names, values, strict=True):
                 if name is None:
-                    suspects.warn_of_stray_levels(value, argument.text)
+                    suspects.warn_of_stray_levels(value, argument.text, suspects.literals(node))
         return result
 
     def _coding(self, node: Node) -> Coding:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from jmstats import pooling
-from jmstats.errors import JointModelError
+from jmstats.errors import JointModelError, warn
 from jmstats.formula.bases import observed
 from jmstats.formula.contrasts import Coding
 from jmstats.formula.hints import examples
-from jmstats.formula.labels import spelling_hint, standard_forms
+from jmstats.formula.labels import counterparts, spelling_hint, standard_forms
 from jmstats.formula.limits import COMBINATIONS, INTERVALS
 from jmstats.formula.operators import as_levels
 from jmstats.formula.suspects import warn_of_stray_levels
@@ -60,6 +60,9 @@ def factor(
                 f"none of the values ({examples(state['left_out'])}) is among `levels`."
                 + spelling_hint(state["left_out"], state["levels"])
             )
+        for pair in counterparts(state["left_out"], list(map(label, state["levels"]))).items():
+            if pair[0] not in excluded:
+                warn(f"`levels` leaves out {pair[0]!r}.{spelling_hint(pair[:1], pair[1:])}")
     known = [*state["levels"], *state["left_out"], *excluded]
     result = x.on_fitted_levels(known, x.column).with_levels(state["levels"])
     result = replace(result, vouched=x.vouched or levels is not None)

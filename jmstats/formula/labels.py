@@ -25,13 +25,14 @@ _INVISIBLE = re.compile(
     "[\0-\x08\x0e-\x1f\x7f\xad\u034f\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f"
     "\ufe00-\ufe0f\ufeff]"
 )
+_BYTES = re.compile(r"\nb' ?(.*?) ?'(?=\n)")
 _PRINTABLE = bytes(range(32, 127)) + b"\n"
 _TYPOGRAPHY = {
     **{chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)},  # full-width ASCII
     **dict.fromkeys("‐‑‒–—―−", "-"),
     **dict.fromkeys("‘’‚‛ʼ´", "'"),
     **dict.fromkeys("“”„‟", '"'),
-    **{"µ": "μ", "…": "...", "ﬀ": "ff", "ﬁ": "fi", "ﬂ": "fl"},
+    **dict(zip("µ…ﬀﬁﬂ", ("μ", "...", "ff", "fi", "fl"), strict=True)),
 }
 # Letters with a stroke, Turkish i, and the Cyrillic letters that pass for Latin ones in print.
 _LOOKALIKES = dict(zip("łøđıавекмнорстух", "lodiabekmhopctyx", strict=True))
@@ -61,9 +62,9 @@ _CODES = r"""
     missing (missing) <missing> (blank)
 """
 # With Stata's and SAS's special missing values, .a to .z.
-_MISSING_CODES = frozenset([*_CODES.split(), *(f".{c}" for c in string.ascii_lowercase)])
+_MISSING_CODES = frozenset(["", *_CODES.split(), *(f".{c}" for c in string.ascii_lowercase)])
 _NO_ID = _MISSING_CODES | {"none", "unknown"}  # which may well be levels
-_WITHOUT_DIGITS = re.compile(r"\n(#[^\n]*|[^\d\n]+)(?=\n)")
+_WITHOUT_DIGITS = re.compile(r"\n(#[^\n]*|[^\d\n]*)(?=\n)")
 _NINES = re.compile(r"-9+|99+")
 _SAS_ZERO = 5.397e-79, 5.401e-79  # 16^-65, with room for the digits that a text file drops
 _SAS_ZERO_TEXT = re.compile(r"5\.3976\d*[eE]-79")
@@ -121,7 +122,8 @@ def _tidied(text: str) -> str:
 
 
 def _typed(text: str) -> str:
-    """With the signs of a typewriter."""
+    """With the signs of a typewriter, and without the b'...' that str() puts around SAS's text."""
+    text = _BYTES.sub(r"\n\1", text)
     return text if text.isascii() else _replaced(text, lambda c: _TYPOGRAPHY.get(c, c))
 
 
@@ -163,7 +165,7 @@ def cleaned(labels: list[Any]) -> list[Any]:
         return [spelling.get(label, label) for label in labels]
     text = _tidied(given)
     standard = _typed(text)
-    is_tidy = text == given and "\n\n" not in text
+    is_tidy = text == given and "\n\n" not in standard
     if is_tidy and (standard == text or len(set(_split(standard))) == len(labels)):
         return labels
     spellings, keys = _split(text), _split(standard)
@@ -243,12 +245,12 @@ def missing_codes(labels: Sequence[str], ids: bool = False) -> list[str]:
 
 
 def far_nines(labels: Sequence[str]) -> list[str]:
-    """A code such as 99 or -9 that lies far from the other codes, which are all small."""
+    """A code such as 99 or -9 among a few words, or far from the other codes."""
     nines = [label for label in labels if _NINES.fullmatch(label)] if len(labels) < 200 else []
-    others = [label for label in labels if label not in nines] if nines else []
-    if not others or not all(label.isdecimal() for label in others):
+    others = [x for x in labels if x not in nines and re.search(r"\d", x)] if nines else []
+    if len(nines) == len(labels) or not all(label.isdecimal() for label in others):
         return []
-    return [x for x in nines if x[0] == "-" or float(x) > 5 * max(map(float, others))]
+    return [x for x in nines if x[0] == "-" or float(x) > 5 * max(map(float, others), default=0)]
 
 
 def difference(group: Sequence[str]) -> str:

@@ -19,6 +19,7 @@ from jmstats.formula.labels import (
     missing_codes,
 )
 from jmstats.formula.operators import as_levels
+from jmstats.formula.syntax import Node
 from jmstats.formula.values import VALUE_LABELS, Factor, is_text, reads_as_number, varies
 
 _MOST_CODES = 5  # numbers written as text, beside a word; fewer may well be stages
@@ -42,10 +43,15 @@ def refuse_quantities(column: Factor) -> None:
         )
 
 
-def warn_of_stray_labels(labels: Collection[Any], title: str, noun: str, if_meant: str) -> None:
-    """Warn of labels that look like missing values, or like two spellings of one."""
+def warn_of_stray_labels(
+    labels: Collection[Any], title: str, noun: str, if_meant: str, typed: Collection[Any] = ()
+) -> None:
+    """Warn of labels that look like missing values, or like two spellings of one.
+
+    A label that is `typed` in the formula, as in ifelse(is.na(x), 'NA', x), is meant as a level.
+    """
     texts = list(dict.fromkeys(map(str, labels)))
-    if codes := missing_codes(texts) + far_nines(texts):
+    if codes := [code for code in missing_codes(texts) + far_nines(texts) if code not in typed]:
         warn(
             f"{title} has {examples(codes)} as a {noun}. If it stands for a missing value, replace "
             f"it by NaN; otherwise {if_meant}."
@@ -59,16 +65,21 @@ def warn_of_stray_labels(labels: Collection[Any], title: str, noun: str, if_mean
         )
 
 
+def literals(node: Node) -> list[str]:
+    """The labels that are typed in an expression."""
+    return [str(inner.value) for inner in node.walk() if inner.kind == "literal"]
+
+
 def listing(name: str | None = None) -> str:
     """How to say that levels are meant as they are."""
     return f"list the levels, as in factor({name or 'x'}, levels = c(...))"
 
 
-def warn_of_stray_levels(column: Any, term: str) -> None:
+def warn_of_stray_levels(column: Any, term: str, typed: Collection[Any] = ()) -> None:
     """Check the levels of a factor, unless the user has listed them."""
     if isinstance(column, Factor) and not column.vouched:
         title = f"`{column.column or term}`"
-        warn_of_stray_labels(column.used_labels(), title, "level", listing(column.column))
+        warn_of_stray_labels(column.used_labels(), title, "level", listing(column.column), typed)
 
 
 def _value_labels(column: Factor) -> list[str]:
@@ -127,13 +138,14 @@ def check_comparison(
     if not varies(column) or not (is_text(column) or is_text(wanted)):
         return []
     factor, sought = as_levels(column), as_levels(wanted)
+    doubted = []
     if learning and not varies(wanted):
-        if _warn_if_absent(text, factor, sought):
-            return _doubtful(factor, sought, excused)[0]
+        if absent := _warn_if_absent(text, factor, sought):
+            doubted = list(counterparts(factor.labels, absent))  # which that warning names
+            excused = [*excused, *doubted]
         if not is_text(wanted):
             consequence = f"`{text}` takes each label for another number"
             warn_of_labelled_numbers(column, consequence)
-    doubted = []
     for own, other in ((factor, sought), (sought, factor))[: 1 + varies(wanted)]:
         found, pairs = _doubtful(own, other, excused, pooled=varies(wanted))
         doubted += found
@@ -163,11 +175,11 @@ def _doubtful(
     known = Factor(np.arange(len(levels)), tuple(levels)).with_levels([*wanted, *excused]).codes
     others = list(compress(levels, known < 0))
     pairs = counterparts(others, wanted)
-    codes = set(missing_codes(levels))
+    codes = {*missing_codes(levels), *far_nines(levels)}
     return [level for level in others if level in pairs or level in codes], pairs
 
 
-def _warn_if_absent(text: str, column: Factor, sought: Factor) -> bool:
+def _warn_if_absent(text: str, column: Factor, sought: Factor) -> list[str]:
     codes = sought.codes[(sought.codes >= 0) & (sought.with_levels(column.levels).codes < 0)]
     absent = [sought.levels[code] for code in codes]
     if absent:
@@ -177,4 +189,4 @@ def _warn_if_absent(text: str, column: Factor, sought: Factor) -> bool:
             f"In `{text}`, no row has {examples(absent)}.{hint} The values are "
             f"{examples(column.levels, 12)}."
         )
-    return bool(absent)
+    return list(map(str, absent))

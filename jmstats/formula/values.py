@@ -266,7 +266,9 @@ def _as_stored(series: pd.Series[Any], name: str | None) -> Any:
         levels = tuple(v if isinstance(v, int | float) else str(v) for v in given)
         has_numbers = any(isinstance(v, Real) and not isinstance(v, bool) for v in given)
         kind = "numbers" if has_numbers else "text"
-        return Factor(codes, levels, ordered=bool(dtype.ordered), column=name, categorical=kind)
+        found = Factor(codes, levels, ordered=bool(dtype.ordered), column=name, categorical=kind)
+        distinct = {label(level): level for level in levels}  # 1 and '1' are one
+        return found if len(distinct) == len(levels) else found.with_levels([*distinct.values()])
     content = pd.api.types.infer_dtype(series) if dtype.kind == "O" else dtype.kind
     if content in ("b", "boolean"):
         return Logical(series.to_numpy(dtype=np.float64, na_value=np.nan))

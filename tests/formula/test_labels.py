@@ -24,6 +24,7 @@ SAME = [
     ("P12", "Ｐ１２"),
     ("18-39", "18–39"),
     ("Crohn's", "Crohn’s"),
+    ("dead", "b'dead  '"),
     ("0", "5.397605346934028e-79"),
 ]
 ALIKE = [
@@ -107,7 +108,21 @@ def test_labels_that_differ_stay_apart_in_silence(labels):
 
 
 def test_codes_for_missing():
-    codes = [".", "NA", "n/a", "N.A.", "-", ".a", ".Z", "NULL", "#N/A", "#DIV/0!", "\\N", '"NA"']
+    codes = [
+        ".",
+        "NA",
+        "n/a",
+        "N.A.",
+        "-",
+        ".a",
+        ".Z",
+        "NULL",
+        "#N/A",
+        "#DIV/0!",
+        "\\N",
+        '"NA"',
+        "''",
+    ]
     assert missing_codes(["a", *codes, ".5", "a."]) == codes
 
 
@@ -160,6 +175,30 @@ def test_spellings_that_are_provided_for_get_no_warning(rhs):
 def test_a_code_that_is_provided_for_gets_no_warning():
     frame = column("a", "b", ".")
     assert_array_equal(fit("ifelse(x == '.', NA, x == 'b')", frame)[1][1, :3], [0, 1, np.nan])
+    assert_array_equal(fit("I(is.na(x) | x == '.')", frame)[1][1, :3], [0, 0, 1])
+    assert len(fit("ifelse(is.na(x), 'missing', x)", column("a", "b", None))[0].labels) == 3
+
+
+@pytest.mark.parametrize(
+    ("rhs", "stray"),
+    [
+        ("is.na(x)", "NA"),
+        ("I(x %in% c('a', 'absent'))", "."),
+        ("I(x != 'a')", "-99"),
+        ("x", "999"),
+        ("factor(x, levels = c('b', 'c'))", "B"),
+    ],
+)
+def test_a_stray_label_is_named_beside_other_gaps(rhs, stray):
+    with pytest.warns(JointModelWarning) as said:
+        fit(rhs, column("a", "b", "c", None, stray))
+    assert any(
+        f"has '{stray}'" in str(w.message) or f"'{stray}' differs" in str(w.message) for w in said
+    )
+
+
+def test_a_number_and_its_text_are_one_level_of_a_categorical():
+    assert_array_equal(fit("x", column(1, "1", 2, dtype="category"))[1][1, :3], [0, 0, 1])
 
 
 @pytest.mark.parametrize("code", [99, -9])
