@@ -169,9 +169,10 @@ def cleaned(labels: list[Any]) -> list[Any]:
     if is_tidy and (standard == text or len(set(_split(standard))) == len(labels)):
         return labels
     spellings, keys = _split(text), _split(standard)
-    pairs = zip(keys, spellings, strict=True)
-    # Descending, so that the plainest spelling stays, whatever the order of the rows.
-    chosen = dict(pairs if standard == text else sorted(pairs, reverse=True))
+    chosen = dict(zip(keys, spellings, strict=True))
+    if standard != text:  # the plainest spelling stays, whatever the order of the rows
+        chosen = dict(sorted(zip(keys, spellings, strict=True), reverse=True))
+        chosen |= {key: key for key in chosen.keys() & spellings}
     return list(map({**chosen, "": None}.get, keys))
 
 
