@@ -41,7 +41,8 @@ def check_model_size(structure: Structure, markers: Sequence[MarkerRows], n_subj
                 f"a finite estimate. {_widest([hazard])} An id belongs only in random."
             )
 
-    each = size + q * q  # a subject's scores and the covariance of its random effects
+    # A subject's scores, of which a fit holds several copies, and its random effects' covariance.
+    each = 3 * size + q * q
     for described, rows in zip(structure.markers, markers, strict=True):
         changing = len(rows.fixed)
         if changing > _FEW_COLUMNS:

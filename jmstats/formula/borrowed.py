@@ -119,7 +119,7 @@ def hashed(x: Any, levels: Any) -> Factor:
 
 TRANSFORMS = {
     "cr": _cubic_spline("cr"),
-    "cs": _cubic_spline("cr"),
+    "cs": _cubic_spline("cs"),
     "cc": _cubic_spline("cc"),
     "hashed": Transform(hashed),
 }
