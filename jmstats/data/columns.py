@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jmstats import pooling
-from jmstats.arrays import Floats, Ints
+from jmstats.arrays import Bools, Floats, Ints
+from jmstats.data.numerals import conversion_advice, date_advice, is_date
 from jmstats.data.tables import Table
 from jmstats.data.wording import listed, plain
 from jmstats.errors import JointModelError
+from jmstats.formula.labels import missing_codes
 from jmstats.formula.values import text_factor
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_NUMBER_LIKE = re.compile(r"[<>=≤≥~\s]*[-+−]?[\d.,'\s]*\d[\d.,]*([eE][-+]?\d+)?\s*%?")
-_DECIMAL_COMMA = re.compile(r"[-+]?[\d.]*,\d+([eE][-+]?\d+)?")
-_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_DIGITS = re.compile(r"[-+]?\d[\d.,]*")
+_QUANTITY = re.compile(r"[^\w(\[]*\d")  # a digit before any letter
 
 
 def _label(value: Any) -> Any:
@@ -48,35 +49,51 @@ def factor_codes(values: pd.Series) -> tuple[Ints, tuple[Any, ...]]:
     return np.append(np.argsort(order), -1)[codes], tuple(labels[i] for i in order)
 
 
-def refuse_numeric_text(codes: Ints, labels: Sequence[Any], title: str, table: Table) -> None:
-    """Raise if most rows hold text that was meant as a number."""
-    texts = [str(label) for label in labels]
+def _are_quantities(codes: Ints, texts: Sequence[str]) -> bool:
+    """Whether most of the rows that have a value hold a number or a date."""
     counts = np.bincount(codes[codes >= 0], minlength=len(texts))
-    if 2 * counts[[bool(_NUMBER_LIKE.fullmatch(text)) for text in texts]].sum() < counts.sum():
+    counts[np.isin(texts, missing_codes(texts))] = 0
+    quantities = [bool(_QUANTITY.match(text)) or is_date(text) for text in texts]
+    return bool(2 * counts[quantities].sum() >= counts.sum())
+
+
+def _odd_rows(codes: Ints, texts: Sequence[str]) -> Bools:
+    """Mark the rows that keep text from being read as numbers."""
+    return np.array([*(not _NUMBER.fullmatch(text) for text in texts), False])[codes]
+
+
+def refuse_numeric_text(
+    codes: Ints, labels: Sequence[Any], title: str, table: Table, name: Any = None
+) -> None:
+    """Raise if most rows hold text that was meant as a number. `name` is that of its column."""
+    texts = [str(label) for label in labels]
+    if not _are_quantities(codes, texts) or (
+        name is None and not any(map(_DIGITS.fullmatch, texts))
+    ):
         return
-    odd = [i for i, text in enumerate(texts) if not _NUMBER.fullmatch(text)]
-    pooling.defer_unless(odd)
-    remedy = "Convert it with pd.to_numeric."
-    if any(_DECIMAL_COMMA.fullmatch(texts[i]) for i in odd):
-        remedy = "If these are decimal commas, read the file with decimal=','."
-    elif odd:
-        remedy = "Replace each such entry by a number or NaN, then convert it with pd.to_numeric."
-    rows = np.isin(codes, odd) if odd else codes >= 0
+    odd = _odd_rows(codes, texts)
+    pooling.defer_unless(odd.any())
+    rows = odd if odd.any() else codes >= 0
+    target = "column" if name is None else f"{table.name}[{name!r}]"
     raise JointModelError(
         f"{title} holds numbers stored as text, such as "
-        f"{listed(texts[code] for code in codes[rows])} ({table.rows(rows)}). {remedy}"
+        f"{listed(texts[code] for code in codes[rows])} ({table.rows(rows)}). "
+        f"{conversion_advice(texts, target)}"
     )
 
 
-def locate_text(column: pd.Series, table: Table) -> str:
-    """Write a sentence on the entries that keep a column of text from being read as numbers."""
-    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+def text_advice(column: pd.Series, table: Table) -> str:
+    """Name the entries that keep a column of text from being numbers, and give the remedy."""
+    if column.dtype.kind != "O":
         return ""
-    odd = (pd.to_numeric(column, errors="coerce").isna() & column.notna()).to_numpy()
+    codes, labels = pd.factorize(column)
+    texts = [str(label) for label in labels]
+    odd = _odd_rows(codes, texts)
     pooling.defer_unless(odd.any())
-    if not odd.any():
+    if not _are_quantities(codes, texts):
         return ""
-    return f" {column.name!r} has {listed(column[odd])} in {table.rows(odd)}."
+    where = f" {column.name!r} has {listed(column[odd])} in {table.rows(odd)}." if odd.any() else ""
+    return f"{where} {conversion_advice(texts, f'{table.name}[{column.name!r}]')}"
 
 
 def as_numbers(values: pd.Series, title: str, table: Table, booleans: bool = True) -> Floats:
@@ -96,10 +113,11 @@ def as_numbers(values: pd.Series, title: str, table: Table, booleans: bool = Tru
     if not any(isinstance(label, str) for label in labels):  # a categorical of numbers
         return np.array([*labels, np.nan], dtype=np.float64)[codes]
     shown = f"{listed(labels[code] for code in codes[codes >= 0])} ({table.rows(codes >= 0)})"
-    if all(_DATE.fullmatch(str(label)) for label in labels[:20]):
+    dates = [label for label in map(str, labels) if is_date(label)]
+    if 2 * len(dates) > len(labels):
         raise JointModelError(
             f"{title} holds dates, such as {shown}, where a number or a duration is needed. "
-            "Convert with pd.to_datetime, then subtract each subject's starting date."
+            f"{date_advice(dates)}"
         )
-    refuse_numeric_text(codes, labels, title, table)
+    refuse_numeric_text(codes, labels, title, table, values.name or "...")
     raise JointModelError(f"{title} must be a number, but holds labels such as {shown}.")

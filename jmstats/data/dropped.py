@@ -86,7 +86,7 @@ class Log:
     quiet: bool = False
     drops: list[Drop] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
-    losses: list[str] = field(default_factory=list)  # a sentence for each large share that went
+    causes: list[str] = field(default_factory=list)  # each is a warning, or opens a refusal
     _notes: tuple[str, ...] = ()  # on the drops so far, for the whole table
     _counted: int = 0  # the drops that `count` has seen
 
@@ -120,7 +120,7 @@ class Log:
         ]
         if large and notes:
             remedies = "".join(dict.fromkeys(_remedy(drop) for drop in drops))
-            self.losses.append(f"{' and '.join(large)} are left out. {' '.join(notes)}{remedies}")
+            self.causes.append(f"{' and '.join(large)} are left out. {' '.join(notes)}{remedies}")
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -128,10 +128,10 @@ class Log:
         try:
             yield
         except JointModelError as error:
-            notes = [note for note in self._notes if not any(note in s for s in self.losses)]
-            if not (notes or self.losses) or any(note in str(error) for note in self._notes):
+            notes = [note for note in self._notes if not any(note in s for s in self.causes)]
+            if not (notes or self.causes) or any(note in str(error) for note in self._notes):
                 raise
-            parts = [*self.losses, "With the rows that remain:"] if self.losses else []
+            parts = [*self.causes, "As it stands:"] if self.causes else []
             raise JointModelError(" ".join([*parts, str(error), *notes])) from error.__cause__
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,15 +12,19 @@ import pandas as pd
 
 from jmstats import pooling
 from jmstats.arrays import Bools, Floats
-from jmstats.data.columns import as_numbers, locate_text
+from jmstats.data.columns import as_numbers, text_advice
 from jmstats.data.dropped import many_missing
+from jmstats.data.misreads import absent_column_hint
 from jmstats.data.rank import Dependence
 from jmstats.data.request import names_in
-from jmstats.data.tables import Table, misread_hint
+from jmstats.data.tables import Table
 from jmstats.data.wording import listed
 from jmstats.errors import JointModelError
-from jmstats.formula import Design, Expression, Scope, suggest
+from jmstats.formula import Design, Expression, Scope
 from jmstats.formula.scope import ABSENT
+
+_OF_TEXT = r"(holds (numbers stored|[\d,]+ labels)|is text|was numeric in the fit)"
+_FORMULAS_REMEDY = re.compile(r" (?:Convert it|Compare it|Give it the type) .*?\.(?= If the|$)")
 
 
 @dataclass(frozen=True)
@@ -37,11 +42,11 @@ class Evaluator:
 
     def require_column(self, name: str, role: str = "") -> None:
         """Raise unless the table has this column."""
-        table = self.table
-        columns = table.frame.columns
-        if name in columns:
+        if name in self.table.frame.columns:
             return
-        hint = misread_hint(table) or suggest(name, columns)
+        table = self.table if self.whole is None else self.whole
+        columns = table.frame.columns
+        hint = absent_column_hint(table, name)
         if not role and self.other is not None and name in self.other.frame.columns:
             hint += (
                 f" It is in {self.other.name}, but each formula reads only its own table: "
@@ -98,8 +103,12 @@ class Evaluator:
             message = f"In {self.table.name}: {error}"
             whole = self.table if self.whole is None else self.whole
             for name in dict.fromkeys([*self.variables(texts), *needed]):
-                if f"`{name}` holds numbers stored as text" in message:
-                    message += locate_text(whole.frame[name], whole)
+                if re.search(rf"`{re.escape(name)}` {_OF_TEXT}", message) and (
+                    advice := text_advice(whole.frame[name], whole)
+                ):
+                    # The formula knows only the levels; the remedy depends on every entry.
+                    opening, *rest = _FORMULAS_REMEDY.split(message, maxsplit=1)
+                    message = "".join([opening, advice, *rest])
                 elif f"`{name}`" in message or f"({name}" in message:
                     message = many_missing(self.table, whole, name) + message
             raise JointModelError(message) from error.__cause__

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from jmstats import pooling
@@ -12,6 +14,7 @@ from jmstats.arrays import Floats, Ints
 from jmstats.data.dropped import Log
 from jmstats.data.request import Request
 from jmstats.data.rows import MarkerRows
+from jmstats.data.tables import Table
 from jmstats.data.visits import Visits
 from jmstats.data.wording import counted, examples
 
@@ -23,7 +26,8 @@ def note_repeats(request: Request, markers: Sequence[MarkerRows], visits: Visits
     table, id_name = visits.evaluator.table, request.id_name
     is_said = False
     for formula, rows in zip(request.markers, markers, strict=True):
-        copies = rows.position[_copies(rows)]
+        found, others = _copies(rows, table)
+        copies = rows.position[found]
         count, whole = pooling.total(np.array([len(copies), len(rows.subject)])).tolist()
         if not count:
             continue
@@ -33,7 +37,9 @@ def note_repeats(request: Request, markers: Sequence[MarkerRows], visits: Visits
         )
         if len(copies) and not is_said:
             names = visits.evaluator.variables(request.long_texts())
-            names = list(dict.fromkeys([id_name, *filter(None, [visits.time_name]), *names]))
+            names = list(
+                dict.fromkeys([id_name, *filter(None, [visits.time_name]), *names, *others])
+            )
             # In a single table the copies may be all that there is of some start-stop rows.
             needs_rows = visits.evaluator.other is None and request.survivals[0].entry is not None
             log.warn(
@@ -49,17 +55,29 @@ def note_repeats(request: Request, markers: Sequence[MarkerRows], visits: Visits
         is_said = True
 
 
-def _copies(rows: MarkerRows) -> Ints:
-    """Give the measurements that equal an earlier one, unless chance accounts for them."""
+def _copies(rows: MarkerRows, table: Table) -> tuple[Ints, list[Any]]:
+    """Give the measurements that equal an earlier one, unless chance accounts for them.
+
+    Also name the unused columns that it took to tell the visits apart.
+    """
     none, subject, response = np.empty(0, dtype=int), rows.subject, rows.response
     times = [] if rows.time is None else [rows.time]
     if not response.any() or _is_in_order(subject, times[0] if times else rows.fixed[-1]):
-        return none
+        return none, []
     keys = np.sort(_hashed(subject, [response, *times]))
     if (keys[1:] != keys[:-1]).all():
-        return none
+        return none, []
     scale = () if rows.scale is None else rows.scale
     visit = _hashed(subject, [*times, *rows.fixed, *rows.random, *scale])
+    others: dict[Any, pd.Series] = {}
+    is_blind = False
+    if not times and _is_crowded(visit, rows):
+        # The model has no time, so only the table's other numbers and dates tell its visits apart.
+        columns = [(name, c) for name, c in table.frame.items() if name not in table.used]
+        others = {name: column for name, column in columns if column.dtype.kind in "fiumM"}
+        is_blind = not others
+        codes = (pd.factorize(column)[0][rows.position] for column in others.values())
+        visit = _hashed(visit, codes)
     values, rank = np.unique(response, return_inverse=True)
     order = np.lexsort((rank, visit))
     together, step = visit[order][1:] == visit[order][:-1], np.diff(rank[order])
@@ -67,15 +85,21 @@ def _copies(rows: MarkerRows) -> Ints:
     copies = np.sort(order[1:][tied])
 
     # Replicates of a rounded value tie about as often as they fall on neighbouring values.
-    differing = np.count_nonzero(together) - len(copies)
-    neighbours = np.count_nonzero(together & (step == 1))
+    differing = int(np.count_nonzero(together)) - len(copies)
+    neighbours = int(np.count_nonzero(together & (step == 1)))
     is_rounded = len(values) < 0.9 * (len(response) - len(copies)) or len(response) < 30
+    few_values = neighbours >= 10 and 2 * neighbours > differing
+    by_chance = is_rounded and (
+        few_values or len(copies) <= 2 * neighbours + min(differing + bool(others), 3)
+    )
     all_twice = (np.append(tied, False) | np.append(False, tied)).all()
-    if is_rounded and not all_twice:
-        few_values = neighbours >= 10 and 2 * neighbours > differing
-        if few_values or len(copies) <= 2 * neighbours + min(differing, 3):
-            return none
-    return copies
+    return none if (by_chance or is_blind) and not all_twice else copies, list(others)
+
+
+def _is_crowded(visit: _Words, rows: MarkerRows) -> bool:
+    """Whether the covariates leave many of a subject's different measurements alike."""
+    visits, values = (len(pd.unique(v)) for v in (visit, _hashed(visit, [rows.response])))
+    return visits < 0.9 * values or visits == len(pd.unique(rows.subject))
 
 
 def _is_in_order(subject: Ints, time: Floats) -> bool:
@@ -84,7 +108,7 @@ def _is_in_order(subject: Ints, time: Floats) -> bool:
     return bool((later >= earlier).all() and ((later != earlier) | (time[1:] > time[:-1])).all())
 
 
-def _hashed(subject: Ints, columns: Iterable[Floats]) -> _Words:
+def _hashed(subject: Ints | _Words, columns: Iterable[Floats | Ints]) -> _Words:
     words = subject.astype(np.uint64)
     for column in columns:
         words *= np.uint64(0x9E3779B97F4A7C15)

@@ -16,6 +16,8 @@ from jmstats.data.dropped import Log, drop_notes, drops_frame
 from jmstats.data.evaluation import Evaluator
 from jmstats.data.fingerprint import fingerprint
 from jmstats.data.markers import read_marker
+from jmstats.data.misreads import naming_misreads, note_swapped, refuse_swapped, warn_of_misreads
+from jmstats.data.numerals import warn_of_misread_numbers
 from jmstats.data.per_subject import group_codes, subject_table
 from jmstats.data.repeats import note_repeats
 from jmstats.data.request import Request, as_texts, names_in, parse_request
@@ -26,9 +28,16 @@ from jmstats.data.specification import Specification, describe
 from jmstats.data.survey import surveyed
 from jmstats.data.survival import Survival, read_survival
 from jmstats.data.tables import Table, read_table
-from jmstats.data.visits import Visits, check_visit_times, choose_time, note_unmeasured, read_visits
+from jmstats.data.visits import (
+    Visits,
+    check_visit_times,
+    choose_time,
+    note_unmeasured,
+    read_visits,
+)
 from jmstats.errors import JointModelError
 from jmstats.formula import Scope, as_text
+from jmstats.formula.scope import ABSENT
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +126,10 @@ def read_study(
     time_name = choose_time(request, long, time)
 
     log = Log(missing)
-    with log.explaining():
+    if request.survivals[0].entry is None:
+        responses = names_in([marker.response for marker in request.markers])
+        note_swapped(long.table, surv.table, responses, log)
+    with naming_misreads(long.table, surv.table), log.explaining():
         survival = read_survival(request, surv, log, censor=censor)
         visits = read_visits(long, surv.table, survival, time_name, log)
         read = [read_marker(request, m, visits, log) for m in range(len(request.markers))]
@@ -180,6 +192,8 @@ def read_tables(
         surv_names += names_in([marker.rhs for marker in request.markers])
     long = read_table(data, "data", long_names, id_name)
     surv = read_table(surv_data, "surv_data", surv_names, id_name)
+    given = [name for name in long_names if scope.variable(name) is ABSENT]
+    refuse_swapped(long, surv, given, surv_names)
     evaluators = Evaluator(long, scope, surv), Evaluator(surv, scope, long)
     for evaluator in evaluators:
         evaluator.require_column(id_name, "the id column in random")
@@ -197,8 +211,15 @@ def assemble(
 ) -> Study:
     """Run the checks that need both tables, and join the parts."""
     long = visits.evaluator
-    for loss in log.losses:
-        log.warn(f"{loss} The model's `dropped` lists the rows.")
+    for cause in log.causes:
+        log.warn(cause)
+    # The codes of the status and of strata are judged as labels.
+    texts = request.long_texts() + request.outcome_texts()[:-1]
+    texts += [text for formula in request.survivals for text in (formula.rhs, *formula.offsets)]
+    for table in {table.name: table for table in (long.table, surv.table)}.values():
+        warn_of_misreads(table, log)
+        names = [name for name in names_in(texts) if name in table.used]
+        warn_of_misread_numbers(table, names, texts, log)
     note_repeats(request, markers, visits, log)
     check_visit_times(visits, markers, survival, spec, log)
     sources = (long.table, visits.subject), (surv.table, survival.row_subject)

@@ -60,6 +60,8 @@ def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Tab
     """Normalise the `used` columns of a copy of `source`. Named index levels count as columns."""
     used = list(used)
     source = as_pandas(source, name, [id_name, *used])
+    if source.columns.nlevels > 1:
+        raise _several_headers(source, name, id_name)
     frame = load(source, [id_name, *used])
     index = source.index.copy()
     frame.index = pd.RangeIndex(len(index))
@@ -71,7 +73,7 @@ def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Tab
 
     used = [column for column in dict.fromkeys(used) if column in present]
     wanted = list(dict.fromkeys([*used, id_name])) if id_name in present else used
-    if not frame.columns.is_unique or frame.columns.nlevels > 1:
+    if not frame.columns.is_unique:
         for column in wanted:
             if isinstance(frame[column], pd.DataFrame):
                 raise JointModelError(
@@ -92,6 +94,16 @@ def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Tab
         elif not _COPY_ON_WRITE:
             frame[column] = values.copy()
     return Table(name, frame, index, tuple(durations), tuple(wanted), id_name)
+
+
+def _several_headers(source: pd.DataFrame, name: str, id_name: str) -> JointModelError:
+    """Refuse two rows of headings, as from header=[0, 1], and say which has the names."""
+    levels = range(source.columns.nlevels)
+    level = next((j for j in levels if id_name in source.columns.get_level_values(j)), 0)
+    return JointModelError(
+        f"{name} has {len(levels)} rows of column names. Keep one: "
+        f"{name} = {name}.set_axis({name}.columns.get_level_values({level}), axis=1)."
+    )
 
 
 def _normalise(column: pd.Series, title: str) -> pd.Series:
@@ -191,19 +203,3 @@ def _tidy_categories(column: pd.Series) -> pd.Series:
     recoded, kept = pd.factorize(np.array(trimmed, dtype=object))
     codes = np.append(recoded, -1)[column.cat.codes.to_numpy()]
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(kept), column.cat.ordered))
-
-
-def misread_hint(table: Table) -> str:
-    """Recognise a spreadsheet that was read with the wrong separator or header row."""
-    labels = [str(label) for label in table.frame.columns]
-    for separator in ";\t,|":
-        if any(label.count(separator) >= 2 for label in labels[:1]):
-            return f" Its header was not split into columns: read the file with sep={separator!r}."
-    if any("ÿþ" in label or "ï»¿" in label or "\0" in label for label in labels):
-        return " Its header is garbled: read the file with encoding='utf-8-sig' or 'utf-16'."
-    unnamed = sum(label.startswith("Unnamed: ") or label.isdigit() for label in labels)
-    if unnamed and 2 * unnamed >= len(labels):
-        return " Many columns have no name: if a title precedes the header, read with skiprows=."
-    if len(table.index.names) > 1 and not any(table.index.names):
-        return " If a title precedes the header in its file, read it with skiprows=."
-    return ""

@@ -187,6 +187,17 @@ def test_ties_between_visits_of_a_model_without_time(pbc, marker):
     jm.JointModel.from_formula(f"{marker} ~ sex", "Surv(years, death) ~ age", "~ 1 | id", *pbc)
 
 
+def test_without_a_time_in_the_model_the_other_columns_tell_visits_apart():
+    options = {"long_formula": "y ~ 1", "random": "~ 1 | id"}
+    long = LONG.assign(y=LONG.y.mask(LONG.t == 1).ffill())
+    read(long.drop(columns="t"), SURV, **options)
+    clean, repeated = read(long, SURV, **options), pd.concat([long, long[:4]])
+    remedy = re.search(
+        r"^4 of 184.*(data\.drop_duplicates\(.*?\))", said(repeated, SURV, **options)
+    )
+    assert_same(read(eval(remedy[1], {"data": repeated}), SURV, **options), clean)
+
+
 def test_a_marker_with_two_values():
     assert "only the values 0 and 1" in said(LONG, SURV, long_formula="I(y > 0) ~ t")
     assert "only the values 1 and 2" in said(LONG.assign(y=1 + (LONG.y > 0)), SURV)
