@@ -132,7 +132,9 @@ class _Origin:
 
         try:
             chosen = self.frame.select(*names)
-            return chosen.collect() if self.is_lazy else narwhals.from_native(chosen.to_arrow())
+            if self.is_lazy:
+                return chosen.collect()
+            return narwhals.from_arrow(chosen.to_arrow(), backend="pyarrow")  # maybe a stream
         except Exception as error:  # each engine has errors of its own
             raise JointModelError(
                 f"The query behind {self.title} failed for the columns {names}: {error}"

@@ -117,6 +117,7 @@ def read_study(
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise JointModelError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     scope = Scope(context)
+    scope.require_functions(request.long_texts() + request.outcome_texts() + request.hazard_texts())
     long, surv = read_tables(request, data, surv_data, time, scope)
     for table in (long.table, surv.table):
         if not len(table):
