@@ -37,13 +37,17 @@ _SHORT_STEP = 0.02  # likewise; over it the likelihood is as good as quadratic
 _VOUCHING = 4.0  # times `tol`
 _MOST_REFINEMENTS = 5
 _MOST_FAILURES = 8
+_MOST_BASELINE_STEPS = 8
+_GRID_RANGE = 0.5  # standard errors; after moving this far, the grid of times is looked at again
+
+Regrid = Callable[[Likelihood, Pass], "tuple[Likelihood, Pass] | None"]
 
 
 @dataclass(frozen=True)
 class Step:
     """One pass over the subjects."""
 
-    kind: str  # "start", "EM", "quasi-Newton", "rejected" or "check"
+    kind: str  # "start", "baseline", "EM", "quasi-Newton", "rejected", "grid" or "check"
     llf: float
     distance: float  # to the maximum in standard errors; NaN where it was not estimated
 
@@ -58,6 +62,7 @@ class Maximum:
     distance: float
     stopped: str | None  # why it did not converge: "maxiter", "stalled" or "quadrature"
     curvature: Curvature | None = None  # the observed one at `state`, if the fit measured it
+    rival: Maximum | None = None  # where another start ended: the lower, unless that failed
 
     def run_by(self, mapper: Mapper) -> Maximum:
         """The same maximum, with further passes mapped over the blocks by `mapper`."""
@@ -107,7 +112,9 @@ class _Search:
         maxiter: int,
         report: Callable[[Step], None],
         moves: Moves,
+        regrid: Regrid | None,
     ) -> None:
+        self.regrid, self.on_grid = regrid, 0.0  # and the way gone since the grid was looked at
         self.likelihood, self.state, self.moves = likelihood, state, moves
         self.passes_left, self.report = maxiter, report
         self.secants = _Secants(len(state.point))
@@ -158,9 +165,36 @@ class _Search:
         for share in (1.0, 0.3, 0.05)[: max(self.passes_left, 0)]:
             trial = self.evaluate(before.point + share * step, adapt=True, detail=True)
             if self.settle(trial, "EM", trial.llf >= before.llf):
-                self.travelled = np.inf
+                self.travelled = self.on_grid = np.inf
+                self.follow_grid()
                 return trial.llf - before.llf
         return 0.0
+
+    def follow_grid(self) -> None:
+        """Go on from here on a finer grid of times, if the hazards have grown too steep for it."""
+        if self.regrid is None or self.on_grid < _GRID_RANGE or self.passes_left <= 0:
+            return
+        self.on_grid = 0.0
+        if finer := self.regrid(self.likelihood, self.state):
+            self.record()
+            self.passes_left -= 1
+            self.likelihood, self.state, self.unreported = *finer, "grid"
+            self.repeat = partial(self.likelihood.evaluate, self.state.point, detail=True)
+            self.travelled = np.inf
+            if self.secants.pairs:
+                self.secants.pairs.pop()
+
+    def fit_baselines(self, tol: float) -> float:
+        """Move the baselines alone, while they are a real part of the distance. Return that."""
+        for steps in range(_MOST_BASELINE_STEPS + 1):
+            metric, _, distance = self.aim()
+            direction = self.secants.direction(self.state.gradient, metric.given_parameters())
+            length = metric.length(direction)
+            if steps == _MOST_BASELINE_STEPS or distance < tol or not length > distance / 10:
+                break
+            if not self.quasi_newton(direction, length, False, "baseline"):
+                break
+        return distance
 
     def aim(self) -> tuple[Metric, Floats, float]:
         """Return the step to the maximum, and the distance there."""
@@ -175,7 +209,9 @@ class _Search:
         self.record(distance)
         return self.metric, direction, distance
 
-    def quasi_newton(self, direction: Floats, full_length: float, detail: bool) -> bool:
+    def quasi_newton(
+        self, direction: Floats, full_length: float, detail: bool, kind: str = "quasi-Newton"
+    ) -> bool:
         """Step along `direction`, backing off until the likelihood rises."""
         before, n_subjects = self.state, self.likelihood.n_subjects
         rule = self.likelihood.rule
@@ -189,10 +225,12 @@ class _Search:
             if abs(gain) < noise and length < _SHORT_STEP * n_subjects**0.5:
                 # The quadrature's error hides so small a gain, but not the slopes.
                 gain = (rise + float(step @ trial.gradient)) / 2
-            if self.settle(trial, "quasi-Newton", gain > 1e-4 * rise):
+            if self.settle(trial, kind, gain > 1e-4 * rise):
                 concave = self.secants.add(step, before.gradient - trial.gradient)
                 self.stretch = 1.0 if concave else 3 * share
                 self.travelled += length
+                self.on_grid += length
+                self.follow_grid()
                 return True
             peak = rise / (2 * (rise - gain)) if np.isfinite(gain) else 0.0
             share *= np.clip(peak, 0.1, 0.5)
@@ -217,33 +255,43 @@ def maximize(
     maxiter: int,
     report: Callable[[Step], None],
     near: bool = False,
+    given: bool = False,
     rough: bool = False,
+    checked: bool = False,
     metric: Metric | None = None,
     moves: Moves = _IN_MEMORY,
+    regrid: Regrid | None = None,
+    until: Callable[[Floats], bool] | None = None,
 ) -> Maximum:
     """Climb from a pass with a finite likelihood, in at most `maxiter` passes with that one.
 
-    A start that is `near` the maximum skips the first EM steps. A `rough` search, which only
-    seeks a start for another, skips the check with more nodes. A search that goes on from another
-    takes over its `metric`.
+    A start that is `near` the maximum skips the first EM steps. Parameters that the user has
+    `given` stay until the baselines suit them. A `rough` search, which only seeks a start for
+    another, skips the check with more nodes, and may end at a point that satisfies `until`. So
+    does one whose rule is `checked` already. A
+    search that goes on from another takes over its `metric`. `regrid` repeats a pass on a finer
+    grid of times, if it needs one.
     """
-    search = _Search(likelihood, state, maxiter, report, moves)
+    search = _Search(likelihood, state, maxiter, report, moves, regrid)
     if metric is not None:
         search.metric, search.travelled, search.unreported = metric, 0.0, ""
     else:
         search.passes_left -= 1
+    if given:
+        near = search.fit_baselines(tol) < _METRIC_RANGE
     for _ in range(0 if near else _MOST_EM_STEPS):
         if search.em() < _EM_GAIN * likelihood.n_subjects:
             break
 
     checks = failures = 0
-    checked, before, stopped = rough, np.inf, None
+    trusted = rough or checked
+    checked, before, stopped = trusted, np.inf, None
     while True:
         metric, direction, distance = search.aim()
         # A small shift under the finer rule was the coarser one's error, and vouches for it.
         # Only the adaptive rule can be made finer, so any other needs no second look.
-        checked &= rough or distance < _VOUCHING * tol or not search.state.orders
-        if distance < tol and checked:
+        checked &= trusted or distance < _VOUCHING * tol or not search.state.orders
+        if (distance < tol and checked) or (until is not None and until(search.state.point)):
             break
         # Convergence is at least linear, so the last ratio foretells the next distance.
         ratio = min(1.0, distance / before) if np.isfinite(before) and not checks else 1.0

@@ -31,6 +31,17 @@ def _slices(sizes: list[int], start: int = 0) -> tuple[slice, ...]:
     return tuple(slice(*ends) for ends in pairwise(accumulate(sizes, initial=start)))
 
 
+def _cholesky(covariance: Floats) -> Floats:
+    """Factor a covariance, which may be singular but for rounding, as an estimate often is."""
+    spread = np.sqrt(np.abs(np.diag(covariance)))
+    values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
+    if not values[0] > -1e-3:
+        raise np.linalg.LinAlgError("not positive semidefinite")
+    root = spread[:, None] * vectors * np.sqrt(np.maximum(values, 1e-16))
+    factor = np.linalg.qr(root.T)[1].T
+    return np.asarray(factor * np.sign(np.diag(factor)))
+
+
 def split_baselines(point: Floats, cohort: Cohort) -> tuple[Floats, ...]:
     """View each cause's part of a point, or of anything with a point on its last axis."""
     sizes = [len(sets.time) for sets in cohort.risk_sets]
@@ -113,7 +124,7 @@ class Layout:
         return self.to_user(shifted).imag.T / step
 
     def from_user(self, user: Floats) -> Floats:
-        """Invert `to_user`. Raises `LinAlgError` unless Σ is positive definite."""
+        """Invert `to_user`. Raises `LinAlgError` if Σ has a clearly negative eigenvalue."""
         given = self.split(user)
         point = np.empty(self.size)
         for m, units in enumerate(self.units):
@@ -125,7 +136,7 @@ class Layout:
             point[part] = np.linalg.solve(matrix, user[part])
         inverse = np.linalg.inv(self.effect_map)
         covariance = given.factor + np.tril(given.factor, -1).T
-        factor = np.linalg.cholesky(inverse @ covariance @ inverse.T)
+        factor = _cholesky(inverse @ covariance @ inverse.T)
         point[self.factor] = factor[self.free]
         if self.shared:
             point[self.association] = (given.association @ self.effect_map @ factor).ravel()

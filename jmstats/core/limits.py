@@ -15,7 +15,7 @@ from jmstats.core.identification import inseparable_variances, uncompared_coeffi
 from jmstats.core.links import make_link
 from jmstats.core.profile import cox_information, detail_of
 
-_NO_INFORMATION = 1e-3  # in events, about a coefficient per standard deviation
+NO_INFORMATION = 1e-3  # in events, about a coefficient per standard deviation
 _HUGE_ASSOCIATION = 8.0  # log hazard ratio per standard deviation of a random effect
 _RESTING = 0.2  # of a coefficient's variance, owed to directions in which the effects do not vary
 
@@ -86,7 +86,7 @@ def infinite_coefficients(found: Maximum) -> tuple[int, ...]:
         hazard_map = layout.hazard_maps[cause]
         spreads = np.linalg.norm(np.linalg.inv(hazard_map), axis=0)
         to_user[: len(spreads), : len(spreads)] = spreads[:, None] * hazard_map
-        for vector in vectors.T[values < _NO_INFORMATION]:
+        for vector in vectors.T[values < NO_INFORMATION]:
             sizes = np.abs(to_user @ vector)
             flagged.update(own[sizes > 0.05 * sizes.max()])
     return tuple(sorted(map(int, flagged)))
@@ -109,7 +109,7 @@ def _degenerate_variances(found: Maximum) -> tuple[list[int], list[int], Floats]
         if variance is not None:
             precision[0, 0] = counts.mean() / 2
             log_variance = np.mean(variance.offset) + scale @ variance.design.mean(axis=1)
-        elif pooling.total(scores[part.start] @ scores[part.start]) < _NO_INFORMATION:
+        elif pooling.total(scores[part.start] @ scores[part.start]) < NO_INFORMATION:
             zero.append(part.start)
         weight = np.exp(-log_variance) * pooling.mean(counts)
         precision[effects, effects] *= weight
@@ -174,6 +174,6 @@ def _flat_parameters(found: Maximum) -> list[int]:
         return []
     values, vectors = np.linalg.eigh(found.curvature.information)
     loadings = found.likelihood.layout.jacobian(found.state.point) @ vectors
-    flat = values < _NO_INFORMATION
-    variances = loadings**2 / np.maximum(values, _NO_INFORMATION / 10)
+    flat = values < NO_INFORMATION
+    variances = loadings**2 / np.maximum(values, NO_INFORMATION / 10)
     return list(np.flatnonzero(variances @ flat > variances @ ~flat).tolist())

@@ -15,14 +15,17 @@ import numpy as np
 
 from jmstats import pooling
 from jmstats.arrays import Floats, Ints
+from jmstats.core.algebra import apply, mix, product, transpose
 from jmstats.core.estep import Likelihood, Pass
 from jmstats.core.layout import split_baselines
+from jmstats.core.markers import Markers
 from jmstats.core.profile import baseline_scores, detail_of
 from jmstats.data.cohort import Cohort
 from jmstats.data.risk_sets import RiskSets
 
 _MOST_SHAPES = 6
 _EVENTS_PER_SHAPE = 15
+_NEARLY_SINGULAR = 0.1  # the least standard deviation of the working b
 
 
 def rank_polynomials(stratum: Ints, events: Floats | Ints, size: int) -> Floats:
@@ -51,6 +54,28 @@ class Shapes:
         kept = values > 1e-8 * values[-1]
         on_polynomials = (vectors[:, kept] / np.sqrt(values[kept])).T
         return cls(on_polynomials @ polynomials, on_polynomials)
+
+
+def _curvature_at_limit(likelihood: Likelihood, state: Pass) -> Floats | float:
+    """The information about L that its scores lack where Σ is nearly singular.
+
+    A column of L at zero has no score. Yet if the likelihood falls as Σ grows, with gradient G,
+    it has the curvature 2G there. The markers supply nearly all of G.
+    """
+    cohort, layout, detail = likelihood.cohort, likelihood.layout, detail_of(state)
+    working = layout.split(state.point)
+    if layout.has_scale or np.linalg.svd(working.factor, compute_uv=False)[-1] > _NEARLY_SINGULAR:
+        return 0.0
+    on_effects = replace(working, factor=np.eye(layout.n_effects))
+    marker = Markers(cohort.markers, slice(0, cohort.n_subjects), layout, on_effects).quadratic()
+    pull = transpose(mix(working.factor.T, marker.precision))  # Z'WZ L
+    residual = marker.linear - apply(pull, detail.mean)
+    spread = np.tensordot(product(pull, detail.covariance), pull, ([1, 2], [1, 2]))
+    fall = pooling.total(marker.precision.sum(axis=2) - residual @ residual.T - spread)
+    values, vectors = np.linalg.eigh(np.nan_to_num(fall))
+    rows, columns = layout.free
+    concave = (vectors * np.maximum(values, 0.0)) @ vectors.T
+    return np.asarray(concave[np.ix_(rows, rows)] * (columns == columns[:, None]))
 
 
 @dataclass(frozen=True)
@@ -87,6 +112,8 @@ class Metric:
         shrinkage = min(1.0, (size / likelihood.n_subjects) ** 2)
         padding = shrinkage * np.diag(information) + floor
         information += np.diag(padding)
+        factor = likelihood.layout.factor
+        information[factor, factor] += _curvature_at_limit(likelihood, state)
         return cls(cohort, shapes, information, np.linalg.inv(information), padding)
 
     def given_parameters(self) -> Metric:

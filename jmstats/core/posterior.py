@@ -264,6 +264,13 @@ def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Float
     loadings = packed[-n_terms * rank :].reshape(n_terms, rank, n)
     may_overflow = np.abs(loadings).max() * grid.nodes[-1].sum() > _LARGEST_EXPONENT
     signed = hazards.min() < 0
+    if signed:
+        # An interpolated hazard can turn negative far in the tails, where it must not win. The
+        # true one is a sum of exponentials, and so at least that of their mean exponent.
+        total = np.maximum(hazards.sum(axis=0), 1e-300)
+        typical = np.einsum("tn,tdn->dn", hazards, loadings) / total
+        typical = np.clip(typical, loadings.min(axis=0), loadings.max(axis=0))
+        log_floor = np.log(total / 2)
 
     sums = np.zeros((n_monomials + n_terms * (1 + rank) + 1, n))
     tilts = sums[n_monomials:-1].reshape(n_terms, 1 + rank, n)
@@ -276,8 +283,8 @@ def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Float
         np.exp(relative, out=relative)
         hazard = np.einsum("tn,tmn->mn", hazards[:, part], relative)
         if signed:
-            # An interpolated hazard can turn negative far in the tails, where it must not win.
-            np.maximum(hazard, 0.0, out=hazard)
+            floor = np.minimum(grid.nodes @ typical[:, part] + log_floor[part], _LARGEST_EXPONENT)
+            np.maximum(hazard, np.exp(floor, out=floor), out=hazard)
         density = grid.exponents @ coefficients[:, part]
         density -= hazard
         if not centred:

@@ -6,8 +6,11 @@ import numpy as np
 
 from jmstats import pooling
 from jmstats.arrays import Floats
+from jmstats.core.algebra import solve
 from jmstats.core.estep import Likelihood
 from jmstats.core.layout import Layout, split_baselines
+from jmstats.core.links import make_link
+from jmstats.core.markers import Markers
 from jmstats.core.scans import risk_set_sums
 from jmstats.data.cohort import Cohort
 
@@ -47,6 +50,27 @@ def with_baselines(likelihood: Likelihood, parameters: Floats) -> Floats:
     """Complete working parameters to a point."""
     crude = _crude_log_jumps(likelihood.cohort, likelihood.layout, parameters)
     return np.concatenate([parameters, *crude])
+
+
+def with_matching_baselines(likelihood: Likelihood, parameters: Floats) -> Floats:
+    """Complete them by Breslow's estimate, with the random effects where the markers put them.
+
+    Under a strong association, a baseline that ignored those would overflow some hazards.
+    """
+    cohort, layout = likelihood.cohort, likelihood.layout
+    working, everyone = layout.split(parameters), slice(0, cohort.n_subjects)
+    link, found = make_link(cohort, layout, working), []
+    with np.errstate(all="ignore"):
+        quadratic = Markers(cohort.markers, everyone, layout, working).quadratic()
+        identity = np.eye(layout.n_effects)[:, :, None]
+        own = link.loadings @ solve(quadratic.precision + identity, quadratic.linear)[0]
+        if (level := link.level(everyone)) is not None:
+            own += level
+        for k, (sets, hazard) in enumerate(zip(cohort.risk_sets, cohort.hazards, strict=True)):
+            risk = np.exp(hazard.predictor(working.hazard[k]) + cohort.runs.repeat(own[k]))
+            at_risk = np.abs(risk_set_sums(risk, sets, cohort.interpolation[k]))
+            found.append(np.log(sets.events / np.maximum(at_risk, risk.min(initial=np.inf))))
+    return np.concatenate([parameters, *found])
 
 
 def carry_over(point: Floats, source: Cohort, target: Likelihood) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -70,11 +70,25 @@ class TimeGrid:
         """A run of no more times than a panel has nodes is better left exact."""
         return cls(times, tuple((int(a), int(b)) for a, b in runs if b - a > ORDER))
 
-    def halved(self) -> TimeGrid:
-        """Cut each panel in two."""
+    def halved(self, panels: Container[int] | None = None) -> TimeGrid:
+        """Cut the panels with these numbers in two, or all of them."""
         middles = np.searchsorted(self.times, self._at(np.zeros(1))[:, 0])
         halves = [((a, m), (m, b)) for (a, b), m in zip(self.runs, middles, strict=True)]
-        return self._panels(self.times, [run for pair in halves for run in pair])
+        cut = [
+            pair if panels is None or number in panels else (self.runs[number],)
+            for number, pair in enumerate(halves)
+        ]
+        return self._panels(self.times, [run for runs in cut for run in runs])
+
+    def errors(self, values: Floats, exposure: Floats) -> Floats:
+        """Estimate the error (panels, R) in each panel's sum of `values` (J, R) times `exposure`.
+
+        It is the highest term of the panel's polynomial, which is small if that can follow them.
+        """
+        highest = np.linalg.inv(legendre.legvander(_POINTS, ORDER - 1))[-1]
+        firsts = np.searchsorted(self.nodes, self.times[[start for start, _ in self.runs]])
+        panels = [slice(first, first + ORDER) for first in firsts]
+        return np.array([highest @ values[nodes] * exposure[nodes].sum(axis=0) for nodes in panels])
 
     def _at(self, local: Floats) -> Floats:
         """The times (panels, len(local)) at positions from -1 to 1."""

@@ -136,12 +136,14 @@ def follow_trajectories(
     return replace(cohort, paths=Paths(grid, paths)), trajectories
 
 
-def on_finer_grid(cohort: Cohort, trajectories: Trajectories) -> Cohort | None:
-    """Halve every panel, in the same working units; None if the grid is already exact."""
+def on_finer_grid(
+    cohort: Cohort, trajectories: Trajectories, panels: tuple[int, ...] | None = None
+) -> Cohort | None:
+    """Halve some panels or all, in the same working units; None if the grid is already exact."""
     assert cohort.paths is not None
     if not cohort.paths.grid.runs:
         return None
-    grid = cohort.paths.grid.halved()
+    grid = cohort.paths.grid.halved(panels)
     _check_size(grid, cohort)
     pairs = zip(trajectories.links, cohort.paths.paths, strict=True)
     paths = tuple(_path(cohort, trajectories, grid, *link, path) for link, path in pairs)

@@ -74,6 +74,8 @@ def diagnose(
         )
     else:
         notes += _limit_notes(found, parameters, limits)
+    if found.rival is not None:
+        notes.append(_rival_note(found, found.rival, parameters))
     notes += _few_events(found, parameters)
 
     method = options.method if isinstance(found.likelihood.rule, FixedRule) else "adaptive"
@@ -165,9 +167,30 @@ def _limit_notes(found: Maximum, parameters: Sequence[Parameter], limits: Limits
             f"The likelihood is flat at the estimates.{_without_errors(parameters, others)} "
             "Simplify the model there."
         )
-    if notes and not (found.stopped or limits.inseparable or limits.uncompared):
+    if notes and not (found.stopped or found.rival or limits.inseparable or limits.uncompared):
         notes[-1] += " The other estimates can be used."
     return notes
+
+
+def _rival_note(found: Maximum, rival: Maximum, parameters: Sequence[Parameter]) -> str:
+    """Say where another start ended, in the parameter that differs most."""
+    layout, gain = found.likelihood.layout, found.state.llf - rival.state.llf
+    with np.errstate(all="ignore"):
+        here, there = (layout.to_user(each.state.point) for each in (found, rival))
+    errors = _in_standard_errors(found, rival.state.point - found.state.point)
+    worst = int(np.argmax(errors))
+    where = f"{parameters[worst].name} is {there[worst]:.4g}, against {here[worst]:.4g} here"
+    if gain > 0:
+        return (
+            "The likelihood has more than one maximum. These estimates are at the highest that "
+            f"several starts found. The first start ended {gain:.3g} lower, where {where}. The "
+            "standard errors do not allow for that: look for outliers, or simplify the model."
+        )
+    return (
+        f"This maximum is only a local one. From another start the log-likelihood rose {-gain:.3g} "
+        f"higher without reaching a finite maximum; there {where}. The data say too little for "
+        "this model: look for outliers, or simplify it."
+    )
 
 
 def _collapsed_variances(found: Maximum) -> list[int]:

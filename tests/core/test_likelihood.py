@@ -119,7 +119,9 @@ def test_llf_and_the_standard_errors_of_eq_8_by_double_loops():
             marker_scores[:, 3:],
         ]
     )
-    assert_allclose(res.cov_params(), np.linalg.inv(scores.T @ scores), rtol=1e-4, atol=1e-7)
+    assert_allclose(
+        res.with_cov("opg").cov_params(), np.linalg.inv(scores.T @ scores), rtol=1e-4, atol=1e-7
+    )
 
 
 def test_llf_of_value_and_slope_by_a_sum_over_every_event_time():
