@@ -9,10 +9,13 @@ import pandas as pd
 
 from jmstats.arrays import Ints
 from jmstats.data.intervals import comparable, sort_rows
+from jmstats.data.subjects import locate_ids
 from jmstats.data.tables import Table, tidy_labels
 from jmstats.data.wording import counted, examples
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
+from jmstats.formula.labels import factorized
+from jmstats.formula.suspects import warn_of_stray_labels
 
 Source = tuple[Table, Ints]  # a table, and each row's subject or -1
 
@@ -72,7 +75,9 @@ def group_codes(values: Any, visits: Source, survival: Source, ids: pd.Index) ->
     else:
         title = "The grouping"
         column, subject = _given_values(values, visits, survival, ids)
-    codes = pd.factorize(tidy_labels(column))[0]
+    codes, labels = factorized(tidy_labels(column))
+    texts = [label for label in labels if isinstance(label, str)]
+    warn_of_stray_labels(texts, title, "group", "rename them")
     rows, wrong = _supplying_rows(pd.Series(np.where(codes < 0, np.nan, codes)), subject, n)
     if len(wrong):
         raise JointModelError(
@@ -127,13 +132,15 @@ def _given_values(
 def _series_subjects(index: pd.Index, visits: Source, survival: Source, ids: pd.Index) -> Ints:
     """Tell an index of ids from a table's row labels, which may look alike."""
     if index.name == ids.name:
-        return ids.get_indexer(index)
+        return locate_ids(ids, index)
     for table, subject in (survival, visits):
         if index.equals(table.index):
             return subject
     table = survival[0]
-    if index.isin(table.frame[str(ids.name)]).all() and ids.isin(index).all():
-        return ids.get_indexer(index)
+    subject = locate_ids(ids, index)
+    is_id = (subject >= 0) | index.isin(table.frame[str(ids.name)])
+    if is_id.all() and len(np.unique(subject[subject >= 0])) == len(ids):
+        return subject
     raise JointModelError(
         f"A Series of groups must have the index of {table.name}, or an index of ids. To mark its "
         f"index as ids, use .rename_axis({ids.name!r}). Or pass the name of a column."
