@@ -9,6 +9,7 @@ import pandas as pd
 
 from jmstats.arrays import Ints
 from jmstats.data.intervals import comparable, sort_rows
+from jmstats.data.specification import Specification
 from jmstats.data.subjects import locate_ids
 from jmstats.data.tables import Table, tidy_labels
 from jmstats.data.wording import counted, examples
@@ -16,6 +17,7 @@ from jmstats.errors import JointModelError
 from jmstats.formula import suggest
 from jmstats.formula.labels import factorized
 from jmstats.formula.suspects import warn_of_stray_labels
+from jmstats.formula.terms import expand
 
 Source = tuple[Table, Ints]  # a table, and each row's subject or -1
 
@@ -30,6 +32,41 @@ def _supplying_rows(column: pd.Series, subject: Ints, n: int) -> tuple[Ints, Int
     source, wrong = runs.settle(values, known)
     rows[subject[source]] = source
     return rows, wrong
+
+
+def trajectory_table(
+    spec: Specification, visits: Source, survival: Source, ids: pd.Index
+) -> pd.DataFrame:
+    """The `subject_table` of what the hazards read of the markers' formulas.
+
+    The deviation reads no fixed effect. Nor does a slope read a term without time, so a subject
+    may lack its value, and it may change in steps. It must not be a function of time in disguise.
+    """
+    links, time_name = set(spec.structure.links), spec.time_name or ""
+    designs = [] if links == {"deviation"} else [marker.fixed for marker in spec.markers]
+    used = [name for design in designs for name in (*design.variables, *design.memory.vectors)]
+    names = [name for name in dict.fromkeys(used) if name != time_name]
+    unread = {}
+    if "value" not in links:
+        terms = [term for design in designs for term in _names_by_term(design.rhs)]
+        for name in set(names).difference(*(term for term in terms if time_name in term)):
+            for table, subject in (visits, survival):
+                known = table.frame.get(name, pd.Series(dtype=float)).dropna()
+                if len(known):
+                    stepwise = known.dtype.kind not in "iuf" or known.nunique() <= 2
+                    if stepwise or not len(
+                        _supplying_rows(table.frame[name], subject, len(ids))[1]
+                    ):
+                        unread[name] = known.array.take(np.zeros(len(ids), np.intp))
+                    break
+    read = [name for name in names if name not in unread]
+    return subject_table(read, time_name, visits, survival, ids).assign(**unread)[names]
+
+
+def _names_by_term(rhs: str) -> list[set[str]]:
+    expanded = expand(rhs)
+    names = [{n.value for n in node.walk() if n.kind == "name"} for node in expanded.variables]
+    return [{name for place in term for name in names[place]} for term in expanded.terms]
 
 
 def subject_table(
@@ -49,7 +86,8 @@ def subject_table(
                     f"{name!r} changes within a subject ({examples('id', ids[subject[wrong]])}; "
                     f"{table.rows(wrong)}), so the marker's trajectory between visits is unknown. "
                     f"If it is a function of time, write that in the formula, as in "
-                    f"I({time_name}^2). Otherwise use its baseline value, or association='shared'."
+                    f"I({time_name}^2). Otherwise use its baseline value, or an association "
+                    "that needs no fixed effect between visits: 'deviation' or 'shared'."
                 )
             found = np.flatnonzero(rows >= 0)
             if len(found):

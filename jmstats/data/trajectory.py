@@ -42,8 +42,10 @@ class Trajectories:
     @property
     def knots(self) -> Floats:
         """The times at which a design is not smooth."""
-        name = self.spec.require_time("a hazard that follows the marker")
-        designs = [design for m in self.spec.markers for design in (m.fixed, m.random)]
+        name = self.spec.time_name or ""
+        designs = [marker.random for marker in self.spec.markers]
+        if self.spec.structure.links != ("deviation",):
+            designs += [marker.fixed for marker in self.spec.markers]
         return np.unique([knot for design in designs for knot in design.knots(name)])
 
     def fixed(self, marker: int, link: str, subjects: Ints, times: Floats) -> Floats:
@@ -62,7 +64,7 @@ class Trajectories:
         return self._evaluate(design, link, np.zeros(1, np.intp), times)[:, :, 0].T
 
     def _evaluate(self, design: Design, link: str, subjects: Ints, times: Floats) -> Floats:
-        name = self.spec.require_time("a hazard that follows the marker")
+        name = self.spec.time_name or "time"  # the deviation of a random intercept needs none
         table = self.subject_table[[column for column in design.variables if column != name]]
         table = table.take(np.tile(subjects, len(times))).reset_index(drop=True)
 
@@ -186,6 +188,8 @@ def _path(
     if like is None:
         squares = np.mean((random @ units.random_map) ** 2) * len(units.random_map)
         unit = float(np.sqrt(squares + np.mean((units.fixed_origin @ fixed[:, -1]) ** 2)))
+        if unit == 0:  # the subjects may differ at earlier times only
+            unit = float(np.sqrt(np.mean(np.tensordot(units.fixed_origin, fixed, 1) ** 2)))
         if unit == 0:
             response = cohort.structure.markers[marker].response
             raise JointModelError(
