@@ -113,7 +113,9 @@ _STATES: dict[str, Callable[[State], bool]] = {
     **dict.fromkeys(("scale", "center", "standardize"), _is_scaling),
     **dict.fromkeys(("factor", "ordered", "as.ordered", "droplevels"), _is_factor),
     **dict.fromkeys(("as.numeric", "as.double", "as.integer"), _is_numbering),
-    **dict.fromkeys(("ifelse", "np.where"), lambda s: s["factor0"] is s["factor1"] is False),
+    **dict.fromkeys(
+        ("ifelse", "if_else", "np.where"), lambda s: s["factor0"] is s["factor1"] is False
+    ),
     "poly": _is_recurrence,
     "C": _is_coding,
     "relevel": lambda state: isinstance(state["ref"], str),
@@ -131,8 +133,9 @@ def _is_sound(node: Node, state: State | None) -> bool:
         if own is not None and own.summary:
             return is_numbers(value) or isinstance(value, int | float)
         return _is_constant(value) or _are_constants(value)
-    if state.keys() == {"fitted_rows"}:
-        return isinstance(state["fitted_rows"], str | None)
+    if state.keys() - {"learnt"} == {"fitted_rows"}:  # a stateful transform of the caller's learns
+        is_learnt = isinstance(state.get("learnt"), dict) == (state["fitted_rows"] == "stateful")
+        return is_learnt and isinstance(state["fitted_rows"], str | None)
     if state.keys() == {"doubted"}:
         return is_texts(state["doubted"])
     if node.kind == "operator":
