@@ -139,10 +139,10 @@ def match_subjects(table: Table, ids: pd.Index, other: Table) -> Ints:
         if found is not None:
             return found
     if types.infer_dtype(ids) == types.infer_dtype(table.frame[id_name]) == "string":
-        codes, spelt = pd.factorize(table.frame[id_name])
+        rows, spelt = pd.factorize(table.frame[id_name])
         places = _exact_places(ids, spelt)
         if (places >= 0).all():  # so they are as clean as `ids`
-            return np.append(places, -1)[codes]
+            return np.append(places, -1)[rows]
     codes, own = number_subjects(table, id_name, quiet=True)
     if len(own) and len(ids) and isinstance(own[0], str) != isinstance(ids[0], str):
         text, numbers = (table, other) if isinstance(own[0], str) else (other, table)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jmstats.errors import JointModelError
 from jmstats.formula.evaluation import Evaluation
-from jmstats.formula.memory import Memory
+from jmstats.formula.memory import Memory, require
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope
 from jmstats.formula.syntax import names_used, parse
@@ -46,7 +46,9 @@ class Expression:
     def from_dict(cls, saved: Mapping[str, Any]) -> Expression:
         with reading("expression"):
             node = parse(saved["text"]).ungrouped()
-            return cls(saved["text"], Memory.from_dict(saved["memory"], [node]))
+            memory = Memory.from_dict(saved["memory"], [node])
+            require(node.kind == "name" or "any" not in memory.columns.values(), "columns")
+            return cls(saved["text"], memory)
 
 
 def _values(text: str, evaluation: Evaluation) -> pd.Series[Any]:
