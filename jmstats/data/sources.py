@@ -101,7 +101,7 @@ class _Origin:
             )
         # A polars frame can be changed in place; its clone copies no rows.
         self.frame = (
-            frame.clone() if frame.implementation.is_polars() and not self.is_query else frame
+            frame.clone() if not self.is_query and frame.implementation.is_polars() else frame
         )
         self.columns: dict[str, pd.Series] = {}
         wanted = [name for name in used if name in self.names]

@@ -103,6 +103,7 @@ TABLES = pytest.mark.parametrize(
 
 
 @TABLES
+@pytest.mark.filterwarnings("ignore::pandas.errors.ParserWarning")
 @pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
 def test_layouts(name, frame, layout):
     assert_same(follow(name, layout(frame)), CLEAN)

@@ -26,7 +26,16 @@ class Stream:
         return self.table.__arrow_c_stream__(requested_schema)
 
 
+class Interchange(Stream):
+    """Offers the dataframe interchange protocol."""
+
+    def __dataframe__(self, *args, **kwargs):
+        return self.table.__dataframe__(*args, **kwargs)
+
+
 KINDS = {
+    "interchange": Interchange,
+    "batch": pa.RecordBatch.from_pandas,
     "polars": lambda f: pl.from_pandas(f).with_columns(checksum=pl.lit(1, pl.Int128)),
     "wide ids": lambda f: pl.from_pandas(f).cast({"id": pl.Int128}),
     "lazy": lambda f: pl.from_pandas(f).lazy(),
