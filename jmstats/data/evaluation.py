@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -133,12 +134,16 @@ class Evaluator:
         source: str | Design,
         complete: Callable[[], Bools],
         intercept: bool = True,
+        **sizes: Any,
     ) -> tuple[Design, Floats]:
-        """Evaluate a matrix (p, N). `complete` marks the rows that have no missing value."""
+        """Evaluate a matrix (p, N). `complete` marks the rows that have no missing value.
+
+        `sizes` are the limits that `Design.fit` takes.
+        """
         frame = self.table.frame
         if isinstance(source, str):
             with self._located([source]):
-                return Design.fit(source, frame, self.scope, intercept=intercept)
+                return Design.fit(source, frame, self.scope, intercept=intercept, **sizes)
         with self._located([], source.variables):
             try:
                 return source, source.matrix(frame, self.scope)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -18,6 +20,7 @@ from jmstats.data.visits import Visits
 from jmstats.data.wording import counted
 from jmstats.errors import JointModelError
 from jmstats.formula import Design
+from jmstats.formula.limits import MARKER_EFFECTS
 
 
 def no_measurements(designs: MarkerDesigns, timed: bool) -> MarkerRows:
@@ -61,7 +64,12 @@ def read_marker(
         return (visits.subject >= 0) & ~any_missing(table.frame, variables)
 
     sources = [known.fixed, known.random, known.scale][: len(texts)] if known else texts
-    fitted = [evaluator.design(source, complete) for source in sources if source is not None]
+    sizes: list[dict[str, Any]] = [{"subject": visits.subject}, {"limit": MARKER_EFFECTS}, {}]
+    fitted = [
+        evaluator.design(source, complete, **size)
+        for source, size in zip(sources, sizes, strict=False)
+        if source is not None
+    ]
 
     times = [] if visits.time is None else [(visits.time_name or "", visits.time)]
     keep = None if visits.subject.min() >= 0 else visits.subject >= 0
