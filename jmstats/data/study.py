@@ -18,7 +18,7 @@ from jmstats.data.fingerprint import fingerprint
 from jmstats.data.markers import read_marker
 from jmstats.data.misreads import naming_misreads, note_swapped, refuse_swapped, warn_of_misreads
 from jmstats.data.numerals import warn_of_misread_numbers
-from jmstats.data.per_subject import group_codes, subject_table
+from jmstats.data.per_subject import group_codes, trajectory_table
 from jmstats.data.repeats import note_repeats
 from jmstats.data.request import Request, as_texts, names_in, parse_request
 from jmstats.data.rows import FollowUp, MarkerRows
@@ -226,12 +226,8 @@ def assemble(
     sources = (long.table, visits.subject), (surv.table, survival.row_subject)
     covariates = None
     if request.follows_trajectory:
-        time_name = spec.require_time("a hazard that follows the trajectory")
-        designs = [design for marker in spec.markers for design in (marker.fixed, marker.random)]
-        used = [name for d in designs for name in (*d.variables, *d.memory.vectors)]
-        names = [name for name in dict.fromkeys(used) if name != time_name]
         with log.explaining():
-            covariates = subject_table(names, time_name, *sources, survival.ids)
+            covariates = trajectory_table(spec, *sources, survival.ids)
     notes = [*drop_notes(log.drops), *log.remarks]
     durations = dict.fromkeys(long.table.durations + surv.table.durations)
     if durations:

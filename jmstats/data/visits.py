@@ -48,7 +48,7 @@ def choose_time(request: Request, long: Evaluator, time: str | None) -> str | No
         time = variables[0]
     if request.follows_trajectory:
         link = f"association={request.links[0]!r}"
-        if time is None:
+        if time is None and (request.links != ("deviation",) or names_in(texts)):
             raise missing_time(link)
         others = [n for n in names_in(texts) if n != time and (n in variables or _by_row(n, long))]
         if others:
