@@ -105,6 +105,9 @@ def make_parser() -> ArgumentParser:
     command = add("prediction-coverage", prediction.prediction_coverage, [500], 500)
     models = list(prediction.DESIGNS)
     command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
+    command.add_argument(
+        "--cov", choices=coverage.COVARIANCES, default="observed", help="of the fit"
+    )
     command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
     return parser
 

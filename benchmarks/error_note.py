@@ -50,4 +50,5 @@ def replicate(design: dict[str, Any], n: int, index: int) -> list[bool]:
         warnings.simplefilter("ignore", jm.JointModelWarning)
         model = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv)
         res = model.fit(n_jobs=1, progress=False)
-        return ["res.with_cov(" in res.with_cov(kind).summary().as_csv() for kind in COVARIANCES]
+        fits = (res if kind == res.cov_type else res.with_cov(kind) for kind in COVARIANCES)
+        return ["res.with_cov(" in fit.summary().as_csv() for fit in fits]

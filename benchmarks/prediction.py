@@ -39,12 +39,15 @@ def prediction_coverage(args: Namespace) -> None:
     with ProcessPoolExecutor(args.processes, mp_context=get_context("spawn")) as pool:
         for name in args.models:
             for n in args.sizes:
-                tasks = pool.map(partial(replicate, DESIGNS[name], n), range(args.repeats))
+                one = partial(replicate, DESIGNS[name], n, cov_type=args.cov)
+                tasks = pool.map(one, range(args.repeats))
                 found = list(tqdm(tasks, name, args.repeats, leave=False, disable=None))
                 report(f"{name}: {args.repeats:,} data sets of {n:,} subjects", found)
 
 
-def replicate(design: dict[str, Any], n: int, index: int) -> pd.DataFrame | str:
+def replicate(
+    design: dict[str, Any], n: int, index: int, cov_type: str = "observed"
+) -> pd.DataFrame | str:
     """Fit one data set. Give the share of new subjects covered at each time, or why not."""
     long, surv = sim = simulate(n, seed=[n, index], **design)
     new_long, new_surv = new = simulate(NEW_SUBJECTS, seed=[n, index, 1], **design)
@@ -55,7 +58,7 @@ def replicate(design: dict[str, Any], n: int, index: int) -> pd.DataFrame | str:
         warnings.simplefilter("ignore", jm.JointModelWarning)
         try:
             model = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv)
-            res = model.fit(n_jobs=1, progress=False)
+            res = model.fit(cov_type=cov_type, n_jobs=1, progress=False)
             if not res.converged:
                 return "did not converge"
             risks = res.predict_risk(**asked, alpha=0.05, seed=index)

@@ -8,7 +8,8 @@ The thresholds come from simulation: see `python -m benchmarks error-note`.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,8 +28,9 @@ _MATTERS = 1.1  # with errors too small by this factor, 95% intervals cover 92.5
 _LEVEL = 0.05  # shared among the residual variances, and again among the other parameters
 _ALSO_NAMED = 1.9  # the z that suffices once another parameter has shown the model wrong
 _BEYOND_CHANCE = 1.5, 2.5  # factors that need no test: for a residual variance, and for the rest
-_SHORTFALL = 1.2  # of eq. 8, beyond what small samples give by chance
-_COLLAPSE = 2.5  # of the sandwich, likewise
+_SHORTFALL = 1.15  # of eq. 8, beyond what small samples give it
+_SHORTFALL_Z = 2.5, 4.0  # for the markers' coefficients, where it is known, and for the rest
+_COLLAPSE = 2.5  # of the sandwich, beyond chance
 _SUBSAMPLE, _LARGEST_SUBSAMPLE = 5_000, 50_000  # subjects
 _SUBSAMPLE_EVENTS = 50  # of each cause
 _STEP = 1e-5  # in standard errors of one subject's data
@@ -70,31 +72,37 @@ def understated(
     """Judge the covariance `kind`, which is "opg", "observed" or "robust"."""
     if found.stopped:
         return None
-    names = [parameter.name for parameter in parameters]
+    names, kinds = [p.name for p in parameters], np.array([p.kind for p in parameters])
     with np.errstate(all="ignore"):  # a parameter without a standard error passes no threshold
         adaptive = with_adaptive_nodes(found)
         curvature = curvature or covariance.curvature_at(adaptive)
         observed = np.diag(covariance.observed_covariance(found, curvature, names).matrix)
         observed = np.where(np.isin(names, at_limit), np.nan, observed)
         axes, scores = covariance.sandwich_parts(adaptive, curvature)
-        squares = np.square(axes @ scores)
-        robust = squares.sum(axis=1)
+        sandwich = _Sandwich(adaptive, curvature, axes, np.square(axes @ scores), observed)
+        robust = sandwich.variances
         if kind == "robust":
             return _named(names, observed / robust, observed > _COLLAPSE**2 * robust, "observed")
-        wrong = _exceeds_observed(adaptive, curvature, parameters, axes, squares, observed)
+        wrong = _exceeds_observed(sandwich, kinds == "sigma2")
         if kind == "observed":
             return _named(names, robust / observed, wrong, "robust")
 
-        # With the baselines' full response, the outer product differs from eq. 8 by little noise.
+        # Eq. 8 falls short of all three where it leaves out much of the baselines' response.
         opg = np.diag(covariance.opg_covariance(found, names).matrix)
         complete = covariance.inverse_outer_product(found, scores)
         shortfall = np.minimum.reduce([complete, observed, robust]) / opg
-        short = (shortfall > _MATTERS**2) & (wrong.any() or (shortfall > _SHORTFALL**2).any())
+        short = shortfall > _MATTERS**2
         if wrong.any():
-            return _named(
-                names, robust / opg, short | wrong & (robust > _MATTERS**2 * opg), "robust"
-            )
-        return _named(names, observed / opg, short, "observed")
+            short |= wrong & (robust > _MATTERS**2 * opg)
+            return _named(names, robust / opg, short, "robust")
+        # Near a limit eq. 8 is erratic for the variances, by chance and not by its omission.
+        needed = np.where(
+            kinds == "fixed", _SHORTFALL_Z[0], np.inf if at_limit else _SHORTFALL_Z[1]
+        )
+        suspects = np.flatnonzero(shortfall > _SHORTFALL**2).tolist()
+        if any(np.log(shortfall[j]) > needed[j] * sandwich.noise(j) for j in suspects):
+            return _named(names, observed / opg, short, "observed")
+        return None
 
 
 def _named(names: list[str], ratios: Floats, chosen: Bools, instead: str) -> Understated | None:
@@ -104,54 +112,61 @@ def _named(names: list[str], ratios: Floats, chosen: Bools, instead: str) -> Und
     return Understated(factors, instead) if factors else None
 
 
-def _exceeds_observed(
-    found: Maximum,
-    curvature: Curvature,
-    parameters: Sequence[Parameter],
-    axes: Floats,
-    squares: Floats,
-    observed: Floats,
-) -> Bools:
-    """Where the sums of the subjects' squared influences (P, n) exceed `observed` beyond chance."""
+@dataclass
+class _Sandwich:
+    """The robust and the observed variances of P estimates, subject by subject."""
+
+    found: Maximum
+    curvature: Curvature
+    axes: Floats  # (P, P) each estimate's direction in the working parameters
+    squares: Floats  # (P, n) of the subjects' influences
+    observed: Floats  # (P,) the variances, which are also the curvatures along the axes
+
+    @cached_property
+    def variances(self) -> Floats:
+        return np.asarray(self.squares.sum(axis=1))
+
+    def noise(self, j: int) -> float:
+        """The standard error of the log of one estimate's robust over its observed variance.
+
+        It takes a pass. Where an effect is weakly identified, most of it is the curvature's.
+        """
+        likelihood, axis = self.found.likelihood, self.axes[j]
+        response = axis @ self.curvature.response
+
+        def slopes(state: Pass) -> Floats:
+            along = axis @ detail_of(state).scores
+            for cause, part in enumerate(split_baselines(response, likelihood.cohort)):
+                along += baseline_scores(likelihood, state, cause, part[None])[0]
+            return along
+
+        step = _STEP * (likelihood.n_subjects / self.observed[j]) ** 0.5
+        moved = self._at(self.found.state.point + step * np.concatenate([axis, response]))
+        shares = (slopes(self._unmoved) - slopes(moved)) / (step * self.observed[j])
+        return float(np.linalg.norm(self.squares[j] / self.variances[j] - shares))
+
+    @cached_property
+    def _unmoved(self) -> Pass:
+        return self._at(self.found.state.point)
+
+    def _at(self, point: Floats) -> Pass:
+        return self.found.likelihood.evaluate(point, self.found.state, adapt=False, detail=True)
+
+
+def _exceeds_observed(sandwich: _Sandwich, residual: Bools) -> Bools:
+    """Where the robust variance exceeds the observed beyond chance. `residual` marks the σ²."""
     from scipy.special import ndtri
 
-    robust = squares.sum(axis=1)
-    excess = np.where(robust > _MATTERS**2 * observed, np.log(robust / observed), 0.0)
+    ratios, squares = sandwich.variances / sandwich.observed, sandwich.squares
+    excess = np.where(ratios > _MATTERS**2, np.log(ratios), 0.0)
     # Heavy tails are the commonest fault, so the residual variances get a level of their own.
-    residual = np.array([parameter.kind == "sigma2" for parameter in parameters])
     needed = -ndtri(_LEVEL / np.where(residual, residual.sum(), (~residual).sum()))
     named = np.minimum(needed, _ALSO_NAMED)
-    z = excess / (squares.std(axis=1) * np.sqrt(squares.shape[1]) / robust)
     # One wild subject makes the noise look as large as the excess, however large that is.
-    plain = robust > np.where(residual, *_BEYOND_CHANCE) ** 2 * observed
-    if not (plain | (z > needed)).any():
-        return np.asarray(plain)
-
-    # Where an effect is weakly identified, the noise of the curvature is the larger by far. That
-    # costs a pass, so it is found only for the suspects.
-    base = found.likelihood.evaluate(found.state.point, found.state, adapt=False, detail=True)
-    for j in np.flatnonzero((z > named) & ~plain):
-        shares = _curvature_shares(found, base, axes[j], axes[j] @ curvature.response, observed[j])
-        z[j] = np.minimum(z[j], excess[j] / np.linalg.norm(squares[j] / robust[j] - shares))
+    plain = ratios > np.where(residual, *_BEYOND_CHANCE) ** 2
+    # The noise of the squares alone costs no pass, and clears most fits.
+    z = excess * sandwich.variances / (squares.std(axis=1) * np.sqrt(squares.shape[1]))
+    if (plain | (z > needed)).any():
+        for j in np.flatnonzero((z > named) & ~plain).tolist():
+            z[j] = np.minimum(z[j], excess[j] / sandwich.noise(j))
     return np.asarray(plain | (z > named) & (plain | (z > needed)).any())
-
-
-def _curvature_shares(
-    found: Maximum, base: Pass, axis: Floats, response: Floats, curvature: float
-) -> Floats:
-    """Each subject's share (n,) of the profile likelihood's `curvature` along `axis` (P,).
-
-    `response` (all event times,) is how the log jumps follow.
-    """
-    likelihood = found.likelihood
-
-    def slopes(state: Pass) -> Floats:
-        along = axis @ detail_of(state).scores
-        for cause, part in enumerate(split_baselines(response, likelihood.cohort)):
-            along += baseline_scores(likelihood, state, cause, part[None])[0]
-        return along
-
-    step = _STEP * (likelihood.n_subjects / curvature) ** 0.5
-    point = base.point + step * np.concatenate([axis, response])
-    moved = likelihood.evaluate(point, found.state, adapt=False, detail=True)
-    return np.asarray((slopes(base) - slopes(moved)) / (step * curvature))
