@@ -14,7 +14,6 @@ import pandas as pd
 from jmstats.core.driver import Maximum
 from jmstats.core.limits import unidentified
 from jmstats.core.names import Parameter, random_effect_labels
-from jmstats.data.new_data import read_new_study
 from jmstats.data.study import Study
 from jmstats.errors import JointModelError, warn
 from jmstats.inference import covariance, residuals
@@ -222,10 +221,9 @@ class JointResults(Predictions):
         The arguments are those of `predict_risk`. The curves run to the last of `times`, by
         default to the end of the fitted follow-up.
         """
-        study = read_new_study(self._spec, data, surv_data, outcomes=False, time=time, quiet=True)
-        markers = partial(self.predict_marker, data, surv_data, time=time, alpha=alpha)
-        return patient.plot_prediction(
-            self._predictor, study, markers, landmark, times, alpha, random_generator(seed), ax
+        rng = random_generator(seed)
+        return patient.plot_subject(
+            self._predictor, data, surv_data, landmark, times, time, alpha, rng, ax
         )
 
     def plot_forest(self, *, params: Any = None, alpha: float = 0.05, ax: Any = None) -> Figure:
