@@ -56,8 +56,17 @@ class Shape:
     def spans_intercept(self) -> bool:
         return self.kind == "factor" or (self.kind == "basis" and self.base is not None)
 
+    def to_dict(self) -> dict[str, Any]:
+        saved = {**vars(self), "names": list(self.names)}
+        if self.kind == "basis" and self.spans_intercept:
+            # A reader that knows no such basis counts a factor's columns alike, so it can load it.
+            saved |= {"kind": "factor", "contrast": "basis"}
+        return saved
+
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Shape:
+        if saved["contrast"] == "basis":
+            saved = {**saved, "kind": "basis", "contrast": "treatment"}
         require(is_texts(saved["names"]), "levels")
         shape = cls(saved["kind"], tuple(saved["names"]), saved["contrast"], saved["base"])
         least = {"number": 0, "unused": 0, "basis": 1, "factor": 2}[shape.kind]
@@ -159,7 +168,7 @@ class Design:
             "rhs": self.rhs,
             "intercept": self.intercept,
             "memory": self.memory.to_dict(),
-            "shapes": [{**vars(shape), "names": list(shape.names)} for shape in self.shapes],
+            "shapes": [shape.to_dict() for shape in self.shapes],
             "knots": {name: list(points) for name, points in self.thresholds.items()},
             "labels": list(self.labels),
             "terms": list(self.terms),
