@@ -65,7 +65,7 @@ class Shape:
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Shape:
-        if saved["contrast"] == "basis":
+        if (saved["kind"], saved["contrast"]) == ("factor", "basis"):
             saved = {**saved, "kind": "basis", "contrast": "treatment"}
         require(is_texts(saved["names"]), "levels")
         shape = cls(saved["kind"], tuple(saved["names"]), saved["contrast"], saved["base"])

@@ -25,7 +25,7 @@ _INVISIBLE = re.compile(
     "[\0-\x08\x0e-\x1f\x7f\xad\u034f\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f"
     "\ufe00-\ufe0f\ufeff]"
 )
-_BYTES = re.compile(r"\nb' ?(.*?) ?'(?=\n)")
+_BYTES = re.compile(r"b'(?<=[\n.]b') ?(.*?) ?'(?=[\n.])")  # "." joins an interaction's labels
 _PRINTABLE = bytes(range(32, 127)) + b"\n"
 _TYPOGRAPHY = {
     **{chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)},  # full-width ASCII
@@ -123,7 +123,7 @@ def _tidied(text: str) -> str:
 
 def _typed(text: str) -> str:
     """With the signs of a typewriter, and without the b'...' that str() puts around SAS's text."""
-    text = _BYTES.sub(r"\n\1", text)
+    text = _BYTES.sub(r"\1", text)
     return text if text.isascii() else _replaced(text, lambda c: _TYPOGRAPHY.get(c, c))
 
 
