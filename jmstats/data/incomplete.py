@@ -75,19 +75,18 @@ def drop_incomplete(
     return stays[:-1]
 
 
-def lost_time(
-    distinct: Distinct, keep: Bools | None, status: Status | None, censor: Any
+def lost_follow_up(
+    distinct: Distinct, keep: Bools | None, status: Status, censor: Any
 ) -> list[tuple[str, int, int]]:
-    """Count the start-stop rows and the events that are not kept, and all of them."""
-    if keep is None or status is None:
-        return []
+    """Count the events that are not kept, then any start-stop rows, each with their total."""
+    lost = np.zeros(len(distinct.subject), dtype=bool) if keep is None else ~keep
     censored = 0 if censor is None else censor
     is_event = np.array([*(label != censored for label in status.labels), False])
     events = is_event[status.codes[distinct.status_row]]
-    return [
-        ("start-stop row", int((~keep).sum()), len(keep)),
-        ("event", int((events & ~keep).sum()), int(events.sum())),
-    ]
+    shares = [("event", int(np.count_nonzero(events & lost)), int(np.count_nonzero(events)))]
+    if distinct.entry is not None and len(lost) > distinct.subject.max() + 1:
+        shares.append(("start-stop row", int(lost.sum()), len(lost)))
+    return shares
 
 
 def whole_span(distinct: Distinct, owner: Ints, n: int) -> tuple[Floats, Floats]:

@@ -98,8 +98,13 @@ def read_marker(
     if known is None:
         n_rows = int(np.count_nonzero(visits.subject >= 0))
         # A marker that is not taken at every visit is routine, and so are markers on rows of
-        # their own. What was measured and still goes is not.
-        sparse = len(request.markers) == 1 and 2 * pooling.total(unmeasured) > pooling.total(n_rows)
+        # their own. What was measured and still goes is not, nor are mostly idle rows.
+        idle = unmeasured
+        if unmeasured and len(request.markers) > 1:
+            needs = (evaluator.variables([marker.response]) for marker in request.markers)
+            empty = np.all([any_missing(table.frame, names) for names in needs], axis=0)
+            idle = int(np.count_nonzero(empty & (visits.subject >= 0)))
+        sparse = 2 * pooling.total(idle) > pooling.total(n_rows)
         log.count(
             ("visit", lost + unmeasured, n_rows)
             if sparse

@@ -89,7 +89,11 @@ def why_missing(table: Table, name: str) -> str:
     if not present.any():
         return ""
     if name == id_name:
-        if present[0] and column[present].is_unique and table.name == "data":
+        if (
+            present[0]
+            and column[present].is_unique
+            and (table.name == "data" or present.mean() < 0.6)
+        ):
             return (
                 " If the id is written only on each subject's first row, as in merged cells, fill "
                 f"it down: {target} = {target}.ffill()."

@@ -97,6 +97,9 @@ def _notation_advice(parts: Sequence[re.Match[str]], marks: Sequence[str], targe
     """Find the separators under which every entry is a number, and the call that applies them."""
     numbers = [part[2] for part in parts]
     units = {(part[1].strip(), part[3].strip()) for part in parts}
+    if len(units) > 1 and ("", "") in units:
+        worded = listed(part[0] for part in parts if (part[1] + part[3]).strip())
+        return f"Replace each entry such as {worded} by a plain number, in the unit of the others."
     if len(units) > 1:
         found = sorted("".join(unit) for unit in units)
         return f"Its units differ ({listed(found, 5)}): put all in one unit, and leave that out."

@@ -19,7 +19,7 @@ from jmstats.data.incomplete import (
     carry_on,
     drop_incomplete,
     drop_without_id,
-    lost_time,
+    lost_follow_up,
     whole_span,
 )
 from jmstats.data.intervals import Distinct, check_intervals, settle_columns, sort_rows
@@ -109,11 +109,11 @@ def read_survival(
         subject = renumber[subject]
         if (lost := stays[distinct.subject] & bad).any():
             holed = np.bincount(subject[distinct.position[lost]], minlength=len(ids)) > 0
-    shares = [("subject", len(all_ids) - len(ids), len(all_ids))]
-    if read.entry is not None:
-        shares += lost_time(distinct, keep, read.status, censor)
-    if known is None:  # new subjects are named one by one
-        log.count(*shares)
+    if known is None and read.status is not None:  # new subjects are named one by one
+        events, *intervals = lost_follow_up(distinct, keep, read.status, censor)
+        log.count(("subject", len(all_ids) - len(ids), len(all_ids)), *intervals, events)
+        if holed is not None and events[1]:
+            log.remarks.append(f"The dropped rows of follow-up held {counted(events[1], 'event')}.")
     if not pooling.anywhere(len(ids)):
         notes = drop_notes(log.drops) if known else ()
         raise JointModelError(" ".join(["No subject is left.", *notes]))
@@ -146,8 +146,6 @@ def read_survival(
             ending = carry_on(distinct, owners, chosen, exit_, read.status)
             if read.status is not None:
                 cause = number_causes(read.status, ending, causes, censor)
-        elif events := next((lost for noun, lost, _ in shares if noun == "event"), 0):
-            log.remarks.append(f"The dropped start-stop rows held {counted(events, 'event')}.")
 
     designs, hazards = zip(*(finish_hazard(d, inner, keep, order) for d in drafts), strict=True)
     copies = len(causes) // len(drafts)

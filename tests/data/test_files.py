@@ -210,7 +210,7 @@ def test_a_code_that_the_formula_deals_with_or_that_may_be_a_value():
         ("<0.5", "not missing"),
         ("1-May", "into dates"),
         ("3-4", "one number"),
-        ("5 g", "units differ"),
+        ("5 g", "unit of the others"),
     ],
 )
 def test_entries_that_no_option_can_read(entry, words):
@@ -228,6 +228,11 @@ def test_dates(form):
     assert (
         eval("pd.to_datetime" + (call[1] or "(column)"), {"pd": pd, "column": column}) == dates
     ).all()
+
+
+def test_two_units_in_one_column():
+    y = LONG.y.astype(str) + np.where(LONG.id > 5, " U/l", " mU/l")
+    refused(["units differ ('U/l', 'mU/l')"], LONG.assign(y=y), SURV, **MODEL)
 
 
 def test_true_and_false_with_blanks():

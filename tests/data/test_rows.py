@@ -56,6 +56,25 @@ def test_a_missing_value_takes_the_row_that_coxph_takes(rows, place, column):
     assert_allclose(res.params[["cause1.age", "cause1.albumin"]], COXPH[place, column], rtol=1e-5)
 
 
+@pytest.mark.parametrize("association", ["shared", "value"])
+def test_a_gap_is_time_without_hazard(rows, association):
+    rows = rows[rows.id <= 100]
+    table = holed(rows, "middle", "albumin")
+    table["albumin"] = table.albumin.where(table.event == 0, rows.albumin)
+    marker, hazard, random = START_STOP
+    gaps, spared = (
+        jm.JointModel.from_formula(
+            marker, formula, random, data, association=association, time="year"
+        ).fit(n_jobs=1, tol=1e-5)
+        for formula, data in (
+            (hazard, table),
+            (hazard + " + offset(off)", rows.assign(off=-30.0 * table.albumin.isna())),
+        )
+    )
+    assert_allclose(gaps.params, spared.params, rtol=1e-4)
+    assert_allclose(gaps.bse, spared.bse, rtol=1e-3)
+
+
 @pytest.fixture(scope="module")
 def fit(rows):
     return jm.JointModel.from_formula(*START_STOP, rows, time="year").fit(n_jobs=1)
@@ -136,6 +155,20 @@ def test_routine_gaps_are_quiet_and_large_ones_are_not():
     assert "120 of 180 visits" in said(
         LONG.assign(y=LONG.y.mask(LONG.index % 3 != LONG.id % 3)), SURV
     )
+
+
+def test_markers_on_rows_of_their_own_lose_nothing():
+    options = {"long_formula": ["y ~ 1", "z ~ 1"], "random": "~ 1 | id"}
+    own = LONG.index % 3 == LONG.id % 3
+    read(LONG.assign(y=LONG.y.where(own), z=LONG.y.mask(own)), SURV, **options)
+    with pytest.warns(JointModelWarning, match="120 of 180 visits"):
+        read(LONG.assign(y=LONG.y.where(own), z=LONG.y.where(own) ** 2), SURV, **options)
+
+
+def test_a_few_subjects_who_hold_many_of_the_events():
+    long, surv = tables(200)
+    surv = surv.assign(status=(surv.id <= 30) * 1, age=surv.age.mask(surv.id <= 12))
+    assert said(long, surv).startswith("12 of 30 events (40%)")
 
 
 def replicated(digits):
