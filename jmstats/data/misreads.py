@@ -13,6 +13,7 @@ from pandas.api import types
 from jmstats import pooling
 from jmstats.data.dropped import Log
 from jmstats.data.numerals import has_number
+from jmstats.data.sources import load
 from jmstats.data.tables import Table
 from jmstats.data.wording import listed
 from jmstats.errors import JointModelError
@@ -30,7 +31,11 @@ def absent_column_hint(table: Table, name: str) -> str:
     labels = [str(label) for label in table.frame.columns]
     return (
         _wrong_encoding(labels, name)
-        or _wrong_header(table, labels, name)
+        or (
+            _as_a_value(table, name)
+            if table.id_name in labels
+            else _wrong_header(table, labels, name)
+        )
         or _other_name(table, labels, name)
         or _no_header(table, labels)
     )
@@ -44,6 +49,17 @@ def _wrong_encoding(labels: list[str], name: str) -> str:
     elif "ï»¿" in header or (not name.isascii() and re.search("[ÂÃÎÐÑ][^\0-\x7f]", header)):
         encoding = "utf-8-sig"
     return f" Its header is garbled: read the file with encoding={encoding!r}." if encoding else ""
+
+
+def _as_a_value(table: Table, name: str) -> str:
+    """Laboratory exports stack their tests, with the name of each in a column."""
+    for label, column in table.frame.iloc[:1000].items():
+        if types.is_string_dtype(column.dtype) and column.isin([name]).sum() > 1:
+            return (
+                f" It is a value of {label!r}: select those rows, or give each value a column with "
+                "pivot()."
+            )
+    return ""
 
 
 def _key(text: str) -> str:
@@ -64,8 +80,8 @@ def _separator(line: Sequence[str], name: str) -> str | None:
 
 def _first_lines(table: Table) -> list[list[str]]:
     """The cells of the first rows, with those that read_csv put in the index."""
-    top = table.frame.iloc[:_TOP]
-    text = [j for j, dtype in enumerate(top.dtypes) if dtype.kind == "O"][:200]
+    top = load(table.frame.iloc[:_TOP, :200], table.frame.columns)
+    text = [j for j, dtype in enumerate(top.dtypes) if dtype.kind == "O"]
     cells = [top.iloc[:, j].tolist() for j in text]
     if not any(table.index.names):
         cells += [
@@ -128,9 +144,16 @@ def _other_name(table: Table, labels: list[str], name: str) -> str:
             " If the ids are R's row names, name that column: "
             f"{assigned}.rename(columns={{'Unnamed: 0': {name!r}}})."
         )
-    elif not hint and name == table.id_name and _has_own_index(table) and table.index.nlevels == 1:
+    elif not hint and name == table.id_name and _may_be_ids(table):
         hint = f" If the ids are its index, name it: {assigned}.rename_axis({name!r})."
     return hint
+
+
+def _may_be_ids(table: Table) -> bool:
+    """The distinct row numbers that a selection of visits keeps are not."""
+    index = table.index
+    is_numbering = table.name == "data" and types.is_integer_dtype(index) and index.is_unique
+    return _has_own_index(table) and index.nlevels == 1 and not is_numbering
 
 
 def _has_own_index(table: Table) -> bool:

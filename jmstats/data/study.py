@@ -189,10 +189,9 @@ def read_tables(
         both = Evaluator(table, scope)
         both.require_column(id_name, "the id column in random")
         return both, both
-    if request.follows_trajectory:
-        surv_names += names_in([marker.rhs for marker in request.markers])
+    spare = names_in([marker.rhs for marker in request.markers if request.follows_trajectory])
     long = read_table(data, "data", long_names, id_name)
-    surv = read_table(surv_data, "surv_data", surv_names, id_name)
+    surv = read_table(surv_data, "surv_data", surv_names + spare, id_name)
     given = [name for name in long_names if scope.variable(name) is ABSENT]
     refuse_swapped(long, surv, given, surv_names)
     evaluators = Evaluator(long, scope, surv), Evaluator(surv, scope, long)

@@ -61,7 +61,7 @@ def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Tab
     used = list(used)
     source = as_pandas(source, name, [id_name, *used])
     if source.columns.nlevels > 1:
-        raise _several_headers(source, name, id_name)
+        source = _with_one_header(source, name, [id_name, *used])
     frame = load(source, [id_name, *used])
     index = source.index.copy()
     frame.index = pd.RangeIndex(len(index))
@@ -96,14 +96,16 @@ def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Tab
     return Table(name, frame, index, tuple(durations), tuple(wanted), id_name)
 
 
-def _several_headers(source: pd.DataFrame, name: str, id_name: str) -> JointModelError:
-    """Refuse two rows of headings, as from header=[0, 1], and say which has the names."""
-    levels = range(source.columns.nlevels)
-    level = next((j for j in levels if id_name in source.columns.get_level_values(j)), 0)
-    return JointModelError(
-        f"{name} has {len(levels)} rows of column names. Keep one: "
-        f"{name} = {name}.set_axis({name}.columns.get_level_values({level}), axis=1)."
-    )
+def _with_one_header(source: pd.DataFrame, name: str, wanted: list[str]) -> pd.DataFrame:
+    """Take a heading with blanks below it for a name. Refuse names among other headings."""
+    labels = [label if any(label[1:]) else label[0] for label in source.columns]
+    for level in range(source.columns.nlevels):
+        if set(wanted).difference(labels).intersection(source.columns.get_level_values(level)):
+            raise JointModelError(
+                f"{name} has {source.columns.nlevels} rows of column names. Keep one: "
+                f"{name} = {name}.set_axis({name}.columns.get_level_values({level}), axis=1)."
+            )
+    return source.set_axis(pd.Index(labels, dtype=object, tupleize_cols=False), axis=1)
 
 
 def _normalise(column: pd.Series, title: str) -> pd.Series:

@@ -265,8 +265,20 @@ def test_names_changed_by_a_merge_or_by_r():
     refused(["'Alk phos'", "backticks"], LONG.rename(columns={"y": "Alk phos"}), SURV, **model)
 
 
+def test_stacked_tests_are_not_taken_for_a_header():
+    stacked = LONG.rename(columns={"y": "result"}).assign(test="y")
+    refused(["a value of 'test'"], stacked, SURV, **MODEL)
+
+
+def test_headings_with_blanks_below_them():
+    surv = SURV.set_axis(pd.MultiIndex.from_product([SURV.columns, [""]]), axis=1)
+    surv["y", "mean"] = 1.0
+    assert_same(read(LONG, surv, **MODEL), CLEAN)
+
+
 def test_swapped_tables():
     refused(["swapped"], SURV, LONG, **MODEL)
+    refused(["swapped"], SURV, LONG, association="value", **MODEL)
     both = LONG.merge(SURV)
     refused(["swapped"], SURV, both, **MODEL)
     model = MODEL | {"long_formula": "y ~ 1", "random": "~ 1 | id"}
