@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.data.swapped import noticing_swap
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
 from jmstats.model import JointModel, callers_variables
@@ -125,8 +124,15 @@ def _fit(
     if function == "jmmlsm" and fit.get("method") == "standard":
         # Only the adaptive rule is built for this model. It finds the same integral.
         fit |= {"method": "adaptive", "quadpoint": None}
-    with noticing_swap({"ydata": ydata, "cdata": cdata}, build):
+    try:
         model = JointModel.from_formula(data=ydata, surv_data=cdata, **build)
+    except JointModelError as error:
+        if "surv_data" not in str(error):
+            raise
+        first = "cdata" if function == "jmmlsm" else "ydata"
+        raise JointModelError(
+            f"{error} In {function}, data is ydata and surv_data is cdata, and {first} comes first."
+        ) from None
     fit["start_params"] = _start(model, fit.get("start_params"))
     return model.fit(**{"cov_type": "opg", **fit})
 

@@ -21,7 +21,6 @@ from jmstats.core.names import name_parameters
 from jmstats.data.cohort import Cohort, build_cohort
 from jmstats.data.specification import Specification
 from jmstats.data.study import Study, read_study
-from jmstats.data.swapped import noticing_swap
 from jmstats.data.trajectory import Trajectories, follow_trajectories, on_finer_grid
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
 from jmstats.inference.diagnosis import diagnose
@@ -118,13 +117,12 @@ class JointModel:
             "missing": missing,
             "context": callers_variables() if context is None else context,
         }
-        with noticing_swap({"data": data, "surv_data": surv_data}, arguments):
-            if _is_dask(data) or _is_dask(surv_data):
-                from jmstats.distributed.model import DaskModel
+        if _is_dask(data) or _is_dask(surv_data):
+            from jmstats.distributed.model import DaskModel
 
-                return DaskModel(data, surv_data, arguments)
-            with serial_blas:  # its idle threads would spin on into the fit
-                study = read_study(data=data, surv_data=surv_data, **arguments)
+            return DaskModel(data, surv_data, arguments)
+        with serial_blas:  # its idle threads would spin on into the fit
+            study = read_study(data=data, surv_data=surv_data, **arguments)
         return cls(study.spec, study)
 
     def __repr__(self) -> str:

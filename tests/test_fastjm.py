@@ -209,11 +209,9 @@ def test_swapped_tables_are_named(pbc, columns, library):
         surv = long.groupby("id").head(1)
     if library == "polars":
         long, surv = map(pytest.importorskip("polars").from_pandas, (long, surv))
-    with pytest.raises(jm.JointModelError, match="ydata and cdata seem to be swapped"):
+    with pytest.raises(jm.JointModelError, match="swapped.*cdata comes first"):
         jm.jmmlsm(long, surv, MARKER, HAZARD, "~ year", LEVEL)
-    with pytest.raises(jm.JointModelError, match="ydata and cdata seem to be swapped"):
+    with pytest.raises(jm.JointModelError, match="swapped.*ydata comes first"):
         jm.jmcs(surv, long, MARKER, SLOPE, HAZARD)
-    with pytest.raises(jm.JointModelError, match="data and surv_data seem to be swapped"):
-        jm.JointModel.from_formula(MARKER, HAZARD, SLOPE, surv, long)
     with pytest.raises(jm.JointModelError, match="no column 'yeer'"):
         jm.jmcs(long, surv, "logbili ~ yeer", SLOPE, HAZARD)
