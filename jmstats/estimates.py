@@ -274,7 +274,8 @@ class Estimates:
         notes = []
         if not self.converged:
             notes.append("The fit did not converge, so the test is not valid.")
-            warn(f"{notes[0]} Refit with a larger maxiter.", ConvergenceWarning)
+            advice = "The notes of summary() say why, and whether a larger maxiter would help."
+            warn(f"{notes[0]} {advice}", ConvergenceWarning)
         involved = {self._record.parameters[j].name for j in np.nonzero(matrix)[1]}
         if limits := [name for name in self._record.convergence.boundary if name in involved]:
             notes.append(

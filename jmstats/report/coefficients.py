@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Bools, Floats
+from jmstats.arrays import Floats
 from jmstats.errors import warn
 from jmstats.inference.intervals import (
     beyond_floats,
@@ -65,18 +65,14 @@ def hazard_ratio_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
     for note in extreme_ratio_notes(record, logs, "NaN here, but conf_int() has their logs"):
         warn(note)
     with np.errstate(over="ignore"):
-        return pd.DataFrame(np.exp(logs)).mask(_too_extreme(record, logs))
-
-
-def _too_extreme(record: FitRecord, logs: pd.DataFrame) -> Bools:
-    """A coefficient that runs to infinity rightly has a ratio of 0 or infinity."""
-    is_finite = ~logs.index.isin(record.convergence.boundary)
-    return np.asarray(beyond_floats(logs.to_numpy()) & is_finite[:, None])
+        return pd.DataFrame(np.exp(logs)).mask(beyond_floats(logs.to_numpy()))
 
 
 def extreme_ratio_notes(record: FitRecord, logs: pd.DataFrame, shown: str) -> tuple[str, ...]:
     """Explain the hazard ratios that no float holds, which are `shown` in some other way."""
-    names = logs.index[np.flatnonzero(_too_extreme(record, logs).any(axis=1))]
+    # No change of units helps a coefficient at a limit or without a standard error.
+    sound = logs.drop(list(record.convergence.boundary), errors="ignore").dropna()
+    names = sound.index[np.flatnonzero(beyond_floats(sound.to_numpy()).any(axis=1))]
     if names.empty:
         return ()
     return (
