@@ -7,6 +7,7 @@ import io
 import json
 import math
 import os
+import re
 import shutil
 import uuid
 import zipfile
@@ -17,15 +18,23 @@ from typing import IO, Any, BinaryIO, Literal, Union, get_args, get_origin, get_
 
 import numpy as np
 
-from jmstats.core.names import name_parameters
+from jmstats.consistency import check_fit
 from jmstats.data.specification import Specification
 from jmstats.errors import JointModelError
+from jmstats.formula.limits import Limit, check_memory
 from jmstats.inference.record import FitRecord
 
 FORMAT = "jmstats-fit"
 VERSION = 1
 _DOCUMENT = "fit.json"
-_LARGEST_RATIO = 100  # leaves room for an archive that was compressed by hand
+_MEMBERS = Limit(10_000, "members")
+_DOCUMENT_SIZE = Limit(64, "MB")
+_VALUES = Limit(2_000_000, "values")
+_NESTING = Limit(50, "levels of nesting")
+# These leave room for an archive that was compressed by hand.
+_SMALL, _LARGEST_RATIO = 50 * 2**20, 4
+_TEXT = re.compile(rb'"[^"]*"')
+_AS_SAVED = "Pass a file as a fit's save() wrote it."
 _NOT_FINITE = ("nan", "inf", "-inf")
 
 
@@ -51,14 +60,18 @@ def write_fit(path: str | os.PathLike[str], spec: Specification, record: FitReco
         "specification": _encode(spec.to_dict(), arrays),
         "record": _encode(record, arrays),
     }
-    members = {_DOCUMENT: json.dumps(document, indent=1, allow_nan=False).encode(), **arrays}
+    text = json.dumps(document, indent=1, allow_nan=False).encode()
     # Learn now, while the fit is still in memory, if it could not be read back.
     at_hand = {
         name: _npy(np.empty((*c.shape[:-1], 0), c.dtype)) if isinstance(c, Pieces) else c
         for name, c in arrays.items()
     }
-    _check(spec, _decode(document["record"], FitRecord, at_hand, "record"))
-    write_archive(path, members)
+    _check_document(text, "The fit", "Use fewer strata or levels, or pickle it.")
+    try:
+        check_fit(spec, _decode(document["record"], FitRecord, at_hand, "record"))
+    except ValueError as error:
+        raise JointModelError(f"This fit cannot be saved, as {error}. Fit it again.") from error
+    write_archive(path, {_DOCUMENT: text, **arrays})
 
 
 def write_archive(path: str | os.PathLike[str], members: Mapping[str, bytes | Pieces]) -> None:
@@ -99,10 +112,19 @@ def read_fit(
         spec = Specification.from_dict(
             _decode(document["specification"], Any, members, "specification"), context
         )
-        _check(spec, record)
+        check_fit(spec, record)
+        if not all(len(baseline.time) for baseline in record.baselines):
+            raise ValueError("a cause has no event times")
     except JointModelError as error:
         raise JointModelError(f"Cannot load {name}. {error}") from error
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
         problem = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise _damaged(name, problem) from error
     return spec, record
@@ -132,9 +154,8 @@ def _open(file: BinaryIO, name: str) -> tuple[dict[str, Any], dict[str, bytes]]:
         with zipfile.ZipFile(file) as archive:
             if _DOCUMENT not in archive.namelist():
                 raise foreign
-            if sum(member.file_size for member in archive.infolist()) > _LARGEST_RATIO * size:
-                raise ValueError("it would unpack to far more than its own size")
-            members = {member: archive.read(member) for member in archive.namelist()}
+            members = _unpack(archive, size, name)
+        _check_document(members[_DOCUMENT], name, _AS_SAVED)
         document = json.loads(members[_DOCUMENT])
     except JointModelError:
         raise
@@ -151,6 +172,38 @@ def _open(file: BinaryIO, name: str) -> tuple[dict[str, Any], dict[str, bytes]]:
             f"format {VERSION}. Upgrade jmstats."
         )
     return document, members
+
+
+def _unpack(archive: zipfile.ZipFile, size: int, name: str) -> dict[str, bytes]:
+    """Read the members of an archive of `size` bytes, if they are not too large."""
+    listed = archive.infolist()
+    _MEMBERS.check(len(listed), f"{name} has", _AS_SAVED)
+    _DOCUMENT_SIZE.check(
+        archive.getinfo(_DOCUMENT).file_size >> 20, f"{name} has a document of", _AS_SAVED
+    )
+    total = sum(member.file_size for member in listed)
+    if total > max(_SMALL, _LARGEST_RATIO * size):
+        raise ValueError(f"it would unpack to {total >> 20:,} MB, far more than its own size")
+    check_memory(total / 8, f"Loading {name}", "Use a larger machine.")
+    members = {}
+    for member in listed:
+        # Other methods, and a read without a length, unpack more than the header admits.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("it is compressed by another method than deflate")
+        with archive.open(member) as file:
+            members[member.filename] = file.read(member.file_size + 1)
+    return members
+
+
+def _check_document(text: bytes, name: str, remedy: str) -> None:
+    """Refuse JSON that is too large or too deep, before it is parsed."""
+    _DOCUMENT_SIZE.check(len(text) >> 20, f"{name} has a document of", remedy)
+    _VALUES.check(max(sum(map(text.count, b",[{")), text.count(b'"') // 4), f"{name} has", remedy)
+    bare = _TEXT.sub(b"", text.replace(b"\\\\", b"").replace(b'\\"', b""))
+    brackets = bare.translate(None, bytes(set(range(256)) - set(b"[]{}")))[: 2 * _VALUES.most]
+    opens = np.isin(np.frombuffer(brackets, np.uint8), list(b"[{"))
+    depth = np.cumsum(2 * opens.astype(np.int8) - 1, dtype=np.int32).max(initial=0)
+    _NESTING.check(depth, f"{name} has", remedy)
 
 
 def _npy(array: np.ndarray) -> bytes:
@@ -231,41 +284,23 @@ def _scalar_type(kind: Any) -> Any:
     return _scalar_type(get_args(kind)[-1]) if is_array else None
 
 
-def _read_array(members: dict[str, bytes], name: str) -> np.ndarray:
-    content = members[name]
+def _read_array(members: dict[str, Any], name: str) -> np.ndarray:
+    """Give an array of 64-bit numbers, which is read once however often the document names it."""
+    if isinstance(content := members[name], np.ndarray):
+        return content
     try:
-        return np.asarray(np.lib.format.read_array(io.BytesIO(content), allow_pickle=False))
+        file, npy = io.BytesIO(content), np.lib.format
+        is_first = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
+            file
+        )
+        if (
+            dtype.kind not in "fiu"
+            or math.prod(shape) * dtype.itemsize != len(content) - file.tell()
+        ):
+            raise ValueError("its header does not describe it")
+        array = npy.read_array(io.BytesIO(content), allow_pickle=False)
     except Exception as error:  # the header's parser raises many types
         raise ValueError(f"{name} is not an array of numbers") from error
-
-
-def _check(spec: Specification, record: FitRecord) -> None:
-    """Refuse a record that does not belong to its specification."""
-
-    def require(condition: Any, part: str) -> None:
-        if not condition:
-            raise ValueError(f"its {part} do not match its model")
-
-    size, causes = len(record.parameters), len(spec.structure.hazards)
-    require(record.parameters == name_parameters(spec.structure), "parameters")
-    require(record.estimates.shape == (size,), "estimates")
-    require(record.covariance.matrix.shape == (size, size), "covariances")
-    sample = record.sample
-    require(len(sample.n_measurements) == len(spec.structure.markers), "counts")
-    require(len(sample.n_events) == causes, "counts")
-    require(sample.n_subjects >= max(1, sum(sample.n_events)), "counts")
-    require(len({len(column) for column in record.convergence.history.values()}) < 2, "iterations")
-    require(len(record.baselines) == causes, "baseline hazards")
-    law, part = record.baseline_law, "baseline hazards"
-    require(len(law.sizes) == causes and law.response.shape == (sum(law.sizes), size), part)
-    require(law.root.ndim == 2 and len(law.root) == sum(law.sizes), part)
-    for k, baseline in enumerate(record.baselines):
-        strata, events = len(spec.strata_labels[k] or ()) or 1, baseline.time.size
-        columns = (baseline.stratum, baseline.time, baseline.events, baseline.log_hazard)
-        require({column.shape for column in columns} == {(events,)}, part)
-        require(baseline.centre.shape == (len(spec.structure.hazards[k].labels), strata), part)
-        require(baseline.trend.shape in ((0, events), (size, events)), part)
-        require(baseline.first_time.shape == baseline.last_time.shape == (strata,), "strata")
-        require(((baseline.stratum >= 0) & (baseline.stratum < strata)).all(), "strata")
-        step = np.diff(baseline.stratum.astype(np.int64))
-        require(((step > 0) | ((step == 0) & (np.diff(baseline.time) > 0))).all(), "event times")
+    members[name] = array.astype(np.float64 if dtype.kind == "f" else np.int64, copy=False)
+    return np.asarray(members[name])

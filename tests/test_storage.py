@@ -6,11 +6,14 @@ import json
 import os
 import pickle
 import zipfile
+from functools import partial, reduce
+from itertools import product
+from operator import getitem
 
 import numpy as np
 import pytest
 
-from jmstats import JointModelError
+from jmstats import JointModel, JointModelError, load
 from jmstats.estimates import Estimates
 from jmstats.storage import read_fit, write_fit
 from tests.made_up import altered, made_up
@@ -174,3 +177,74 @@ def test_a_formula_from_a_file_calls_only_what_the_caller_offers(pbc, path):
     rewrite(path, call_a_builtin)
     with pytest.raises(JointModelError, match="`print` is not known"):
         offsets(read_fit(path, context)[0])
+
+
+def places(value, path=()):
+    """Every node of a document; of a list, the first item stands for all."""
+    items = value.items() if isinstance(value, dict) else []
+    for key, item in enumerate(value[:1]) if isinstance(value, list) else items:
+        yield (*path, key)
+        yield from places(item, (*path, key))
+
+
+@pytest.mark.filterwarnings("ignore::jmstats.errors.JointModelWarning")
+def test_an_edited_file_is_refused_or_works(pbc, tmp_path):
+    formulas = "log(bili) ~ year", "Surv(years, death) ~ age + strata(sex)", "~ 1 | id"
+    path, patient = tmp_path / "fit", [table[table.id == 2] for table in pbc]
+    JointModel.from_formula(*formulas, *pbc, time="year").fit().save(path)
+    content, refused = path.read_bytes(), []
+    with zipfile.ZipFile(path) as archive:
+        nodes = list(places(json.loads(archive.read("fit.json"))))
+
+    def edit(node, value, document, members):
+        parent = reduce(getitem, node[:-1], document)
+        parent.pop(node[-1]) if value == "removed" else parent.__setitem__(node[-1], value)
+
+    for node, value in product(nodes, (None, [[0.5]], "removed")):
+        path.write_bytes(content)
+        rewrite(path, partial(edit, node, value))
+        try:
+            res = load(path)
+        except JointModelError:
+            refused.append(node)
+            continue
+        assert "age" in res.summary().as_text(), node
+        risk = res.predict_risk(*patient, landmark=2, times=5, time="year")
+        assert 0 < risk.survival.item() < 1, node
+    assert len(nodes) < len(refused) < 3 * len(nodes)
+
+
+@pytest.mark.parametrize("name", ["time", "log_hazard", "last_time", "centre"])
+def test_arrays_must_be_finite(path, name):
+    def spoil(document, members):
+        member = document["record"]["baselines"][0][name]["$array"]
+        np.save(buffer := io.BytesIO(), np.load(io.BytesIO(members[member])) * np.nan)
+        members[member] = buffer.getvalue()
+
+    rewrite(path, spoil)
+    with pytest.raises(JointModelError, match="baseline hazards do not match"):
+        read_fit(path)
+
+
+def test_files_that_would_exhaust_memory_or_the_stack_are_refused(path):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    np.lib.format.write_array_header_1_0(absurd := io.BytesIO(), header)
+    for changes, method, message in (
+        ({"padding": bytes(60 * 2**20)}, zipfile.ZIP_DEFLATED, "would unpack to 60 MB"),
+        ({}, zipfile.ZIP_BZIP2, "another method"),
+        ({"arrays/0.npy": absurd.getvalue()}, zipfile.ZIP_STORED, "not an array"),
+        (
+            {"fit.json": "[" * 10**5 + "]" * 10**5},
+            zipfile.ZIP_STORED,
+            "nesting, and the limit is 50",
+        ),
+        ({"fit.json": "[" + "[]," * 10**6 + "0]"}, zipfile.ZIP_STORED, "limit is 2,000,000"),
+        (dict.fromkeys(map(str, range(10_000)), ""), zipfile.ZIP_STORED, "limit is 10,000"),
+    ):
+        with zipfile.ZipFile(path, "w", method, compresslevel=1) as archive:
+            for name, content in (members | changes).items():
+                archive.writestr(name, content)
+        with pytest.raises(JointModelError, match=message):
+            read_fit(path)

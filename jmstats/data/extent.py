@@ -87,6 +87,8 @@ def _periods(cuts: Any, values: Any, **unknown: Any) -> Periods:
         raise ValueError("its periods are out of order")
     if values is None:
         return Periods(cuts, None)
-    if len(values) != len(cuts) or not all(isinstance(v, str | int | float) for v in values):
+    if len(values) != len(cuts) or not all(
+        isinstance(v, str | bool) or _number(v) == v for v in values
+    ):
         raise ValueError("its periods lack values")
     return Periods(cuts, tuple(values))

@@ -126,6 +126,17 @@ class Specification:
         cls, saved: Mapping[str, Any], context: Mapping[str, Any] | None = None
     ) -> Specification:
         """Rebuild what `to_dict` wrote. Its formulas are not trusted to run arbitrary code."""
+        lists = (
+            "long_formulas",
+            "surv_formulas",
+            "random_formulas",
+            "links",
+            "causes",
+            "durations",
+        )
+        for key, kind in (*((key, list) for key in lists), ("marker_list", bool)):
+            if not isinstance(saved[key], kind):
+                raise TypeError(f"specification.{key} has the wrong type")
         request = parse_request(
             saved["long_formulas"],
             saved["surv_formulas"],
@@ -137,7 +148,11 @@ class Specification:
         hazards = tuple(_hazard_from_dict(hazard) for hazard in saved["hazards"])
         if len(hazards) == 1:
             hazards *= len(saved["causes"])
-        if len(markers) != len(request.markers) or len(hazards) != len(saved["causes"]):
+        if (
+            len(markers) != len(request.markers)
+            or len(hazards) != len(saved["causes"])
+            or len(saved["hazards"]) != len(request.survivals)
+        ):
             raise JointModelError("The saved model's designs do not match its formulas.")
         entry, exit_, status = (saved["outcome"][key] for key in ("entry", "exit", "status"))
         return cls(
@@ -225,6 +240,9 @@ def _hazard_to_dict(hazard: HazardDesigns) -> dict[str, Any]:
 
 
 def _hazard_from_dict(saved: Mapping[str, Any]) -> HazardDesigns:
+    lists = [saved["stratum_levels"], *saved["stratum_levels"], saved["strata_labels"] or []]
+    if not all(isinstance(each, list) for each in lists):
+        raise TypeError("its strata have the wrong type")
     return HazardDesigns(
         Design.from_dict(saved["covariates"]),
         tuple(map(Expression.from_dict, saved["offsets"])),

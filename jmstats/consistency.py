@@ -1,0 +1,135 @@
+"""Check that the parts of a saved fit belong together, so that what loads also works."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from jmstats.core.names import name_parameters, random_effect_labels
+from jmstats.data.request import names_in
+from jmstats.data.specification import HazardDesigns, Specification
+from jmstats.errors import JointModelError
+from jmstats.formula import Design, Expression, Scope, SurvivalFormula
+from jmstats.formula.scope import ABSENT
+from jmstats.inference.record import Baseline, FitRecord
+
+_MOST_SHAPES = 100  # of one baseline hazard
+_LABEL = str | int | float
+
+
+def check_fit(spec: Specification, record: FitRecord) -> None:
+    """Raise a ValueError that names the part at fault."""
+    _check_specification(spec)
+    size, causes = len(record.parameters), len(spec.structure.hazards)
+    # Listing the parameters of an absurd model would itself take long.
+    q = len(random_effect_labels(spec.structure))
+    least = q if spec.structure.markers[0].diagonal else q * (q + 1) // 2
+    least += sum(len(h.labels) + bool(spec.structure.links) for h in spec.structure.hazards)
+    _require(size >= least and record.parameters == name_parameters(spec.structure), "parameters")
+    _require(record.estimates.shape == (size,) and _finite(record.estimates), "estimates")
+    kinds = np.array([parameter.kind for parameter in record.parameters])
+    _require((record.estimates[kinds == "variance"] >= 0).all(), "variances")
+    _require((record.estimates[kinds == "sigma2"] > 0).all(), "variances")
+    _require(record.covariance.matrix.shape == (size, size), "covariances")
+    sample = record.sample
+    _require(len(sample.n_measurements) == len(spec.structure.markers), "counts")
+    _require(len(sample.n_events) == causes, "counts")
+    counts = (sample.n_subjects, *sample.n_events, *sample.n_measurements)
+    _require(min(counts) > 0 and max(counts) < 2**53, "counts")
+    _require(sample.n_subjects >= sum(sample.n_events), "counts")
+    _require(len({len(column) for column in record.convergence.history.values()}) < 2, "iterations")
+
+    law, part = record.baseline_law, "baseline hazards"
+    _require(len(record.baselines) == len(law.sizes) == causes, part)
+    shapes = sum(law.sizes)
+    _require(all(0 <= count <= _MOST_SHAPES for count in law.sizes), part)
+    _require(law.response.shape == (shapes, size) and _finite(law.response, law.root), part)
+    _require(law.root.ndim == 2 and len(law.root) == shapes >= law.root.shape[1], part)
+    for baseline, hazard in zip(record.baselines, spec.hazards, strict=True):
+        _check_baseline(baseline, hazard, size)
+
+
+def _require(condition: Any, part: str) -> None:
+    if not condition:
+        raise ValueError(f"its {part} do not match its model")
+
+
+def _finite(*arrays: Any) -> bool:
+    return all((np.abs(array) < 1e300).all() for array in arrays)
+
+
+def _check_specification(spec: Specification) -> None:
+    request = spec.request()
+    labels = list(spec.causes.values())
+    _require(labels and all(isinstance(x, _LABEL) for x in (*labels, spec.censor)), "causes")
+    _require(len({*labels, spec.censor}) == len(labels) + 1, "causes")
+    _require(len(request.survivals) in (1, len(labels)), "causes")
+    _require(spec.missing in ("drop", "raise"), "options")
+    _require(all(isinstance(name, str) for name in spec.durations), "durations")
+    _require(spec.structure.marker_list or len(spec.markers) == 1, "markers")
+    needs_time = request.follows_trajectory and (
+        request.links != ("deviation",) or any(marker.random.variables for marker in spec.markers)
+    )
+    _require(isinstance(spec.time_name, str if needs_time else str | None), "visit times")
+    for marker, formula, random in zip(spec.markers, request.markers, request.randoms, strict=True):
+        texts = formula.response, formula.rhs, random.rhs, request.variance
+        _require(all(map(_reads, vars(marker).values(), texts)), "markers' designs")
+        _require(marker.fixed.labels and marker.random.labels, "markers' designs")
+    first = request.survivals[0]
+    texts_of_outcome = first.entry, first.time, first.status
+    _require(all(map(_reads, vars(spec.outcome).values(), texts_of_outcome)), "outcomes")
+    for hazard, survival in zip(spec.hazards, request.survivals, strict=False):
+        _check_hazard(hazard, survival)
+    parts = [part for each in (*spec.markers, spec.outcome) for part in vars(each).values()]
+    parts += [part for h in spec.hazards for part in (h.covariates, *h.offsets, *h.strata)]
+    _require(all(_has_sources(part, spec.scope) for part in parts if part), "variables")
+
+
+def _has_sources(part: Design | Expression, scope: Scope) -> bool:
+    """Whether each name is a column, is in the scope, or went into a remembered summary."""
+    memory = part.memory
+    for name in names_in([part.rhs if isinstance(part, Design) else part.text]):
+        if name not in (*memory.columns, *memory.vectors):
+            with suppress(JointModelError):  # it is awaited from context=
+                if scope.variable(name) is ABSENT and not any(name in s for s in memory.states):
+                    return False
+    return True
+
+
+def _reads(part: Design | Expression | None, text: str | None) -> bool:
+    """Whether a fitted part names the variables of the formula's text."""
+    if part is None or text is None:
+        return part is None and text is None
+    own = part.rhs if isinstance(part, Design) else part.text
+    return set(names_in([own])) == set(names_in([text]))
+
+
+def _check_hazard(hazard: HazardDesigns, formula: SurvivalFormula) -> None:
+    _require(_reads(hazard.covariates, formula.rhs), "hazards' designs")
+    for parts, texts in ((hazard.offsets, formula.offsets), (hazard.strata, formula.strata)):
+        _require(len(parts) == len(texts) and all(map(_reads, parts, texts)), "offsets or strata")
+    labels, levels = hazard.strata_labels, hazard.stratum_levels
+    _require((labels is None) == (not hazard.strata) == (not levels), "strata")
+    _require(all(isinstance(label, str) for label in labels or ()), "strata")
+    _require(all(len(level) == len(hazard.strata) for level in levels), "strata")
+    _require(all(isinstance(value, _LABEL) for level in levels for value in level), "strata")
+    _require(len(set(levels)) == len(levels) == len(labels or ()), "strata")
+
+
+def _check_baseline(baseline: Baseline, hazard: HazardDesigns, size: int) -> None:
+    strata, events, part = len(hazard.stratum_levels) or 1, baseline.time.size, "baseline hazards"
+    columns = (baseline.stratum, baseline.time, baseline.events, baseline.log_hazard)
+    _require({column.shape for column in columns} == {(events,)}, part)
+    _require(baseline.centre.shape == (len(hazard.covariates.labels), strata), part)
+    _require(baseline.trend.shape in ((0, events), (size, events)), part)
+    _require(_finite(*vars(baseline).values()) and (baseline.events > 0).all(), part)
+    _require(baseline.first_time.shape == baseline.last_time.shape == (strata,), "strata")
+    _require(((baseline.stratum >= 0) & (baseline.stratum < strata)).all(), "strata")
+    step = np.diff(baseline.stratum.astype(np.int64))
+    _require(((step > 0) | ((step == 0) & (np.diff(baseline.time) > 0))).all(), "event times")
+    first, last = baseline.first_time[baseline.stratum], baseline.last_time[baseline.stratum]
+    _require(
+        ((first >= 0) & (first <= baseline.time) & (baseline.time <= last)).all(), "event times"
+    )
