@@ -83,7 +83,7 @@ def with_time(spec: Specification, time: Any) -> Specification:
         )
     if time is None or time == spec.time_name:
         return spec
-    if spec.request().follows_trajectory:
+    if spec.time_name is not None and spec.request().follows_trajectory:
         raise JointModelError(
             f"This model's hazards follow the trajectory in {spec.time_name!r}, so time= "
             f"cannot be {time!r}. Leave it out."

@@ -1,7 +1,8 @@
-"""Measure the `Extent` of the data that a model is fitted to."""
+"""Measure the `Extent` of the data that a model is fitted to, and find new values beyond it."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -78,6 +79,27 @@ def surveyed(study: Study, log: Log) -> Study:
     return replace(study, spec=replace(spec, extent=extent))
 
 
+def out_of_bounds(study: Study, *, hazards: bool = True) -> Iterator[tuple[str, Floats, Ints]]:
+    """Yield each column in which a used row is out of bounds, with those values and subjects."""
+    spec, (long, subject), (surv, owner) = study.spec, study._visits, study._survival
+    responses = [name for marker in spec.markers for name in marker.response.variables]
+    measured = np.full(len(subject), -1)
+    for marker in study.markers:
+        measured[marker.position] = marker.subject
+    sources = [
+        (long.frame, measured, responses + spec.marker_variables),
+        (surv.frame, owner, spec.hazard_variables if hazards else []),
+    ]
+    if study.subject_table is not None:
+        sources.append((study.subject_table, np.arange(len(study.ids)), spec.marker_variables))
+    for frame, whose, names in sources:
+        for name in names:
+            if name in spec.extent.bounds and name in frame and frame[name].dtype.kind in "fi":
+                values, (low, high) = frame[name].to_numpy(), spec.extent.bounds[name]
+                if (far := ((values < low) | (values > high)) & (whose >= 0)).any():
+                    yield name, values[far], whose[far]
+
+
 def _joined(parts: list[list[Any]]) -> list[Any]:
     return [list(chain(*lists)) for lists in zip(*parts, strict=True)]
 
@@ -126,5 +148,9 @@ def _periods(column: pd.Series, follow_up: FollowUp) -> Periods | None:
     example = np.zeros(len(cuts) + 1, np.intp)
     example[period[known]] = np.flatnonzero(known)
     if len(cuts) <= MOST_CUTS and (values == values[example][period])[known].all():
-        return Periods(tuple(cuts.tolist()), tuple(column.take(example[1:]).tolist()))
+        labels = tuple(column.take(example[1:]).tolist())
+        if all(
+            isinstance(x, str) or (isinstance(x, int | float) and abs(x) < 2**53) for x in labels
+        ):
+            return Periods(tuple(cuts.tolist()), labels)
     return Periods(tuple(cuts[:: -(-len(cuts) // MOST_CUTS)].tolist()), None)

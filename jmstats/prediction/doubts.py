@@ -9,6 +9,7 @@ from jmstats.arrays import Bools, Floats, Ints
 from jmstats.data import time_units
 from jmstats.data.specification import Specification
 from jmstats.data.study import Study
+from jmstats.data.survey import out_of_bounds
 from jmstats.data.wording import counted, examples, listed
 from jmstats.errors import JointModelError, warn
 from jmstats.prediction.predictor import Predictor
@@ -57,31 +58,12 @@ def check_visit_unit(
 
 def name_extremes(predictor: Predictor, study: Study, *, hazards: bool = True) -> None:
     """Name the subjects with a value far outside the range of the fitted data."""
-    spec, bounds = study.spec, study.spec.extent.bounds
-    responses = [name for marker in spec.markers for name in marker.response.variables]
-    measured = np.zeros(len(study._visits[1]), bool)
-    for marker in study.markers:
-        measured[marker.position] = True
-    sources = [
-        (
-            study._visits[0].frame,
-            np.where(measured, study._visits[1], -1),
-            responses + spec.marker_variables,
-        ),
-        (study._survival[0].frame, study._survival[1], spec.hazard_variables if hazards else []),
-    ]
-    if study.subject_table is not None:
-        sources.append((study.subject_table, np.arange(len(study.ids)), spec.marker_variables))
     clauses: dict[str, str] = {}
-    for frame, subject, names in sources:
-        for name in names:
-            if name in bounds and name in frame.columns and frame[name].dtype.kind in "fi":
-                values, (low, high) = frame[name].to_numpy(), bounds[name]
-                if (far := ((values < low) | (values > high)) & (subject >= 0)).any():
-                    ids = examples("id", study.ids[subject[far]])
-                    clauses.setdefault(name, f"{name} = {listed(values[far])} ({ids})")
+    for name, values, subject in out_of_bounds(study, hazards=hazards):
+        ids = examples("id", study.ids[subject])
+        clauses.setdefault(name, f"{name} = {listed(values)} ({ids})")
     # A fit saved by the first release has no bounds.
-    if not bounds and (far := predictor.extreme(study)).any():
+    if not study.spec.extent.bounds and (far := predictor.extreme(study)).any():
         clauses[""] = f"a measurement or covariate of {examples('id', study.ids[far])}"
     if clauses:
         warn(

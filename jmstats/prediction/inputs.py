@@ -15,6 +15,7 @@ from jmstats.data.intervals import comparable, sort_rows
 from jmstats.data.rows import FollowUp
 from jmstats.data.specification import Specification
 from jmstats.data.study import Study
+from jmstats.data.subjects import locate_ids
 from jmstats.data.times import is_after
 from jmstats.data.wording import counted, examples
 from jmstats.errors import JointModelError, warn
@@ -137,7 +138,7 @@ def _owners(study: Study | Roster, values: Any) -> Ints:
     (surv, surv_subject), ids = study._survival, study.ids
     if isinstance(values, pd.Series):
         if values.index.name == ids.name:
-            return ids.get_indexer(values.index)
+            return locate_ids(ids, values.index)
         for table, subject in (study._survival, study._visits):
             if values.index.equals(table.index):
                 return subject

@@ -42,7 +42,7 @@ def with_visit_times(study: Study, name: str | None) -> Study:
     spec, data = study.spec, study.data
     if name is None or name == spec.time_name:
         return study
-    if study.subject_table is not None:
+    if study.subject_table is not None and spec.time_name is not None:
         raise JointModelError(
             f"This model's hazards follow the trajectory in {spec.time_name!r}, so time= cannot "
             f"be {name!r}. Leave it out."

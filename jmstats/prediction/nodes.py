@@ -20,13 +20,12 @@ from jmstats.core.dispersion import ScaleIntegrand
 from jmstats.core.markers import Quadratic
 from jmstats.core.posterior import Frame, Integrand, frame_at_mode
 from jmstats.core.quadrature import product_grid
-from jmstats.prediction.histories import LARGEST_LOG_RATE
 
 _HERMITE = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19)
 _EVEN = (31, 41, 55, 75, 101, 141, 201, 281, 401)  # even spacing follows a steep fall better
 _LADDER = np.array(_HERMITE + _EVEN)
 _REACH = 7.5
-_STEP = 4.0  # in the log hazard
+_LEVELS = (4, 8, 16, 28, 40, 52, 64, 76, 88, 100)  # log hazards, up to beyond the largest
 _SPREADS = 2.0 ** np.arange(-10, 4.6, 0.25)
 _MOST_NODES = 50_000  # for one subject
 _NODES_AT_ONCE = 100_000
@@ -62,19 +61,24 @@ def distant_start(integrand: Integrand) -> Floats | None:
     Newton's method would lose the prior's curvature in rounding, so the hazard is raised by steps.
     """
     size = np.log(np.abs(integrand.weights).max(axis=0) + 1e-300)
-    if not (size > 2 * _STEP).any():
+    own = np.flatnonzero(size > _LEVELS[1])
+    if not len(own):
         return None
-    start = np.zeros(integrand.linear.shape)
-    for level in np.arange(_STEP, 2 * LARGEST_LOG_RATE, _STEP):
-        own = np.flatnonzero(size > max(level, 2 * _STEP))
-        if len(own):
-            milder = replace(
-                integrand,
-                precision=integrand.precision[:, :, own],
-                linear=integrand.linear[:, own],
-                weights=integrand.weights[:, own] * np.exp(level - size[own]),
-            )
-            start[:, own] = frame_at_mode(milder, start[:, own]).centre
+    start, mode = np.zeros((2, *integrand.linear.shape))
+    for before, level, after in zip((-np.inf, *_LEVELS), _LEVELS, _LEVELS[1:], strict=False):
+        own = own[size[own] > level]
+        if not len(own):
+            break
+        milder = replace(
+            integrand,
+            precision=integrand.precision[:, :, own],
+            linear=integrand.linear[:, own],
+            weights=integrand.weights[:, own] * np.exp(level - size[own]),
+        )
+        found = frame_at_mode(milder, start[:, own]).centre
+        # The mode moves nearly in proportion to the log hazard.
+        ahead = (np.minimum(after, size[own]) - level) / (level - before)
+        start[:, own], mode[:, own] = found + (found - mode[:, own]) * ahead, found
     return start
 
 

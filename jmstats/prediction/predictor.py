@@ -12,6 +12,7 @@ from jmstats.data.ragged import Ragged
 from jmstats.data.rows import MarkerRows
 from jmstats.data.specification import Specification
 from jmstats.data.study import Study
+from jmstats.data.survey import out_of_bounds
 from jmstats.data.times import inclusive, is_after, lowered
 from jmstats.data.trajectory import Trajectories
 from jmstats.inference.draws import SamplingLaw
@@ -54,7 +55,7 @@ class Predictor:
         return np.searchsorted(self._earliest, inclusive(times), "right")
 
     def extreme(self, study: Study) -> Bools:
-        """Mark the subjects (n,) whose hazard or measurements the model finds absurd."""
+        """Mark the subjects (n,) whose hazard, measurements or covariates are absurd."""
         follow_up, values, far = study.follow_up, self.values, np.zeros(len(study.ids), bool)
         owner = np.arange(len(far)) if follow_up.subject is None else follow_up.subject
         with np.errstate(all="ignore"):
@@ -73,6 +74,8 @@ class Predictor:
                 residual = marker.response - values.fixed[m] @ marker.fixed
                 near = residual**2 < _FAR_RESIDUAL**2 * (variance + (own**2).sum(axis=0))
                 far[marker.subject[~near]] = True
+        for _, _, subjects in out_of_bounds(study):
+            far[subjects] = True
         return far
 
     def histories(

@@ -67,7 +67,7 @@ class Roster:
             surv = _read_table(spec, surv_data, "surv_data", starts)
         if not len(surv):
             raise JointModelError(f"{surv.name} is empty: it has no rows.")
-        owner, ids = number_subjects(surv, spec.id_name)
+        owner, ids = number_subjects(surv, spec.id_name, quiet=True)
         if not len(ids):
             raise JointModelError(f"The id column {spec.id_name!r} of {surv.name} is empty.")
         subject = owner if long is surv else match_subjects(long, ids, surv)
