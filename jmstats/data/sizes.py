@@ -19,9 +19,6 @@ _FEW_COLUMNS = 20  # too few to be worth a look at the rows
 def check_model_size(structure: Structure, markers: Sequence[MarkerRows], n_subjects: int) -> None:
     """Check the counts that only the formulas together decide. `n_subjects` is those at hand."""
     fewer = "Use fewer markers, or fewer terms in random."
-    for described in structure.markers:
-        count = len(described.random.labels)
-        limits.MARKER_EFFECTS.check(count, "random has", _widest([described.random]))
     scales = [marker.scale for marker in structure.markers if marker.scale is not None]
     q = sum(len(marker.random.labels) for marker in structure.markers) + len(scales)
     limits.EFFECTS.check(q, "The model has", fewer)
@@ -43,13 +40,9 @@ def check_model_size(structure: Structure, markers: Sequence[MarkerRows], n_subj
 
     # A subject's scores, of which a fit holds several copies, and its random effects' covariance.
     each = 3 * size + q * q
-    for described, rows in zip(structure.markers, markers, strict=True):
-        changing = len(rows.fixed)
-        if changing > _FEW_COLUMNS:
-            changing = _count_changing(rows, n_subjects)
-            subject = f"The formula of {described.response!r} has"
-            limits.CHANGING_COLUMNS.check(changing, subject, _widest([described.fixed]))
-            each += changing**2  # its sums of products
+    for rows in markers:
+        if len(rows.fixed) > _FEW_COLUMNS:
+            each += _count_changing(rows, n_subjects) ** 2  # its sums of products
     limits.check_memory(
         each * n_subjects,
         f"{each:,} numbers for each of {n_subjects:,} subjects",
