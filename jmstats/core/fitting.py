@@ -20,6 +20,7 @@ from jmstats.core.mstep import breslow
 from jmstats.core.pseudo_adaptive import pseudo_adaptive_rule
 from jmstats.core.quadrature import LADDER, Accuracy
 from jmstats.core.second_look import (
+    SMALL,
     ObservedMetric,
     is_doubtful,
     measured,
@@ -105,7 +106,11 @@ def fit(
     # With no integral to approximate, a few more cheap passes give the digits of a Cox fit.
     tol = options.tol if cohort.structure.links else max(options.tol * 1e-4, min(options.tol, 1e-7))
     least = options.quadpoint if adaptive else None
-    likelihood = likelihood.with_rule(accuracy_for(cohort.n_subjects, tol, least))
+    accuracy = accuracy_for(cohort.n_subjects, tol, least)
+    if start is not None and cohort.n_subjects <= SMALL and likelihood.layout.n_effects <= 3:
+        # Estimates come from a checked rule. On a ridge a coarser one would lead away from them.
+        accuracy = replace(accuracy, extra=1)
+    likelihood = likelihood.with_rule(accuracy)
 
     if start is None:
         first = _own_start(likelihood, refine)
@@ -124,10 +129,31 @@ def fit(
         likelihood = first.likelihood.with_rule(rule)
         state = _finite(likelihood, first.state.point)
         return _climb(_Start(likelihood, state, True, given=first.given), log, refine, tol)
-    found = _climb(first, log, refine, tol)
+    found = _climb(_resumed(first, log, refine, tol) if first.given else first, log, refine, tol)
     if is_doubtful(found, log.steps):
         found = _confirmed(_highest(found, log, refine, tol), log, refine, tol)
     return found
+
+
+def _resumed(start: _Start, log: Log, refine: Refiner | None, tol: float) -> _Start:
+    """Fit the baselines to given parameters. Close to an awkward maximum, measure its curvature,
+    which the search would take many steps to learn."""
+    found = maximize(
+        start.likelihood,
+        start.state,
+        tol=tol,
+        maxiter=log.passes_left,
+        report=log,
+        given=True,
+        checked=True,
+        regrid=regrid_by(refine),
+        until=lambda _: True,
+    )
+    metric = found.metric
+    awkward = found.distance < _SCOUT_TOL and is_doubtful(found, ())
+    if awkward and (curvature := measured(found)) is not None:
+        metric = ObservedMetric.of(metric, curvature)
+    return _Start(found.likelihood, found.state, True, metric)
 
 
 def _highest(found: Maximum, log: Log, refine: Refiner | None, tol: float) -> Maximum:
@@ -179,21 +205,21 @@ def _highest(found: Maximum, log: Log, refine: Refiner | None, tol: float) -> Ma
                 runaway = end
     for number, step in enumerate(steps):
         log(step if number else replace(step, kind="other start"))
-    if runaway is not None and runaway.state.llf > best.state.llf + _HIGHER:
+    if runaway and not best.stopped and runaway.state.llf > best.state.llf + _HIGHER:
         return replace(best, rival=runaway)
     return best if best is found or found.stopped else replace(best, rival=found)
 
 
 def _confirmed(found: Maximum, log: Log, refine: Refiner | None, tol: float) -> Maximum:
     """Go on by Newton's steps, until the observed curvature too says that the maximum is near."""
-    rival, metric = found.rival, found.metric
+    rival = found.rival
     for rounds in range(_MOST_CONFIRMATIONS + 1):
         if found.stopped not in (None, "stalled") or (curvature := measured(found)) is None:
             break
-        newton = ObservedMetric.of(metric, curvature)
+        newton = ObservedMetric.of(found.metric, curvature)
         step = newton.solve(found.state.gradient)
         rise = abs(float(step @ found.state.gradient))
-        distance = max(metric.length(step, padded=False), math.sqrt(rise))
+        distance = max(newton.length(step, padded=False), math.sqrt(rise))
         higher = off_the_saddle(found, curvature)
         last = rounds == _MOST_CONFIRMATIONS or log.passes_left <= 0
         if last or (higher is None and distance < tol / 2):
@@ -201,9 +227,8 @@ def _confirmed(found: Maximum, log: Log, refine: Refiner | None, tol: float) -> 
             found = replace(found, curvature=curvature, distance=distance, stopped=stopped)
             break
         if higher is not None:
-            first = _Start(found.likelihood, _finite(found.likelihood, higher), True, metric)
+            first = _Start(found.likelihood, _finite(found.likelihood, higher), True)
             found = _climb(first, log, refine, tol)
-            metric = found.metric
             continue
         found = maximize(
             found.likelihood,
@@ -215,8 +240,7 @@ def _confirmed(found: Maximum, log: Log, refine: Refiner | None, tol: float) -> 
             checked=True,
             metric=newton,
         )
-        metric = metric if found.metric is newton else found.metric
-        found = replace(found, metric=metric, stopped=None)
+        found = replace(found, stopped=None)  # the next round judges it
     return replace(found, rival=rival)
 
 

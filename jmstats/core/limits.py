@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -151,18 +151,19 @@ def _resting_on(found: Maximum, still: Floats) -> list[int]:
         to_user = np.linalg.inv(layout.effect_map @ working.factor).T
         shares = ((to_user @ still) ** 2).sum(axis=1) / (to_user**2).sum(axis=1)
         return list(associations[:, shares > _RESTING].ravel().tolist())
-    flagged = []
+    left, spreads, right = np.linalg.svd(working.factor)  # lifted clear of rounding
+    working, flagged = replace(working, factor=left * np.maximum(spreads, 1e-4) @ right), []
     for cause, part in enumerate(layout.hazard):
         own, first = np.concatenate([places[part], associations[cause]]), part.stop - part.start
-        curvature = cox_information(likelihood, found.state, cause).curvature
-        inverse = np.linalg.pinv(np.nan_to_num(curvature[: len(own), : len(own)]), hermitian=True)
         features = islice(make_link(cohort, layout, working).features(cause), layout.n_links)
         loadings = np.array([feature.loadings @ still for feature in features])
         events = np.asarray(cohort.interpolation[cause]) @ cohort.risk_sets[cause].events
         owed = np.einsum("j,ajw,bjw->ab", events, loadings, loadings)
+        curvature = cox_information(likelihood, found.state, cause).curvature
+        curvature = np.nan_to_num(curvature[: len(own), : len(own)] + np.pad(owed, (first, 0)))
         to_user = np.eye(len(own))
         to_user[:first, :first] = layout.hazard_maps[cause]
-        spread = to_user @ inverse
+        spread = to_user @ np.linalg.pinv(curvature, hermitian=True)
         on_still = (spread[:, first:] @ owed * spread[:, first:]).sum(axis=1)
         flagged += own[on_still > _RESTING * (spread * to_user).sum(axis=1)].tolist()
     return flagged

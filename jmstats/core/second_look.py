@@ -22,7 +22,7 @@ from jmstats.core.limits import NO_INFORMATION, find_limits
 from jmstats.core.metric import Metric
 from jmstats.core.start import neutral_parameters
 
-_SMALL = 200  # subjects
+SMALL = 200  # subjects
 _FEW_EVENTS = 5  # for each coefficient of a cause
 _USUAL_STEPS = 30
 _MOST_STARTS = 12
@@ -38,12 +38,14 @@ def is_doubtful(found: Maximum, steps: Sequence[Step]) -> bool:
         return False
     if affordable_passes(found) < _PASSES_A_START:
         return False
-    if cohort.n_subjects <= _SMALL or len(steps) > _USUAL_STEPS or found.stopped:
+    limits = find_limits(found)
+    if limits.inseparable or (found.stopped and (limits.infinite or limits.zero)):
+        return False  # there is no one maximum to look for
+    if cohort.n_subjects <= SMALL or len(steps) > _USUAL_STEPS or found.stopped:
         return True
     for cause, part in enumerate(layout.hazard):
         if compared_events(cohort, cause) < _FEW_EVENTS * (part.stop - part.start + layout.n_links):
             return True
-    limits = find_limits(found)
     return bool(limits.zero or limits.dependent or limits.unidentified)
 
 
@@ -107,6 +109,7 @@ class ObservedMetric(Metric):
     """A metric whose `solve` gives Newton's step, but for directions in which all is flat."""
 
     directions: Floats  # (D, P + event times) of unit curvature, the baselines at their maximum
+    on_baselines: Metric
 
     @classmethod
     def of(cls, metric: Metric, curvature: Curvature) -> ObservedMetric:
@@ -114,10 +117,14 @@ class ObservedMetric(Metric):
         kept = np.abs(values) > NO_INFORMATION
         unit = (vectors[:, kept] / np.sqrt(np.abs(values[kept]))).T
         directions = np.hstack([unit, unit @ curvature.response])
-        return cls(**vars(metric.given_parameters()), directions=directions)
+        plain = metric.cohort, metric.shapes, metric.information, metric.inverse, metric.padding
+        return cls(*plain, directions, metric.given_parameters())
+
+    def given_parameters(self) -> Metric:
+        return self.on_baselines
 
     def solve(self, gradient: Floats) -> Floats:
-        return super().solve(gradient) + (self.directions @ gradient) @ self.directions
+        return self.on_baselines.solve(gradient) + (self.directions @ gradient) @ self.directions
 
 
 def measured(found: Maximum) -> Curvature | None:
