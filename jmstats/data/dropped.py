@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -36,6 +37,7 @@ class Drop:
     marker: str | None = None
     subjects: int = 0  # how many whole subjects left with them
     column: str | None = None  # the one that is missing
+    role: str = ""  # of that column, for `why_missing`
 
     def note(self) -> str:
         """Write a sentence for the summary."""
@@ -131,8 +133,9 @@ class Log:
             notes = [note for note in self._notes if not any(note in s for s in self.causes)]
             if not (notes or self.causes) or any(note in str(error) for note in self._notes):
                 raise
+            symptom = without_removal(str(error)) if self.causes else str(error)
             parts = [*self.causes, "As it stands:"] if self.causes else []
-            raise JointModelError(" ".join([*parts, str(error), *notes])) from error.__cause__
+            raise JointModelError(" ".join([*parts, symptom, *notes])) from error.__cause__
 
 
 def _is_many(lost: int, whole: int) -> bool:
@@ -140,17 +143,22 @@ def _is_many(lost: int, whole: int) -> bool:
 
 
 def _remedy(drop: Drop) -> str:
-    return "" if drop.column is None else why_missing(drop.table, drop.column)
+    return "" if drop.column is None else why_missing(drop.table, drop.column, drop.role)
 
 
-def many_missing(table: Table, whole: Table, name: str) -> str:
+def without_removal(refusal: str) -> str:
+    """A column that is constant only because rows were lost must not be removed for it."""
+    return re.sub(r" Remove it[^.]*\.", "", refusal)
+
+
+def after_many_missing(refusal: str, table: Table, whole: Table, name: str) -> str:
     """Open a refusal that comes before any row is dropped. `table` is a selection from `whole`."""
     lost = int(table.frame[name].isna().sum()) if name in table.frame.columns else 0
     if not _is_many(lost, len(table)):
-        return ""
+        return refusal
     return (
         f"{name} is missing in {lost:,} of {counted(len(table), 'row')}, which are left out."
-        f"{why_missing(whole, name)} "
+        f"{why_missing(whole, name)} As it stands: {without_removal(refusal)}"
     )
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from jmstats import pooling
 from jmstats.arrays import Bools, Floats
 from jmstats.data.columns import as_numbers, text_advice
-from jmstats.data.dropped import many_missing
+from jmstats.data.dropped import after_many_missing
 from jmstats.data.misreads import absent_column_hint
 from jmstats.data.rank import Dependence
 from jmstats.data.request import names_in
@@ -111,7 +111,7 @@ class Evaluator:
                     opening, *rest = _FORMULAS_REMEDY.split(message, maxsplit=1)
                     message = "".join([opening, advice, *rest])
                 elif f"`{name}`" in message or f"({name}" in message:
-                    message = many_missing(self.table, whole, name) + message
+                    message = after_many_missing(message, self.table, whole, name)
             raise JointModelError(message) from error.__cause__
 
     def expression(self, source: str | Expression) -> tuple[Expression, pd.Series]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ def drop_without_id(table: Table, subject: Ints, log: Log) -> None:
 def drop_incomplete(
     bad: Bools,
     gaps: Iterable[Gap],
+    roles: Mapping[str, str],
     distinct: Distinct,
     table: Table,
     subject: Ints,
@@ -39,7 +40,7 @@ def drop_incomplete(
     """Drop each `bad` distinct row alone, as coxph does, and mark the subjects (n,) who stay.
 
     A subject leaves with its last usable row. A new subject also leaves with its first, since its
-    history would then begin at another time.
+    history would then begin at another time. `roles` has "time" or "status" for Surv()'s columns.
     """
     stays = np.zeros(len(ids) + 1, dtype=bool)
     stays[distinct.subject[~bad]] = True
@@ -60,12 +61,14 @@ def drop_incomplete(
                 if log.missing == "raise"
                 else leaves[subject].nonzero()[0]
             )
-            drop = Drop(table, rows, gap.reason, subjects=int(leaves.sum()), column=gap.column)
+            count, role = int(leaves.sum()), roles.get(gap.column or "", "")
+            drop = Drop(table, rows, gap.reason, subjects=count, column=gap.column, role=role)
             log.drop(drop)
             if is_new and stays.any():
                 log.warn(f"{drop.note()[:-1]} ({examples('id', ids[leaves[:-1]])}).")
         if alone.any():
-            drop = Drop(table, distinct.position[alone], gap.reason, column=gap.column)
+            role = roles.get(gap.column or "", "changing")
+            drop = Drop(table, distinct.position[alone], gap.reason, column=gap.column, role=role)
             log.drop(drop)
             if is_new:
                 log.warn(

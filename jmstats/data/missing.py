@@ -79,8 +79,11 @@ def _refuse_infinite(among: Bools, title: str, values: Floats, table: Table) -> 
         )
 
 
-def why_missing(table: Table, name: str) -> str:
-    """Write a sentence on how a file may have come to lack so many values of a column."""
+def why_missing(table: Table, name: str, role: str = "") -> str:
+    """Write a sentence on how a file may have come to lack so many values of a column.
+
+    Its `role` may be "status", or "changing" for a covariate of start-stop rows.
+    """
     frame, id_name = table.frame, table.id_name
     if pooling.is_split() or id_name not in frame.columns:  # a part has lost the rows' neighbours
         return ""
@@ -100,12 +103,12 @@ def why_missing(table: Table, name: str) -> str:
             )
         return ""
     subject = pd.factorize(frame[id_name])[0]
-    if not (present & pd.Series(subject).duplicated().to_numpy()).any() and (
-        np.isin(subject[~present], subject[present]).mean() > 0.5
-    ):
+    has_others = np.isin(subject[~present], subject[present]).mean() > 0.5
+    fill = f"{target} = {table.name}.groupby({id_name!r})[{name!r}].ffill()."
+    if has_others and not (present & pd.Series(subject).duplicated().to_numpy()).any():
         return (
             f" {name!r} is given only on each subject's first row. If it holds for the later ones, "
-            f"fill it down: {target} = {table.name}.groupby({id_name!r})[{name!r}].ffill()."
+            f"fill it down: {fill}"
         )
     if types.infer_dtype(column) == "string":
         return (
@@ -115,4 +118,8 @@ def why_missing(table: Table, name: str) -> str:
     if column.dtype.kind in "fb" and (column[present] == 1).all():
         no = False if column.dtype.kind == "b" else 0
         return f" If a blank means no, say so: {target} = {target}.fillna({no})."
+    if role == "status" and column.dtype.kind == "f" and (column != 0).all():
+        return f" If a blank means censored, say so: {target} = {target}.fillna(0)."
+    if has_others and role == "changing":
+        return f" If a subject's last value still holds, sort by time and carry it on: {fill}"
     return ""

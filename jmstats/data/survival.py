@@ -100,9 +100,11 @@ def read_survival(
     if bad is not None:
         texts = request.outcome_texts()[: None if outcomes else int(read.entry is not None)]
         names = list(dict.fromkeys([*inner.variables(texts), *variables]))
+        roles = dict.fromkeys(inner.variables(texts), "time")
+        roles[request.survivals[0].status] = "status"
         gaps = explain(bad, distinct.table, names, columns)
         stays = drop_incomplete(
-            bad, gaps, distinct, table, subject, all_ids, log, known is not None
+            bad, gaps, roles, distinct, table, subject, all_ids, log, known is not None
         )
         ids, keep = all_ids[stays], stays[distinct.subject] & ~bad
         renumber = np.append(np.where(stays, np.cumsum(stays) - 1, -1), -1)

@@ -93,8 +93,16 @@ def test_a_new_subjects_covariates_carry_on_over_a_dropped_row(rows, fit):
 def test_lost_events_are_counted(rows):
     table = rows.assign(albumin=rows.albumin.mask((rows.event == 1) & (rows.id <= 50)))
     lost = int(table.albumin.isna().sum())
-    with pytest.warns(JointModelWarning, match=f"{lost} of 140 events.*albumin is missing"):
+    with pytest.warns(
+        JointModelWarning, match=f"{lost} of 140 events.*albumin is missing"
+    ) as caught:
         jm.JointModel.from_formula(*START_STOP, table)
+    filled = followed(str(caught[0].message), data=table, surv_data=table)[0]
+    assert (
+        len(jm.JointModel.from_formula(*START_STOP, filled).dropped)
+        == filled.albumin.isna().sum()
+        < 5
+    )
 
 
 def said(*tables, **options):
@@ -132,6 +140,17 @@ def test_blanks_that_mean_no():
     message = said(LONG, blanks)
     assert f"{blanks.age.isna().sum()} of 60 subjects" in message
     assert_same(read(*followed(message, data=LONG, surv_data=blanks)), read(LONG, surv))
+
+
+def test_blanks_that_mean_censored():
+    blanks = SURV.assign(status=SURV.status.where(SURV.status > 0))
+    assert_same(read(*followed(said(LONG, blanks), data=LONG, surv_data=blanks)), CLEAN)
+
+
+def test_a_column_made_constant_by_lost_rows_is_not_to_be_removed():
+    message = said(LONG.assign(sex=LONG.sex.mask(LONG.t > 0)), SURV)
+    assert message.startswith("120 of 180") and "'t' is constant" in message
+    assert "Remove" not in message
 
 
 @pytest.mark.filterwarnings("ignore:.*'NA'")
