@@ -296,7 +296,8 @@ def refuse_swapped(long: Table, surv: Table, long_names: list[str], surv_names: 
     would_lack += [name for name in surv_names if name in theirs and name not in ours]
     if would_lack or len(ours) < 2:
         return
-    if lacking and (misplaced or 0 < len(long) < len(surv)):
+    # Dask frames are judged by their headers, with no rows.
+    if lacking and (misplaced or 0 < len(long) < len(surv) or len(long) == len(surv) == 0):
         raise JointModelError(
             f"data and surv_data seem to be swapped: data has no column {listed(lacking)}, which "
             "surv_data has. Pass the visits as data, and the subjects' outcomes as surv_data."

@@ -276,6 +276,13 @@ def test_headings_with_blanks_below_them():
     assert_same(read(LONG, surv, **MODEL), CLEAN)
 
 
+def test_swapped_dask_frames():
+    dd = pytest.importorskip("dask.dataframe")
+    surv, both = (dd.from_pandas(frame, npartitions=2) for frame in (SURV, LONG.merge(SURV)))
+    with pytest.raises(jm.JointModelError, match="swapped"):
+        jm.JointModel.from_formula(**MODEL, data=surv, surv_data=both)
+
+
 def test_swapped_tables():
     refused(["swapped"], SURV, LONG, **MODEL)
     refused(["swapped"], SURV, LONG, association="value", **MODEL)
