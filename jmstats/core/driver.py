@@ -65,8 +65,8 @@ class Maximum:
     rival: Maximum | None = None  # where another start ended: the lower, unless that failed
 
     def run_by(self, mapper: Mapper) -> Maximum:
-        """The same maximum, with further passes mapped over the blocks by `mapper`."""
-        return replace(self, likelihood=replace(self.likelihood, mapper=mapper))
+        """The same maximum alone, with further passes mapped over the blocks by `mapper`."""
+        return replace(self, likelihood=replace(self.likelihood, mapper=mapper), rival=None)
 
 
 class Moves(NamedTuple):

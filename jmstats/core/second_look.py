@@ -20,11 +20,13 @@ from jmstats.core.identification import compared_events
 from jmstats.core.layout import Layout
 from jmstats.core.limits import NO_INFORMATION, find_limits
 from jmstats.core.metric import Metric
+from jmstats.core.profile import detail_of
 from jmstats.core.start import neutral_parameters
 
 SMALL = 200  # subjects
 _FEW_EVENTS = 5  # for each coefficient of a cause
 _USUAL_STEPS = 30
+_DOMINANT = 0.7  # one subject's share of the information about σ², the mark of a gross outlier
 _MOST_STARTS = 12
 _PASSES_A_START = 25
 _BUDGET = 3e8  # evaluations of a hazard at a node, for the starts and again for the curvature
@@ -32,7 +34,7 @@ _SAME = 0.5  # standard errors; a search that comes this close to a maximum will
 
 
 def is_doubtful(found: Maximum, steps: Sequence[Step]) -> bool:
-    """Whether the data are thin, the way up was hard, or it ended at a limit."""
+    """Whether the data are thin or wild, the way up was hard, or it ended at a limit."""
     cohort, layout = found.likelihood.cohort, found.likelihood.layout
     if found.stopped == "maxiter" or not np.isfinite(found.state.llf):
         return False
@@ -46,6 +48,9 @@ def is_doubtful(found: Maximum, steps: Sequence[Step]) -> bool:
     for cause, part in enumerate(layout.hazard):
         if compared_events(cohort, cause) < _FEW_EVENTS * (part.stop - part.start + layout.n_links):
             return True
+    squares = detail_of(found.state).scores[[part.start for part in layout.scale]] ** 2
+    if np.any(squares.max(axis=1) > _DOMINANT * squares.sum(axis=1)):
+        return True
     return bool(limits.zero or limits.dependent or limits.unidentified)
 
 
