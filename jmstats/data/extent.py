@@ -15,7 +15,7 @@ MOST_CUTS = 100
 
 @dataclass(frozen=True)
 class Periods:
-    """A survival covariate that changes at the same times for all subjects."""
+    """A survival covariate that changes by the clock: at common times, or as time does."""
 
     cuts: tuple[float, ...]  # ascending
     values: tuple[Any, ...] | None  # from each cut on, if it is a function of time alone

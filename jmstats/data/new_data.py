@@ -63,6 +63,11 @@ def read_new_study(
         rows = tuple(HazardRows(covariates, None, None) for covariates in zeros)
         survival = replace(survival, follow_up=replace(survival.follow_up, hazards=rows))
     visits = read_visits(long, surv.table, survival, spec.time_name, log)
+    measured = [n for m in spec.markers for n in m.response.variables if n in long.table.frame]
+    nobodys = np.flatnonzero(long.table.frame[spec.id_name].isna())
+    nobodys = nobodys[long.table.frame[measured].take(nobodys).notna().any(axis=1)]
+    if len(nobodys) and not log.losses:
+        log.warn(f"Visits without an id are not used ({long.table.rows(nobodys)}). Fill it in.")
     markers = []
     for m, designs in enumerate(spec.markers):
         if not len(long.table):

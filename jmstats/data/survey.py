@@ -134,23 +134,39 @@ def _changes(column: pd.Series, subject: Ints) -> Ints:
 
 
 def _periods(column: pd.Series, follow_up: FollowUp) -> Periods | None:
-    """Tell whether a covariate (R,) changes by the clock: at times when everyone's rows break."""
+    """Tell whether a covariate (R,) changes by the clock, rather than by what befalls a subject."""
     assert follow_up.subject is not None and follow_up.entry is not None
     changes = _changes(column, follow_up.subject)
     cuts = np.unique(follow_up.entry[changes])
-    if len(changes) < 2 * len(cuts) or not len(cuts):
-        return None
-    period = np.searchsorted(cuts, follow_up.entry, "right")
-    across = np.searchsorted(cuts, follow_up.exit, "left") > period
-    if np.count_nonzero(across) > 0.02 * len(changes):
+    if len(changes) < 2:
         return None
     values, known = comparable(column)
-    example = np.zeros(len(cuts) + 1, np.intp)
-    example[period[known]] = np.flatnonzero(known)
-    if len(cuts) <= MOST_CUTS and (values == values[example][period])[known].all():
+    period = np.searchsorted(cuts, follow_up.entry, "right")
+    across = np.searchsorted(cuts, follow_up.exit, "left") > period
+    is_common = len(changes) >= 2 * len(cuts) and np.count_nonzero(across) <= 0.02 * len(changes)
+    if is_common and len(cuts) <= MOST_CUTS:
+        example = np.zeros(len(cuts) + 1, np.intp)
+        example[period[known]] = np.flatnonzero(known)
         labels = tuple(column.take(example[1:]).tolist())
-        if all(
+        plain = (
             isinstance(x, str) or (isinstance(x, int | float) and abs(x) < 2**53) for x in labels
-        ):
+        )
+        if (values == values[example][period])[known].all() and all(plain):
             return Periods(tuple(cuts.tolist()), labels)
-    return Periods(tuple(cuts[:: -(-len(cuts) // MOST_CUTS)].tolist()), None)
+    if is_common or (len(changes) >= 20 and _follows_time(values, follow_up, changes)):
+        return Periods(tuple(cuts[:: -(-len(cuts) // MOST_CUTS)].tolist()), None)
+    return None
+
+
+def _follows_time(values: Floats, follow_up: FollowUp, changes: Ints) -> bool:
+    """Whether values (R,) are one monotone function of time, or a straight line in each subject."""
+    assert follow_up.subject is not None and follow_up.entry is not None
+    values, entry = values.astype(float), follow_up.entry
+    # With the first rows, any treatment that is switched on once would be monotone.
+    some = np.flatnonzero(np.diff(follow_up.subject) == 0)[:: len(entry) // 5000 + 1] + 1
+    steps = np.diff(values[some][np.argsort(entry[some])])
+    if steps.any() and ((steps >= 0).all() or (steps <= 0).all()):
+        return True
+    slopes = (values[changes] - values[changes - 1]) / (entry[changes] - entry[changes - 1])
+    same = np.isclose(slopes[1:], slopes[:-1], 1e-3, 0)[np.diff(changes) == 1]
+    return len(same) >= 10 and bool(same.mean() > 0.9)

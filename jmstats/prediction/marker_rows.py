@@ -90,14 +90,20 @@ def read_targets(
     for name in names:
         if name != time_name and any(name in table.frame.columns for table in tables):
             frame[name] = _by_subject(name, time_name, tables, owners, ids).array.take(subject)
-    for name in spec.extent.varying:
-        if name != time_name and name in frame.columns:
+    for name in changing_columns(spec, time_name):
+        if name in frame.columns:
             warn(
                 f"{name!r} changes within subjects in the fitted data, but is held at each "
                 f"subject's one value at all of times. {_changing(time_name)}"
             )
     table = Table(tables[0].name, frame, ids.take(subject), ())
     return Targets(table, ids, subject, table.index.array, frame[time_name].to_numpy())
+
+
+def changing_columns(spec: Specification, time_name: str) -> list[str]:
+    """The markers' covariates, other than `time_name`, that changed within the fitted subjects."""
+    changing = {spec.time_name, *spec.extent.varying} - {time_name}
+    return [name for name in spec.marker_variables if name in changing]
 
 
 def numbers_per_row(spec: Specification) -> int:

@@ -149,7 +149,8 @@ class Roster:
 
     def visits_by(self, landmarks: Floats) -> pd.DataFrame:
         """The visits up to the `landmarks` (n,), or the first of a subject who has none by then."""
-        if self.time is None:
+        # Without the fit's extent, only the later visits can show that a covariate changes.
+        if self.time is None or not self.spec.extent.bounds:
             return self.data
         return _rows(self.data, self._by(landmarks) | _is_least(self.time, self._visits[1]))
 

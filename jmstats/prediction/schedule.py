@@ -51,7 +51,7 @@ def with_periods(study: Study, horizon: Floats | float, given_until: Floats | No
             held &= ~is_after(given_until, change)
         if held.any():
             warn(
-                f"{name!r} changes at set times in the fitted data, but is held at its last known "
+                f"{name!r} changes by the clock in the fitted data, but is held at its last known "
                 f"value for {counted(int(held.sum()), 'subject')} "
                 f"({examples('id', study.ids[held])}). If it is a function of time, write it in "
                 "the formula with a column that tells the periods apart, as in x:factor(period), "

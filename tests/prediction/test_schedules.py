@@ -85,9 +85,9 @@ def test_accuracy_follows_the_periods_for_the_dead_too(pbc, rows):
 def test_a_precomputed_effect_by_period_is_not_held_in_silence(pbc, rows):
     res = fit("edema + late", pbc[0], rows)
     own = rows[rows.id == 19]
-    with pytest.warns(jm.JointModelWarning, match="'late' changes at set times"):
+    with pytest.warns(jm.JointModelWarning, match="'late' changes by the clock"):
         res.accuracy(landmark=1, times=8)
-    with pytest.warns(jm.JointModelWarning, match=r"'late' changes at set times.*\(id 19\)"):
+    with pytest.warns(jm.JointModelWarning, match=r"'late' changes by the clock.*\(id 19\)"):
         held = res.predict_risk(None, own[:1], landmark=1, times=8)
     assert_frame_equal(res.predict_risk(None, own[:1].assign(stop=8), landmark=1, times=8), held)
     inline = fit("edema + edema:I(1 * (start > 0))", pbc[0], rows)
@@ -110,3 +110,14 @@ def test_a_precomputed_term_of_the_marker_is_not_held_in_silence(pbc, tmp_path):
         assert len(caught) == 1
     target = pd.concat([visits[:1], visits[:1].assign(year=4.0, root=2.0, bili=np.nan)])
     assert res.predict_marker(target, landmark=0).time.tolist() == [0, 4]
+
+
+@pytest.mark.parametrize("term", ["age + start", "log(1 + start)"])
+def test_a_function_of_time_on_rows_split_at_the_visits_is_noticed(pbc, term):
+    long = pbc[0].assign(start=pbc[0].year)
+    rows = long.assign(stop=long.groupby("id").year.shift(-1).fillna(long.years))
+    rows = rows.assign(event=rows.death * (rows.stop == rows.years), clock=rows.eval(term))
+    res = fit("albumin + sex:clock", long, rows.query("stop > start"))
+    with pytest.warns(jm.JointModelWarning, match="'clock' changes by the clock") as caught:
+        res.accuracy(landmark=1, times=8)
+    assert len(caught) == 1

@@ -24,7 +24,7 @@ from jmstats.prediction.inputs import (
     read_landmarks,
     visit_times,
 )
-from jmstats.prediction.marker_rows import read_targets
+from jmstats.prediction.marker_rows import changing_columns, read_targets
 from jmstats.prediction.markers import marker_frame
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import check_order, last_predictable, read_subjects, risk_frame
@@ -37,21 +37,6 @@ if TYPE_CHECKING:
 
 _POINTS = 120
 _MOST_MARKED = 12  # times; more are a grid, not times of interest
-
-
-def plot_prediction(
-    predictor: Predictor,
-    study: Study,
-    predict_marker: Any,
-    landmark: Any,
-    times: Any,
-    alpha: float | None,
-    rng: np.random.Generator,
-    ax: Any,
-) -> Figure:
-    """`predict_marker` is a partial call that holds the subject's tables."""
-    (data, surv_data), time = predict_marker.args, predict_marker.keywords["time"]
-    return plot_subject(predictor, data, surv_data, landmark, times, time, alpha, rng, ax)
 
 
 def plot_subject(
@@ -99,11 +84,11 @@ def plot_subject(
         start = min(start, first_entry(study.follow_up)[0])
 
     rows, targets = roster.visits_by(landmarks), None
-    if not set(spec.extent.varying) - {time_name} or not len(rows):
+    if not changing_columns(predictor.spec, time_name) or not len(rows):
         with suppress(JointModelError):
             when = np.unique(np.linspace(start, now, _POINTS))
             at_once = replace(spec, extent=Extent())  # at a single time, nothing is held
-            own = spec if len(when) > 1 else at_once
+            own = predictor.spec if len(when) > 1 else at_once
             targets = read_targets(own, rows, roster.surv_data, when, time_name, study.ids)
     if (
         targets is None
