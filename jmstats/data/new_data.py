@@ -10,6 +10,7 @@ import pandas as pd
 
 from jmstats.data.dropped import Drop, Log
 from jmstats.data.markers import no_measurements, read_marker
+from jmstats.data.misreads import naming_misreads
 from jmstats.data.request import Request
 from jmstats.data.rows import HazardRows
 from jmstats.data.specification import HazardDesigns, Specification
@@ -57,26 +58,27 @@ def read_new_study(
     check_durations(spec, long.table, surv.table)
 
     log = Log(spec.missing, quiet)
-    survival = read_survival(request, surv, log, known=known, outcomes=outcomes)
-    if not hazards:
-        zeros = (np.zeros((len(h.labels), len(survival.ids))) for h in spec.structure.hazards)
-        rows = tuple(HazardRows(covariates, None, None) for covariates in zeros)
-        survival = replace(survival, follow_up=replace(survival.follow_up, hazards=rows))
-    visits = read_visits(long, surv.table, survival, spec.time_name, log)
-    measured = [n for m in spec.markers for n in m.response.variables if n in long.table.frame]
-    nobodys = np.flatnonzero(long.table.frame[spec.id_name].isna())
-    nobodys = nobodys[long.table.frame[measured].take(nobodys).notna().any(axis=1)]
-    if len(nobodys) and not log.losses:
-        log.warn(f"Visits without an id are not used ({long.table.rows(nobodys)}). Fill it in.")
-    markers = []
-    for m, designs in enumerate(spec.markers):
-        if not len(long.table):
-            markers.append(no_measurements(designs, timed=spec.time_name is not None))
-            continue
-        before = len(log.drops)
-        markers.append(read_marker(request, m, visits, log, designs, responses)[1])
-        for drop in log.drops[before:] if responses else ():
-            _name_lost_measurements(drop, designs.response.variables, spec.id_name, log)
+    with naming_misreads(long.table, surv.table), log.explaining():
+        survival = read_survival(request, surv, log, known=known, outcomes=outcomes)
+        if not hazards:
+            zeros = (np.zeros((len(h.labels), len(survival.ids))) for h in spec.structure.hazards)
+            rows = tuple(HazardRows(covariates, None, None) for covariates in zeros)
+            survival = replace(survival, follow_up=replace(survival.follow_up, hazards=rows))
+        visits = read_visits(long, surv.table, survival, spec.time_name, log)
+        measured = [n for m in spec.markers for n in m.response.variables if n in long.table.frame]
+        nobodys = np.flatnonzero(long.table.frame[spec.id_name].isna())
+        nobodys = nobodys[long.table.frame[measured].take(nobodys).notna().any(axis=1)]
+        if len(nobodys) and not log.causes:
+            log.warn(f"Visits without an id are not used ({long.table.rows(nobodys)}). Fill it in.")
+        markers = []
+        for m, designs in enumerate(spec.markers):
+            if not len(long.table):
+                markers.append(no_measurements(designs, timed=spec.time_name is not None))
+                continue
+            before = len(log.drops)
+            markers.append(read_marker(request, m, visits, log, designs, responses)[1])
+            for drop in log.drops[before:] if responses else ():
+                _name_lost_measurements(drop, designs.response.variables, spec.id_name, log)
     return assemble(spec, request, tuple(markers), visits, surv, survival, log)
 
 

@@ -16,6 +16,7 @@ from jmstats.data.columns import as_numbers
 from jmstats.data.dropped import Log
 from jmstats.data.evaluation import Evaluator
 from jmstats.data.markers import no_measurements
+from jmstats.data.misreads import naming_misreads
 from jmstats.data.per_subject import Source
 from jmstats.data.request import names_in
 from jmstats.data.rows import FollowUp
@@ -70,14 +71,15 @@ class Roster:
         owner, ids = number_subjects(surv, spec.id_name, quiet=True)
         if not len(ids):
             raise JointModelError(f"The id column {spec.id_name!r} of {surv.name} is empty.")
-        subject = owner if long is surv else match_subjects(long, ids, surv)
-        when = entry = None
-        if len(long) and spec.time_name in long.frame.columns:
-            title = f"The visit time {spec.time_name!r}"
-            when = as_numbers(long.frame[spec.time_name], title, long, booleans=False)
-        evaluator = Evaluator(surv, spec.scope)
-        if start is not None and evaluator.has_values(start):
-            entry = evaluator.numbers(start, f"The time {start.text!r}", booleans=False)[1]
+        with naming_misreads(long, surv):
+            subject = owner if long is surv else match_subjects(long, ids, surv)
+            when = entry = None
+            if len(long) and spec.time_name in long.frame.columns:
+                title = f"The visit time {spec.time_name!r}"
+                when = as_numbers(long.frame[spec.time_name], title, long, booleans=False)
+            evaluator = Evaluator(surv, spec.scope)
+            if start is not None and evaluator.has_values(start):
+                entry = evaluator.numbers(start, f"The time {start.text!r}", booleans=False)[1]
         return cls(spec, data, surv_data, ids, (long, subject), (surv, owner), when, entry)
 
     @property
@@ -160,7 +162,8 @@ class Roster:
         request, bare = new_data.without_covariates(spec, entry=True)
         table = _read_table(spec, self._surv_frame, table.name, names_in(request.outcome_texts()))
         log = Log(spec.missing)
-        survival = read_survival(request, Evaluator(table, spec.scope), log, known=bare)
+        with naming_misreads(table):
+            survival = read_survival(request, Evaluator(table, spec.scope), log, known=bare)
         origin = owner[_first_positions(survival.follow_up)]
         if self.time is not None and spec.structure.links:
             long, renumber = self._visits[0], np.full(len(self.ids) + 1, -1)

@@ -98,6 +98,8 @@ def test_new_data_get_the_warnings_of_a_fit(pbc, res):
         res.predict_risk(
             long.assign(year=long.year.mask(long.year == 0)), surv, landmark=3, times=7
         )
+    with pytest.warns(jm.JointModelWarning, match="without an id are not used"):
+        res.predict_risk(long.assign(id=long.id.mask(long.year == 0)), surv, landmark=3, times=7)
     with pytest.warns(jm.JointModelWarning, match="exact duplicate"):
         res.predict_risk(pd.concat([long, long]), surv, landmark=3, times=7)
     surv = pbc[1].assign(years=pbc[1].years.mask(pbc[1].id == 2, 4))
