@@ -287,7 +287,8 @@ def test_accuracy(cell):
     table = res.accuracy(landmark=LANDMARK, times=HORIZON).query("group == 0")
     scores = table.pivot_table("estimate", "cause", "measure")
     ids = at_risk(surv)
-    tables = long[long.id.isin(ids)], surv[surv.id.isin(ids)]
+    known = surv[surv.entry <= LANDMARK]  # predict_risk would follow the later rows
+    tables = long[long.id.isin(ids)], known[known.id.isin(ids)]
     risk = res.predict_risk(*tables, landmark=LANDMARK, times=HORIZON)
     assert (table.n == len(ids)).all()
     assert_allclose(scores.predicted, risk[["cif1", "cif2"]].mean(), atol=1e-4)
