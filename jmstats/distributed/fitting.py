@@ -17,7 +17,12 @@ from jmstats.core.fitting import Log, Options, accuracy_for, fit, unusable_start
 from jmstats.core.layout import Layout
 from jmstats.core.mstep import breslow
 from jmstats.core.names import Parameter
-from jmstats.core.start import carry_over, neutral_parameters, with_baselines
+from jmstats.core.start import (
+    carry_over,
+    neutral_parameters,
+    with_baselines,
+    with_matching_baselines,
+)
 from jmstats.data.cohort import Cohort
 from jmstats.distributed.checkpoints import Checkpoint
 from jmstats.distributed.likelihood import MOVES, SplitLikelihood, SplitPass, local_maximum
@@ -70,6 +75,7 @@ def find_maximum(
         maxiter=options.maxiter,
         report=log,
         near=near,
+        given=start_params is not None,
         moves=MOVES,
     )
     if checkpoint is not None:
@@ -151,7 +157,7 @@ def _given_start(likelihood: SplitLikelihood, parameters: Any, given: Any) -> Sp
     subjects = likelihood.subjects
     sample = _subsample(subjects)[0].joined(_sample_likelihood, subjects.empty)
     start = Round(read_start, sample.first(), parameters, given).result
-    state = _finite(likelihood, likelihood.vector(with_baselines, likelihood, start))
+    state = _finite(likelihood, likelihood.vector(with_matching_baselines, likelihood, start))
     for _ in range(3):
         state = _finite(likelihood, likelihood.vector(breslow, likelihood, state))
     return state
