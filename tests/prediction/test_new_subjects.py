@@ -248,6 +248,7 @@ def test_sizes_are_refused_before_the_work(pbc, res):
         (lambda: res.accuracy(**when, n_groups=10**20), "10,000"),
         (lambda: res.accuracy(landmark=1, times=grid[:500], n_groups=300), "200,000"),
         (lambda: res.accuracy(**when, cv=10**9), "5,000"),
+        (lambda: res.plot_calibration(landmark=1, times=grid[:51]), "50"),
     ):
         with pytest.raises(jm.JointModelError, match=f"the limit is {limit}"):
             call()

@@ -23,9 +23,9 @@ def plot_calibration(
 ) -> Figure:
     """Draw the risk groups in the table of accuracy that `score` makes, a panel for each cause."""
     # Cross-validation may take long, so what can be refused is refused first.
+    read_asked_times(score.keywords["times"], spec, CURVES)
     canvas.pyplot()
     level = normal_quantile(alpha)
-    read_asked_times(score.keywords["times"], spec, CURVES)
     table = score()
     groups = table[table["group"] > 0]
     clock, landmark = canvas.follow_up_label(spec), table["landmark"].iloc[0]
