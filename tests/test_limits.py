@@ -87,6 +87,14 @@ def test_large_formulas_within_the_limits_are_read(tables):
     assert len(build(tables, f"y ~ I({'+'.join(['t'] * 200)})").exog_names) == 8
 
 
+def test_a_text_id_is_refused_from_a_sample_unless_it_is_numbers(tables):
+    long = tables[0].assign(row=tables[0].index.map("R{}".format))
+    long["comma"] = long.index.map("{},5".format)
+    refused(f"2,000 columns.*`row` has {len(long):,} levels", build, (long, tables[1]), "y ~ row")
+    with pytest.raises(jm.JointModelError, match="`comma` holds"):
+        build((long, tables[1]), "y ~ comma")
+
+
 def test_the_parts_of_a_model(tables):
     refused("limit is 600.*`factor.centre.` has 1,900", build, tables, hazard="factor(centre)")
     refused("random effects for one marker", build, tables, random="~ factor(day) | id")

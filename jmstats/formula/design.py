@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats import pooling
 from jmstats.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula.borrowed import FullBasis, is_borrowed
@@ -36,6 +37,7 @@ from jmstats.formula.values import (
     Factor,
     Logical,
     as_factor,
+    from_series,
     missing,
     refuse_numbers_as_text,
     take,
@@ -285,8 +287,8 @@ def _name(node: Node) -> str:
 def _evaluate(terms: Terms, evaluation: Evaluation) -> list[Any]:
     values, spent = [], 0
     for node in terms.variables:
-        if evaluation.learning and node.is_call("factor", "as.factor", "C"):
-            _refuse_continuous(node, evaluation.frame)
+        if evaluation.learning and evaluation.rows > 10 * MAX_COLUMNS:
+            _refuse_countless_levels(node, evaluation.frame)
         value = evaluation.variable(node)
         if isinstance(value, Basis):
             spent += len(value.columns) - 1
@@ -297,15 +299,27 @@ def _evaluate(terms: Terms, evaluation: Evaluation) -> list[Any]:
     return values
 
 
-def _refuse_continuous(call: Node, frame: pd.DataFrame) -> None:
-    """Refuse factor(x) of a measurement from a sample, as naming all its levels takes seconds."""
-    if len(call.args) == 1 and call.args[0].kind == "name" and len(frame) > 10 * MAX_COLUMNS:
-        column = frame.get(call.args[0].value)
-        if not isinstance(column, pd.Series) or column.dtype.kind not in "fiu":
-            return
-        if column.iloc[:: len(frame) // (5 * MAX_COLUMNS)].nunique() > MAX_COLUMNS + 1:
-            count = int(column.nunique())
-            check_size(count - 1, len(frame), _levels_remedy(_name(call), count))
+def _refuse_countless_levels(node: Node, frame: pd.DataFrame) -> None:
+    """Refuse an id or a measurement as a factor from a sample, as naming its levels takes long."""
+    declared = node.is_call("factor", "as.factor", "C") and len(node.args) == 1
+    source = node.args[0] if declared else node
+    column = frame.get(source.value) if source.kind == "name" else None
+    if not isinstance(column, pd.Series) or column.dtype.kind not in ("fiuO" if declared else "O"):
+        return
+    sample = column.iloc[:: len(frame) // (5 * MAX_COLUMNS)]
+    if sample.nunique() <= MAX_COLUMNS + 1:
+        return
+    if not declared:
+        try:
+            with pooling.within(None):
+                if not isinstance(value := from_series(sample, source.value), Factor):
+                    return
+                refuse_numbers_as_text(value, source.value)
+                refuse_quantities(value)
+        except JointModelError:
+            return  # that is the first cause, and the whole column has the examples for it
+    count = int(column.nunique())
+    check_size(count - 1, len(frame), _levels_remedy(_name(node), count))
 
 
 def _changes(value: Any, subject: Ints) -> bool:
