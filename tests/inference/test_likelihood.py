@@ -75,6 +75,7 @@ def test_nested_models_are_accepted(pbc, larger, smaller, df):
         ({}, {"survival": "Surv(years / 1000, years, status) ~ age"}, "not to the same rows"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*are left out")  # one case has other rows by dropping some
 def test_other_pairs_are_refused(pbc, prepare, larger, smaller, message):
     with pytest.raises(JointModelError, match=message):
         prepare(made_up(pbc, **larger)).lr_test(made_up(pbc, **smaller))
