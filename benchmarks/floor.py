@@ -13,7 +13,7 @@ from benchmarks.cases import simulated
 from benchmarks.measure import measure
 from benchmarks.tables import number, print_table, seconds
 from benchmarks.worker import build
-from jmstats.core import posterior
+from jmstats.integration import posterior
 
 
 def floor(args: Namespace) -> None:

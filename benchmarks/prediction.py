@@ -19,7 +19,7 @@ from tqdm import tqdm
 import jmstats as jm
 from benchmarks.coverage import BLAS_THREADS, STRONG
 from benchmarks.tables import print_table
-from jmstats.predictions import Predictions
+from jmstats.results.predictions import Predictions
 from jmstats.simulation import Simulation, simulate
 
 DESIGNS: dict[str, dict[str, Any]] = {

@@ -2,10 +2,10 @@
 
 from jmstats import datasets
 from jmstats.errors import ConvergenceWarning, JointModelError, JointModelWarning
-from jmstats.estimates import compare
 from jmstats.fastjm import jmcs, jmmlsm, mvjmcs
 from jmstats.model import JointModel
-from jmstats.results import JointResults, load
+from jmstats.results.estimates import compare
+from jmstats.results.joint_results import JointResults, load
 from jmstats.simulation import simulate
 
 __version__ = "0.1.0"

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.core.names import name_parameters, random_effect_labels
-from jmstats.data.request import names_in
-from jmstats.data.specification import HazardDesigns, Specification
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Expression, Scope, SurvivalFormula
 from jmstats.formula.scope import ABSENT
 from jmstats.inference.record import Baseline, FitRecord
+from jmstats.submodels.parameters import name_parameters, random_effect_labels
+from jmstats.tables.request import names_in
+from jmstats.tables.specification import HazardDesigns, Specification
 
 _MOST_SHAPES = 100  # of one baseline hazard
 _LABEL = str | int | float

@@ -7,7 +7,7 @@ import sys
 import warnings
 from types import FrameType
 
-from jmstats import pooling
+from jmstats.parallel import pooling
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 

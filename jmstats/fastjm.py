@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jmstats.errors import JointModelError
+from jmstats.fitting.options import one_of
 from jmstats.formula import suggest
 from jmstats.model import JointModel, callers_variables
-from jmstats.options import one_of
-from jmstats.results import JointResults
+from jmstats.results.joint_results import JointResults
 
 _BUILD = ("time", "association", "censor", "missing", "context")
 _FIT = (

@@ -13,22 +13,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jmstats.core.driver import Step
-from jmstats.core.estep import Likelihood
-from jmstats.core.fitting import Log, accuracy_for, fit
-from jmstats.core.layout import Layout
-from jmstats.core.names import name_parameters
-from jmstats.data.cohort import Cohort, build_cohort
-from jmstats.data.specification import Specification
-from jmstats.data.study import Study, read_study
-from jmstats.data.trajectory import Trajectories, follow_trajectories, on_finer_grid
+from jmstats.cohort.cohort import Cohort, build_cohort
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
+from jmstats.fitting.driver import Step
+from jmstats.fitting.options import check_dimension, read_covariance, read_options, read_start
+from jmstats.fitting.search import Log, accuracy_for, fit
 from jmstats.inference.diagnosis import diagnose
-from jmstats.options import check_dimension, read_covariance, read_options, read_start
-from jmstats.running import Progress, count_workers, serial_blas, threads
+from jmstats.likelihood.evaluation import Likelihood
+from jmstats.parallel.workers import Progress, count_workers, serial_blas, threads
+from jmstats.submodels.layout import Layout
+from jmstats.submodels.parameters import name_parameters
+from jmstats.tables.specification import Specification
+from jmstats.tables.study import Study, read_study
+from jmstats.tables.trajectory import Trajectories, follow_trajectories, on_finer_grid
 
 if TYPE_CHECKING:
-    from jmstats.results import JointResults
+    from jmstats.results.joint_results import JointResults
 
 
 def callers_variables() -> Mapping[str, Any]:
@@ -184,7 +184,7 @@ class JointModel:
         checkpoint
             For Dask frames: a file to write the fit's progress to, and to resume from if it exists.
         """
-        from jmstats.results import results_at
+        from jmstats.results.joint_results import results_at
 
         if checkpoint is not None:
             raise JointModelError(

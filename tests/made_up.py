@@ -4,10 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmstats.core.names import name_parameters
-from jmstats.data.fingerprint import fingerprint
-from jmstats.data.study import read_study
-from jmstats.estimates import Estimates
+from jmstats.cohort.fingerprint import fingerprint
 from jmstats.inference.record import (
     Baseline,
     BaselineLaw,
@@ -16,6 +13,9 @@ from jmstats.inference.record import (
     FitRecord,
     Sample,
 )
+from jmstats.results.estimates import Estimates
+from jmstats.submodels.parameters import name_parameters
+from jmstats.tables.study import read_study
 
 
 def made_up(

@@ -15,15 +15,15 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.arrays import Floats
-from jmstats.core.layout import Layout, split_baselines
-from jmstats.data.cohort import Cohort
+from jmstats.cohort.cohort import Cohort
+from jmstats.common.arrays import Floats
 from jmstats.distributed.likelihood import SplitLikelihood, SplitPass
 from jmstats.distributed.parts import Round
 from jmstats.distributed.sorting import SortedSubjects
 from jmstats.distributed.vectors import Vector
 from jmstats.errors import JointModelError
-from jmstats.storage import Pieces, as_path, write_archive
+from jmstats.results.storage import Pieces, as_path, write_archive
+from jmstats.submodels.layout import Layout, split_baselines
 
 _DOCUMENT = "checkpoint.json"
 _FORMAT = "jmstats-checkpoint-1"

@@ -9,27 +9,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats
-from jmstats.core.curvature import Curvature, first_directions, profile_information
-from jmstats.core.driver import Maximum, maximize
-from jmstats.core.estep import Likelihood
-from jmstats.core.fitting import Log, Options, accuracy_for, fit, unusable_start
-from jmstats.core.layout import Layout
-from jmstats.core.mstep import breslow
-from jmstats.core.names import Parameter
-from jmstats.core.start import (
-    carry_over,
-    neutral_parameters,
-    with_baselines,
-    with_matching_baselines,
-)
-from jmstats.data.cohort import Cohort
+from jmstats.cohort.cohort import Cohort
+from jmstats.common.arrays import Floats
 from jmstats.distributed.checkpoints import Checkpoint
 from jmstats.distributed.likelihood import MOVES, SplitLikelihood, SplitPass, local_maximum
 from jmstats.distributed.parts import Round, Spread, together
 from jmstats.distributed.sorting import SortedSubjects, cohort_from, subject_table
 from jmstats.distributed.vectors import Rows, Space, Vector
 from jmstats.errors import JointModelError, warn
+from jmstats.fitting.curvature import Curvature, first_directions, profile_information
+from jmstats.fitting.driver import Maximum, maximize
+from jmstats.fitting.em import breslow
+from jmstats.fitting.options import read_start
+from jmstats.fitting.search import Log, Options, accuracy_for, fit, unusable_start
+from jmstats.fitting.start import (
+    carry_over,
+    neutral_parameters,
+    with_baselines,
+    with_matching_baselines,
+)
 from jmstats.inference.covariance import observed_covariance, opg_covariance, robust_covariance
 from jmstats.inference.record import Covariance, Sample, Understated
 from jmstats.inference.understated import (
@@ -38,7 +36,9 @@ from jmstats.inference.understated import (
     subsample_stride,
     understated,
 )
-from jmstats.options import read_start
+from jmstats.likelihood.evaluation import Likelihood
+from jmstats.submodels.layout import Layout
+from jmstats.submodels.parameters import Parameter
 
 _SHARE = 12
 _FEWEST, _MOST = 3_000, 100_000  # subjects in the subsample

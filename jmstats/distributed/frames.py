@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats import pooling
-from jmstats.core.driver import Maximum
-from jmstats.core.profile import detail_of
-from jmstats.data.specification import Specification
-from jmstats.data.study import Study
 from jmstats.distributed.likelihood import local_maximum
 from jmstats.distributed.parts import Local, Round, Spread, as_frame, framed, together
 from jmstats.distributed.reading import SplitStudy
 from jmstats.distributed.shuffling import PART, to_parts
+from jmstats.fitting.driver import Maximum
 from jmstats.inference.baselines import baseline_jumps, user_baselines
 from jmstats.inference.record import Baseline
-from jmstats.results import JointResults
+from jmstats.likelihood.profile import detail_of
+from jmstats.parallel import pooling
+from jmstats.results.joint_results import JointResults
+from jmstats.tables.specification import Specification
+from jmstats.tables.study import Study
 
 BY_TIME = ("stratum", "time", "events", "log_hazard")  # the arrays of a `Baseline`
 

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.arrays import Floats
-from jmstats.core.driver import Maximum, Moves
-from jmstats.core.estep import Likelihood, Pass
-from jmstats.core.layout import Layout, split_baselines
-from jmstats.core.metric import Metric
-from jmstats.core.mstep import em_step
-from jmstats.core.quadrature import Accuracy
-from jmstats.core.scans import accumulate
-from jmstats.data.cohort import Cohort
+from jmstats.cohort.cohort import Cohort
+from jmstats.common.arrays import Floats
 from jmstats.distributed.parts import Local, Round, Spread, together
 from jmstats.distributed.replay import BACKWARDS, answer
 from jmstats.distributed.sorting import SortedSubjects
 from jmstats.distributed.vectors import Space, Vector
+from jmstats.fitting.driver import Maximum, Moves
+from jmstats.fitting.em import em_step
+from jmstats.fitting.score_information import Metric
+from jmstats.integration.quadrature import Accuracy
+from jmstats.likelihood.evaluation import Likelihood, Pass
+from jmstats.submodels.layout import Layout, split_baselines
+from jmstats.submodels.scans import accumulate
 
 
 @dataclass

@@ -6,7 +6,6 @@ import os
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
-from jmstats.core.fitting import Log
 from jmstats.distributed import frames
 from jmstats.distributed.checkpoints import Checkpoint
 from jmstats.distributed.fitting import covariance_at, find_maximum
@@ -16,12 +15,13 @@ from jmstats.distributed.reading import check_request, not_on_dask, read_split_s
 from jmstats.distributed.results import DaskResults, check_covariance
 from jmstats.distributed.shuffling import as_dask
 from jmstats.errors import ConvergenceWarning, warn
+from jmstats.fitting.options import read_options
+from jmstats.fitting.search import Log
 from jmstats.inference.baselines import baseline_law
 from jmstats.inference.diagnosis import diagnose
 from jmstats.inference.record import FitRecord
 from jmstats.model import JointModel, describe_step
-from jmstats.options import read_options
-from jmstats.running import Progress
+from jmstats.parallel.workers import Progress
 
 
 class DaskModel(JointModel):

@@ -12,10 +12,10 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from jmstats import pooling
 from jmstats.distributed.replay import Answers, Report, answer, is_settled
 from jmstats.errors import warn
-from jmstats.running import serial_blas
+from jmstats.parallel import pooling
+from jmstats.parallel.workers import serial_blas
 
 _MOST_ROUNDS = 500
 _EXAMPLES = re.compile(r" \((for example|ids?|rows?) .*")
@@ -167,7 +167,7 @@ class Round:
 
 
 def together(function: Callable[..., Any], *arguments: Any, held: int = 0) -> Round:
-    """Run a function that calls `jmstats.pooling`, as if the parts were one."""
+    """Run a function that calls `jmstats.parallel.pooling`, as if the parts were one."""
     answers = None
     for _ in range(_MOST_ROUNDS):
         made = Round(function, *arguments, held=held, answers=answers, provisional=True)

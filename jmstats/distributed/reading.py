@@ -9,19 +9,19 @@ from typing import Any
 
 import pandas as pd
 
-from jmstats.data.cohort import Cohort, build_cohort
-from jmstats.data.fingerprint import hash_responses
-from jmstats.data.request import Request, names_in, parse_request
-from jmstats.data.specification import Specification
-from jmstats.data.study import Study, read_study, read_tables
+from jmstats.cohort.cohort import Cohort, build_cohort
+from jmstats.cohort.fingerprint import hash_responses
 from jmstats.distributed import sorting
 from jmstats.distributed.parts import Local, together
 from jmstats.distributed.replay import Answers
 from jmstats.distributed.shuffling import by_subject
 from jmstats.errors import JointModelError
+from jmstats.fitting.options import check_dimension
 from jmstats.formula import Scope
 from jmstats.inference.record import Sample
-from jmstats.options import check_dimension
+from jmstats.tables.request import Request, names_in, parse_request
+from jmstats.tables.specification import Specification
+from jmstats.tables.study import Study, read_study, read_tables
 
 
 @dataclass(frozen=True)

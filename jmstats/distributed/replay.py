@@ -1,4 +1,4 @@
-"""Answer the calls of `jmstats.pooling` without making one task wait for another.
+"""Answer the calls of `jmstats.parallel.pooling` without making one task wait for another.
 
 A task notes what its part offers at each call, and goes on with the answer of the round before or
 else with its own value. The client combines the offers, and the function is run again until no

@@ -13,19 +13,19 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from jmstats.data.specification import Specification
 from jmstats.distributed import frames
 from jmstats.distributed.fitting import covariance_at
 from jmstats.distributed.parts import Local, Round, Spread, active_client, as_frame, framed
 from jmstats.distributed.reading import SplitStudy, not_on_dask, shuffle_tables
 from jmstats.distributed.shuffling import as_dask
 from jmstats.errors import JointModelError
+from jmstats.fitting.options import random_generator, read_covariance
 from jmstats.inference.record import FitRecord
 from jmstats.model import JointModel
-from jmstats.options import random_generator, read_covariance
-from jmstats.predictions import Predictions
-from jmstats.results import JointResults
-from jmstats.storage import Pieces, write_fit
+from jmstats.results.joint_results import JointResults
+from jmstats.results.predictions import Predictions
+from jmstats.results.storage import Pieces, write_fit
+from jmstats.tables.specification import Specification
 
 _BY_LOADING = "Save the fit, and use jmstats.load(path) on pandas frames."
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jmstats.data.sources import as_pandas, load
-from jmstats.data.subjects import number_subjects
-from jmstats.data.tables import read_table
 from jmstats.distributed.parts import Local, Spread
 from jmstats.formula.labels import loose_forms
+from jmstats.tables.frames import read_table
+from jmstats.tables.sources import as_pandas, load
+from jmstats.tables.subjects import number_subjects
 
 PART = "__part"
 _ORDER, _LABEL = "__order", "__label"

@@ -13,10 +13,10 @@ import dask
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats
-from jmstats.data.cohort import Cohort
-from jmstats.data.fingerprint import hash_outcomes
-from jmstats.data.times import closeness, merge_close
+from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.fingerprint import hash_outcomes
+from jmstats.cohort.times import closeness, merge_close
+from jmstats.common.arrays import Floats
 from jmstats.distributed.parts import Round, Spread, together
 from jmstats.distributed.shuffling import PART, to_parts
 

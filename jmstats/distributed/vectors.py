@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
-from jmstats.arrays import Floats
+from jmstats.common.arrays import Floats
 from jmstats.distributed.parts import Local, Round, Spread
 
 

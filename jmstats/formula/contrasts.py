@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.arrays import Floats
+from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.formula.borrowed import borrowed_coding, is_borrowed, read_scheme
 

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats import pooling
-from jmstats.arrays import Bools, Floats, Ints
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula.borrowed import FullBasis, is_borrowed
 from jmstats.formula.contrasts import SCHEMES, coding_matrix
-from jmstats.formula.evaluation import Evaluation
 from jmstats.formula.hints import examples
+from jmstats.formula.interpreter import Evaluation
 from jmstats.formula.knots import find_knots
 from jmstats.formula.labels import standard_forms
 from jmstats.formula.limits import CHANGING_COLUMNS, HAZARD_COLUMNS, MAX_COLUMNS, Limit, check_size
@@ -43,6 +42,7 @@ from jmstats.formula.values import (
     take,
     varies,
 )
+from jmstats.parallel import pooling
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jmstats.errors import JointModelError
-from jmstats.formula.evaluation import Evaluation
+from jmstats.formula.interpreter import Evaluation
 from jmstats.formula.memory import Memory, require
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jmstats import pooling
 from jmstats.errors import JointModelError, warn
 from jmstats.formula.bases import observed
 from jmstats.formula.contrasts import Coding
@@ -30,6 +29,7 @@ from jmstats.formula.values import (
     reads_as_number,
     text_factor,
 )
+from jmstats.parallel import pooling
 
 
 def factor(

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats import pooling
 from jmstats.errors import JointModelError
 from jmstats.formula.scope import ABSENT, MAX_STORED_VALUES, as_constant
 from jmstats.formula.transform import State
@@ -23,6 +22,7 @@ from jmstats.formula.values import (
     to_series,
     varies,
 )
+from jmstats.parallel import pooling
 
 _PROBED_ROWS = 200
 

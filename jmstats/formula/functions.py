@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from jmstats import pooling
 from jmstats.errors import JointModelError
 from jmstats.formula import bases, borrowed, factors, limits
 from jmstats.formula.operators import (
@@ -37,6 +36,7 @@ from jmstats.formula.values import (
     text_factor,
     varies,
 )
+from jmstats.parallel import pooling
 
 
 def _of_one(function: Any) -> Transform:

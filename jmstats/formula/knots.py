@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jmstats.formula import limits
-from jmstats.formula.evaluation import Evaluation
+from jmstats.formula.interpreter import Evaluation
 from jmstats.formula.syntax import COMPARISONS, Node, shortened
 from jmstats.formula.transform import Transform
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Ints
+from jmstats.common.arrays import Ints
 from jmstats.formula.collation import collation_key
 from jmstats.formula.hints import examples
 

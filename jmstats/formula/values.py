@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats import pooling
-from jmstats.arrays import Bools, Floats, Ints
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula.collation import collation_key
 from jmstats.formula.hints import examples
 from jmstats.formula.labels import missing_codes, recoded, spelling_hint, standard_forms
+from jmstats.parallel import pooling
 
 _NUMBER_LIKE = re.compile(r"([<>≤≥~]=?)?\s*[-+−]?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*%?")
 VALUE_LABELS = (

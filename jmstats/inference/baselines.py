@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from jmstats import pooling
-from jmstats.arrays import Floats, Ints
-from jmstats.core.driver import Maximum
-from jmstats.core.layout import split_baselines
+from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import warn
+from jmstats.fitting.driver import Maximum
 from jmstats.inference.intervals import LARGEST_LOG
 from jmstats.inference.record import Baseline, BaselineLaw
+from jmstats.parallel import pooling
+from jmstats.submodels.layout import split_baselines
 
 _ROOM_TO_SUM = 20.0  # the log of more event times than any cohort has
 

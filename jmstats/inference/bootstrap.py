@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
-from jmstats.core.driver import Maximum
-from jmstats.core.fitting import refit
-from jmstats.core.limits import infinite_coefficients
+from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
+from jmstats.fitting.driver import Maximum
+from jmstats.fitting.limits import infinite_coefficients
+from jmstats.fitting.search import refit
 from jmstats.inference.covariance import too_few
 from jmstats.inference.record import Covariance
 

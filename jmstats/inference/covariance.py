@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jmstats import pooling
-from jmstats.arrays import Bools, Floats, Ints
-from jmstats.core.curvature import Curvature, efficient_scores, observed_curvature
-from jmstats.core.driver import Maximum
-from jmstats.core.fitting import with_adaptive_nodes
-from jmstats.core.limits import unidentified
-from jmstats.core.profile import outer_product_of_scores
+from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.fitting.curvature import Curvature, efficient_scores, observed_curvature
+from jmstats.fitting.driver import Maximum
+from jmstats.fitting.limits import unidentified
+from jmstats.fitting.search import with_adaptive_nodes
 from jmstats.inference.record import Covariance
+from jmstats.likelihood.profile import outer_product_of_scores
+from jmstats.parallel import pooling
 
 # Eigenvalues of the information in correlation form below these count as zero. Differences of
 # gradients carry fewer digits than scores do.

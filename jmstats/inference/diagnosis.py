@@ -7,18 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from jmstats import pooling
-from jmstats.arrays import Floats
-from jmstats.core.driver import Maximum, Step
-from jmstats.core.estep import FixedRule
-from jmstats.core.fitting import Options, adaptive_maximum
-from jmstats.core.identification import compared_events
-from jmstats.core.limits import Limits, find_limits
-from jmstats.core.names import Parameter
-from jmstats.data.wording import counted
+from jmstats.common.arrays import Floats
+from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
+from jmstats.fitting.driver import Maximum, Step
+from jmstats.fitting.identification import compared_events
+from jmstats.fitting.limits import Limits, find_limits
+from jmstats.fitting.search import Options, adaptive_maximum
 from jmstats.inference import remedies
 from jmstats.inference.record import Convergence
+from jmstats.likelihood.evaluation import FixedRule
+from jmstats.parallel import pooling
+from jmstats.submodels.parameters import Parameter
 
 _FEW_EVENTS = 3  # for each coefficient of a cause
 _COARSE_RULE = 0.1  # standard errors

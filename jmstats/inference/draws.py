@@ -17,10 +17,10 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
-from jmstats.core.metric import rank_polynomials
-from jmstats.data.wording import listed
+from jmstats.common.arrays import Floats, Ints
+from jmstats.common.wording import listed
 from jmstats.errors import warn
+from jmstats.fitting.score_information import rank_polynomials
 from jmstats.inference.record import FitRecord
 
 _LEAST_DRAWS = 100

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats
+from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.formula import limits
 from jmstats.formula.syntax import shortened

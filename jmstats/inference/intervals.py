@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.arrays import Bools, Floats
+from jmstats.common.arrays import Bools, Floats
 from jmstats.errors import JointModelError
 from jmstats.inference.record import FitRecord
 

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
-from jmstats.core.names import random_effect_labels
-from jmstats.data.structure import Columns, Structure
+from jmstats.cohort.structure import Columns, Structure
+from jmstats.common.arrays import Floats, Ints
 from jmstats.inference import spans
 from jmstats.inference.record import FitRecord
+from jmstats.submodels.parameters import random_effect_labels
 
 if TYPE_CHECKING:
-    from jmstats.data.specification import Specification
-    from jmstats.data.study import Study
+    from jmstats.tables.specification import Specification
+    from jmstats.tables.study import Study
 
 _INTERCEPT = Columns(("Intercept",), ("Intercept",))
 _OTHERWISE = "To choose between models that are not nested, use compare()."

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from jmstats.arrays import Floats, Ints
-from jmstats.core.names import Parameter
+from jmstats.common.arrays import Floats, Ints
+from jmstats.submodels.parameters import Parameter
 
 
 @dataclass(frozen=True)

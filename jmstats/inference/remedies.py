@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jmstats.core.layout import Layout
-from jmstats.core.names import Parameter
-from jmstats.data.cohort import Cohort
-from jmstats.data.structure import TRAJECTORY_LINKS, Structure
+from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.structure import TRAJECTORY_LINKS, Structure
+from jmstats.submodels.layout import Layout
+from jmstats.submodels.parameters import Parameter
 
 _USABLE_DISTANCE = 0.1  # standard errors
 _NO_ASSOCIATION = "fit the submodels apart with association=None"

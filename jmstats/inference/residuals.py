@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats import pooling
-from jmstats.arrays import Floats, Ints
-from jmstats.core.algebra import congruence, inner
-from jmstats.core.driver import Maximum
-from jmstats.core.layout import split_baselines
-from jmstats.core.links import make_link
-from jmstats.core.profile import cox_information, detail_of
-from jmstats.core.scans import accrued, accumulate
-from jmstats.data.rows import MarkerRows
+from jmstats.cohort.rows import MarkerRows
+from jmstats.common.algebra import congruence, inner
+from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
+from jmstats.fitting.driver import Maximum
+from jmstats.likelihood.profile import cox_information, detail_of
+from jmstats.parallel import pooling
+from jmstats.submodels.associations import make_link
+from jmstats.submodels.layout import split_baselines
+from jmstats.submodels.scans import accrued, accumulate
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from jmstats.arrays import Bools, Floats, Ints
-from jmstats.data.rows import FollowUp, HazardRows, MarkerRows
+from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows
+from jmstats.common.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
-    from jmstats.data.study import Study
+    from jmstats.tables.study import Study
 
 _Rows = TypeVar("_Rows", MarkerRows, HazardRows)
 _RESIDUAL = 1e-6  # of a column's spread

@@ -13,16 +13,16 @@ from functools import cached_property
 
 import numpy as np
 
-from jmstats.arrays import Bools, Floats
-from jmstats.core.curvature import Curvature
-from jmstats.core.driver import Maximum
-from jmstats.core.estep import Pass
-from jmstats.core.fitting import accuracy_for, refit, with_adaptive_nodes
-from jmstats.core.layout import split_baselines
-from jmstats.core.names import Parameter
-from jmstats.core.profile import baseline_scores, detail_of
+from jmstats.common.arrays import Bools, Floats
+from jmstats.fitting.curvature import Curvature
+from jmstats.fitting.driver import Maximum
+from jmstats.fitting.search import accuracy_for, refit, with_adaptive_nodes
 from jmstats.inference import covariance
 from jmstats.inference.record import Understated
+from jmstats.likelihood.evaluation import Pass
+from jmstats.likelihood.profile import baseline_scores, detail_of
+from jmstats.submodels.layout import split_baselines
+from jmstats.submodels.parameters import Parameter
 
 _MATTERS = 1.1  # with errors too small by this factor, 95% intervals cover 92.5%
 _LEVEL = 0.05  # shared among the residual variances, and again among the other parameters

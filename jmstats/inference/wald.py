@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError, warn
 from jmstats.inference.hypotheses import Restrictions
 from jmstats.inference.intervals import standard_errors

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats, Ints
-from jmstats.data.times import inclusive, is_after
+from jmstats.cohort.times import inclusive, is_after
+from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import warn
 from jmstats.prediction import measures
 from jmstats.prediction.censoring import weigh_outcomes

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints
 from jmstats.inference.record import Baseline
 from jmstats.prediction.panels import Panels, Sums
 from jmstats.prediction.segments import Segments

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.arrays import Bools, Floats, Ints
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.arrays import Bools, Floats
-from jmstats.data.fingerprint import last_exit
-from jmstats.data.study import Study
-from jmstats.data.times import inclusive
+from jmstats.cohort.fingerprint import last_exit
+from jmstats.cohort.times import inclusive
+from jmstats.common.arrays import Bools, Floats
 from jmstats.prediction.censoring import Incidence, aalen_johansen
 from jmstats.prediction.inputs import first_entry
 from jmstats.prediction.landmarks import at_risk, incidences, known_at
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import last_predictable
+from jmstats.tables.study import Study
 
 _STEPS = 24
 # Under delayed entry, chance events among the first few entrants would shift the whole curve.

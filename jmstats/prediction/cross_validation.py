@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Bools, Ints
-from jmstats.core.driver import Maximum
-from jmstats.core.fitting import refit
-from jmstats.core.limits import infinite_coefficients
-from jmstats.data.rank import find_dependence
-from jmstats.data.study import Study
-from jmstats.data.wording import counted, examples
+from jmstats.cohort.rank import find_dependence
+from jmstats.common.arrays import Bools, Ints
+from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError, warn
+from jmstats.fitting.driver import Maximum
+from jmstats.fitting.limits import infinite_coefficients
+from jmstats.fitting.search import refit
 from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.record import FitRecord
+from jmstats.tables.study import Study
 
 _MAXITER = 1000
 _ADVICE = "Use more folds, merge rare levels or causes, or simplify the model."

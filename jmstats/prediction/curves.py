@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints
+from jmstats.integration.risk_nodes import Nodes, place_nodes
 from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.histories import LARGEST_LOG_RATE, Histories, Period
-from jmstats.prediction.nodes import Nodes, place_nodes
 from jmstats.prediction.panels import Panels, Sums, incidence
 from jmstats.prediction.values import Blocks, Values
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Bools, Floats, Ints
-from jmstats.data import time_units
-from jmstats.data.specification import Specification
-from jmstats.data.study import Study
-from jmstats.data.survey import out_of_bounds
-from jmstats.data.wording import counted, examples, listed
+from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.common.wording import counted, examples, listed
 from jmstats.errors import JointModelError, warn
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.roster import Roster
+from jmstats.tables import time_units
+from jmstats.tables.specification import Specification
+from jmstats.tables.study import Study
+from jmstats.tables.survey import out_of_bounds
 
 
 def check_units(

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats
-from jmstats.core.algebra import congruence
-from jmstats.core.dispersion import ScaleIntegrand, integrate_with_scale
-from jmstats.core.names import random_effect_labels
-from jmstats.core.posterior import Integrand, Moments, Placement, integrate
-from jmstats.core.quadrature import Accuracy
-from jmstats.data.fingerprint import last_exit
-from jmstats.data.study import Study
+from jmstats.cohort.fingerprint import last_exit
+from jmstats.common.algebra import congruence
+from jmstats.common.arrays import Floats
 from jmstats.inference.draws import SamplingLaw
+from jmstats.integration.posterior import Integrand, Moments, Placement, integrate
+from jmstats.integration.quadrature import Accuracy
+from jmstats.integration.risk_nodes import distant_start
+from jmstats.integration.variance_effect import ScaleIntegrand, integrate_with_scale
 from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.doubts import check_units, name_lost
 from jmstats.prediction.histories import Histories
@@ -28,10 +27,11 @@ from jmstats.prediction.inputs import (
     visit_times,
     with_entry,
 )
-from jmstats.prediction.nodes import distant_start
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.roster import Roster
 from jmstats.prediction.schedule import with_periods
+from jmstats.submodels.parameters import random_effect_labels
+from jmstats.tables.study import Study
 
 _ACCURACY, _ROUGH = Accuracy(1e-9), Accuracy(1e-3)
 _STEP = 1e-3  # in standard errors, for the derivatives by the parameters

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.arrays import Bools, Floats, Ints
-from jmstats.core.algebra import congruence
-from jmstats.core.dispersion import ScaleIntegrand
-from jmstats.core.markers import Quadratic
-from jmstats.core.posterior import Integrand, Loadings
+from jmstats.common.algebra import congruence
+from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.integration.posterior import Integrand, Loadings
+from jmstats.integration.variance_effect import ScaleIntegrand
+from jmstats.likelihood.markers import Quadratic
 from jmstats.prediction.baselines import Jumps, Timeline
 from jmstats.prediction.values import Blocks, Values
 

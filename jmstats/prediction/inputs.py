@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats, Ints
-from jmstats.data.intervals import comparable, sort_rows
-from jmstats.data.rows import FollowUp
-from jmstats.data.specification import Specification
-from jmstats.data.study import Study
-from jmstats.data.subjects import locate_ids
-from jmstats.data.times import is_after
-from jmstats.data.wording import counted, examples
+from jmstats.cohort.rows import FollowUp
+from jmstats.cohort.times import is_after
+from jmstats.common.arrays import Floats, Ints
+from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError, warn
 from jmstats.formula import suggest
 from jmstats.formula.limits import Limit
 from jmstats.prediction.limits import TIMES
+from jmstats.tables.intervals import comparable, sort_rows
+from jmstats.tables.specification import Specification
+from jmstats.tables.study import Study
+from jmstats.tables.subjects import locate_ids
 
 if TYPE_CHECKING:
     from jmstats.prediction.roster import Roster

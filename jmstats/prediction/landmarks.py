@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.arrays import Bools, Floats, Ints
-from jmstats.data.columns import as_numbers
-from jmstats.data.fingerprint import last_exit
-from jmstats.data.rows import FollowUp, HazardRows, MarkerRows
-from jmstats.data.specification import Specification
-from jmstats.data.study import Study
-from jmstats.data.tables import read_table
-from jmstats.data.times import is_after
+from jmstats.cohort.fingerprint import last_exit
+from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows
+from jmstats.cohort.times import is_after
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
+from jmstats.parallel.workers import count_workers, threads
 from jmstats.prediction.inputs import first_entry, read_times
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import last_predictable, risk_curves
-from jmstats.running import count_workers, threads
+from jmstats.tables.columns import as_numbers
+from jmstats.tables.frames import read_table
+from jmstats.tables.specification import Specification
+from jmstats.tables.study import Study
 
 
 def read_landmark(landmark: Any, spec: Specification) -> float:

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats, Ints
-from jmstats.data.columns import as_numbers
-from jmstats.data.evaluation import Evaluator
-from jmstats.data.missing import any_missing
-from jmstats.data.new_data import check_durations
-from jmstats.data.specification import Specification, missing_time
-from jmstats.data.subjects import match_subjects, number_subjects
-from jmstats.data.tables import Table, as_pandas, read_table
+from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError, warn
 from jmstats.formula import Design
 from jmstats.prediction.inputs import supplying_rows
 from jmstats.prediction.limits import check_rows
+from jmstats.tables.columns import as_numbers
+from jmstats.tables.evaluator import Evaluator
+from jmstats.tables.frames import Table, as_pandas, read_table
+from jmstats.tables.missing import any_missing
+from jmstats.tables.new_data import check_durations
+from jmstats.tables.specification import Specification, missing_time
+from jmstats.tables.subjects import match_subjects, number_subjects
 
 
 @dataclass(frozen=True)

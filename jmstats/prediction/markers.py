@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats, Ints
-from jmstats.data.ragged import Ragged
-from jmstats.data.wording import counted
+from jmstats.cohort.ragged import Ragged
+from jmstats.common.arrays import Floats, Ints
+from jmstats.common.wording import counted
 from jmstats.errors import warn
 from jmstats.inference.draws import SamplingLaw, covariance_root
 from jmstats.prediction.doubts import name_lost

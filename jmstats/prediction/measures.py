@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.prediction.censoring import Outcomes, weigh_outcomes
 from jmstats.prediction.pairs import prefix_weight_below, weight_below

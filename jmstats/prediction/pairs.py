@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints
 
 
 def weight_below(rank: Ints, weight: Floats) -> Floats:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints
 
 _UNMEASURED = 8  # in a panel this short, assume the worst about how the causes alternate
 _SLACK, _ROOT = 40.0, 1 / 2.5

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
-from jmstats.data.ragged import Ragged
-from jmstats.data.rows import FollowUp
+from jmstats.cohort.ragged import Ragged
+from jmstats.cohort.rows import FollowUp
+from jmstats.common.arrays import Floats, Ints
 from jmstats.prediction.histories import Period
 
 

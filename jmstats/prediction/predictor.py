@@ -7,14 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.arrays import Bools, Floats, Ints
-from jmstats.data.ragged import Ragged
-from jmstats.data.rows import MarkerRows
-from jmstats.data.specification import Specification
-from jmstats.data.study import Study
-from jmstats.data.survey import out_of_bounds
-from jmstats.data.times import inclusive, is_after, lowered
-from jmstats.data.trajectory import Trajectories
+from jmstats.cohort.ragged import Ragged
+from jmstats.cohort.rows import MarkerRows
+from jmstats.cohort.times import inclusive, is_after, lowered
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.inference.draws import SamplingLaw
 from jmstats.inference.record import FitRecord
 from jmstats.prediction.baselines import Timeline
@@ -22,6 +18,10 @@ from jmstats.prediction.histories import Exposure, Histories, Link, Measurements
 from jmstats.prediction.periods import Ahead
 from jmstats.prediction.segments import Segments
 from jmstats.prediction.values import Blocks
+from jmstats.tables.specification import Specification
+from jmstats.tables.study import Study
+from jmstats.tables.survey import out_of_bounds
+from jmstats.tables.trajectory import Trajectories
 
 _BLOCK = 8192  # subjects
 _BLOCK_NUMBERS = 400_000  # subjects times the nodes in time, or times the pairs of effects

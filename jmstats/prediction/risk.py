@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats, Ints
-from jmstats.core.estep import Mapper
-from jmstats.data.study import Study
-from jmstats.data.times import TIGHTEST, inclusive, is_after, lowered
-from jmstats.data.wording import counted, examples, listed
+from jmstats.cohort.times import TIGHTEST, inclusive, is_after, lowered
+from jmstats.common.arrays import Floats, Ints
+from jmstats.common.wording import counted, examples, listed
 from jmstats.errors import JointModelError, warn
 from jmstats.inference.draws import Draw, SamplingLaw
+from jmstats.likelihood.evaluation import Mapper
 from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.curves import average_curves
 from jmstats.prediction.doubts import check_units, name_extremes, name_lost
@@ -29,6 +28,7 @@ from jmstats.prediction.inputs import (
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.roster import Roster
 from jmstats.prediction.schedule import with_periods
+from jmstats.tables.study import Study
 
 _ERROR = 1e-4
 _NEARLY_CERTAIN = 1e-8

@@ -10,25 +10,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Bools, Floats, Ints
-from jmstats.data import new_data
-from jmstats.data.columns import as_numbers
-from jmstats.data.dropped import Log
-from jmstats.data.evaluation import Evaluator
-from jmstats.data.markers import no_measurements
-from jmstats.data.misreads import naming_misreads
-from jmstats.data.per_subject import Source
-from jmstats.data.request import names_in
-from jmstats.data.rows import FollowUp
-from jmstats.data.sources import load
-from jmstats.data.specification import Specification
-from jmstats.data.study import Study
-from jmstats.data.subjects import match_subjects, number_subjects
-from jmstats.data.survival import read_survival
-from jmstats.data.tables import Table, as_pandas, read_table
-from jmstats.data.times import is_after
-from jmstats.data.visits import Visits, check_visit_times
+from jmstats.cohort.rows import FollowUp
+from jmstats.cohort.times import is_after
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
+from jmstats.tables import new_data
+from jmstats.tables.columns import as_numbers
+from jmstats.tables.dropped import Log
+from jmstats.tables.evaluator import Evaluator
+from jmstats.tables.frames import Table, as_pandas, read_table
+from jmstats.tables.markers import no_measurements
+from jmstats.tables.misreads import naming_misreads
+from jmstats.tables.per_subject import Source
+from jmstats.tables.request import names_in
+from jmstats.tables.sources import load
+from jmstats.tables.specification import Specification
+from jmstats.tables.study import Study
+from jmstats.tables.subjects import match_subjects, number_subjects
+from jmstats.tables.survival import read_survival
+from jmstats.tables.visits import Visits, check_visit_times
 
 
 @dataclass(frozen=True)

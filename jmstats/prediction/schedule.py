@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats, Ints
-from jmstats.data.evaluation import Evaluator
-from jmstats.data.hazards import draft_hazard, finish_hazard
-from jmstats.data.rows import HazardRows
-from jmstats.data.study import Study
-from jmstats.data.times import inclusive, is_after, lowered
-from jmstats.data.wording import counted, examples
+from jmstats.cohort.rows import HazardRows
+from jmstats.cohort.times import inclusive, is_after, lowered
+from jmstats.common.arrays import Floats, Ints
+from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError, warn
 from jmstats.prediction.limits import check_rows
+from jmstats.tables.evaluator import Evaluator
+from jmstats.tables.hazards import draft_hazard, finish_hazard
+from jmstats.tables.study import Study
 
 
 def with_periods(study: Study, horizon: Floats | float, given_until: Floats | None = None) -> Study:

@@ -12,7 +12,7 @@ from math import comb
 import numpy as np
 from numpy.polynomial import legendre
 
-from jmstats.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints
 
 ORDER = 4  # nodes in a segment
 _POINTS = legendre.leggauss(ORDER)[0]

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from jmstats.arrays import Floats
-from jmstats.core.names import random_effect_labels
-from jmstats.data.structure import Structure
+from jmstats.cohort.structure import Structure
+from jmstats.common.arrays import Floats
 from jmstats.inference.draws import Draw
 from jmstats.inference.record import FitRecord
+from jmstats.submodels.parameters import random_effect_labels
 
 
 @dataclass(frozen=True)

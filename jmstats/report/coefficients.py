@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats
+from jmstats.common.arrays import Floats
 from jmstats.errors import warn
 from jmstats.inference.intervals import (
     beyond_floats,

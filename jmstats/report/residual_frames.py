@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats
-from jmstats.core.driver import Maximum
-from jmstats.core.names import association_labels
-from jmstats.data.study import Study
+from jmstats.common.arrays import Floats
+from jmstats.fitting.driver import Maximum
 from jmstats.inference import residuals
+from jmstats.submodels.parameters import association_labels
+from jmstats.tables.study import Study
 
 
 def fitted_values(study: Study, found: Maximum) -> pd.Series | pd.DataFrame:

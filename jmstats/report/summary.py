@@ -20,7 +20,7 @@ from jmstats.report.coefficients import (
 )
 
 if TYPE_CHECKING:
-    from jmstats.data.specification import Specification
+    from jmstats.tables.specification import Specification
 
 _LINKS = {
     "shared": "shared random effects",

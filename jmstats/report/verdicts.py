@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from jmstats.arrays import Floats
+from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.inference.intervals import normal_intervals, two_sided_pvalues
 from jmstats.inference.wald import chi2_pvalue

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jmstats.core.names import random_effect_labels
 from jmstats.errors import JointModelError
 from jmstats.formula import limits
 from jmstats.simulation.design import Design, check_count, read_links
 from jmstats.simulation.subjects import Outcomes, Subjects, draw_entrants, draw_outcomes, trajectory
 from jmstats.simulation.truth import Truth, true_values
+from jmstats.submodels.parameters import random_effect_labels
 
 _PILOT = 1000  # subjects
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from jmstats.data.causes import MAX_CAUSES
-from jmstats.data.structure import TRAJECTORY_LINKS, Columns, MarkerStructure, Structure
+from jmstats.cohort.structure import TRAJECTORY_LINKS, Columns, MarkerStructure, Structure
 from jmstats.errors import JointModelError
 from jmstats.formula import limits
+from jmstats.tables.causes import MAX_CAUSES
 
 POWERS_OF_TIME = ("Intercept", "t", "I(t^2)")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints
 
 _LOG_LIMIT = 500.0  # a hazard beyond exp(±500) acts at once or never
 

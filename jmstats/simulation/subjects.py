@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.simulation.design import Design
 from jmstats.simulation.events import first_event

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jmstats.arrays import Floats
-from jmstats.core.names import name_parameters, random_effect_labels
+from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.formula.limits import check_range
 from jmstats.simulation.design import POWERS_OF_TIME, Design
+from jmstats.submodels.parameters import name_parameters, random_effect_labels
 
 _FIXED = {"Intercept": 10.0, "t": 1.0, "I(t^2)": -0.1, "x2": -1.5}
 _VARIANCE = {"Intercept": 0.5, "t": 0.25, "I(t^2)": 0.02, "scale": 0.25}

@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose
 import jmstats as jm
 from jmstats.distributed.parts import Held, Spread, together
 from jmstats.formula import Design, Scope
-from tests.data.studies import MODEL, changed
-from tests.data.test_refusals import BAD_LONG, BAD_SURV, LONG, SURV
 from tests.distributed.splitting import build, split
 from tests.formula.test_against_r import ANSWERS, DATA
+from tests.tables.studies import MODEL, changed
+from tests.tables.test_refusals import BAD_LONG, BAD_SURV, LONG, SURV
 
 
 @pytest.fixture(autouse=True)

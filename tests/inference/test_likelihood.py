@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from jmstats import ConvergenceWarning, JointModelError, JointModelWarning
-from jmstats.estimates import Estimates, compare
+from jmstats.results.estimates import Estimates, compare
 from tests.made_up import altered, made_up
 
 Y, S = "log(bili) ~ ", "Surv(years, status) ~ "

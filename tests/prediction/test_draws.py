@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jmstats as jm
-from jmstats.predictions import Predictions
+from jmstats.results.predictions import Predictions
 from tests.prediction.brute_force import fitted
 
 OPTIONS = {"landmark": 1, "times": [1, 2, 4], "alpha": 0.05, "seed": 3}

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jmstats as jm
-from jmstats.predictions import Predictions
+from jmstats.results.predictions import Predictions
 from tests.prediction.brute_force import MODELS, Subject, fitted
 
 Z = 1.959963984540054

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jmstats as jm
-from jmstats.data.times import is_after
+from jmstats.cohort.times import is_after
 from tests.prediction.brute_force import fitted
 
 PBC = ("log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id")

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats
-from jmstats.data.specification import Specification
+from jmstats.common.arrays import Floats
 from jmstats.prediction.inputs import normal_quantile, read_asked_times
 from jmstats.prediction.limits import CURVES
 from jmstats.report.plots import canvas
+from jmstats.tables.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

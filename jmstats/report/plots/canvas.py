@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jmstats.arrays import Floats
-from jmstats.data.specification import Specification
-from jmstats.data.wording import counted
+from jmstats.common.arrays import Floats
+from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
+from jmstats.tables.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

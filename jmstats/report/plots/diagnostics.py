@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jmstats.arrays import Floats
-from jmstats.core.driver import Maximum
-from jmstats.data.study import Study
+from jmstats.common.arrays import Floats
+from jmstats.fitting.driver import Maximum
 from jmstats.inference.residuals import marker_fit
 from jmstats.prediction.cohort_incidence import cohort_incidence
 from jmstats.prediction.predictor import Predictor
 from jmstats.report.plots import canvas
+from jmstats.tables.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jmstats.arrays import Floats
-from jmstats.core.names import Parameter
-from jmstats.data.specification import Specification
+from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.formula import suggest
 from jmstats.inference.intervals import LARGEST_LOG, beyond_floats
@@ -16,6 +14,8 @@ from jmstats.inference.record import FitRecord
 from jmstats.report.cells import exponential
 from jmstats.report.coefficients import log_ratio_frame
 from jmstats.report.plots import canvas
+from jmstats.submodels.parameters import Parameter
+from jmstats.tables.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jmstats.arrays import Floats
-from jmstats.data.extent import Extent
-from jmstats.data.study import Study
-from jmstats.data.times import is_after
-from jmstats.data.wording import counted, examples
+from jmstats.cohort.extent import Extent
+from jmstats.cohort.times import is_after
+from jmstats.common.arrays import Floats
+from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError
 from jmstats.prediction.effects import Known
 from jmstats.prediction.inputs import (
@@ -30,6 +29,7 @@ from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import check_order, last_predictable, read_subjects, risk_frame
 from jmstats.prediction.roster import Roster
 from jmstats.report.plots import canvas
+from jmstats.tables.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jmstats.arrays import Floats, Ints
-from jmstats.core.driver import Maximum
-from jmstats.data.fingerprint import last_exit
-from jmstats.data.study import Study
-from jmstats.data.wording import counted
+from jmstats.cohort.fingerprint import last_exit
+from jmstats.common.arrays import Floats, Ints
+from jmstats.common.wording import counted
+from jmstats.fitting.driver import Maximum
 from jmstats.inference.residuals import marker_fit
 from jmstats.prediction.landmarks import with_visit_times
 from jmstats.report.plots import canvas
+from jmstats.tables.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,145 @@
+"""A study as the core sees it: working units, and subjects sorted by the end of follow-up."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jmstats.cohort.association_designs import Paths
+from jmstats.cohort.ragged import OneEach, Ragged
+from jmstats.cohort.risk_sets import RiskSets, index_risk_sets
+from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows
+from jmstats.cohort.scaling import whiten
+from jmstats.cohort.statistics import MarkerStatistics, summarize_marker
+from jmstats.cohort.structure import Structure
+from jmstats.common.arrays import Floats, Ints
+from jmstats.parallel import pooling
+
+
+@dataclass(frozen=True)
+class HazardDesign:
+    """One cause's covariates on the R rows of follow-up, centred within strata and whitened."""
+
+    covariates: Floats  # (r, R)
+    offset: Floats | None  # (R,)
+    stratum: Ints | None  # (R,)
+    coefficient_map: Floats  # (r, r) γ = coefficient_map @ working γ
+    centre: Floats  # (r, strata) what was subtracted, in the user's units
+    offset_centre: Floats  # (strata,)
+
+    def take(self, rows: Ints) -> HazardDesign:
+        return replace(
+            self,
+            covariates=self.covariates.take(rows, axis=1),
+            offset=None if self.offset is None else self.offset[rows],
+            stratum=None if self.stratum is None else self.stratum[rows],
+        )
+
+    def predictor(self, coefficients: Floats, rows: slice = slice(None)) -> Floats:
+        """The covariates' part of the log hazard, for consecutive rows."""
+        predictor = coefficients @ self.covariates[:, rows]
+        return predictor if self.offset is None else predictor + self.offset[rows]
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """n subjects and their R intervals of follow-up."""
+
+    structure: Structure
+    origin: Ints  # (n,) each subject's number in the study
+    markers: tuple[MarkerStatistics, ...]
+    runs: Ragged | OneEach  # the intervals of each subject
+    entry: Floats | None  # (R,)
+    exit: Floats  # (R,)
+    cause: Ints  # (n,) 0 censored, else 1..K
+    hazards: tuple[HazardDesign, ...]
+    paths: Paths | None = None  # for hazards that follow a trajectory
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.cause)
+
+    @cached_property
+    def risk_sets(self) -> tuple[RiskSets, ...]:
+        found = []
+        for k, hazard in enumerate(self.hazards, 1):
+            failed = np.flatnonzero(self.cause == k)
+            rows = self.runs.bounds[failed + 1] - 1 if isinstance(self.runs, Ragged) else failed
+            found.append(index_risk_sets(self.entry, self.exit, hazard.stratum, failed, rows))
+        return tuple(found)
+
+    @cached_property
+    def interpolation(self) -> tuple[Floats | None, ...]:
+        """For each cause, the weights (J, E) of the time grid's nodes at its event times."""
+        paths = self.paths
+        return tuple(
+            None if paths is None else paths.grid.weights(sets.time) for sets in self.risk_sets
+        )
+
+    def take(self, subjects: Ints) -> Cohort:
+        """Select subjects, with repeats if any, in the same working units."""
+        runs, rows = self.runs.take(subjects)
+        taken = {id(hazard): hazard for hazard in self.hazards}
+        taken = {key: hazard.take(rows) for key, hazard in taken.items()}
+        return Cohort(
+            self.structure,
+            self.origin[subjects],
+            tuple(marker.take(subjects) for marker in self.markers),
+            runs,
+            None if self.entry is None else self.entry[rows],
+            self.exit[rows],
+            self.cause[subjects],
+            tuple(taken[id(hazard)] for hazard in self.hazards),
+            None if self.paths is None else self.paths.take(subjects),
+        )
+
+
+def build_cohort(
+    structure: Structure, markers: Sequence[MarkerRows], follow_up: FollowUp
+) -> Cohort:
+    """Reduce a study's rows to statistics, and sort once by time."""
+    n_subjects = len(follow_up.cause)
+    runs: Ragged | OneEach = OneEach()
+    if follow_up.subject is not None:
+        runs = Ragged.from_counts(np.bincount(follow_up.subject))
+    designs = {id(rows): rows for rows in follow_up.hazards}
+    working = {key: _working_design(rows) for key, rows in designs.items()}
+    cohort = Cohort(
+        structure,
+        np.arange(n_subjects),
+        tuple(
+            summarize_marker(rows, n_subjects, diagonal=marker.diagonal)
+            for rows, marker in zip(markers, structure.markers, strict=True)
+        ),
+        runs,
+        follow_up.entry,
+        follow_up.exit,
+        follow_up.cause,
+        tuple(working[id(rows)] for rows in follow_up.hazards),
+    )
+    return cohort.take(np.argsort(runs.last(follow_up.exit)))
+
+
+def _working_design(rows: HazardRows) -> HazardDesign:
+    """Centre within strata, which only moves each stratum's baseline, and then whiten."""
+    covariates, centre = _centre(rows.covariates, rows.stratum)
+    coefficient_map: Floats = np.zeros((0, 0))
+    if len(covariates):
+        covariates, coefficient_map = whiten(covariates)
+    offset, offset_centre = None, np.zeros(centre.shape[1])
+    if rows.offset is not None:
+        (offset,), (offset_centre,) = _centre(rows.offset[None], rows.stratum)
+    return HazardDesign(covariates, offset, rows.stratum, coefficient_map, centre, offset_centre)
+
+
+def _centre(columns: Floats, stratum: Ints | None) -> tuple[Floats, Floats]:
+    if stratum is None:
+        means = pooling.mean(columns)[:, None]
+        return columns - means, means
+    sizes = np.maximum(np.bincount(stratum), 1)
+    sums = np.reshape([np.bincount(stratum, column) for column in columns], (-1, len(sizes)))
+    means = sums / sizes
+    return columns - means[:, stratum], means

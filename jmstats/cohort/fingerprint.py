@@ -1,0 +1,66 @@
+"""A hash that tells whether two models were fitted to the same outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jmstats.cohort.rows import FollowUp, MarkerRows
+from jmstats.common.arrays import Floats, Ints
+from jmstats.parallel import pooling
+
+_Words = NDArray[np.uint64]
+_IGNORED_BITS = 24  # of 52, so that rounding error does not count
+
+
+def _mix(words: _Words) -> _Words:
+    """Scramble with SplitMix64, after which a sum is a good hash of a multiset."""
+    words = words + np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(multiplier)
+    words ^= words >> np.uint64(31)
+    return words
+
+
+def _hashed(values: Floats) -> _Words:
+    words = np.add(values, 0.0, dtype=np.float64).view(np.uint64)  # adding turns -0 into 0
+    words += np.uint64(1 << (_IGNORED_BITS - 1))
+    words >>= np.uint64(_IGNORED_BITS)
+    return _mix(words)
+
+
+def last_exit(follow_up: FollowUp) -> Floats:
+    """Give the end of each subject's follow-up, (n,)."""
+    if follow_up.subject is None:
+        return follow_up.exit
+    return follow_up.exit[np.append(follow_up.subject[1:] != follow_up.subject[:-1], True)]
+
+
+def fingerprint(markers: Sequence[MarkerRows], follow_up: FollowUp) -> str:
+    """Hash each subject's responses, gaps, last exit time and cause, in any order and any ids."""
+    responses = hash_responses(markers, len(follow_up.cause))
+    if follow_up.subject is not None and follow_up.entry is not None:
+        # A dropped start-stop row leaves a gap, in which the subject is not at risk.
+        subject, start, stop = follow_up.subject, follow_up.entry[1:], follow_up.exit[:-1]
+        gaps = np.flatnonzero((subject[1:] == subject[:-1]) & (start > stop))
+        np.add.at(responses, subject[gaps], _mix(_hashed(start[gaps])) ^ _hashed(stop[gaps]))
+    return hash_outcomes(responses, last_exit(follow_up), follow_up.cause)
+
+
+def hash_responses(markers: Sequence[MarkerRows], n_subjects: int) -> _Words:
+    """Reduce each subject's measurements to one word, (n,)."""
+    subjects = np.zeros(n_subjects, dtype=np.uint64)
+    for marker in markers:
+        sums = np.zeros(n_subjects, dtype=np.uint64)
+        np.add.at(sums, marker.subject, _hashed(marker.response))
+        subjects += _mix(sums)
+    return subjects
+
+
+def hash_outcomes(responses: _Words, exit: Floats, cause: Ints) -> str:
+    """Finish the fingerprint, from each subject's `hash_responses`."""
+    subjects = _mix(_hashed(exit) + cause.astype(np.uint64)) + responses
+    return f"{int(pooling.total(_mix(subjects).sum())):016x}"

@@ -1,0 +1,109 @@
+"""Find constant and collinear columns, whatever their units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.common.arrays import Floats, Ints
+from jmstats.parallel import pooling
+
+_CLEARLY_INDEPENDENT = 1e-9  # least eigenvalue of a unit-diagonal Gram matrix
+_RESIDUAL = 1e-7  # of a column's spread, as in R's lm
+_ROUNDING = 1e-13  # of a column's size
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """The first column that adds nothing to those before it."""
+
+    column: int
+    partners: tuple[int, ...]  # the columns that determine it; none if it is constant
+
+
+def find_dependence(
+    matrix: Floats,
+    *,
+    last: Floats | None = None,
+    centred: bool = False,
+    groups: Ints | None = None,
+) -> Dependence | None:
+    """Check the p columns of `matrix` (p, N), followed by the column `last` (N,).
+
+    With `centred`, a constant in each of the `groups` (N,) belongs to the model already.
+    """
+    if len(matrix) == 0 or _clearly_independent(matrix, last, centred, groups):
+        return None
+    columns = matrix.copy() if last is None else np.vstack([matrix, last])
+    return _search(columns, centred, groups)
+
+
+def _group_sums(matrix: Floats, groups: Ints | None) -> tuple[Floats, Ints]:
+    if groups is None:
+        sums, counts = matrix.sum(axis=1, keepdims=True), np.array([matrix.shape[1]])
+        return pooling.total(sums), pooling.total(counts)
+    sums = np.array([np.bincount(groups, weights=column) for column in matrix], dtype=float)
+    return sums, np.maximum(np.bincount(groups), 1)
+
+
+def _clearly_independent(
+    matrix: Floats, last: Floats | None, centred: bool, groups: Ints | None
+) -> bool:
+    """Settle the usual case with one Gram matrix and no copy."""
+    p = len(matrix)
+    with np.errstate(all="ignore"):
+        gram = np.empty((p + (last is not None),) * 2)
+        gram[:p, :p] = matrix @ matrix.T
+        if last is not None:
+            gram[p, :p] = gram[:p, p] = matrix @ last
+            gram[p, p] = last @ last
+        gram = pooling.total(gram)
+        norms = np.sqrt(gram.diagonal())
+        if centred:
+            sums, counts = _group_sums(matrix, groups)
+            gram -= (sums / counts) @ sums.T
+        gram /= norms * norms[:, None]
+    return bool(np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _CLEARLY_INDEPENDENT)
+
+
+def _triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _joined(blocks: list[Floats]) -> Floats:
+    return _triangle(np.vstack(blocks))
+
+
+def _search(columns: Floats, centred: bool, groups: Ints | None) -> Dependence | None:
+    """Use a QR factor, which tells calendar year and its square from a true dependence."""
+    largest = np.maximum(columns.max(axis=1, initial=0.0), -columns.min(axis=1, initial=0.0))
+    largest = pooling.greatest(largest)
+    columns /= np.where(largest > 0, largest, 1.0)[:, None]
+    size = np.sqrt(pooling.total(np.einsum("ij,ij->i", columns, columns)))
+    intercept = not centred and size[0] > 0 and len(set(pooling.extremes(columns[0]))) == 1
+    if centred or intercept:
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            sums, counts = _group_sums(columns, groups)
+            means = sums / counts
+            columns -= means if groups is None else means[:, groups]
+    block = 8192
+    factor: Floats = np.empty((0, len(columns)))
+    for start in range(0, columns.shape[1], block):
+        factor = _joined([factor, columns[:, start : start + block].T])
+    square = np.pad(factor, ((0, len(columns) - len(factor)), (0, 0)))
+    factor = pooling.pooled(square, _joined)
+
+    first = int(intercept)
+    spread = np.linalg.norm(factor, axis=0)
+    unit = factor[:, first:] / np.where(spread > 0, spread, 1.0)[first:]
+    triangle = _triangle(unit)
+    for j, column in enumerate(range(first, len(columns))):
+        if spread[column] <= _ROUNDING * size[column]:
+            return Dependence(column, ())
+        residual = abs(triangle[j, j])
+        if residual <= _RESIDUAL + _ROUNDING * size[column] / spread[column]:
+            weights = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+            partners = np.flatnonzero(weights > 1e-5 * weights.max(initial=0.0)) + first
+            return Dependence(column, tuple(partners.tolist()))
+    return None

@@ -1,0 +1,228 @@
+"""Read a marker's measurements once, and keep only each subject's sums of products.
+
+The sums are over a basis B = (1, the columns of X and Z that vary within subjects, e), where e
+is the least-squares residual. A column that is constant within subjects only shifts the
+coefficient of 1, so twenty baseline covariates cost twenty numbers a subject, not four hundred.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jmstats.cohort.ragged import Ragged
+from jmstats.cohort.rows import MarkerRows
+from jmstats.cohort.scaling import standardize, whiten, whitening
+from jmstats.common.arrays import Floats, Ints
+from jmstats.errors import JointModelError
+from jmstats.parallel import pooling
+
+_GLANCE = 256  # rows looked at first, since most comparisons of columns fail there
+
+
+@dataclass(frozen=True)
+class MarkerUnits:
+    """The map from the working parameters to the user's."""
+
+    spread: float  # one working unit of the response
+    fixed_origin: Floats  # (p,) β = fixed_origin + fixed_map @ working β
+    fixed_map: Floats  # (p, p)
+    random_map: Floats  # (q, q) b = random_map @ working b
+    scale_origin: Floats  # (s,) the same for τ, or (1,) for log σ²
+    scale_map: Floats  # (s, s)
+
+
+@dataclass(frozen=True)
+class VarianceRows:
+    """The rows themselves, sorted by subject: their weights change with τ."""
+
+    runs: Ragged
+    basis: Floats  # (c, N)
+    design: Floats  # (s, N)
+    offset: Floats  # (N,) the working log variance is offset + τ @ design
+
+
+@dataclass(frozen=True)
+class MarkerStatistics:
+    """One marker in working units, for n subjects and a basis of c columns."""
+
+    products: Floats  # (c, c, n) B'B; entry [0, 0] counts the measurements
+    steady: Floats  # (h, n) the columns of X that are constant within subjects
+    fixed_on_basis: Floats  # (c, p) X = B @ fixed_on_basis + steady' @ fixed_on_steady
+    fixed_on_steady: Floats  # (h, p)
+    random_on_basis: Floats  # (c, q) Z = B @ random_on_basis
+    variance: VarianceRows | None
+    units: MarkerUnits
+
+    def has_full_rank(self) -> bool:
+        """Whether these subjects' measurements determine every fixed effect."""
+        moments = _moments(self.products, self.steady)
+        fixed = np.vstack([self.fixed_on_basis[:-1], self.fixed_on_steady])
+        return bool(np.all(np.linalg.eigvalsh(fixed.T @ moments @ fixed) > 1e-9))
+
+    def take(self, subjects: Ints) -> MarkerStatistics:
+        """Select subjects, with repeats if any, in the same working units."""
+        variance = self.variance
+        if variance is not None:
+            runs, rows = variance.runs.take(subjects)
+            variance = VarianceRows(
+                runs,
+                variance.basis.take(rows, axis=1),
+                variance.design.take(rows, axis=1),
+                variance.offset[rows],
+            )
+        return replace(
+            self,
+            products=self.products.take(subjects, axis=2),
+            steady=self.steady.take(subjects, axis=1),
+            variance=variance,
+        )
+
+
+def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> MarkerStatistics:
+    """Reduce the rows, in any order, to statistics in the order of the subjects' numbers."""
+    n_rows = pooling.total(len(rows.response))
+    moving, steady, fixed_places, random_places = _sort_columns(rows, n_subjects)
+    size = len(moving) + 2
+    varying, centre, spread = standardize(np.reshape(moving, (len(moving), len(rows.response))))
+    products = np.zeros((size, size, n_subjects))
+    products[0, 0] = counts = np.bincount(rows.subject, minlength=n_subjects)
+    for last in range(1, size - 1):
+        _add_products(products, varying[:last], rows.subject)
+
+    steady_centre = pooling.total(steady @ counts) / n_rows
+    steady -= steady_centre[:, None]
+    steady_spread = np.sqrt(pooling.total(steady**2 @ counts) / n_rows)
+    steady /= steady_spread[:, None]
+
+    # The standardised columns S = (1, varying, steady), and X and Z as mixtures of them.
+    centre = np.concatenate([[0.0], centre, steady_centre])
+    spread = np.concatenate([[1.0], spread, steady_spread])
+    fixed = _mixture(fixed_places, centre, spread, rows.fixed)
+    random = _mixture(random_places, centre, spread, rows.random)
+    moments = _moments(products, steady)
+    fixed_map = whitening(moments, fixed)
+    if diagonal:
+        random_map = np.diag(np.einsum("sa,st,ta->a", random, moments, random) ** -0.5)
+    else:
+        random_map = whitening(moments, random)
+    fixed, random = fixed @ fixed_map, random @ random_map
+
+    totals = np.bincount(rows.subject, rows.response, n_subjects)
+    with_response = np.concatenate([[totals.sum()], varying @ rows.response, steady @ totals])
+    origin = fixed_map @ (pooling.total(with_response) @ fixed) / n_rows
+    residual = rows.response - origin @ rows.fixed
+    unit = float(np.sqrt(pooling.total(residual @ residual) / n_rows))
+    if unit <= 1e-13 * np.sqrt(pooling.total(rows.response @ rows.response) / n_rows):
+        raise JointModelError(
+            "The marker is constant, or an exact function of its covariates, so it has no "
+            "variation to model. Check the response, and that it is not also on the right of ~."
+        )
+    residual /= unit
+    _add_products(products, [*varying, residual], rows.subject)
+
+    scale_map: Floats = np.eye(1)
+    variance, scale_origin = None, np.array([2 * np.log(unit)])
+    if rows.scale is not None:
+        design, scale_map = whiten(rows.scale)
+        level = 2 * np.log(unit) * design.mean(axis=1)
+        scale_origin = scale_map @ level
+        order = np.argsort(rows.subject, kind="stable")
+        design = design.take(order, axis=1)
+        basis = np.vstack([np.ones(n_rows), varying, residual]).take(order, axis=1)
+        runs = Ragged.from_counts(counts)
+        variance = VarianceRows(runs, basis, design, level @ design - 2 * np.log(unit))
+
+    on_residual = ((0, 1), (0, 0))
+    return MarkerStatistics(
+        products,
+        steady,
+        np.pad(fixed[: size - 1], on_residual),
+        fixed[size - 1 :],
+        np.pad(random[: size - 1], on_residual),
+        variance,
+        MarkerUnits(unit, origin, unit * fixed_map, unit * random_map, scale_origin, scale_map),
+    )
+
+
+def _moments(products: Floats, steady: Floats) -> Floats:
+    """The mean products, over all rows, of the basis without e and of the steady columns."""
+    counts, size = products[0, 0], len(products) - 1
+    moments = np.empty((size + len(steady),) * 2)
+    moments[:size, :size] = products[:-1, :-1].sum(axis=2)
+    moments[:size, size:] = products[0, :-1] @ steady.T
+    moments[size:, :size] = moments[:size, size:].T
+    moments[size:, size:] = (steady * counts) @ steady.T
+    return pooling.total(moments) / max(pooling.total(counts.sum()), 1.0)
+
+
+def _sort_columns(
+    rows: MarkerRows, n_subjects: int
+) -> tuple[list[Floats], Floats, list[int], list[int]]:
+    """Split the distinct columns into those kept by row and those kept by subject (h, n).
+
+    Also return where each column of X and of Z lies in (1, by row, by subject).
+    """
+    moving: list[Floats] = []
+
+    def place(column: Floats) -> int:
+        if _is_constant(column):
+            return 0
+        for number, known in enumerate(moving, 1):
+            if pooling.everywhere(_equal(column, known)):
+                return number
+        moving.append(column)
+        return len(moving)
+
+    random_places = [place(column) for column in rows.random]
+    steady: list[Floats] = []
+    fixed_places = []
+    for column in rows.fixed:
+        by_subject = _by_subject(column, rows.subject, n_subjects)
+        if by_subject is None:
+            fixed_places.append(place(column))
+        else:
+            steady.append(by_subject)
+            fixed_places.append(-len(steady))
+    fixed_places = [p if p >= 0 else len(moving) - p for p in fixed_places]
+    return moving, np.reshape(steady, (len(steady), n_subjects)), fixed_places, random_places
+
+
+def _equal(first: Floats, second: Floats) -> bool:
+    return np.array_equal(first[:_GLANCE], second[:_GLANCE]) and np.array_equal(first, second)
+
+
+def _is_constant(column: Floats) -> bool:
+    alike = pooling.everywhere(_equal(column, np.broadcast_to(column[:1], column.shape)))
+    return alike and len(set(pooling.extremes(column[:1]))) == 1
+
+
+def _by_subject(column: Floats, subject: Ints, n_subjects: int) -> Floats | None:
+    """Return each subject's value, if the column varies between subjects and never within."""
+    if _is_constant(column):
+        return None
+    values = np.zeros(n_subjects)
+    for part in (slice(_GLANCE), slice(None)):
+        values[subject[part]] = column[part]
+        if not pooling.everywhere(np.array_equal(values[subject[part]], column[part])):
+            return None
+    return values
+
+
+def _mixture(places: list[int], centre: Floats, spread: Floats, columns: Floats) -> Floats:
+    """Write each of the user's columns in terms of the standardised ones."""
+    mixture = np.zeros((len(centre), len(places)))
+    mixture[places, range(len(places))] = spread[places]
+    constants = pooling.greatest(columns[:, :1].max(axis=1, initial=-np.inf))
+    mixture[0] = np.where(np.equal(places, 0), constants, centre[places])
+    return mixture
+
+
+def _add_products(products: Floats, columns: Floats | list[Floats], subject: Ints) -> None:
+    """Fill in the sums of the last of `columns` times 1 and times each of them."""
+    last, n_subjects = len(columns), products.shape[2]
+    products[0, last] = products[last, 0] = np.bincount(subject, columns[-1], n_subjects)
+    for number, column in enumerate(columns, 1):
+        sums = np.bincount(subject, column * columns[-1], n_subjects)
+        products[number, last] = products[last, number] = sums

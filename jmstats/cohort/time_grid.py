@@ -1,0 +1,118 @@
+"""A few times whose values stand in for a smooth function at every event time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Container, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from jmstats.common.arrays import Floats
+
+ORDER = 6  # nodes in a panel
+_POINTS = legendre.leggauss(ORDER)[0]
+_FIRST_PANELS = 2
+_MOST_HALVINGS = 12
+
+
+def _lagrange(local: Floats) -> Floats:
+    """The weights (len(local), ORDER) of a panel's nodes, at positions from -1 to 1."""
+    at_nodes = legendre.legvander(_POINTS, ORDER - 1)
+    return legendre.legvander(local, ORDER - 1) @ np.linalg.inv(at_nodes)
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """Every event time is a node of its own, or lies in a panel with a polynomial of its own."""
+
+    times: Floats  # (E,) the distinct event times, ascending
+    runs: tuple[tuple[int, int], ...]  # the start and stop in `times` of each panel
+
+    @classmethod
+    def exact(cls, times: Floats) -> TimeGrid:
+        return cls(times, ())
+
+    @classmethod
+    def choose(
+        cls, times: Floats, knots: Iterable[float], curves: Callable[[Floats], Floats]
+    ) -> TimeGrid:
+        """Break at the knots, and wherever a polynomial cannot follow `curves(t)` (c, len(t)).
+
+        An event time on a knot gets its own node, as a design may jump on either side of it.
+        """
+        knots = sorted(knots)
+        stops = [0, *np.searchsorted(times, knots, side="right")]
+        starts = [*np.searchsorted(times, knots, side="left"), len(times)]
+        pending = cls._panels(times, zip(stops, starts, strict=True))
+        longest = 1.01 * (times[-1] - times[0]) / _FIRST_PANELS
+        done: list[tuple[int, int]] = []
+        probes = np.concatenate([_POINTS, [-1.0, 0.0, 1.0]])
+        for halvings in range(_MOST_HALVINGS):
+            if not pending.runs:
+                break
+            values = curves(pending._at(probes).ravel()).reshape(-1, len(pending.runs), len(probes))
+            if halvings == 0:
+                allowed = 1e-4 * np.ptp(values, axis=(1, 2)) + 1e-8 * np.abs(values).max(
+                    axis=(1, 2)
+                )
+            miss = np.abs(values[..., :ORDER] @ _lagrange(probes[ORDER:]).T - values[..., ORDER:])
+            fine = (miss.max(axis=2) <= allowed[:, None]).all(axis=0)
+            fine &= np.diff(pending._at(np.array([-1.0, 1.0])))[:, 0] <= longest
+            done += [run for run, ok in zip(pending.runs, fine, strict=True) if ok]
+            rough = tuple(run for run, ok in zip(pending.runs, fine, strict=True) if not ok)
+            pending = cls(times, rough).halved()
+        return cls(times, tuple(sorted([*done, *pending.runs])))
+
+    @classmethod
+    def _panels(cls, times: Floats, runs: Iterable[tuple[int, int]]) -> TimeGrid:
+        """A run of no more times than a panel has nodes is better left exact."""
+        return cls(times, tuple((int(a), int(b)) for a, b in runs if b - a > ORDER))
+
+    def halved(self, panels: Container[int] | None = None) -> TimeGrid:
+        """Cut the panels with these numbers in two, or all of them."""
+        middles = np.searchsorted(self.times, self._at(np.zeros(1))[:, 0])
+        halves = [((a, m), (m, b)) for (a, b), m in zip(self.runs, middles, strict=True)]
+        cut = [
+            pair if panels is None or number in panels else (self.runs[number],)
+            for number, pair in enumerate(halves)
+        ]
+        return self._panels(self.times, [run for runs in cut for run in runs])
+
+    def errors(self, values: Floats, exposure: Floats) -> Floats:
+        """Estimate the error (panels, R) in each panel's sum of `values` (J, R) times `exposure`.
+
+        It is the highest term of the panel's polynomial, which is small if that can follow them.
+        """
+        highest = np.linalg.inv(legendre.legvander(_POINTS, ORDER - 1))[-1]
+        firsts = np.searchsorted(self.nodes, self.times[[start for start, _ in self.runs]])
+        panels = [slice(first, first + ORDER) for first in firsts]
+        return np.array([highest @ values[nodes] * exposure[nodes].sum(axis=0) for nodes in panels])
+
+    def _at(self, local: Floats) -> Floats:
+        """The times (panels, len(local)) at positions from -1 to 1."""
+        ends = self.times[np.array([(a, b - 1) for a, b in self.runs], np.intp).reshape(-1, 2)]
+        return ends[:, :1] + np.diff(ends) * (local + 1) / 2
+
+    @cached_property
+    def nodes(self) -> Floats:
+        """(J,), ascending."""
+        own = np.ones(len(self.times), bool)
+        for start, stop in self.runs:
+            own[start:stop] = False
+        return np.sort(np.concatenate([self.times[own], self._at(_POINTS).ravel()]))
+
+    def weights(self, times: Floats) -> Floats:
+        """Return (J, len(times)) with f(times) ≈ f(nodes) @ weights, for event times."""
+        weights = np.zeros((len(self.nodes), len(times)))
+        own = np.ones(len(times), bool)
+        for start, stop in self.runs:
+            first, last = self.times[start], self.times[stop - 1]
+            inside = np.flatnonzero((times >= first) & (times <= last))
+            node = np.searchsorted(self.nodes, first)
+            local = 2 * (times[inside] - first) / (last - first) - 1
+            weights[node : node + ORDER, inside] = _lagrange(local).T
+            own[inside] = False
+        weights[np.searchsorted(self.nodes, times[own]), np.flatnonzero(own)] = 1.0
+        return weights

@@ -1,0 +1,1 @@
+"""What every package may use: array types, small algebra, and the wording of messages."""

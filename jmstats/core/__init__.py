@@ -1,1 +1,0 @@
-"""The numerical core: arrays in, arrays out, with subjects on the last axis."""

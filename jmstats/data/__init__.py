@@ -1,1 +1,0 @@
-"""Check and align the user's tables, and reduce them to arrays."""

@@ -1,0 +1,94 @@
+"""The observed information of the profile likelihood, in linear time.
+
+A difference of gradients gives the full Hessian times any direction, in one pass. The profile
+information is the Hessian along directions in which the baselines keep to their maximum. Those
+start as the M-step's response and are improved by block conjugate gradients. An error in a
+direction enters the information only as its square, so few rounds are needed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jmstats.common.arrays import Floats
+from jmstats.fitting.driver import Maximum
+from jmstats.likelihood.evaluation import Likelihood, Pass
+from jmstats.likelihood.profile import baseline_scores, breslow_response, detail_of
+from jmstats.submodels.layout import split_baselines
+
+_STEP = 1e-7  # in standard errors of one subject's data
+_REMAINDER = 1e-4  # the share of the information that may be estimated instead of computed
+_MOST_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Curvature:
+    information: Floats  # (P, P) in the working parameters
+    response: Floats  # (P, all event times) of the maximising log jumps to each parameter
+
+
+def observed_curvature(found: Maximum) -> Curvature:
+    first = first_directions(found.likelihood, found.state)
+    information, directions = profile_information(found, first, np.array)
+    return Curvature(information, directions[:, len(directions) :])
+
+
+def first_directions(likelihood: Likelihood, state: Pass) -> Floats:
+    """Each parameter's axis with the M-step's response: (P, P + event times)."""
+    size = likelihood.layout.size
+    directions = np.hstack([np.eye(size), breslow_response(likelihood, state)])
+    directions[likelihood.layout.factor, size:] = 0.0  # here L moves with u fixed, not b
+    return directions
+
+
+def profile_information(
+    found: Maximum, directions: Floats, stack: Callable[[list[Any]], Any]
+) -> tuple[Floats, Floats]:
+    """Improve `first_directions`, and return the information (P, P) along them, and them.
+
+    `stack` makes a matrix of points, of which only its rows and products are used.
+    """
+    likelihood, state, metric = found.likelihood, found.state, found.metric
+    size = likelihood.layout.size
+    base = likelihood.evaluate(state.point, state, adapt=False).gradient
+
+    def curve(directions: Floats) -> Any:
+        """Multiply directions (D, P + event times) by minus the Hessian."""
+        products = []
+        for direction in directions:
+            step = _STEP * likelihood.n_subjects**0.5 / metric.length(direction)
+            moved = likelihood.evaluate(state.point + step * direction, state, adapt=False)
+            products.append((base - moved.gradient) / step)
+        return stack(products)
+
+    products = curve(directions)
+    yardstick = np.linalg.cholesky(metric.inverse[:size, :size]).T
+    on_baselines = metric.given_parameters()
+    searched = searched_products = stack([])
+    for rounds in range(_MOST_ROUNDS + 1):
+        corrections = stack([on_baselines.solve(row) for row in products])
+        remainder = corrections @ products.T
+        shares, vectors = np.linalg.eigh(yardstick @ remainder @ yardstick.T)
+        if rounds == _MOST_ROUNDS or shares[-1] < _REMAINDER:
+            break
+        worst = shares > _REMAINDER / 4
+        fresh = (vectors[:, worst] / np.sqrt(shares[worst])).T @ yardstick @ corrections
+        searched = stack([*searched, *fresh])
+        searched_products = stack([*searched_products, *curve(fresh)])
+        amounts = np.linalg.lstsq(searched @ searched_products.T, searched @ products.T, 1e-6)[0]
+        directions -= amounts.T @ searched
+        products -= amounts.T @ searched_products
+    information = directions @ products.T - remainder
+    return (information + information.T) / 2, directions - corrections
+
+
+def efficient_scores(found: Maximum, curvature: Curvature) -> Floats:
+    """Each subject's score (P, n), with the baselines' full response through the E-step."""
+    scores = detail_of(found.state).scores.copy()
+    for cause, response in enumerate(split_baselines(curvature.response, found.likelihood.cohort)):
+        scores += baseline_scores(found.likelihood, found.state, cause, response)
+    return scores

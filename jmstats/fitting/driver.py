@@ -1,0 +1,318 @@
+"""The one driver: EM steps while they gain much, then quasi-Newton steps guarded by them.
+
+No step may lower the likelihood, which keeps the fit away from saddle points. It stops when the
+step to the maximum is shorter than `tol` standard errors under a finer rule of integration than
+the one that led there.
+
+The driver never looks inside a point or a gradient: it only adds them, scales them and takes inner
+products. Of a likelihood it uses `evaluate`, `rule`, `with_rule` and `n_subjects`, and of a metric
+`solve` and `length`. So it also climbs a likelihood whose subjects are on other machines.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jmstats.common.arrays import Floats
+from jmstats.fitting.em import em_step
+from jmstats.fitting.score_information import Metric
+from jmstats.integration.quadrature import Accuracy, can_refine
+from jmstats.likelihood.evaluation import Likelihood, Mapper, Pass
+
+if TYPE_CHECKING:
+    from jmstats.fitting.curvature import Curvature
+
+_EM_GAIN = 0.2  # log-likelihood a subject; EM goes on while a step gains more
+_MOST_EM_STEPS = 10  # in a row
+_MEMORY_NUMBERS = 60_000_000  # in the remembered steps
+_LONGEST_STEP = 0.3  # in standard errors of one subject's data
+_METRIC_RANGE = 3.0  # standard errors; further from where it was made, the metric is renewed
+_SHORT_STEP = 0.02  # likewise; over it the likelihood is as good as quadratic
+_VOUCHING = 4.0  # times `tol`
+_MOST_REFINEMENTS = 5
+_MOST_FAILURES = 8
+_MOST_BASELINE_STEPS = 8
+_GRID_RANGE = 0.5  # standard errors; after moving this far, the grid of times is looked at again
+
+Regrid = Callable[[Likelihood, Pass], "tuple[Likelihood, Pass] | None"]
+
+
+@dataclass(frozen=True)
+class Step:
+    """One pass over the subjects."""
+
+    kind: str  # "start", "baseline", "EM", "quasi-Newton", "rejected", "grid" or "check"
+    llf: float
+    distance: float  # to the maximum in standard errors; NaN where it was not estimated
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where the driver stopped."""
+
+    likelihood: Likelihood  # with the rule that `state` was made by
+    state: Pass  # with detail, unless the search was `rough`
+    metric: Metric
+    distance: float
+    stopped: str | None  # why it did not converge: "maxiter", "stalled" or "quadrature"
+    curvature: Curvature | None = None  # the observed one at `state`, if the fit measured it
+    rival: Maximum | None = None  # where another start ended: the lower, unless that failed
+
+    def run_by(self, mapper: Mapper) -> Maximum:
+        """The same maximum alone, with further passes mapped over the blocks by `mapper`."""
+        return replace(self, likelihood=replace(self.likelihood, mapper=mapper), rival=None)
+
+
+class Moves(NamedTuple):
+    """What the driver makes of a likelihood and a pass with detail."""
+
+    em_step: Callable[[Any, Any], Any]
+    metric_at: Callable[[Any, Any, Any], Any]
+
+
+_IN_MEMORY = Moves(em_step, Metric.at)
+
+
+class _Secants:
+    """Recent steps and the changes of the gradient over them (limited-memory BFGS)."""
+
+    def __init__(self, size: int) -> None:
+        memory = int(np.clip(_MEMORY_NUMBERS // (2 * size), 4, 40))
+        self.pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=memory)
+
+    def add(self, step: Floats, fall: Floats) -> bool:
+        """Remember a step, if the likelihood was concave along it."""
+        curvature = float(step @ fall)
+        if curvature > 0:
+            self.pairs.append((step, fall, curvature))
+        return curvature > 0
+
+    def direction(self, gradient: Floats, metric: Metric) -> Floats:
+        shares = []
+        for step, fall, curvature in reversed(self.pairs):
+            shares.append(step @ gradient / curvature)
+            gradient = gradient - shares[-1] * fall
+        direction = metric.solve(gradient)
+        for step, fall, curvature in self.pairs:
+            direction += (shares.pop() - fall @ direction / curvature) * step
+        return direction
+
+
+class _Search:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        state: Pass,
+        maxiter: int,
+        report: Callable[[Step], None],
+        moves: Moves,
+        regrid: Regrid | None,
+    ) -> None:
+        self.regrid, self.on_grid = regrid, 0.0  # and the way gone since the grid was looked at
+        self.likelihood, self.state, self.moves = likelihood, state, moves
+        self.passes_left, self.report = maxiter, report
+        self.secants = _Secants(len(state.point))
+        self.metric: Metric | None = None
+        self.travelled = np.inf  # since the metric was made
+        self.stretch = 1.0  # of the next step, where the likelihood is not concave
+        self.unreported = "start"
+        # Each repeats a pass exactly, with detail: the last trial's, and that of `state`.
+        self.repeat_trial = self.repeat = partial(likelihood.evaluate, state.point, detail=True)
+
+    def record(self, distance: float = np.nan) -> None:
+        if self.unreported:
+            self.report(Step(self.unreported, self.state.llf, distance))
+            self.unreported = ""
+
+    def evaluate(self, point: Floats, *, adapt: bool, detail: bool) -> Pass:
+        self.record()
+        self.passes_left -= 1
+        self.state.detail = None  # much the largest part, and seldom needed again
+        make = partial(self.likelihood.evaluate, point, self.state, adapt=adapt)
+        self.repeat_trial = partial(make, detail=True)
+        return make(detail=detail)
+
+    def settle(self, trial: Pass, kind: str, accepted: bool) -> bool:
+        if accepted:
+            self.state, self.unreported, self.repeat = trial, kind, self.repeat_trial
+        else:
+            self.report(Step("rejected", trial.llf, np.nan))
+        return accepted
+
+    def ensure_detail(self) -> None:
+        if self.state.detail is None:
+            self.state = self.likelihood.evaluate(
+                self.state.point, self.state, adapt=False, detail=True
+            )
+            if not np.isfinite(self.state.llf):  # the nodes moved on, and a variance is collapsing
+                self.state = self.repeat()
+
+    def em(self) -> float:
+        """Take an EM step, shortened if its Newton part overshoots. Return the gain."""
+        self.ensure_detail()
+        before = self.state
+        try:
+            with np.errstate(all="ignore"):
+                step = self.moves.em_step(self.likelihood, before) - before.point
+        except np.linalg.LinAlgError:
+            return 0.0
+        for share in (1.0, 0.3, 0.05)[: max(self.passes_left, 0)]:
+            trial = self.evaluate(before.point + share * step, adapt=True, detail=True)
+            if self.settle(trial, "EM", trial.llf >= before.llf):
+                self.travelled = self.on_grid = np.inf
+                self.follow_grid()
+                return trial.llf - before.llf
+        return 0.0
+
+    def follow_grid(self) -> None:
+        """Go on from here on a finer grid of times, if the hazards have grown too steep for it."""
+        if self.regrid is None or self.on_grid < _GRID_RANGE or self.passes_left <= 0:
+            return
+        self.on_grid = 0.0
+        if finer := self.regrid(self.likelihood, self.state):
+            self.record()
+            self.passes_left -= 1
+            self.likelihood, self.state, self.unreported = *finer, "grid"
+            self.repeat = partial(self.likelihood.evaluate, self.state.point, detail=True)
+            self.travelled = np.inf
+            if self.secants.pairs:
+                self.secants.pairs.pop()
+
+    def fit_baselines(self, tol: float) -> float:
+        """Move the baselines alone, while they are a real part of the distance. Return that."""
+        for steps in range(_MOST_BASELINE_STEPS + 1):
+            metric, _, distance = self.aim()
+            direction = self.secants.direction(self.state.gradient, metric.given_parameters())
+            length = metric.length(direction)
+            if steps == _MOST_BASELINE_STEPS or distance < tol or not length > distance / 10:
+                break
+            if not self.quasi_newton(direction, length, False, "baseline"):
+                break
+        return distance
+
+    def aim(self) -> tuple[Metric, Floats, float]:
+        """Return the step to the maximum, and the distance there."""
+        if self.metric is None or self.travelled > _METRIC_RANGE:
+            self.ensure_detail()
+            self.metric = self.moves.metric_at(self.likelihood, self.state, self.metric)
+            self.travelled = 0.0
+        direction = self.secants.direction(self.state.gradient, self.metric)
+        # The first is in the metric's standard errors, the second in the observed curvature's.
+        rise = max(float(direction @ self.state.gradient), 0.0)
+        distance = max(self.metric.length(direction, padded=False), rise**0.5)
+        self.record(distance)
+        return self.metric, direction, distance
+
+    def quasi_newton(
+        self, direction: Floats, full_length: float, detail: bool, kind: str = "quasi-Newton"
+    ) -> bool:
+        """Step along `direction`, backing off until the likelihood rises."""
+        before, n_subjects = self.state, self.likelihood.n_subjects
+        rule = self.likelihood.rule
+        noise = n_subjects * (rule.error if isinstance(rule, Accuracy) else 1e-10)
+        share = min(self.stretch, _LONGEST_STEP * n_subjects**0.5 / full_length)
+        for _ in range(min(4, self.passes_left)):
+            length, step = share * full_length, share * direction
+            renew = self.travelled + length > _METRIC_RANGE
+            trial = self.evaluate(before.point + step, adapt=renew, detail=renew or detail)
+            gain, rise = trial.llf - before.llf, float(step @ before.gradient)
+            if abs(gain) < noise and length < _SHORT_STEP * n_subjects**0.5:
+                # The quadrature's error hides so small a gain, but not the slopes.
+                gain = (rise + float(step @ trial.gradient)) / 2
+            if self.settle(trial, kind, gain > 1e-4 * rise):
+                concave = self.secants.add(step, before.gradient - trial.gradient)
+                self.stretch = 1.0 if concave else 3 * share
+                self.travelled += length
+                self.on_grid += length
+                self.follow_grid()
+                return True
+            peak = rise / (2 * (rise - gain)) if np.isfinite(gain) else 0.0
+            share *= np.clip(peak, 0.1, 0.5)
+        self.stretch = 1.0
+        return False
+
+    def check(self, direction: Floats) -> bool:
+        """Take what should be the last step, and look at its end with more nodes."""
+        rule = self.likelihood.rule
+        adapt = isinstance(rule, Accuracy)
+        if isinstance(rule, Accuracy):
+            self.likelihood = self.likelihood.with_rule(replace(rule, extra=rule.extra + 1))
+        trial = self.evaluate(self.state.point + direction, adapt=adapt, detail=True)
+        return self.settle(trial, "check", bool(np.isfinite(trial.llf)))
+
+
+def maximize(
+    likelihood: Likelihood,
+    state: Pass,
+    *,
+    tol: float,
+    maxiter: int,
+    report: Callable[[Step], None],
+    near: bool = False,
+    given: bool = False,
+    rough: bool = False,
+    checked: bool = False,
+    metric: Metric | None = None,
+    moves: Moves = _IN_MEMORY,
+    regrid: Regrid | None = None,
+    until: Callable[[Floats], bool] | None = None,
+) -> Maximum:
+    """Climb from a pass with a finite likelihood, in at most `maxiter` passes with that one.
+
+    A start that is `near` the maximum skips the first EM steps. Parameters that the user has
+    `given` stay until the baselines suit them. A `rough` search, which only seeks a start for
+    another, skips the check with more nodes, and may end at a point that satisfies `until`. So
+    does one whose rule is `checked` already. A
+    search that goes on from another takes over its `metric`. `regrid` repeats a pass on a finer
+    grid of times, if it needs one.
+    """
+    search = _Search(likelihood, state, maxiter, report, moves, regrid)
+    if metric is not None:
+        search.metric, search.travelled, search.unreported = metric, 0.0, ""
+    else:
+        search.passes_left -= 1
+    if given:
+        near = search.fit_baselines(tol) < _METRIC_RANGE
+    for _ in range(0 if near else _MOST_EM_STEPS):
+        if search.em() < _EM_GAIN * likelihood.n_subjects:
+            break
+
+    checks = failures = 0
+    trusted = rough or checked
+    checked, before, stopped = trusted, np.inf, None
+    while True:
+        metric, direction, distance = search.aim()
+        # A small shift under the finer rule was the coarser one's error, and vouches for it.
+        # Only the adaptive rule can be made finer, so any other needs no second look.
+        checked &= trusted or distance < _VOUCHING * tol or not search.state.orders
+        if (distance < tol and checked) or (until is not None and until(search.state.point)):
+            break
+        # Convergence is at least linear, so the last ratio foretells the next distance.
+        ratio = min(1.0, distance / before) if np.isfinite(before) and not checks else 1.0
+        due = distance * ratio < tol and not checked
+        if due and checks and (checks == _MOST_REFINEMENTS or not can_refine(search.state.orders)):
+            stopped = "quadrature"
+        elif failures > _MOST_FAILURES or not np.isfinite(distance):
+            stopped = "stalled"
+        elif search.passes_left <= 0:
+            stopped = "maxiter"
+        if stopped:
+            break
+        before = distance
+        if due:
+            checks += 1
+            checked = search.check(direction)
+        elif not search.quasi_newton(direction, metric.length(direction), checked and not rough):
+            failures += 1
+            search.secants.pairs.clear()
+            search.travelled = np.inf
+            search.em()
+    if not rough:
+        search.ensure_detail()
+    return Maximum(search.likelihood, search.state, metric, distance, stopped)

@@ -1,0 +1,63 @@
+"""Keep the grid of times fine enough for the hazards, which steepen as the association grows.
+
+The first grid follows the designs, but what is interpolated is exp(α m(t)). Where a polynomial
+cannot follow that, sums of hazards are wrong or negative, and the search loses its way.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from jmstats.cohort.cohort import Cohort
+from jmstats.fitting.driver import Regrid
+from jmstats.likelihood.evaluation import Likelihood, Pass
+from jmstats.submodels.scans import accrued, accumulate
+
+_STEEP = 0.01  # about the standard errors by which a panel's error could move the estimates
+_MOST_HALVINGS = 6
+
+
+class Refiner(Protocol):
+    """Gives a cohort with some panels of times halved, or all; None if its grid is exact."""
+
+    def __call__(
+        self, cohort: Cohort, /, *, panels: tuple[int, ...] | None = None
+    ) -> Cohort | None: ...
+
+
+def regrid_by(refine: Refiner | None) -> Regrid | None:
+    return None if refine is None else partial(_regrid, refine)
+
+
+def _regrid(refine: Refiner, likelihood: Likelihood, state: Pass) -> tuple[Likelihood, Pass] | None:
+    found = None
+    for _ in range(_MOST_HALVINGS):
+        panels = _steep_panels(likelihood.cohort, state)
+        if not panels or (finer := refine(likelihood.cohort, panels=panels)) is None:
+            break
+        likelihood = replace(likelihood, cohort=finer)
+        state = likelihood.evaluate(
+            state.point, state if np.isfinite(state.llf) else None, detail=True
+        )
+        if np.isfinite(state.llf):
+            found = likelihood, state
+    return found
+
+
+def _steep_panels(cohort: Cohort, state: Pass) -> tuple[int, ...]:
+    assert cohort.paths is not None
+    grid = cohort.paths.grid
+    if not grid.runs:
+        return ()
+    steep = np.zeros(len(grid.runs), bool)
+    with np.errstate(all="ignore"):
+        for k, sets in enumerate(cohort.risk_sets):
+            jumps = sets.events / np.abs(state.at_risk[k])
+            exposure = accrued(accumulate(jumps, cohort.interpolation[k]), sets)
+            errors = np.linalg.norm(grid.errors(state.intensity[k], exposure), axis=1)
+            steep |= ~(errors <= _STEEP * len(sets.failed) ** 0.5)
+    return tuple(np.flatnonzero(steep).tolist())

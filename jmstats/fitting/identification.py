@@ -1,0 +1,113 @@
+"""Find the parameters that the design of a study leaves undetermined, whatever was measured."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jmstats.cohort.cohort import Cohort, HazardDesign
+from jmstats.cohort.risk_sets import RiskSets
+from jmstats.common.arrays import Floats
+from jmstats.parallel import pooling
+from jmstats.submodels.layout import Layout
+from jmstats.submodels.scans import accrued, accumulate, risk_set_sums
+
+_GLANCE = 500  # rows or subjects looked at first, which settle nearly every study
+_ROUNDING = 1e-10  # an eigenvalue of a matrix whose diagonal is about 1
+_INVOLVED = 1e-5  # a parameter's share in a direction that is not determined
+
+
+def compared_events(cohort: Cohort, cause: int) -> int:
+    """Count a cause's events, less those at which nobody else was at risk."""
+    sets = cohort.risk_sets[cause]
+    if sets.since is None:  # only the very last could be such
+        return pooling.total(len(sets.failed))
+    at_risk = risk_set_sums(np.ones((1, len(sets.upto))), sets, None)
+    return int(pooling.total(sets.events @ (at_risk > 1.5)))
+
+
+def uncompared_coefficients(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
+    """The hazards' coefficients of what never differs within a risk set."""
+    pairs = list(zip(cohort.hazards, cohort.risk_sets, strict=True))
+    settled = pooling.greatest(np.array([_differ_at_first_event(*pair) for pair in pairs]))
+    places = np.arange(layout.size)
+    associations = places[layout.association].reshape(layout.n_causes, -1)
+    flagged: list[int] = []
+    for cause, (hazard, sets) in enumerate(pairs):
+        if not settled[cause]:
+            values, vectors = np.linalg.eigh(_variance_in_risk_sets(hazard.covariates, sets))
+            spreads = np.linalg.norm(np.linalg.inv(hazard.coefficient_map), axis=0)
+            moves = spreads[:, None] * hazard.coefficient_map @ vectors[:, values < _ROUNDING]
+            flagged += places[layout.hazard[cause]][(np.abs(moves) > _INVOLVED).any(1)].tolist()
+        if sets.since is not None and not compared_events(cohort, cause):
+            flagged += associations[cause].tolist()
+    return tuple(sorted(flagged))
+
+
+def _differ_at_first_event(hazard: HazardDesign, sets: RiskSets) -> bool:
+    rows = np.arange(0, len(sets.upto), len(sets.upto) // _GLANCE + 1)
+    at_risk = (sets.upto[rows] > 0) & (True if sets.since is None else sets.since[rows] == 0)
+    covariates = hazard.covariates[:, rows[at_risk]]
+    covariates = covariates - covariates[:, :1]
+    return bool(np.all(np.linalg.eigvalsh(covariates @ covariates.T) > 1e-4))
+
+
+def _variance_in_risk_sets(covariates: Floats, sets: RiskSets) -> Floats:
+    """The variance (r, r) of covariates (r, R) among those at risk, averaged over the events."""
+    at_risk, *sums = (
+        risk_set_sums(row[None], sets, None) for row in (np.ones(len(sets.upto)), *covariates)
+    )
+    means = np.array(sums) / at_risk
+    hazard = accrued(accumulate(sets.events / at_risk, None), sets)
+    total = (covariates * hazard) @ covariates.T - (means * sets.events) @ means.T
+    return pooling.total(total) / pooling.total(len(sets.failed))
+
+
+def inseparable_variances(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
+    """The variances that can change together and leave every subject's ZΣZ' + σ²I as it is.
+
+    That happens with one visit each, or with a random slope and the same two times for all.
+    """
+    rows, columns = layout.free
+    entries = np.flatnonzero(columns >= layout.has_scale)  # of the markers' own effects
+    rows, columns = rows[entries], columns[entries]
+    for stride in (cohort.n_subjects // _GLANCE + 1, 1):
+        gram = pooling.total(_variance_gram(cohort, layout, stride))
+        kept = np.r_[entries, len(layout.free[0]) : len(gram)]
+        gram = gram[np.ix_(kept, kept)]
+        scale = np.maximum(np.diag(gram), _ROUNDING * gram.max()) ** -0.5
+        values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
+        if values[0] > _ROUNDING:
+            return ()
+    to_user = layout.effect_map / np.linalg.norm(layout.effect_map, axis=1, keepdims=True)
+    flagged = np.zeros(layout.size, bool)
+    for null in (scale[:, None] * vectors[:, values <= _ROUNDING]).T:
+        null = null / np.abs(null).max()
+        change = np.zeros(to_user.shape)
+        change[rows, columns] = null[: len(entries)]
+        change = to_user @ (change + change.T) @ to_user.T
+        flagged[layout.factor] |= np.abs(change[layout.free]) > _INVOLVED
+        for part, share in zip(layout.scale, null[len(entries) :], strict=True):
+            flagged[part] |= abs(share) > _INVOLVED
+    return tuple(np.flatnonzero(flagged).tolist())
+
+
+def _variance_gram(cohort: Cohort, layout: Layout, stride: int) -> Floats:
+    """Σ tr(V V*) over subjects, for the changes V of their covariance by Σ's entries, then σ²."""
+    products = [marker.products[:, :, ::stride] for marker in cohort.markers]
+    place = np.zeros((layout.n_effects,) * 2, np.intp)  # of each entry of Z'Z in `cross`
+    cross = [np.zeros(products[0].shape[2])]
+    rows, columns = layout.free
+    with_residual = np.zeros((len(products), len(rows)))
+    for m, (marker, effects) in enumerate(zip(cohort.markers, layout.effects, strict=True)):
+        on_basis = marker.random_on_basis.T
+        own = np.tensordot(on_basis, on_basis @ products[m], 1)
+        place[effects, effects] = len(cross) + np.arange(len(own) ** 2).reshape(own.shape[:2])
+        cross += list(own.reshape(len(own) ** 2, -1))
+        totals = np.zeros(place.shape)
+        totals[effects, effects] = own.sum(axis=2)
+        with_residual[m] = 2 * totals[rows, columns]
+    sums = np.array(cross) @ np.transpose(cross)
+    gram = sums[place[np.ix_(rows, rows)], place[np.ix_(columns, columns)]]
+    gram += sums[place[np.ix_(rows, columns)], place[np.ix_(columns, rows)]]
+    counts = np.diag([own[0, 0].sum() for own in products])
+    return np.block([[2 * gram, with_residual.T], [with_residual, counts]])

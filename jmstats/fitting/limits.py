@@ -1,0 +1,180 @@
+"""Find the parameters that lie at a limit (infinity, zero, ±1), and those not identified."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from jmstats.common.arrays import Floats
+from jmstats.fitting.driver import Maximum
+from jmstats.fitting.identification import inseparable_variances, uncompared_coefficients
+from jmstats.likelihood.profile import cox_information, detail_of
+from jmstats.parallel import pooling
+from jmstats.submodels.associations import make_link
+
+NO_INFORMATION = 1e-3  # in events, about a coefficient per standard deviation
+_HUGE_ASSOCIATION = 8.0  # log hazard ratio per standard deviation of a random effect
+_RESTING = 0.2  # of a coefficient's variance, owed to directions in which the effects do not vary
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Positions among the user's parameters."""
+
+    infinite: tuple[int, ...]
+    zero: tuple[int, ...]
+    dependent: tuple[int, ...]  # the covariances of random effects that determine each other
+    unsupported: tuple[int, ...]  # the coefficients that rest on those variances or covariances
+    uncompared: tuple[int, ...]  # the coefficients of what never differs within a risk set
+    inseparable: tuple[int, ...]  # the variances that the times of the visits cannot tell apart
+    unsplit: tuple[int, ...]  # the associations, which depend on how those are split
+    flat: tuple[int, ...]  # any others along which the likelihood has no curvature
+
+    @property
+    def unidentified(self) -> tuple[int, ...]:
+        by_design = (*self.uncompared, *self.inseparable, *self.unsplit)
+        return tuple(sorted({*by_design, *self.infinite, *self.unsupported, *self.flat}))
+
+
+def unidentified(found: Maximum) -> tuple[int, ...]:
+    """The positions of the user's parameters that have no standard error, by any covariance."""
+    return find_limits(found).unidentified
+
+
+def find_limits(found: Maximum) -> Limits:
+    """Give each parameter that is not identified the first reason that holds for it."""
+    cohort, layout = found.likelihood.cohort, found.likelihood.layout
+    explained: set[int] = set()
+
+    def new(positions: Iterable[int]) -> tuple[int, ...]:
+        fresh = sorted(set(positions) - explained)
+        explained.update(fresh)
+        return tuple(fresh)
+
+    with np.errstate(all="ignore"):  # a hazard may overflow at a limit
+        uncompared = new(uncompared_coefficients(cohort, layout))
+        inseparable = new(inseparable_variances(cohort, layout))
+        unsplit = new(range(layout.size)[layout.association] if inseparable else ())
+        vanished, tied, still = _degenerate_variances(found)
+        unsupported = new(_resting_on(found, still))
+        infinite = new(infinite_coefficients(found))
+        zero, dependent = new(vanished), new(tied)
+        flat = new(_flat_parameters(found))
+    return Limits(infinite, zero, dependent, unsupported, uncompared, inseparable, unsplit, flat)
+
+
+def infinite_coefficients(found: Maximum) -> tuple[int, ...]:
+    """The hazards' coefficients along which the likelihood has gone flat."""
+    likelihood, layout = found.likelihood, found.likelihood.layout
+    working = layout.split(found.state.point)
+    places = np.arange(layout.size)
+    links = places[layout.association].reshape(layout.n_causes, -1)
+    flagged: set[int] = set()
+    for cause, part in enumerate(layout.hazard):
+        own = np.concatenate([places[part], links[cause]])
+        if layout.shared and np.linalg.norm(working.association[cause]) > _HUGE_ASSOCIATION:
+            flagged.update(links[cause])
+        # The metric is at hand, and rules most fits out.
+        if not len(own) or np.trace(found.metric.inverse[np.ix_(own, own)]) < 0.2:
+            continue
+        curvature = cox_information(likelihood, found.state, cause).curvature
+        values, vectors = np.linalg.eigh(np.nan_to_num(curvature[: len(own), : len(own)]))
+        to_user = np.eye(len(own))
+        hazard_map = layout.hazard_maps[cause]
+        spreads = np.linalg.norm(np.linalg.inv(hazard_map), axis=0)
+        to_user[: len(spreads), : len(spreads)] = spreads[:, None] * hazard_map
+        for vector in vectors.T[values < NO_INFORMATION]:
+            sizes = np.abs(to_user @ vector)
+            flagged.update(own[sizes > 0.05 * sizes.max()])
+    return tuple(sorted(map(int, flagged)))
+
+
+def _degenerate_variances(found: Maximum) -> tuple[list[int], list[int], Floats]:
+    """Those at zero, the covariances at ±1, and the directions (q, w) of u that do not move b."""
+    cohort, layout = found.likelihood.cohort, found.likelihood.layout
+    working, scores = layout.split(found.state.point), detail_of(found.state).scores
+    zero = []
+    # An effect's signal is its variance over the noise in one subject's estimate of it. One
+    # below about half its own standard error cannot be told from none.
+    no_signal = (0.5 / found.likelihood.n_subjects) ** 0.5
+    precision = np.eye(layout.n_effects)  # of the working b, from a typical subject's visits
+    for marker, scale, part, effects in zip(
+        cohort.markers, working.scale, layout.scale, layout.effects, strict=True
+    ):
+        counts, variance = marker.products[0, 0], marker.variance
+        log_variance = scale[0]
+        if variance is not None:
+            precision[0, 0] = counts.mean() / 2
+            log_variance = np.mean(variance.offset) + scale @ variance.design.mean(axis=1)
+        elif pooling.total(scores[part.start] @ scores[part.start]) < NO_INFORMATION:
+            zero.append(part.start)
+        weight = np.exp(-log_variance) * pooling.mean(counts)
+        precision[effects, effects] *= weight
+
+    root = layout.effect_map @ working.factor
+    design_precision = np.linalg.inv(
+        layout.effect_map @ np.linalg.solve(precision, layout.effect_map.T)
+    )
+    variances = (root**2).sum(axis=1)
+    vanished = variances * np.diag(design_precision) < no_signal
+    zero += (layout.factor.start + np.flatnonzero(vanished)).tolist()
+    signals, directions = np.linalg.eigh(working.factor.T @ precision @ working.factor)
+    rest = np.flatnonzero(~vanished)
+    n_dependent = min(np.sum(signals < no_signal) - vanished.sum(), len(rest) - 1)
+    if layout.diagonal or n_dependent <= 0:
+        return zero, [], directions[:, : vanished.sum()]
+    standardised = root[rest] / np.sqrt(variances[rest])[:, None]
+    null = np.linalg.eigh(standardised @ standardised.T)[1][:, :n_dependent]
+    shares = np.linalg.norm(null, axis=1)
+    involved = rest[shares >= min(0.1, np.sort(shares)[-2])]
+    rows, columns = layout.free
+    pairs = (rows != columns) & np.isin(rows, involved) & np.isin(columns, involved)
+    dependent = (layout.factor.start + np.flatnonzero(pairs)).tolist()
+    return zero, dependent, directions[:, : vanished.sum() + n_dependent]
+
+
+def _resting_on(found: Maximum, still: Floats) -> list[int]:
+    """The hazards' coefficients that only the directions `still` (q, w) of u could determine.
+
+    Each is a ratio whose denominator cannot be told from zero, so no interval of finite length
+    holds for it.
+    """
+    likelihood, cohort, layout = found.likelihood, found.likelihood.cohort, found.likelihood.layout
+    if not still.size or not layout.n_links:
+        return []
+    working, places = layout.split(found.state.point), np.arange(layout.size)
+    associations = places[layout.association].reshape(layout.n_causes, -1)
+    if layout.shared:
+        to_user = np.linalg.inv(layout.effect_map @ working.factor).T
+        shares = ((to_user @ still) ** 2).sum(axis=1) / (to_user**2).sum(axis=1)
+        return list(associations[:, shares > _RESTING].ravel().tolist())
+    left, spreads, right = np.linalg.svd(working.factor)  # lifted clear of rounding
+    working, flagged = replace(working, factor=left * np.maximum(spreads, 1e-4) @ right), []
+    for cause, part in enumerate(layout.hazard):
+        own, first = np.concatenate([places[part], associations[cause]]), part.stop - part.start
+        features = islice(make_link(cohort, layout, working).features(cause), layout.n_links)
+        loadings = np.array([feature.loadings @ still for feature in features])
+        events = np.asarray(cohort.interpolation[cause]) @ cohort.risk_sets[cause].events
+        owed = np.einsum("j,ajw,bjw->ab", events, loadings, loadings)
+        curvature = cox_information(likelihood, found.state, cause).curvature
+        curvature = np.nan_to_num(curvature[: len(own), : len(own)] + np.pad(owed, (first, 0)))
+        to_user = np.eye(len(own))
+        to_user[:first, :first] = layout.hazard_maps[cause]
+        spread = to_user @ np.linalg.pinv(curvature, hermitian=True)
+        on_still = (spread[:, first:] @ owed * spread[:, first:]).sum(axis=1)
+        flagged += own[on_still > _RESTING * (spread * to_user).sum(axis=1)].tolist()
+    return flagged
+
+
+def _flat_parameters(found: Maximum) -> list[int]:
+    """Those whose variance comes from directions without curvature, if that was measured."""
+    if found.curvature is None:
+        return []
+    values, vectors = np.linalg.eigh(found.curvature.information)
+    loadings = found.likelihood.layout.jacobian(found.state.point) @ vectors
+    flat = values < NO_INFORMATION
+    variances = loadings**2 / np.maximum(values, NO_INFORMATION / 10)
+    return list(np.flatnonzero(variances @ flat > variances @ ~flat).tolist())

@@ -1,0 +1,175 @@
+"""Check the arguments of a fit before any work is done."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.cohort.cohort import Cohort
+from jmstats.common.arrays import Floats, Ints
+from jmstats.errors import JointModelError
+from jmstats.fitting.search import Options
+from jmstats.fitting.start import neutral_parameters
+from jmstats.formula import limits, suggest
+from jmstats.integration.quadrature import LADDER, MOST_DIMENSIONS, MOST_NODES
+from jmstats.likelihood.evaluation import Likelihood
+from jmstats.parallel.workers import count_workers
+from jmstats.submodels.associations import integral_dimension
+from jmstats.submodels.parameters import Parameter
+from jmstats.tables.study import Study
+
+_DEFAULT_POINTS = {"adaptive": None, "pseudo-adaptive": 6, "standard": 20}
+_COVARIANCE_KEYWORDS = {
+    "opg": (),
+    "observed": (),
+    "robust": ("groups",),
+    "bootstrap": ("n_boot", "seed", "groups", "n_jobs", "progress"),
+}
+
+
+@dataclass(frozen=True)
+class CovarianceOptions:
+    kind: str
+    groups: Ints | None = None  # (n,) in the study's order
+    n_boot: int = 200
+    seed: Any = None
+    n_jobs: int | None = None
+    progress: bool | str = "auto"
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole or value < least:
+        raise JointModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(f'"{choice}"' for choice in choices)
+        hint = suggest(value, choices) if isinstance(value, str) else ""
+        raise JointModelError(f"{name} must be one of {listed}; not {value!r}.{hint}")
+    return value
+
+
+def read_options(cohort: Cohort, method: str, quadpoint: Any, tol: Any, maxiter: Any) -> Options:
+    one_of("method", method, list(_DEFAULT_POINTS))
+    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < np.inf:
+        raise JointModelError(f"tol must be a positive number of standard errors, not {tol!r}.")
+    if method != "adaptive" and cohort.structure.markers[0].scale is not None:
+        raise JointModelError(
+            f'method="{method}" cannot be combined with variance_formula. Use method="adaptive".'
+        )
+    points = _DEFAULT_POINTS[method]
+    if quadpoint is not None:
+        points = whole_number("quadpoint", quadpoint, 1 if method == "adaptive" else 2)
+    dimension = check_dimension(cohort)
+    if method != "adaptive" and dimension:
+        dimension = sum(len(marker.random.labels) for marker in cohort.structure.markers)
+    if points and (points > LADDER[-1] or points**dimension > MOST_NODES):
+        nodes = limits.spelt(points**dimension)
+        raise JointModelError(
+            f"quadpoint={limits.spelt(points)} in {dimension} dimensions gives {nodes} nodes for "
+            f"each subject. The limits are {LADDER[-1]} a dimension and {MOST_NODES:,} in all. "
+            'Lower quadpoint, or leave it and method out: "adaptive" chooses what it needs.'
+        )
+    return Options(method, points, float(tol), whole_number("maxiter", maxiter, 1))
+
+
+def check_dimension(cohort: Cohort) -> int:
+    """Return the dimension of the adaptive rule, or refuse one that is too high."""
+    dimension = integral_dimension(cohort)
+    if dimension > MOST_DIMENSIONS:
+        remedy = "Merge causes, or use fewer random effects."
+        if cohort.paths is not None:
+            remedy = (
+                'Use fewer markers or random effects, or association="shared", which needs one '
+                "dimension for each cause."
+            )
+        raise JointModelError(
+            f"This model needs quadrature in {dimension} dimensions, and the limit is "
+            f"{MOST_DIMENSIONS}. {remedy}"
+        )
+    return dimension
+
+
+def read_covariance(
+    study: Study, cov_type: str, keywords: Any, **defaults: Any
+) -> CovarianceOptions:
+    allowed = _COVARIANCE_KEYWORDS[one_of("cov_type", cov_type, list(_COVARIANCE_KEYWORDS))]
+    if not isinstance(keywords, Mapping | None):
+        raise JointModelError(f"cov_kwds must be a dict, not a {type(keywords).__name__}.")
+    given = dict(keywords or {})
+    for name in given.keys() - set(allowed):
+        takes = f"only {', '.join(allowed)}" if allowed else "no options"
+        others = [kind for kind, names in _COVARIANCE_KEYWORDS.items() if name in names]
+        hint = f' Use cov_type="{others[0]}".' if others else suggest(str(name), allowed)
+        raise JointModelError(f'cov_type="{cov_type}" takes {takes}, not {name!r}.{hint}')
+    if "n_boot" in given:
+        given["n_boot"] = whole_number("n_boot", given["n_boot"], 2)
+        remedy = "A few hundred give a standard error to within 5%."
+        limits.RESAMPLES.check(given["n_boot"], "n_boot asks for", remedy)
+    count_workers((defaults | given).get("n_jobs"))
+    if "seed" in given:
+        given["seed"] = random_generator(given["seed"])
+    if given.get("groups") is not None:
+        limits.check_range(given["groups"], "groups")
+        given["groups"] = study.subject_column(given["groups"])
+        if not given["groups"].any():
+            raise JointModelError(
+                "groups puts all subjects in one group, which leaves nothing to compare. Name a "
+                "column that tells centres or families apart."
+            )
+    return CovarianceOptions(cov_type, **(defaults | given))
+
+
+def random_generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise JointModelError(
+            f"seed must be a whole number from 0, a NumPy Generator or None; not {seed!r}."
+        ) from None
+
+
+def read_start(likelihood: Likelihood, parameters: Sequence[Parameter], given: Any) -> Floats:
+    """Turn `start_params`, all of them in order or some by name, into working parameters."""
+    layout, names = likelihood.layout, [parameter.name for parameter in parameters]
+    user = layout.to_user(neutral_parameters(likelihood))
+    places: Any = slice(None)
+    limits.check_range(given, "start_params")
+    if isinstance(given, Mapping | pd.Series):
+        given = dict(given)
+        for name in given.keys() - set(names):
+            raise JointModelError(
+                f"start_params has {name!r}, which this model lacks.{suggest(str(name), names)} "
+                f"Its parameters are {', '.join(names)}."
+            )
+        places, given = [names.index(name) for name in given], list(given.values())
+    try:
+        values = np.asarray(given, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.shape != user[places].shape or not np.isfinite(values).all():
+        raise JointModelError(
+            f"start_params must be {len(names)} finite numbers in the order of params, or a dict "
+            f"or Series of some of them by name: {', '.join(names)}."
+        )
+    user[places] = values
+    for parameter, value in zip(parameters, user, strict=True):
+        if parameter.kind in ("sigma2", "variance") and value <= 0:
+            raise JointModelError(
+                f"start_params gives {parameter.name} = {value:g}; it must be above 0."
+            )
+    try:
+        return layout.from_user(user)
+    except np.linalg.LinAlgError:
+        raise JointModelError(
+            "The variances and covariances in start_params do not form a positive definite matrix. "
+            "Make the covariances smaller."
+        ) from None

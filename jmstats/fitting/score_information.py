@@ -1,0 +1,161 @@
+"""An estimate of the information about all parameters, the baselines included.
+
+It scales the quasi-Newton steps, and measures distances in standard errors. The parameters are
+tied to the baselines' smooth shapes, so for those together it is the outer product of the
+subjects' scores. What is rough in a baseline is nearly independent of the rest, and has the
+information of the complete data: the number of events at each time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.risk_sets import RiskSets
+from jmstats.common.algebra import apply, mix, product, transpose
+from jmstats.common.arrays import Floats, Ints
+from jmstats.likelihood.evaluation import Likelihood, Pass
+from jmstats.likelihood.markers import Markers
+from jmstats.likelihood.profile import baseline_scores, detail_of
+from jmstats.parallel import pooling
+from jmstats.submodels.layout import split_baselines
+
+_MOST_SHAPES = 6
+_EVENTS_PER_SHAPE = 15
+_NEARLY_SINGULAR = 0.1  # the least standard deviation of the working b
+
+
+def rank_polynomials(stratum: Ints, events: Floats | Ints, size: int) -> Floats:
+    """Legendre polynomials (size, E) in the share of its stratum's events before each time."""
+    own = np.bincount(stratum, events, minlength=1)
+    totals = pooling.total(own)
+    before = np.cumsum(events) - events / 2 - (np.cumsum(totals) - totals)[stratum]
+    before += pooling.earlier(own.sum())
+    return np.polynomial.legendre.legvander(2 * before / totals[stratum] - 1, size - 1).T
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Smooth changes of one cause's log jumps, orthonormal under the event counts."""
+
+    values: Floats  # (M, E)
+    on_polynomials: Floats  # (M, size) values = on_polynomials @ rank_polynomials
+
+    @classmethod
+    def of(cls, sets: RiskSets) -> Shapes:
+        wanted = 1 + pooling.total(len(sets.failed)) // _EVENTS_PER_SHAPE
+        n_times = pooling.total(np.bincount(sets.stratum, minlength=1))
+        size = min(_MOST_SHAPES, wanted, int(n_times.max()))
+        polynomials = rank_polynomials(sets.stratum, sets.events, size)
+        values, vectors = np.linalg.eigh(pooling.total((polynomials * sets.events) @ polynomials.T))
+        kept = values > 1e-8 * values[-1]
+        on_polynomials = (vectors[:, kept] / np.sqrt(values[kept])).T
+        return cls(on_polynomials @ polynomials, on_polynomials)
+
+
+def _curvature_at_limit(likelihood: Likelihood, state: Pass) -> Floats | float:
+    """The information about L that its scores lack where Σ is nearly singular.
+
+    A column of L at zero has no score. Yet if the likelihood falls as Σ grows, with gradient G,
+    it has the curvature 2G there. The markers supply nearly all of G.
+    """
+    cohort, layout, detail = likelihood.cohort, likelihood.layout, detail_of(state)
+    working = layout.split(state.point)
+    if layout.has_scale or np.linalg.svd(working.factor, compute_uv=False)[-1] > _NEARLY_SINGULAR:
+        return 0.0
+    on_effects = replace(working, factor=np.eye(layout.n_effects))
+    marker = Markers(cohort.markers, slice(0, cohort.n_subjects), layout, on_effects).quadratic()
+    pull = transpose(mix(working.factor.T, marker.precision))  # Z'WZ L
+    residual = marker.linear - apply(pull, detail.mean)
+    spread = np.tensordot(product(pull, detail.covariance), pull, ([1, 2], [1, 2]))
+    fall = pooling.total(marker.precision.sum(axis=2) - residual @ residual.T - spread)
+    values, vectors = np.linalg.eigh(np.nan_to_num(fall))
+    rows, columns = layout.free
+    concave = (vectors * np.maximum(values, 0.0)) @ vectors.T
+    return np.asarray(concave[np.ix_(rows, rows)] * (columns == columns[:, None]))
+
+
+@dataclass(frozen=True)
+class Metric:
+    cohort: Cohort
+    shapes: tuple[Shapes, ...]  # by cause
+    information: Floats  # of the P parameters and the shapes' coefficients
+    inverse: Floats
+    padding: Floats  # what was added to the diagonal to keep the steps short
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, state: Pass, like: Metric | None = None) -> Metric:
+        """Estimate it from a pass made with `detail`, with the shapes of `like` if given."""
+        cohort, scores = likelihood.cohort, detail_of(state).scores
+        shapes = like.shapes if like else tuple(map(Shapes.of, cohort.risk_sets))
+        along = list(
+            likelihood.mapper(
+                lambda cause: baseline_scores(likelihood, state, cause, shapes[cause].values),
+                range(len(shapes)),
+            )
+        )
+
+        def block_sums(block: slice) -> Floats:
+            ones = np.ones((1, block.stop - block.start))
+            joined = np.concatenate([ones, scores[:, block], *(part[:, block] for part in along)])
+            return joined @ joined.T
+
+        sums = pooling.total(reduce(np.add, likelihood.mapper(block_sums, likelihood.blocks)))
+        information = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / likelihood.n_subjects
+
+        # Few subjects give a noisy or singular matrix, and a parameter at a limit has no score.
+        size = len(information)
+        floor = np.where(np.arange(size) < len(scores), 0.5, 0.01)
+        shrinkage = min(1.0, (size / likelihood.n_subjects) ** 2)
+        padding = shrinkage * np.diag(information) + floor
+        information += np.diag(padding)
+        factor = likelihood.layout.factor
+        information[factor, factor] += _curvature_at_limit(likelihood, state)
+        return cls(cohort, shapes, information, np.linalg.inv(information), padding)
+
+    def given_parameters(self) -> Metric:
+        """The metric whose `solve` moves the baselines alone."""
+        size = len(self.information) - sum(len(shapes.values) for shapes in self.shapes)
+        inverse = np.zeros(self.inverse.shape)
+        inverse[size:, size:] = np.linalg.inv(self.information[size:, size:])
+        return replace(self, inverse=inverse)
+
+    def solve(self, gradient: Floats) -> Floats:
+        """Multiply a gradient by the inverse of the information."""
+        parts = split_baselines(gradient, self.cohort)
+        size = len(gradient) - sum(map(len, parts))
+        smooth = np.concatenate(
+            [
+                gradient[:size],
+                *(
+                    pooling.total(s.values @ part)
+                    for s, part in zip(self.shapes, parts, strict=True)
+                ),
+            ]
+        )
+        solved = self.inverse @ smooth
+        step = np.empty(len(gradient))
+        step[:size] = solved[:size]
+        # Dividing by the counts treats the smooth part too, so take that out again.
+        extra = np.split((solved - smooth)[size:], np.cumsum([len(s.values) for s in self.shapes]))
+        for k, out in enumerate(split_baselines(step, self.cohort)):
+            np.divide(parts[k], self.cohort.risk_sets[k].events, out=out)
+            out += extra[k] @ self.shapes[k].values
+        return step
+
+    def length(self, step: Floats, *, padded: bool = True) -> float:
+        """The length of a step in standard errors. No one estimate moves by more."""
+        parts = split_baselines(step, self.cohort)
+        smooth, rough = [step[: len(step) - sum(map(len, parts))]], 0.0
+        for shapes, sets, part in zip(self.shapes, self.cohort.risk_sets, parts, strict=True):
+            weighted = part * sets.events
+            smooth.append(pooling.total(shapes.values @ weighted))
+            rough += float(pooling.total(weighted @ part) - smooth[-1] @ smooth[-1])
+        joined = np.concatenate(smooth)
+        smooth_square = joined @ self.information @ joined
+        if not padded:
+            smooth_square -= self.padding @ joined**2
+        return float(np.sqrt(max(smooth_square + rough, 0.0)))

@@ -1,0 +1,1 @@
+"""One subject's integral over the random effects: modes, nodes and rules."""

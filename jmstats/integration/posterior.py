@@ -1,0 +1,297 @@
+"""Posterior moments of the standardised random effects u (eq. 7).
+
+For every model, a subject's posterior is proportional to
+
+    exp(c'u - u'Au / 2 - Σ_t H_t exp(N_t u))
+
+with T hazard terms, whose loadings N (T, q) all subjects share. Only the d = rank(N) directions
+that the hazards see need quadrature. The others are normal given those.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.common.algebra import (
+    apply,
+    complete,
+    congruence,
+    eliminate,
+    inner,
+    log_determinant,
+    mix,
+    product,
+    solve,
+    transpose,
+)
+from jmstats.common.arrays import Floats
+from jmstats.integration.quadrature import Accuracy, Grid, Tier, choose_tiers, product_grid
+
+_CACHE_NUMBERS = 300_000  # at once over the nodes: cached, yet threads seldom wait for the GIL
+_LARGEST_EXPONENT = 300.0
+_MODE_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """N (T, q), with an orthogonal basis (q, q) whose first `rank` columns span its rows."""
+
+    matrix: Floats
+    basis: Floats
+    rank: int
+
+    @classmethod
+    def of(cls, matrix: Floats) -> Loadings:
+        # Principal axes put most of the spread on the first, so the others need few nodes.
+        _, values, rotation = np.linalg.svd(matrix)
+        return cls(matrix, rotation.T, int(np.sum(values > 1e-9 * values.max(initial=0.0))))
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """The posteriors of n subjects, up to their constants."""
+
+    precision: Floats  # (q, q, n) A
+    linear: Floats  # (q, n) c
+    weights: Floats  # (T, n) H
+    loadings: Loadings
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The integrand in coordinates x, with u = centre + factor @ x.
+
+    x[d:] is standard normal, and x[:d] has the log density
+    log_scale + slope'x + x' curvature x - Σ_t weights_t relative_t exp(loadings_t x).
+    """
+
+    centre: Floats  # (q, n)
+    factor: Floats  # (q, q, n)
+    log_scale: Floats  # (n,)
+    slope: Floats  # (d, n)
+    curvature: Floats  # (d, d, n)
+    relative: Floats  # (T, n) exp(N centre)
+    hazards: Floats  # (T, n) H exp(N centre)
+    loadings: Floats  # (T, d, n)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Posterior expectations for n subjects."""
+
+    log_integral: Floats  # (n,) of the integrand, over √(2π)^q
+    mean: Floats  # (q, n) E[u]
+    second: Floats  # (q, q, n) E[uu']
+    tilt: Floats  # (T, n) E[exp(N_t u)]
+    tilted_mean: Floats  # (q, T, n) E[u exp(N_t u)]
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where one pass put a block's nodes, for the next to start from."""
+
+    mode: Floats  # (q, n)
+    tiers: tuple[Tier, ...]
+
+    @property
+    def orders(self) -> list[tuple[int, ...]]:
+        return [tier.orders for tier in self.tiers]
+
+
+def integrate(
+    integrand: Integrand, previous: Placement | None, accuracy: Accuracy | None
+) -> tuple[Moments, Placement]:
+    """Integrate with nodes centred and scaled at each subject's mode.
+
+    With `accuracy` None the previous orders are kept, so that the result varies smoothly.
+    """
+    frame = frame_at_mode(integrand, None if previous is None else previous.mode)
+    rank = integrand.loadings.rank
+    if rank == 0:
+        tiers: tuple[Tier, ...] = ()
+    elif accuracy is None and previous and previous.tiers and len(previous.tiers[0].orders) == rank:
+        tiers = previous.tiers
+    else:
+        tiers = choose_tiers(frame.hazards, frame.loadings, accuracy or Accuracy(1e-6))
+    return moments(frame, tiers), Placement(frame.centre, tiers)
+
+
+def frame_at_mode(integrand: Integrand, start: Floats | None = None) -> Frame:
+    """Centre the coordinates at the mode, sought from `start` (q, n), with unit curvature."""
+    basis, rank = integrand.loadings.basis, integrand.loadings.rank
+    seen = integrand.loadings.matrix @ basis[:, :rank]
+    precision = congruence(basis.T, integrand.precision)
+    linear = basis.T @ integrand.linear
+    eliminate(precision, linear, rank)
+    marginal, shift = precision[:rank, :rank], linear[:rank]
+
+    centre, factor = np.empty(linear.shape), np.zeros(precision.shape)
+    if rank:
+        guess = np.zeros(shift.shape) if start is None else basis[:, :rank].T @ start
+        centre[:rank], factor[:rank, :rank] = _mode(marginal, shift, integrand.weights, seen, guess)
+    complete(precision, linear, centre, factor, rank)
+    log_scale = log_determinant(factor)
+    if rank < len(linear):
+        log_scale += 0.5 * ((linear[rank:] * np.einsum("aan->an", factor)[rank:]) ** 2).sum(axis=0)
+    head = _frame(marginal, shift, integrand.weights, seen, centre[:rank], factor[:rank, :rank])
+    return Frame(basis @ centre, mix(basis, factor), log_scale + head[0], *head[1:])
+
+
+def frame_at(integrand: Integrand, centre: Floats, factor: Floats) -> Frame:
+    """Use given coordinates in all q dimensions, as the paper's two rules do (eq. 9, 13)."""
+    head = _frame(
+        integrand.precision,
+        integrand.linear,
+        integrand.weights,
+        integrand.loadings.matrix,
+        centre,
+        factor,
+    )
+    log_scale = np.linalg.slogdet(np.moveaxis(factor, 2, 0))[1]
+    return Frame(centre, factor, log_scale + head[0], *head[1:])
+
+
+def _frame(
+    precision: Floats,
+    linear: Floats,
+    weights: Floats,
+    loadings: Floats,
+    centre: Floats,
+    factor: Floats,
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
+    """Substitute centre + factor @ x: the fields of `Frame` from `log_scale` on."""
+    gradient = linear - apply(precision, centre)
+    relative = np.exp(loadings @ centre)
+    return (
+        0.5 * inner(linear + gradient, centre),
+        apply(transpose(factor), gradient),
+        -0.5 * product(transpose(factor), product(precision, factor)),
+        relative,
+        weights * relative,
+        mix(loadings, factor),
+    )
+
+
+def _mode(
+    precision: Floats,
+    linear: Floats,
+    weights: Floats,
+    loadings: Floats,
+    guess: Floats,
+    steps_left: int = _MODE_STEPS,
+) -> tuple[Floats, Floats]:
+    """Newton's method in d dimensions. Return the mode and a factor of the inverse curvature.
+
+    The mode only places the nodes, so it need not be exact.
+    """
+    hazards = weights * np.exp(loadings @ guess)
+    curvature = precision + mix(
+        (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1).T, hazards
+    ).reshape(precision.shape)
+    step, factor = solve(curvature, linear - apply(precision, guess) - loadings.T @ hazards)
+    change = loadings @ step
+    moving = np.flatnonzero(np.abs(change).max(axis=0) > 0.1)
+    mode = guess + step
+    if len(moving) and steps_left:
+        # An exponential punishes an overshoot upwards far more than its quadratic model says.
+        rise = np.maximum(change[:, moving].max(axis=0), 1e-9)
+        damped = guess[:, moving] + step[:, moving] * np.minimum(1.0, np.log1p(2 * rise) / rise)
+        mode[:, moving], factor[:, :, moving] = _mode(
+            precision.take(moving, axis=2),
+            linear.take(moving, axis=1),
+            weights.take(moving, axis=1),
+            loadings,
+            damped,
+            steps_left - 1,
+        )
+    return mode, factor
+
+
+def moments(frame: Frame, tiers: tuple[Tier, ...], *, centred: bool = True) -> Moments:
+    """Sum over the nodes. Pass `centred=False` when they may lie far from the mode."""
+    n_terms, rank, n = frame.loadings.shape
+    centre, factor = frame.centre, frame.factor
+    covariance = product(factor[:, rank:], transpose(factor[:, rank:]))
+    if rank == 0:
+        log_integral = frame.log_scale - frame.hazards.sum(axis=0)
+        second = covariance + centre[:, None] * centre
+        return Moments(
+            log_integral, centre, second, frame.relative, centre[:, None] * frame.relative
+        )
+
+    n_monomials = 1 + rank + rank * rank
+    at_centre = frame.hazards.sum(axis=0)  # taken out, so that a large hazard cannot underflow
+    packed = np.concatenate(
+        [
+            np.ones((1, n)),
+            at_centre[None],
+            frame.slope,
+            frame.curvature.reshape(-1, n),
+            frame.hazards,
+            frame.loadings.reshape(-1, n),
+        ]
+    )
+    sums = np.empty((n_monomials + n_terms * (1 + rank) + 1, n))
+    for tier in tiers:
+        part = packed if isinstance(tier.members, slice) else packed.take(tier.members, axis=1)
+        sums[:, tier.members] = _node_sums(product_grid(tier.orders), part, n_terms, centred)
+
+    log_integral = frame.log_scale + np.log(sums[0]) + sums[-1] - at_centre
+    sums[1:-1] *= 1.0 / sums[0]
+    x_mean = sums[1 : 1 + rank]
+    x_covariance = sums[1 + rank : n_monomials].reshape(rank, rank, n) - x_mean[:, None] * x_mean
+    tilts = sums[n_monomials:-1].reshape(n_terms, 1 + rank, n) * frame.relative[:, None]
+
+    head = factor[:, :rank]
+    mean = centre + apply(head, x_mean)
+    covariance += product(product(head, x_covariance), transpose(head))
+    covariance += mean[:, None] * mean
+    tilted = product(head, transpose(tilts[:, 1:]))
+    tilted += centre[:, None] * tilts[:, 0]
+    return Moments(log_integral, mean, covariance, tilts[:, 0], tilted)
+
+
+def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Floats:
+    """Sum (1, x, xx') and each term's exp(loadings x) (1, x) against the integrand.
+
+    The last row is the log of a factor taken out of all the others.
+    """
+    (n_nodes, rank), n_monomials = grid.nodes.shape, grid.monomials.shape[1]
+    n = packed.shape[1]
+    coefficients, hazards = packed[: n_monomials + 1], packed[n_monomials + 1 :][:n_terms]
+    loadings = packed[-n_terms * rank :].reshape(n_terms, rank, n)
+    may_overflow = np.abs(loadings).max() * grid.nodes[-1].sum() > _LARGEST_EXPONENT
+    signed = hazards.min() < 0
+    if signed:
+        # An interpolated hazard can turn negative far in the tails, where it must not win. The
+        # true one is a sum of exponentials, and so at least that of their mean exponent.
+        total = np.maximum(hazards.sum(axis=0), 1e-300)
+        typical = np.einsum("tn,tdn->dn", hazards, loadings) / total
+        typical = np.clip(typical, loadings.min(axis=0), loadings.max(axis=0))
+        log_floor = np.log(total / 2)
+
+    sums = np.zeros((n_monomials + n_terms * (1 + rank) + 1, n))
+    tilts = sums[n_monomials:-1].reshape(n_terms, 1 + rank, n)
+    width = max(_CACHE_NUMBERS // (n_nodes * (n_terms + 2)), 8)
+    for start in range(0, n, width):
+        part = slice(start, start + width)
+        relative = grid.nodes @ loadings[:, :, part]
+        if may_overflow:
+            np.minimum(relative, _LARGEST_EXPONENT, out=relative)
+        np.exp(relative, out=relative)
+        hazard = np.einsum("tn,tmn->mn", hazards[:, part], relative)
+        if signed:
+            floor = np.minimum(grid.nodes @ typical[:, part] + log_floor[part], _LARGEST_EXPONENT)
+            np.maximum(hazard, np.exp(floor, out=floor), out=hazard)
+        density = grid.exponents @ coefficients[:, part]
+        density -= hazard
+        if not centred:
+            sums[-1, part] = density.max(axis=0)
+            density -= sums[-1, part]
+        np.exp(density, out=density)
+        np.matmul(grid.monomials.T, density, out=sums[:n_monomials, part])
+        relative *= density
+        np.matmul(grid.monomials.T[: 1 + rank], relative, out=tilts[:, :, part])
+    return sums

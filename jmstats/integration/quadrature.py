@@ -1,0 +1,195 @@
+"""Gauss-Hermite rules, and the choice of how many nodes each subject needs along each axis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+
+from jmstats.common.arrays import Floats, Ints
+
+LADDER = (3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 31, 40, 52, 68, 90, 120, 160)
+MOST_POINTS = 200  # along one axis; beyond this the weights underflow
+MOST_NODES = 200_000  # for one subject
+MOST_DIMENSIONS = 6
+_MOST_FIRST_NODES = 20_000  # before a check has shown that more are needed
+
+# Evaluating one more tier costs about as much as this many evaluations of a hazard at a node.
+_TIER_COST = 20_000
+
+# The error table's cells: spreads 2^(i/3) from 1/128 to 8, and odds 2^(1.5 i) from 2^-24 to 64.
+_SPREAD_STEP, _SPREAD_CELLS = 1 / 3, np.arange(-21, 10)
+_ODDS_STEP, _ODDS_CELLS = 1.5, np.arange(-16, 5)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How finely to integrate."""
+
+    error: float  # allowed in one subject's posterior moments
+    least: int = LADDER[0]  # nodes along any axis
+    extra: int = 0  # steps up the ladder beyond what seems enough
+
+
+@dataclass(frozen=True)
+class Tier:
+    """The subjects of a block who share one rule."""
+
+    orders: tuple[int, ...]
+    members: Ints | slice
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A product rule with M nodes in d dimensions: ∫ f(x) dx / √(2π)^d ≈ Σ exp(log_weight) f."""
+
+    nodes: Floats  # (M, d)
+    log_weight: Floats  # (M,)
+    monomials: Floats  # (M, 1 + d + d²): 1, x, xx'
+    exponents: Floats  # (M, 2 + d + d²): log_weight, then the same
+
+
+@cache
+def _hermite(order: int) -> tuple[Floats, Floats]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(order)
+    return nodes, np.log(weights / weights.sum()) + nodes**2 / 2
+
+
+@lru_cache(maxsize=256)
+def product_grid(orders: tuple[int, ...]) -> Grid:
+    index = np.indices(orders).reshape(len(orders), -1)
+    rules = [_hermite(order) for order in orders]
+    nodes = np.column_stack([rule[0][at] for rule, at in zip(rules, index, strict=True)])
+    log_weight = np.sum([rule[1][at] for rule, at in zip(rules, index, strict=True)], axis=0)
+    squares = (nodes[:, :, None] * nodes[:, None]).reshape(len(nodes), -1)
+    return Grid(
+        nodes,
+        log_weight,
+        np.column_stack([np.ones(len(nodes)), nodes, squares]),
+        np.column_stack([log_weight, np.ones(len(nodes)), nodes, squares]),
+    )
+
+
+def choose_tiers(hazards: Floats, loadings: Floats, accuracy: Accuracy) -> tuple[Tier, ...]:
+    """Group subjects by the nodes they need.
+
+    At x, term t of the cumulative hazard is hazards[t] exp(loadings[t] @ x), with `hazards`
+    (T, n) and `loadings` (T, d, n), and the posterior has mode 0 and unit curvature there.
+    """
+    squares = loadings * loadings
+    shares = np.abs(hazards)[:, None] * squares
+    share = shares.sum(axis=0) + 1e-300
+    # A high power lets the steepest term that matters speak for the axis.
+    steepest = np.einsum("tdn,tdn->dn", shares, squares * squares * squares) / share
+    rungs = _rungs(np.log2(steepest + 1e-300) / 6, share, accuracy)
+    shape = tuple(rungs.max(axis=1) + 1)
+    group = np.ravel_multi_index(tuple(rungs), shape)
+    sizes = np.bincount(group)
+    codes = np.flatnonzero(sizes)
+    wanted = np.transpose(np.unravel_index(codes, shape)).tolist()
+    tier_of = np.zeros_like(sizes)
+    merged, tier_of[codes] = _merge(wanted, (sizes[codes] * (len(hazards) + 2)).tolist())
+    tier = tier_of.take(group)
+    return tuple(
+        Tier(
+            _orders(tier_rungs, accuracy),
+            slice(None) if len(merged) == 1 else np.flatnonzero(tier == number),
+        )
+        for number, tier_rungs in enumerate(merged)
+    )
+
+
+def order_for_all(spread: Floats, share: Floats, accuracy: Accuracy) -> int:
+    """One order along one axis for a whole block; `_rule_errors` explains the arguments."""
+    rungs = _rungs(np.log2(spread + 1e-300), np.maximum(share, 1e-300), accuracy)
+    return _step_up(LADDER[int(rungs.max())], accuracy)
+
+
+def _rungs(log_spread: Floats, share: Floats, accuracy: Accuracy) -> Ints:
+    spread = _cell(log_spread / _SPREAD_STEP, _SPREAD_CELLS)
+    odds = _cell(np.log2(share / np.maximum(1 - share, 1e-3)) / _ODDS_STEP, _ODDS_CELLS)
+    return _rungs_needed(accuracy.error).take(spread * len(_ODDS_CELLS) + odds)
+
+
+def _step_up(order: int, accuracy: Accuracy) -> int:
+    """The order to use along an axis that seems to need `order` nodes."""
+    order = max(order, accuracy.least)
+    for _ in range(accuracy.extra):
+        order = next((higher for higher in LADDER if higher > order), MOST_POINTS)
+    return order
+
+
+def can_refine(rules: Iterable[tuple[int, ...]]) -> bool:
+    """Whether every rule has room for one more step up."""
+    return all(max(orders) < MOST_POINTS and math.prod(orders) < MOST_NODES for orders in rules)
+
+
+def _orders(rungs: list[int], accuracy: Accuracy) -> tuple[int, ...]:
+    while math.prod([LADDER[rung] for rung in rungs]) > _MOST_FIRST_NODES:
+        rungs[rungs.index(max(rungs))] -= 1
+    return tuple(_step_up(LADDER[rung], accuracy) for rung in rungs)
+
+
+def _cell(position: Floats, cells: Ints) -> Ints:
+    return (np.ceil(np.fmin(np.fmax(position, cells[0]), cells[-1])) - cells[0]).astype(np.intp)
+
+
+def _merge(wanted: list[list[int]], loads: list[int]) -> tuple[list[list[int]], list[int]]:
+    """Let a group join a finer tier when that is cheaper than a tier of its own."""
+
+    def size(rungs: list[int]) -> int:
+        return math.prod([LADDER[rung] for rung in rungs])
+
+    tiers: list[list[int]] = []
+    tier_loads: list[int] = []
+    tier_of = [0] * len(wanted)
+    for group in sorted(range(len(wanted)), key=lambda group: -size(wanted[group])):
+        rungs, load = wanted[group], loads[group]
+        best, least, best_rungs = len(tiers), _TIER_COST + size(rungs) * load, rungs
+        for number, tier in enumerate(tiers):
+            joined = list(map(max, tier, rungs))
+            cost = size(joined) * (load + tier_loads[number]) - size(tier) * tier_loads[number]
+            if cost < least:
+                best, least, best_rungs = number, cost, joined
+        if best == len(tiers):
+            tiers.append(rungs)
+            tier_loads.append(0)
+        tiers[best] = best_rungs
+        tier_loads[best] += load
+        tier_of[group] = best
+    return tiers, tier_of
+
+
+@lru_cache(maxsize=32)
+def _rungs_needed(error: float) -> Ints:
+    """For each cell of the table, the lowest rung from which every rule meets `error`."""
+    return np.minimum((_rule_errors() > error).sum(axis=0), len(LADDER) - 1)
+
+
+@cache
+def _rule_errors() -> Floats:
+    """Measure each rule on posteriors with one axis and one hazard: (rungs, cells).
+
+    Such a posterior depends on two numbers alone: the hazard's loading (its spread), and the
+    share of the curvature at the mode that the hazard supplies.
+    """
+    spread = np.repeat(2.0 ** (_SPREAD_CELLS * _SPREAD_STEP), len(_ODDS_CELLS))[:, None]
+    odds = np.tile(2.0 ** (_ODDS_CELLS * _ODDS_STEP), len(_SPREAD_CELLS))[:, None]
+    share = odds / (1 + odds)
+
+    def moments(order: int) -> Floats:
+        x, log_weight = _hermite(order)
+        step = spread * x
+        hazard = share / spread**2 * np.expm1(step)
+        exponent = log_weight - (1 - share) * x**2 / 2 + share / spread**2 * step - hazard
+        weight = np.exp(np.maximum(exponent, -600.0))
+        powers = np.column_stack([np.ones(order), x, x**2])
+        sums = np.hstack([weight @ powers, (weight * hazard) @ powers[:, :2]])
+        return sums[:, 1:] / sums[:, :1]
+
+    exact = moments(MOST_POINTS)
+    errors = np.array([np.abs(moments(order) - exact).max(axis=1) for order in LADDER])
+    return np.maximum.accumulate(errors[::-1])[::-1]

@@ -1,0 +1,240 @@
+"""Nodes and weights for averaging a risk over each subject's posterior.
+
+A fit's rules need only integrate the posterior. These must also follow survival to any later
+time, exp(-A exp(s x)) for every A, so each axis gets the nodes that its loading s calls for.
+A subject's nodes depend on that subject alone.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+
+import numpy as np
+
+from jmstats.common.algebra import mix
+from jmstats.common.arrays import Floats, Ints
+from jmstats.integration.posterior import Frame, Integrand, frame_at_mode
+from jmstats.integration.quadrature import product_grid
+from jmstats.integration.variance_effect import ScaleIntegrand
+from jmstats.likelihood.markers import Quadratic
+
+_HERMITE = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19)
+_EVEN = (31, 41, 55, 75, 101, 141, 201, 281, 401)  # even spacing follows a steep fall better
+_LADDER = np.array(_HERMITE + _EVEN)
+_REACH = 7.5
+_LEVELS = (4, 8, 16, 28, 40, 52, 64, 76, 88, 100)  # log hazards, up to beyond the largest
+_SPREADS = 2.0 ** np.arange(-10, 4.6, 0.25)
+_MOST_NODES = 50_000  # for one subject
+_NODES_AT_ONCE = 100_000
+_TERMS_AT_ONCE = 400_000
+_LEAST_SCALE_RUNG = _HERMITE.index(5)
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """N nodes of some of a block's subjects. A subject's weights sum to about 1 over all parts."""
+
+    owner: Ints  # (N,)
+    weight: Floats  # (N,)
+    relative: Floats  # (N,) the weight over the mean of its subject's
+    effects: Floats  # (q, N) u, at its mean in the directions that no hazard sees
+
+
+def place_nodes(integrand: Integrand | ScaleIntegrand, error: float) -> Iterator[Nodes]:
+    """Yield nodes in parts of bounded size, for risks that are off by at most about `error`."""
+    waiting: list[Nodes] = []
+    for part in _parts(integrand, error):
+        waiting.append(part)
+        if sum(len(part.owner) for part in waiting) >= _NODES_AT_ONCE:
+            yield _joined(waiting)
+            waiting = []
+    if waiting:
+        yield _joined(waiting)
+
+
+def distant_start(integrand: Integrand) -> Floats | None:
+    """Where (q, n) to seek the modes from, if some subject has survived an enormous hazard.
+
+    Newton's method would lose the prior's curvature in rounding, so the hazard is raised by steps.
+    """
+    size = np.log(np.abs(integrand.weights).max(axis=0) + 1e-300)
+    own = np.flatnonzero(size > _LEVELS[1])
+    if not len(own):
+        return None
+    start, mode = np.zeros((2, *integrand.linear.shape))
+    for before, level, after in zip((-np.inf, *_LEVELS), _LEVELS, _LEVELS[1:], strict=False):
+        own = own[size[own] > level]
+        if not len(own):
+            break
+        milder = replace(
+            integrand,
+            precision=integrand.precision[:, :, own],
+            linear=integrand.linear[:, own],
+            weights=integrand.weights[:, own] * np.exp(level - size[own]),
+        )
+        found = frame_at_mode(milder, start[:, own]).centre
+        # The mode moves nearly in proportion to the log hazard.
+        ahead = (np.minimum(after, size[own]) - level) / (level - before)
+        start[:, own], mode[:, own] = found + (found - mode[:, own]) * ahead, found
+    return start
+
+
+def _joined(parts: list[Nodes]) -> Nodes:
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    owner, weight, relative, effects = (np.concatenate(field, axis=-1) for field in fields)
+    return Nodes(owner, weight, relative, effects)
+
+
+def _parts(integrand: Integrand | ScaleIntegrand, error: float) -> Iterator[Nodes]:
+    if isinstance(integrand, Integrand):
+        n = integrand.linear.shape[1]
+        yield from _around(
+            frame_at_mode(integrand, distant_start(integrand)), np.zeros(n), np.ones(n), error
+        )
+        return
+    centre, width, log_peak, spread = _scale_mode(integrand)
+    rungs = np.maximum(_rungs(spread, error), _LEAST_SCALE_RUNG)
+    sizes = _LADDER[rungs]
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    in_ladder = np.arange(len(owners)) + (np.cumsum(_LADDER)[rungs] - np.cumsum(sizes))[owners]
+    x, log_weight = np.hstack([_rule(size) for size in _LADDER.tolist()])[:, in_ladder]
+    step = max(_TERMS_AT_ONCE // (4 * len(integrand.weights)), 16)
+    for begin in range(0, len(owners), step):
+        part = slice(begin, begin + step)
+        owner = owners[part]
+        first = centre[owner] + width[owner] * x[part]
+        frame, log_density = _given(_subjects(integrand, owner), first[None])
+        log_share = log_weight[part] + log_density[0] - log_peak[owner]
+        for nodes in _around(frame, log_share, sizes[owner].astype(float), error):
+            effects = np.vstack([first[nodes.owner], nodes.effects])
+            yield Nodes(owner[nodes.owner], nodes.weight, nodes.relative, effects)
+
+
+def _around(frame: Frame, log_share: Floats, copies: Floats, error: float) -> Iterator[Nodes]:
+    """Put a product rule around each mode. One of a subject's `copies` has `log_share` (n,)."""
+    rank, n = frame.slope.shape
+    if rank == 0:
+        weight = np.exp(log_share)
+        yield Nodes(np.arange(n), weight, weight * copies, frame.centre)
+        return
+    # Where past hazards supply much of the curvature, the tail towards low risk is that much wider.
+    widening = np.sqrt(np.clip(-2 * np.einsum("aan->an", frame.curvature), 1 / 16, 1.0))
+    rungs = _rungs(np.abs(frame.loadings).max(axis=0) / widening, error)
+    shape = (len(_LADDER),) * rank
+    codes = np.ravel_multi_index(tuple(rungs), shape)
+    past = np.flatnonzero(frame.hazards.any(axis=1))
+    for code in np.unique(codes):
+        x, log_weight = _grid(tuple(map(int, np.unravel_index(code, shape))))
+        monomials = np.hstack([x, (x[:, :, None] * x[:, None]).reshape(len(x), -1)])
+        members = np.flatnonzero(codes == code)
+        width = max(min(_NODES_AT_ONCE, _TERMS_AT_ONCE // max(len(past), 1)) // len(x), 1)
+        for begin in range(0, len(members), width):
+            own = members[begin : begin + width]
+            curvature = frame.curvature.take(own, axis=2).reshape(rank * rank, -1)
+            density = monomials @ np.vstack([frame.slope.take(own, axis=1), curvature])
+            hazards = frame.hazards.take(own, axis=1)[past]
+            tilt = np.exp(np.minimum(x @ frame.loadings.take(own, axis=2)[past], 300.0))
+            # An interpolated hazard can turn negative far in the tails, where it must not win.
+            density -= np.maximum(np.einsum("tn,tmn->mn", hazards, tilt), 0.0)
+            density += log_weight[:, None] + (hazards.sum(axis=0) + log_share[own])
+            weight = np.exp(density.T)
+            relative = (weight * (len(x) * copies[own, None])).ravel()
+            effects = mix(x, frame.factor[:, :rank].take(own, axis=2).swapaxes(0, 1))
+            effects += frame.centre.take(own, axis=1)
+            effects = effects.transpose(1, 2, 0).reshape(len(frame.centre), -1)
+            kept = np.flatnonzero((relative > error / 10) & (relative < np.inf))
+            yield Nodes(
+                own[kept // len(x)], weight.ravel()[kept], relative[kept], effects.take(kept, 1)
+            )
+
+
+def _subjects(integrand: ScaleIntegrand, own: Ints) -> ScaleIntegrand:
+    markers = integrand.markers
+    return ScaleIntegrand(
+        Quadratic(markers.precision[:, :, own], markers.linear[:, own], markers.squares[own], 0.0),
+        integrand.counts[own],
+        integrand.spread,
+        integrand.event_loadings[:, own],
+        integrand.weights[:, own],
+        integrand.loadings,
+    )
+
+
+def _given(integrand: ScaleIntegrand, first: Floats) -> tuple[Frame, Floats]:
+    """The frames at values (M, n) of u[0], and Laplace's approximation to its log density."""
+    given, log_factor = integrand.given(first)
+    frame = frame_at_mode(given, distant_start(given))
+    return frame, log_factor + (frame.log_scale - frame.hazards.sum(axis=0)).reshape(first.shape)
+
+
+def _scale_mode(integrand: ScaleIntegrand) -> tuple[Floats, Floats, Floats, Floats]:
+    """Find u[0]'s mode, width and log density there, and how much a width moves the log hazards.
+
+    Each is (n,). Every step fits a parabola through three points, a width apart.
+    """
+    n = len(integrand.counts)
+    centre, log_peak, spread = np.zeros(n), np.zeros(n), np.zeros(n)
+    width = (1 + integrand.spread**2 * integrand.counts / 2) ** -0.5
+    own, longest = np.arange(n), 2 / max(abs(integrand.spread), 0.5)
+    for _ in range(100):
+        first = centre[own] + width[own] * np.array([[-1.0], [0.0], [1.0]])
+        frame, (below, middle, above) = _given(_subjects(integrand, own), first)
+        bend = np.maximum(2 * middle - below - above, width[own] ** 2 / 2)
+        step = np.clip(width[own] * (above - below) / (2 * bend), -longest, longest)
+        effects = np.vstack([first.ravel(), frame.centre]).reshape(-1, *first.shape)
+        moved = np.abs(integrand.loadings @ (effects[:, 2] - effects[:, 0])).max(axis=0) / 2
+        spread[own] = np.maximum(moved, abs(integrand.spread) * width[own]) / np.sqrt(bend)
+        log_peak[own] = middle
+        unsettled = np.abs(step) / width[own] + np.abs(np.log(bend)) > 0.5
+        centre[own] += step
+        width[own] /= np.minimum(np.sqrt(bend), 10.0)
+        own = own[unsettled]
+        if not len(own):
+            break
+    return centre, width, log_peak, spread
+
+
+@cache
+def _rule(size: int) -> Floats:
+    """Nodes and log weights (2, size) for ∫ f(x) dx / √(2π)."""
+    if size in _HERMITE:
+        grid = product_grid((size,))
+        return np.array([grid.nodes[:, 0], grid.log_weight])
+    x = np.linspace(-_REACH, _REACH, size)
+    return np.array([x, np.full(size, np.log((x[1] - x[0]) / np.sqrt(2 * np.pi)))])
+
+
+@lru_cache(maxsize=256)
+def _grid(wanted: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """The nodes (M, d) and log weights (M,) of the product of the rules at some rungs."""
+    rungs = list(wanted)
+    while math.prod(_LADDER[rungs].tolist()) > _MOST_NODES:
+        rungs[rungs.index(max(rungs))] -= 1
+    sizes = _LADDER[rungs].tolist()
+    index = np.indices(sizes).reshape(len(sizes), -1)
+    picked = np.array([_rule(size)[:, at] for size, at in zip(sizes, index, strict=True)])
+    return picked[:, 0].T.copy(), picked[:, 1].sum(axis=0)
+
+
+def _rungs(spread: Floats, error: float) -> Ints:
+    """The lowest rungs whose rules follow survival with these loadings."""
+    needed = np.minimum((_rule_errors() > error).sum(axis=0), len(_LADDER) - 1)
+    return np.asarray(needed[np.minimum(np.searchsorted(_SPREADS, spread), len(_SPREADS) - 1)])
+
+
+@cache
+def _rule_errors() -> Floats:
+    """The worst error (rungs, spreads) of E[exp(-A exp(s x))] over A, for standard normal x."""
+    log_hazard = (1 + _SPREADS[:, None]) * np.linspace(-1.5, 1.5, 22)
+
+    def survival(size: int) -> Floats:
+        x, log_weight = _rule(size)
+        hazard = np.exp(log_hazard)[:, :, None] * np.exp(_SPREADS[:, None, None] * x)
+        return np.asarray(np.exp(-np.minimum(hazard, 50.0)) @ np.exp(log_weight - x**2 / 2))
+
+    exact = survival(601)
+    errors = np.array([np.abs(survival(size) - exact).max(axis=1) for size in _LADDER.tolist()])
+    return np.maximum.accumulate(np.maximum.accumulate(errors[::-1])[::-1], axis=1)

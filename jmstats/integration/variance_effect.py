@@ -1,0 +1,168 @@
+"""Integrate over a subject's own residual variance, exp(τ'v + ω) with ω = spread · u[0].
+
+Given u[0] the model is the ordinary one, so one adaptive dimension wraps its integral.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmstats.common.algebra import inner, product, solve, transpose
+from jmstats.common.arrays import Floats
+from jmstats.integration.posterior import Integrand, Loadings, Moments, Placement, integrate
+from jmstats.integration.quadrature import Accuracy, order_for_all, product_grid
+from jmstats.likelihood.markers import Quadratic, WeightedMoments
+
+_RECENTRINGS = 8
+
+
+@dataclass(frozen=True)
+class ScaleIntegrand:
+    """A block's posteriors, when u[0] also scales the residual variance."""
+
+    markers: Quadratic  # at ω = 0
+    counts: Floats  # (n,) of measurements
+    spread: float
+    event_loadings: Floats  # (q, n)
+    weights: Floats  # (T, n)
+    loadings: Floats  # (T, q)
+
+    def given(self, first: Floats) -> tuple[Integrand, Floats]:
+        """Fix u[0] at M values a subject (M, n).
+
+        Return the integrand in u[1:] of the M·n pairs, and the log of the factor before it (M, n).
+        """
+        markers, size = self.markers, first.size
+        rest = len(markers.linear) - 1
+        weight = np.exp(-self.spread * first)
+        precision = markers.precision[1:, 1:, None] * weight + np.eye(rest)[:, :, None, None]
+        linear = weight * (markers.linear[1:, None] - markers.precision[1:, 0, None] * first)
+        linear += self.event_loadings[1:, None]
+        squares = markers.squares + first * (
+            first * markers.precision[0, 0] - 2 * markers.linear[0]
+        )
+        log_factor = first * (self.event_loadings[0] - (first + self.counts * self.spread) / 2)
+        log_factor -= weight * squares / 2
+        weights = self.weights[:, None] * np.exp(self.loadings[:, :1, None] * first)
+        integrand = Integrand(
+            precision.reshape(rest, rest, size),
+            linear.reshape(rest, size),
+            weights.reshape(-1, size),
+            Loadings.of(self.loadings[:, 1:]),
+        )
+        return integrand, log_factor
+
+    def squares(self, mean: Floats, second: Floats) -> Floats:
+        """The expected sum of squares at ω = 0, from moments (q, M, n) and (q, q, M, n)."""
+        markers = self.markers
+        across = np.einsum("qn,qmn->mn", markers.linear, mean)
+        return markers.squares - 2 * across + np.einsum("abn,abmn->mn", markers.precision, second)
+
+
+@dataclass(frozen=True)
+class ScalePlacement:
+    """Nodes for u[0] at centre + width · x, and those for the rest at each of them."""
+
+    centre: Floats  # (n,)
+    width: Floats  # (n,)
+    order: int
+    inner: Placement | None
+
+    @property
+    def orders(self) -> list[tuple[int, ...]]:
+        inner_orders = self.inner.orders if self.inner else []
+        return [(self.order, *orders) for orders in inner_orders or [()]]
+
+    def nodes(self) -> tuple[Floats, Floats]:
+        """The values of u[0] and their log weights, each (M, n)."""
+        grid = product_grid((self.order,))
+        return self.centre + self.width * grid.nodes, np.log(self.width) + grid.log_weight[:, None]
+
+
+@dataclass(frozen=True)
+class ScaleMoments:
+    plain: Moments
+    weighted: WeightedMoments
+    spread_score: Floats  # (n,)
+
+
+def integrate_with_scale(
+    integrand: ScaleIntegrand, previous: ScalePlacement | None, accuracy: Accuracy | None
+) -> tuple[ScaleMoments, ScalePlacement]:
+    """Place the nodes of u[0] by its posterior mean and spread, repeating until those settle."""
+    placement = previous or ScalePlacement(*_first_guess(integrand), 0, None)
+    for attempt in range(_RECENTRINGS):
+        if accuracy is not None:
+            steepest = max(abs(integrand.spread), np.abs(integrand.loadings[:, 0]).max())
+            order = order_for_all(steepest * placement.width, 1 - placement.width**2, accuracy)
+            if order != placement.order:
+                placement = ScalePlacement(placement.centre, placement.width, order, None)
+        found, inner_placement = _integrate_at(integrand, placement, accuracy)
+        centre = found.plain.mean[0]
+        width = np.sqrt(np.maximum(found.plain.second[0, 0] - centre**2, placement.width**2 / 4))
+        moved = np.abs(centre - placement.centre) / placement.width
+        unsettled = np.max(moved + np.abs(np.log(width / placement.width)))
+        if attempt == 0 and previous is not None and moved.max() > 2:
+            centre, width = _first_guess(integrand)
+        placement = ScalePlacement(centre, width, placement.order, inner_placement)
+        if not unsettled > 0.6:
+            break
+    return found, placement
+
+
+def _first_guess(integrand: ScaleIntegrand) -> tuple[Floats, Floats]:
+    """Approximate the mode and width of u[0] from the markers alone."""
+    spread, counts = integrand.spread, integrand.counts
+    first = np.zeros((1, len(counts)))
+    for _ in range(6):
+        given, _ = integrand.given(first)
+        mean, factor = solve(given.precision, given.linear)
+        second = product(factor, transpose(factor)) + mean[:, None] * mean
+        squares = integrand.squares(*_join(first, mean, second)) * np.exp(-spread * first)
+        slope = spread * (squares - counts) / 2 - first
+        # Averaging the observed and the expected curvature bounds the step.
+        first = first + slope / (1 + spread**2 * (squares + counts) / 4)
+    return first[0], (1 + spread**2 * np.maximum(counts - len(mean), 0) / 2) ** -0.5
+
+
+def _join(first: Floats, mean: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """Put u[0] (M, n) before the moments of u[1:]: (q, M, n) and (q, q, M, n)."""
+    rest = len(mean)
+    mean = np.concatenate([first[None], mean.reshape(rest, *first.shape)])
+    joined = np.empty((rest + 1, *mean.shape))
+    joined[0] = joined[:, 0] = first * mean
+    joined[1:, 1:] = second.reshape(rest, rest, *first.shape)
+    return mean, joined
+
+
+def _integrate_at(
+    integrand: ScaleIntegrand, placement: ScalePlacement, accuracy: Accuracy | None
+) -> tuple[ScaleMoments, Placement]:
+    first, log_weight = placement.nodes()
+    given, log_factor = integrand.given(first)
+    moments, inner_placement = integrate(given, placement.inner, accuracy)
+    log_share = log_weight + log_factor + moments.log_integral.reshape(first.shape)
+    largest = log_share.max(axis=0)
+    share = np.exp(log_share - largest)
+    total = share.sum(axis=0)
+    share /= total
+
+    def average(values: Floats, shares: Floats = share) -> Floats:
+        return np.einsum("...mn,mn->...n", values, shares)
+
+    mean, second = _join(first, moments.mean, moments.second)
+    own_tilt = np.exp(integrand.loadings[:, :1, None] * first)
+    tilt = moments.tilt.reshape(own_tilt.shape) * own_tilt
+    tilted_rest = moments.tilted_mean.reshape(-1, *own_tilt.shape) * own_tilt
+    tilted = np.concatenate([average(tilt, share * first)[None], average(tilted_rest)])
+    weight = np.exp(-integrand.spread * first)
+    weighted = share * weight
+    excess = weight * integrand.squares(mean, second) - integrand.counts
+    found = ScaleMoments(
+        Moments(largest + np.log(total), average(mean), average(second), average(tilt), tilted),
+        WeightedMoments(weighted.sum(axis=0), average(mean, weighted), average(second, weighted)),
+        inner(share * first, excess) / 2,
+    )
+    return found, inner_placement

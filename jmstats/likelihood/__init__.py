@@ -1,0 +1,1 @@
+"""One pass over the subjects: the log-likelihood and its scores."""

@@ -1,0 +1,184 @@
+"""Check a request for accuracy, and gather the predictions that it is to score."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.cohort.fingerprint import last_exit
+from jmstats.cohort.rows import FollowUp
+from jmstats.cohort.times import is_after
+from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.common.wording import counted, examples
+from jmstats.errors import JointModelError, warn
+from jmstats.fitting.driver import Maximum
+from jmstats.fitting.options import random_generator, whole_number
+from jmstats.parallel.workers import Progress, serial_blas
+from jmstats.prediction import limits
+from jmstats.prediction.accuracy import accuracy_table
+from jmstats.prediction.cross_validation import assign_folds, refit_folds
+from jmstats.prediction.doubts import check_units, check_visit_unit, name_extremes, name_lost
+from jmstats.prediction.inputs import first_entry, read_asked_times, visit_times
+from jmstats.prediction.landmarks import (
+    at_risk,
+    incidences,
+    known_at,
+    read_landmark,
+    with_visit_times,
+)
+from jmstats.prediction.predictor import Predictor
+from jmstats.prediction.roster import Roster
+from jmstats.prediction.schedule import with_periods
+from jmstats.tables.specification import Specification
+from jmstats.tables.study import Study
+
+_BEFORE = "telling the visits before the landmark from those after it"
+_FEWER_FOLDS = "Each is a fit of its own, and 5 or 10 are usual."
+
+
+def validate(
+    predictor: Predictor,
+    fitted: Callable[[str], tuple[Study, Maximum]],
+    landmark: Any,
+    times: Any,
+    data: Any,
+    surv_data: Any,
+    cv: Any,
+    seed: Any,
+    time: str | None,
+    n_groups: int | None,
+) -> pd.DataFrame:
+    """Do the work of `JointResults.accuracy`. `fitted` gives the fit's own rows, or refuses."""
+    spec, rng = predictor.spec, random_generator(seed)
+    landmark = read_landmark(landmark, spec)
+    asked = np.unique(read_asked_times(times, spec, limits.SCORED_TIMES))
+    if not is_after(asked[0], landmark):
+        raise JointModelError(
+            f"The time {asked[0]:g} is not after the landmark {landmark:g}. times are on the scale "
+            "of Surv(), not counted from the landmark: give later ones."
+        )
+    if n_groups is not None:
+        n_groups = whole_number("n_groups", n_groups, 1)
+        limits.GROUPS.check(n_groups, "n_groups asks for", "Ten are usual.")
+    if cv is not None and (data is not None or surv_data is not None):
+        raise JointModelError(
+            "cv= splits the fitted data, so it cannot be combined with data= or surv_data=. New "
+            "data need no cross-validation: leave cv out."
+        )
+    size = len(spec.causes) * len(asked) * (n_groups or 10)
+    limits.SCORES.check(size, "The causes, times and n_groups give", "Ask for fewer.")
+
+    scored: Ints
+    if data is None and surv_data is None:
+        study, found = fitted("accuracy without data=" if cv is None else "cv=")
+        study = with_visit_times(study, time)
+        follow_up, chosen = study.follow_up, _at_risk(study.follow_up, landmark, asked, spec)
+        folds = None if cv is None else _read_folds(study, cv, rng)
+        if spec.structure.links and (seen := visit_times(study, _BEFORE)):
+            subject, when = map(np.concatenate, zip(*seen, strict=True))
+            check_visit_unit(
+                study.spec, subject, when, last_exit(follow_up), predictor.last_time, landmark
+            )
+        known, scored = known_at(study, chosen, landmark), np.flatnonzero(chosen)
+    else:
+        roster = Roster.read(spec, data, surv_data, time)
+        check_units(predictor, roster, landmark, visits=bool(spec.structure.links), scored=True)
+        follow_up, origin = roster.outcomes()
+        chosen, folds = _at_risk(follow_up, landmark, asked, spec), None
+        known, scored = _read_known(predictor, roster, origin, chosen, landmark)
+        if spec.structure.links and (data is None or len(roster.data)):
+            _check_measured(roster, origin[scored])
+    # Later rows exist only for those who survive to them, so following them would leak outcomes.
+    known = with_periods(known, asked.max())
+    if folds is None:
+        risks, kept = incidences(predictor, known, landmark, asked), np.ones(len(scored), bool)
+    else:
+        risks, kept = _out_of_fold(predictor, study, found, folds, chosen, known, landmark, asked)
+    # A time beyond the follow-up is NaN for everyone.
+    lost = (np.isnan(risks) & ~np.isnan(risks).all(axis=2, keepdims=True)).any(axis=(0, 1)) & kept
+    name_lost(known.ids, lost, "the measures leave them out")
+    kept &= ~lost
+    exit, causes = last_exit(follow_up)[scored[kept]], follow_up.cause[scored[kept]]
+    risks = risks[:, :, kept]
+    return accuracy_table(exit, causes, risks, landmark, asked, n_groups, follow_up.rounding)
+
+
+def _at_risk(follow_up: FollowUp, landmark: float, times: Floats, spec: Specification) -> Bools:
+    chosen = at_risk(follow_up, landmark)
+    if not chosen.any():
+        raise JointModelError(
+            f"No subject is under observation and event-free at the landmark {landmark:g}. "
+            f"Follow-up runs from {first_entry(follow_up).min():g} to {follow_up.exit.max():g}: "
+            "choose a landmark in between."
+        )
+    limits.check_rows(int(chosen.sum()), len(times), 5 * (1 + len(spec.causes)))
+    return chosen
+
+
+def _read_known(
+    predictor: Predictor, roster: Roster, origin: Ints, chosen: Bools, landmark: float
+) -> tuple[Study, Ints]:
+    """Read the `chosen` (m,) of the roster's subjects `origin` (m,). Number those who stay."""
+    place = np.full(len(roster.ids), -1)
+    place[origin[chosen]] = np.flatnonzero(chosen)
+    landmarks, linked = np.full(len(place), landmark), bool(roster.spec.structure.links)
+    known, stay = roster.study(landmarks, chosen=place >= 0, visits=linked)
+    visit_times(known, _BEFORE)
+    name_extremes(predictor, known)
+    return known, place[stay]
+
+
+def _check_measured(roster: Roster, subjects: Ints) -> None:
+    """The fitted visits are never borrowed, since new subjects may have the same ids."""
+    absent = subjects[~np.isin(subjects, roster._visits[1])]
+    if len(absent) > 0.25 * len(subjects):
+        warn(
+            f"{len(absent):,} of the {counted(len(subjects), 'subject')} at risk have no visits in "
+            f"data ({examples('id', roster.ids[absent])}), so they are scored on their covariates "
+            "alone. Give their visits in data=, also if they are among the fitted subjects. To "
+            "score the covariates alone, give an empty table."
+        )
+
+
+def _read_folds(study: Study, cv: Any, rng: np.random.Generator) -> Ints:
+    """Number each subject's fold."""
+    if isinstance(cv, Real | np.bool_):
+        limits.FOLDS.check(count := whole_number("cv", cv, 2), "cv asks for", _FEWER_FOLDS)
+        return assign_folds(study.ids, study.follow_up.cause, count, rng)
+    folds = study.subject_column(cv)
+    limits.FOLDS.check(folds.max() + 1, "cv gives", _FEWER_FOLDS)
+    if not folds.any():
+        raise JointModelError(
+            "cv puts all subjects in one fold, which leaves nobody to fit. Give a number of folds, "
+            "or a column that tells centres apart."
+        )
+    return folds
+
+
+def _out_of_fold(
+    predictor: Predictor,
+    study: Study,
+    found: Maximum,
+    folds: Ints,
+    chosen: Bools,
+    known: Study,
+    landmark: float,
+    times: Floats,
+) -> tuple[Floats, Bools]:
+    """Give the risks (K, T, m) of the m `chosen`, and mark those whose folds could be refitted."""
+    risks = np.full((len(study.spec.causes), len(times), len(known.ids)), np.nan)
+    scored, beyond = np.zeros(len(known.ids), bool), np.zeros(len(times), bool)
+    n_folds = len(np.unique(folds[chosen]))
+    with serial_blas, Progress("auto", "Cross-validation", " folds", n_folds) as bar:
+        for fold in refit_folds(study, found, predictor.record, folds, chosen):
+            own, refitted = fold.held_out[chosen], Predictor(predictor.spec, fold.record)
+            risks[:, :, own] = incidences(refitted, known_at(known, own, np.inf), landmark, times)
+            beyond |= np.isnan(risks[:, :, own]).all(axis=(0, 2))
+            scored |= own
+            bar.advance()
+    risks[:, beyond] = np.nan
+    return risks, scored

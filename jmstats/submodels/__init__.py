@@ -1,0 +1,1 @@
+"""The one description of a model: its units, and the table of its parameters."""

@@ -1,0 +1,1 @@
+"""Check and align the user's tables, and reduce them to a cohort."""

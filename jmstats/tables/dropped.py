@@ -1,0 +1,185 @@
+"""The record of which rows were left out, and why."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from jmstats.common.arrays import Ints
+from jmstats.common.wording import counted
+from jmstats.errors import JointModelError, warn
+from jmstats.parallel import pooling
+from jmstats.tables.frames import Table
+from jmstats.tables.missing import why_missing
+
+_MANY = 0.1  # the share of subjects, events or rows whose loss gets a warning
+_FEWEST = 10
+ORPHANED = "the subject was dropped"
+
+Kind = tuple[str, str, str]  # of a drop: the noun, the source and the reason
+
+
+@dataclass(frozen=True)
+class Drop:
+    """Rows of one table left out for one reason."""
+
+    table: Table
+    rows: Ints  # row numbers
+    reason: str
+    marker: str | None = None
+    subjects: int = 0  # how many whole subjects left with them
+    column: str | None = None  # the one that is missing
+    role: str = ""  # of that column, for `why_missing`
+
+    def note(self) -> str:
+        """Write a sentence for the summary."""
+        return drop_note(*self.tally())
+
+    def tally(self) -> tuple[int, Kind]:
+        """Give the number dropped, with their noun, their source and the reason."""
+        if self.subjects:
+            return self.subjects, ("subject", "", self.reason)
+        if self.marker is not None:
+            return len(self.rows), ("measurement", f" of {self.marker}", self.reason)
+        return len(self.rows), ("row", f" of {self.table.name}", self.reason)
+
+
+def drop_note(count: int, kind: Kind) -> str:
+    noun, source, reason = kind
+    return f"Dropped {counted(count, noun)}{source}: {reason}."
+
+
+def drop_notes(drops: Sequence[Drop]) -> tuple[str, ...]:
+    """Write a sentence for each kind of drop, with the counts of the whole table."""
+    tallies = pooling.pooled([drop.tally() for drop in drops], _add_tallies)
+    return tuple(drop_note(*tally) for tally in tallies)
+
+
+def _add_tallies(parts: list[list[tuple[int, Kind]]]) -> list[tuple[int, Kind]]:
+    """Add up the parts' drops, in the order of the checks that made them."""
+    counts: Counter[Kind] = Counter()
+    sorter: TopologicalSorter[Kind] = TopologicalSorter()
+    for tallies in parts:
+        for count, kind in tallies:
+            counts[kind] += count
+            sorter.add(kind)
+        for (_, before), (_, after) in pairwise(tallies):
+            sorter.add(after, before)
+    try:
+        order = list(sorter.static_order())
+    except CycleError:
+        order = list(counts)
+    return [(counts[kind], kind) for kind in order]
+
+
+@dataclass
+class Log:
+    """What happened to the tables on the way in."""
+
+    missing: str  # "drop" or "raise"
+    quiet: bool = False
+    drops: list[Drop] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    causes: list[str] = field(default_factory=list)  # each is a warning, or opens a refusal
+    _notes: tuple[str, ...] = ()  # on the drops so far, for the whole table
+    _counted: int = 0  # the drops that `count` has seen
+
+    def drop(self, drop: Drop) -> None:
+        """Record rows with missing values, or refuse them if the user asked for that."""
+        if self.missing == "raise":
+            raise JointModelError(
+                f"Missing values: {drop.reason} in {counted(len(drop.rows), 'row')} "
+                f"({drop.table.rows(drop.rows)}). Fill them in, or pass missing='drop'."
+            )
+        self.drops.append(drop)
+
+    def warn(self, message: str) -> None:
+        """Warn, unless these rows were read before."""
+        if not self.quiet:
+            warn(message)
+
+    def count(self, *shares: tuple[str, int, int]) -> None:
+        """Close one stage of reading, and warn if its drops took many of something.
+
+        Each share is a noun, how many went, and how many there were.
+        """
+        drops, self._counted = self.drops[self._counted :], len(self.drops)
+        notes = drop_notes([drop for drop in drops if drop.reason != ORPHANED])
+        self._notes += notes
+        totals = pooling.total(np.array([share[1:] for share in shares])).tolist()
+        large = [
+            f"{lost:,} of {counted(whole, noun)} ({lost / whole:.0%})"
+            for (noun, *_), (lost, whole) in zip(shares, totals, strict=True)
+            if _is_many(lost, whole)
+        ]
+        if large and notes:
+            remedies = "".join(dict.fromkeys(_remedy(drop) for drop in drops))
+            self.causes.append(f"{' and '.join(large)} are left out. {' '.join(notes)}{remedies}")
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Make a refusal say what was dropped before it, which may well be its cause."""
+        try:
+            yield
+        except JointModelError as error:
+            notes = [note for note in self._notes if not any(note in s for s in self.causes)]
+            if not (notes or self.causes) or any(note in str(error) for note in self._notes):
+                raise
+            symptom = without_removal(str(error)) if self.causes else str(error)
+            parts = [*self.causes, "As it stands:"] if self.causes else []
+            raise JointModelError(" ".join([*parts, symptom, *notes])) from error.__cause__
+
+
+def _is_many(lost: int, whole: int) -> bool:
+    return lost > _MANY * whole and (lost >= _FEWEST or 2 * lost > whole > _FEWEST)
+
+
+def _remedy(drop: Drop) -> str:
+    return "" if drop.column is None else why_missing(drop.table, drop.column, drop.role)
+
+
+def without_removal(refusal: str) -> str:
+    """A column that is constant only because rows were lost must not be removed for it."""
+    return re.sub(r" Remove it[^.]*\.", "", refusal)
+
+
+def after_many_missing(refusal: str, table: Table, whole: Table, name: str) -> str:
+    """Open a refusal that comes before any row is dropped. `table` is a selection from `whole`."""
+    lost = int(table.frame[name].isna().sum()) if name in table.frame.columns else 0
+    if not _is_many(lost, len(table)):
+        return refusal
+    return (
+        f"{name} is missing in {lost:,} of {counted(len(table), 'row')}, which are left out."
+        f"{why_missing(whole, name)} As it stands: {without_removal(refusal)}"
+    )
+
+
+def drops_frame(drops: Sequence[Drop], id_name: str) -> pd.DataFrame:
+    """Tabulate the drops: one row for each table row and marker."""
+    parts = [
+        pd.DataFrame(
+            {
+                "table": drop.table.name,
+                "row": np.asarray(drop.table.index[drop.rows].to_flat_index(), dtype=object),
+                "id": drop.table.frame[id_name].iloc[drop.rows].to_numpy(dtype=object),
+                "marker": pd.Series([drop.marker] * len(drop.rows), dtype=object),
+                "reason": drop.reason,
+            }
+        )
+        for drop in drops
+    ]
+    if not parts:
+        return pd.DataFrame(columns=["table", "row", "id", "marker", "reason"])
+    frame = pd.concat(parts, ignore_index=True)
+    frame["row"] = frame["row"].infer_objects()
+    if not frame["id"].hasnans:
+        frame["id"] = frame["id"].infer_objects()
+    return frame

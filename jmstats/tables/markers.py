@@ -1,0 +1,190 @@
+"""Read each marker's measurements from the table of visits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.cohort.rank import find_dependence
+from jmstats.cohort.rows import MarkerRows
+from jmstats.common.arrays import Bools, Floats
+from jmstats.common.wording import counted
+from jmstats.errors import JointModelError
+from jmstats.formula import Design
+from jmstats.formula.limits import MARKER_EFFECTS
+from jmstats.parallel import pooling
+from jmstats.tables.dropped import Drop, Log
+from jmstats.tables.evaluator import refuse_dependence
+from jmstats.tables.missing import any_missing, explain, unusable
+from jmstats.tables.request import Request, names_in
+from jmstats.tables.specification import MarkerDesigns
+from jmstats.tables.visits import Visits
+
+
+def no_measurements(designs: MarkerDesigns, timed: bool) -> MarkerRows:
+    """Give a marker's arrays for subjects who have no visits yet."""
+    return MarkerRows(
+        response=np.empty(0),
+        fixed=np.empty((len(designs.fixed.labels), 0)),
+        random=np.empty((len(designs.random.labels), 0)),
+        scale=None if designs.scale is None else np.empty((len(designs.scale.labels), 0)),
+        time=np.empty(0) if timed else None,
+        subject=np.empty(0, dtype=int),
+        position=np.empty(0, dtype=int),
+    )
+
+
+def read_marker(
+    request: Request,
+    m: int,
+    visits: Visits,
+    log: Log,
+    known: MarkerDesigns | None = None,
+    responses: bool = True,
+) -> tuple[MarkerDesigns, MarkerRows]:
+    """Fit marker m's formulas to the visits, or apply their `known` fit."""
+    evaluator, formula = visits.evaluator, request.markers[m]
+    table = evaluator.table
+    texts = [formula.rhs, request.randoms[m].rhs, *filter(None, [request.variance])]
+    variables = evaluator.variables([formula.response, *texts] if responses else texts)
+    if visits.time_name is not None and visits.time_name not in variables:
+        variables.append(visits.time_name)
+
+    response: Floats
+    if known is not None and not responses:
+        expression, response = known.response, np.zeros(len(table))
+    else:
+        expression, response = evaluator.numbers(
+            known.response if known else formula.response, f"The marker {formula.response!r}"
+        )
+
+    def complete() -> Bools:
+        return (visits.subject >= 0) & ~any_missing(table.frame, variables)
+
+    sources = [known.fixed, known.random, known.scale][: len(texts)] if known else texts
+    sizes: list[dict[str, Any]] = [{"subject": visits.subject}, {"limit": MARKER_EFFECTS}, {}]
+    fitted = [
+        evaluator.design(source, complete, **size)
+        for source, size in zip(sources, sizes, strict=False)
+        if source is not None
+    ]
+
+    times = [] if visits.time is None else [(visits.time_name or "", visits.time)]
+    keep = None if visits.subject.min() >= 0 else visits.subject >= 0
+    bad = unusable([response, *(matrix for _, matrix in fitted), *(time for _, time in times)])
+    unmeasured = lost = 0
+    if bad is not None:
+        columns = [(formula.response, response), *times]
+        for design, matrix in fitted:
+            columns += zip(design.terms, matrix, strict=True)
+        for gap in explain(bad & (visits.subject >= 0), table, variables, columns):
+            lacking = np.flatnonzero(gap.rows)
+            own = gap.column in names_in([formula.response])
+            column = None if own else gap.column
+            drop = Drop(table, lacking, gap.reason, marker=formula.response, column=column)
+            if own:
+                unmeasured += len(lacking)
+            elif not gap.recorded:  # an undefined value has a warning of its own
+                lost += len(lacking)
+            log.drop(drop)
+            if gap.recorded and known is not None:  # fitting a formula warns by itself
+                log.warn(
+                    f"{drop.note()[:-1]} although no value is missing ({table.rows(gap.rows)}). "
+                    "Check for a log or a root of a negative number, or a value outside cut()."
+                )
+        keep = ~bad if keep is None else keep & ~bad
+    if known is None:
+        n_rows = int(np.count_nonzero(visits.subject >= 0))
+        # A marker that is not taken at every visit is routine, and so are markers on rows of
+        # their own. What was measured and still goes is not, nor are mostly idle rows.
+        idle = unmeasured
+        if unmeasured and len(request.markers) > 1:
+            needs = (evaluator.variables([marker.response]) for marker in request.markers)
+            empty = np.all([any_missing(table.frame, names) for names in needs], axis=0)
+            idle = int(np.count_nonzero(empty & (visits.subject >= 0)))
+        sparse = 2 * pooling.total(idle) > pooling.total(n_rows)
+        log.count(
+            ("visit", lost + unmeasured, n_rows)
+            if sparse
+            else ("measurement", lost, n_rows - unmeasured)
+        )
+        if not pooling.anywhere(keep is None or keep.any()):
+            raise JointModelError(f"No measurement of {formula.response!r} is left.")
+
+    fitted = [evaluator.restrict(*pair, keep, refit=known is None) for pair in fitted]
+    position = np.arange(len(table)) if keep is None else np.flatnonzero(keep)
+    chosen = slice(None) if keep is None else position
+    (fixed, x), (random, z), *rest = fitted
+    rows = MarkerRows(
+        response=response.copy() if keep is None else response[position],
+        fixed=x,
+        random=_shared_with(x, z),
+        scale=_shared_with(x, rest[0][1]) if rest else None,
+        time=None if visits.time is None else _shared_with(x, visits.time[None, chosen])[0],
+        subject=visits.subject[chosen],
+        position=position,
+    )
+    if known is not None:
+        return known, rows
+    _check_designs(request, m, fitted, rows.response)
+    _warn_if_binary(formula.response, rows.response, log)
+    return MarkerDesigns(expression, fixed, random, rest[0][0] if rest else None), rows
+
+
+def _shared_with(fixed: Floats, columns: Floats) -> Floats:
+    """Give `columns` (c, N) as a view of `fixed` (p, N) if they are among it, to save memory."""
+    for start in range(len(fixed) - len(columns) + 1):
+        view = fixed[start : start + len(columns)]
+        if np.array_equal(view[:, :64], columns[:, :64]) and np.array_equal(view, columns):
+            return view
+    return columns
+
+
+def _warn_if_binary(name: str, response: Floats, log: Log) -> None:
+    values = pd.unique(response[:256])
+    if len(values) <= 2:
+        values = pd.unique(response)
+    found = pooling.union(np.sort(values[:3]).tolist())
+    if len(found) == 2:
+        log.warn(
+            f"The marker {name!r} has only the values {min(found):.10g} and {max(found):.10g}, but "
+            "is fitted with normal errors of constant variance, so its coefficients are not log "
+            "odds and the associations may be biased. Model the measurement behind it, or use it "
+            "as a covariate on start-stop rows."
+        )
+
+
+def _check_designs(
+    request: Request, m: int, fitted: list[tuple[Design, Floats]], response: Floats
+) -> None:
+    formula, n_rows = request.markers[m], pooling.total(len(response))
+    places = (
+        f"long_formula {formula.text!r}",
+        f"random {request.randoms[m].text!r}",
+        "variance_formula",
+    )
+    for i, (where, (design, matrix)) in enumerate(zip(places, fitted, strict=False)):
+        if len(matrix) == 0:
+            raise JointModelError(f"There are no terms in {where}. Keep at least the intercept.")
+        if n_rows <= len(matrix):
+            raise JointModelError(
+                f"{formula.response!r} has {counted(n_rows, 'usable measurement')}, too "
+                f"few for the {counted(len(matrix), 'column')} of {where}."
+            )
+        dependence = find_dependence(matrix, last=response if i == 0 else None)
+        if dependence is None:
+            continue
+        if dependence.column < len(matrix):
+            refuse_dependence(dependence, design.labels, where)
+        if not dependence.partners:
+            raise JointModelError(
+                f"The marker {formula.response!r} is constant: every measurement is "
+                f"{response[0]:.10g}. Check the response in {where}."
+            )
+        partners = ", ".join(repr(design.labels[j]) for j in dependence.partners)
+        raise JointModelError(
+            f"The marker {formula.response!r} is an exact linear function of {partners}, which "
+            f"leaves no variation to model. Check the terms of {where}."
+        )

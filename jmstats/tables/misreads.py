@@ -1,0 +1,318 @@
+"""Recognise a file that read_csv took in the wrong way, and say how to read it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jmstats.common.wording import listed
+from jmstats.errors import JointModelError
+from jmstats.formula import suggest
+from jmstats.parallel import pooling
+from jmstats.tables.dropped import Log
+from jmstats.tables.frames import Table
+from jmstats.tables.numerals import has_number
+from jmstats.tables.sources import load
+
+_SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
+_SUMMARY = re.compile(
+    r"(grand |sub)?totals?|sum|summe|gesamt\w*|mean|average|median|overall|count", re.IGNORECASE
+)
+_TOP = 30  # rows in which a header is looked for
+
+
+def absent_column_hint(table: Table, name: str) -> str:
+    """Say why a table may lack a column. Empty if nothing suggests a reason."""
+    labels = [str(label) for label in table.frame.columns]
+    return (
+        _wrong_encoding(labels, name)
+        or (
+            _as_a_value(table, name)
+            if table.id_name in labels
+            else _wrong_header(table, labels, name)
+        )
+        or _other_name(table, labels, name)
+        or _no_header(table, labels)
+    )
+
+
+def _wrong_encoding(labels: list[str], name: str) -> str:
+    header = ",".join(labels)
+    encoding = None
+    if any(mark in header for mark in ("ÿþ", "þÿ", "\0")):
+        encoding = "utf-16"
+    elif "ï»¿" in header or (not name.isascii() and re.search("[ÂÃÎÐÑ][^\0-\x7f]", header)):
+        encoding = "utf-8-sig"
+    return f" Its header is garbled: read the file with encoding={encoding!r}." if encoding else ""
+
+
+def _as_a_value(table: Table, name: str) -> str:
+    """Laboratory exports stack their tests, with the name of each in a column."""
+    for label, column in table.frame.iloc[:1000].items():
+        if types.is_string_dtype(column.dtype) and column.isin([name]).sum() > 1:
+            return (
+                f" It is a value of {label!r}: select those rows, or give each value a column with "
+                "pivot()."
+            )
+    return ""
+
+
+def _key(text: str) -> str:
+    return text.strip(" \"'\ufeff").casefold()
+
+
+def _separator(line: Sequence[str], name: str) -> str | None:
+    """The separator that frees `name` from the cells of a header; empty if it needs none."""
+    if _key(name) in map(_key, line):
+        return ""
+    for separator in _SEPARATORS:
+        # One word of a longer name or of a title is no evidence of spaces as separators.
+        cells = line if separator != " " or len(line) == 1 else []
+        if any(_key(name) in map(_key, cell.split(separator)) for cell in cells):
+            return separator
+    return None
+
+
+def _first_lines(table: Table) -> list[list[str]]:
+    """The cells of the first rows, with those that read_csv put in the index."""
+    top = load(table.frame.iloc[:_TOP, :200], table.frame.columns)
+    text = [j for j, dtype in enumerate(top.dtypes) if dtype.kind == "O"]
+    cells = [top.iloc[:, j].tolist() for j in text]
+    if not any(table.index.names):
+        cells += [
+            table.index[:_TOP].get_level_values(j).tolist() for j in range(table.index.nlevels)
+        ]
+    return [[cell for cell in row if isinstance(cell, str)] for row in zip(*cells, strict=True)]
+
+
+def _wrong_header(table: Table, labels: list[str], name: str) -> str:
+    """Look for the name within the header's cells, and in the rows below it."""
+    named = [label for label in labels if not label.startswith("Unnamed: ")]
+    in_header = _separator(named, name)
+    if in_header == "":
+        return ""
+    commas = ", decimal=','" if _is_split_at_commas(table) else ""
+    for row, line in enumerate(_first_lines(table)):
+        separator = _separator(line, name)
+        if (
+            separator is None
+            or (separator == " " and len(labels) > 1)
+            or (not separator and len(line) < 2)
+        ):
+            continue
+        options = f", sep={_SEPARATORS[separator]}" if separator else ""
+        if types.is_integer_dtype(table.frame.columns):  # read with header=None
+            return f" Its header is in a row: read the file with header={row}{options}."
+        return (
+            " Its header is in a row, below a title: read the file with "
+            f"header={row + 1}{options}, or leave out the lines above it with skiprows=."
+        )
+    if in_header is None and named:  # the name may be misspelt as well
+        in_header = next((s for s in ";\t|," if named[0].count(s) >= 2 and len(named) == 1), None)
+    if in_header:
+        return (
+            " Its header was not split into columns: read the file with "
+            f"sep={_SEPARATORS[in_header]}{commas if in_header != ',' else ''}."
+        )
+    return ""
+
+
+def _is_split_at_commas(table: Table) -> bool:
+    """Whether the lines had more commas than the header, so that their starts became the index."""
+    return len(table.frame.columns) == 1 and not types.is_integer_dtype(table.index)
+
+
+def _other_name(table: Table, labels: list[str], name: str) -> str:
+    assigned = f"{table.name} = {table.name}"
+    if f"{name}_x" in labels and f"{name}_y" in labels:
+        return (
+            f" Both sides of a merge had it, which gave '{name}_x' and '{name}_y': drop it from "
+            "one side before merging."
+        )
+    if name in map(str.strip, labels):
+        return f"{suggest(name, labels)} Remove them: {assigned}.rename(columns=str.strip)."
+    hint = suggest(name, labels)
+    if re.search(r"mean '[^']*[^\w.'][^']*'\?$", hint):
+        hint += " In a formula, put such a name in backticks."
+    if not hint and name == table.id_name and labels[:1] == ["Unnamed: 0"]:
+        hint = (
+            " If the ids are R's row names, name that column: "
+            f"{assigned}.rename(columns={{'Unnamed: 0': {name!r}}})."
+        )
+    elif not hint and name == table.id_name and _may_be_ids(table):
+        hint = f" If the ids are its index, name it: {assigned}.rename_axis({name!r})."
+    return hint
+
+
+def _may_be_ids(table: Table) -> bool:
+    """The distinct row numbers that a selection of visits keeps are not."""
+    index = table.index
+    is_numbering = table.name == "data" and types.is_integer_dtype(index) and index.is_unique
+    return _has_own_index(table) and index.nlevels == 1 and not is_numbering
+
+
+def _has_own_index(table: Table) -> bool:
+    return not any(table.index.names) and not table.index.equals(pd.RangeIndex(len(table)))
+
+
+def _no_header(table: Table, labels: list[str]) -> str:
+    if labels and types.is_integer_dtype(table.frame.columns):
+        return " Its columns have no names: read the file with names=[...], or set them."
+    if labels and 2 * sum(bool(re.fullmatch(r"[-\d.,;\s]+", x)) for x in labels) >= len(labels):
+        return (
+            " Its first row of values was taken for the header: read the file with header=None, "
+            "names=[...]."
+        )
+    if 2 * sum(label.startswith("Unnamed: ") for label in labels) >= max(len(labels), 1):
+        return " Many columns have no name: if a title precedes the header, read with skiprows=."
+    return ""
+
+
+@contextmanager
+def naming_misreads(*tables: Table) -> Iterator[None]:
+    """Open a refusal with the misreading of a file that explains it, if there is one."""
+    try:
+        yield
+    except JointModelError as error:
+        for table in tables:
+            shifted, is_sure = _shifted_columns(table)
+            if cause := shifted if is_sure else _stray_rows(table):
+                # The refusal's own remedy would treat the symptom.
+                symptom = re.split(r"(?<=\.) (?=[A-Z'])", str(error), maxsplit=1)[0]
+                raise JointModelError(f"{cause} As it stands: {symptom}") from error.__cause__
+            if shifted:
+                raise JointModelError(f"{error} {shifted}") from error.__cause__
+        raise
+
+
+def _shifted_columns(table: Table) -> tuple[str, bool]:
+    """A separator at the end of each line sends the first column to the index. Say how sure."""
+    if pooling.is_split() or not len(table) or not _has_own_index(table):
+        return "", False
+    last, ids = table.frame.iloc[:, -1], table.frame[table.id_name]
+    if last.dtype != np.float64 or last.notna().any():
+        return "", False
+    # A selection of rows has an index of its own too, but leaves whole ids in their column.
+    is_sure = ids.dtype.kind == "f" and bool(ids.isna().all() or (ids % 1 > 0).any())
+    return (
+        f"The columns of {table.name} {'seem to be' if is_sure else 'may be'} shifted: it has an "
+        f"index of its own, and the last, {last.name!r}, is empty. If the lines of its file end in "
+        "a separator, read it with index_col=False."
+    ), is_sure or table.index.nlevels > 1
+
+
+def _stray_rows(table: Table) -> str:
+    """Find a second header, a row of units or a footer."""
+    ids, name = table.frame[table.id_name], table.name
+    if len(table) < 4:
+        return ""
+    if types.infer_dtype(ids) not in ("integer", "floating"):
+        again = (ids.astype(str).str.strip("\ufeff ") == table.id_name).to_numpy(
+            bool, na_value=False
+        )
+        if again.any():
+            return (
+                f"The header is repeated in {table.rows(again)}, so numbers became text. Remove "
+                f"those lines, or read the file with na_values={{c: [c] for c in {name}.columns}}."
+            )
+    if pooling.is_split():
+        return ""
+    # For each column of text that is mostly numbers, the rows that hold something else.
+    odd = {}
+    for column in table.used:
+        if types.infer_dtype(values := table.frame[column]) == "string":
+            codes, texts = pd.factorize(values)
+            is_odd = np.array([*(not has_number(t) or t[0].isalpha() for t in texts), False])[codes]
+            if 0 < 2 * is_odd.sum() <= (codes >= 0).sum():
+                odd[column] = is_odd
+    first = [column for column, rows in odd.items() if rows[0]]
+    if first and (len(first) > 1 or pd.isna(ids.iloc[0])):
+        cells = table.frame[first].iloc[0]
+        if len(set(cells)) > 1 or re.search(r"\w\w", cells.iloc[0]):
+            return (
+                f"The first row of {name} holds units or a second header ({listed(cells)}): read "
+                "the file with skiprows=[1]."
+            )
+    return _footer(table, odd.get(table.id_name))
+
+
+def _footer(table: Table, odd_ids: np.ndarray | None = None) -> str:
+    """Find last rows whose id is a word such as 'Total', or the only text among numbers."""
+    ids = table.frame[table.id_name]
+    if ids.dtype.kind != "O":
+        return ""
+    tail = ids.iloc[-10:].tolist()
+    start = len(ids) - len(tail)
+    marked = [isinstance(x, str) and bool(_SUMMARY.fullmatch(x.strip(" :"))) for x in tail]
+    if odd_ids is not None and not odd_ids[:start].any():
+        marked = odd_ids[start:].tolist()
+    if not any(marked):
+        return ""
+    rows = start + np.flatnonzero(marked)
+    is_end = all(
+        mark or pd.isna(x)
+        for mark, x in zip(marked[rows[0] - start :], tail[rows[0] - start :], strict=True)
+    )
+    if not is_end:
+        return ""
+    how = "remove it" if pooling.is_split() else f"read the file with nrows={rows[0]}"
+    return (
+        f"{table.name} ends in a footer, not in subjects ({listed(ids.iloc[rows])} in "
+        f"{table.rows(rows)}): {how}."
+    )
+
+
+def warn_of_misreads(table: Table, log: Log) -> None:
+    """Warn of what leaves a table fit to be read: totals, and two columns with one heading."""
+    shifted, is_sure = _shifted_columns(table)
+    if is_sure and table.index.nlevels == 1:
+        log.warn(shifted)
+    if footer := _footer(table):
+        log.warn(f"{footer} Such a row counts as a subject if it has values.")
+    columns = table.frame.columns
+    for name in table.used:
+        for twin in (f"{name}.1", f"{name}_duplicated_0"):  # as pandas and polars rename it
+            if twin in columns and twin not in table.used and f"{name}.0" not in columns:
+                both = pd.concat([table.frame[name], table.column(twin)]).astype(object)
+                if np.ptp(pd.factorize(both)[0].reshape(2, -1), axis=0).any():
+                    log.warn(
+                        f"{table.name} has {name!r} and {twin!r}, which differ. If its file has "
+                        f"two columns headed {name!r}, the model uses the first. Drop or rename "
+                        "the one that is not meant."
+                    )
+
+
+def refuse_swapped(long: Table, surv: Table, long_names: list[str], surv_names: list[str]) -> None:
+    """Raise if `data` lacks columns, and the tables would have them all in the other order."""
+    ours, theirs = long.frame.columns, surv.frame.columns
+    lacking = [name for name in long_names if name not in ours and name in theirs]
+    misplaced = [name for name in surv_names if name not in theirs and name in ours]
+    would_lack = [name for name in long_names if name in ours and name not in theirs]
+    would_lack += [name for name in surv_names if name in theirs and name not in ours]
+    if would_lack or len(ours) < 2:
+        return
+    # Dask frames are judged by their headers, with no rows.
+    if lacking and (misplaced or 0 < len(long) < len(surv) or len(long) == len(surv) == 0):
+        raise JointModelError(
+            f"data and surv_data seem to be swapped: data has no column {listed(lacking)}, which "
+            "surv_data has. Pass the visits as data, and the subjects' outcomes as surv_data."
+        )
+
+
+def note_swapped(long: Table, surv: Table, responses: list[str], log: Log) -> None:
+    """Notice tables in each other's place that both have every column. Rows are not intervals."""
+    n_visits, n_rows = pooling.total(np.array([len(long), len(surv)])).tolist()
+    if 1.5 * n_visits > n_rows or not all(name in surv.frame.columns for name in responses):
+        return
+    if pooling.everywhere(long.frame[long.id_name].dropna().is_unique) and pooling.anywhere(
+        surv.frame[surv.id_name].dropna().duplicated().any()
+    ):
+        log.causes.append(
+            f"data has one row for each subject, while surv_data has {n_rows:,}, whose "
+            "measurements are not used. If the tables are swapped, pass the visits as data."
+        )

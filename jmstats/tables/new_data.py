@@ -1,0 +1,142 @@
+"""Read new subjects with a fitted model's levels, knots, strata and causes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.cohort.rows import HazardRows
+from jmstats.common.wording import examples
+from jmstats.errors import JointModelError
+from jmstats.formula import Design, Scope
+from jmstats.tables.dropped import Drop, Log
+from jmstats.tables.frames import Table, as_pandas
+from jmstats.tables.markers import no_measurements, read_marker
+from jmstats.tables.misreads import naming_misreads
+from jmstats.tables.request import Request
+from jmstats.tables.specification import HazardDesigns, Specification
+from jmstats.tables.study import Study, assemble, read_tables
+from jmstats.tables.survival import read_survival
+from jmstats.tables.visits import read_visits
+
+
+def read_new_study(
+    spec: Specification,
+    data: Any,
+    surv_data: Any = None,
+    *,
+    outcomes: bool,
+    time: str | None = None,
+    responses: bool = True,
+    hazards: bool = True,
+    one_table: bool = False,
+    quiet: bool = False,
+) -> Study:
+    """Check and evaluate tables for prediction or validation. There need be no visits.
+
+    Without `outcomes`, every cause is 0 and each subject's last interval has no end. Without
+    `responses`, every response is 0. Without `hazards`, only the ids of the survival table are
+    read, and every covariate is 0. `time` names the visit-time column if the model has none.
+    With `one_table`, both tables are rows of the user's `data`. `quiet` leaves out the warnings.
+    """
+    spec = with_time(spec, time)
+    request, known = spec.request(), spec
+    if not hazards:
+        request, known = without_covariates(spec, entry=False)
+    data = visit_frame(spec, data, surv_data)
+    options = {"outcomes": outcomes, "responses": responses}
+    if one_table:
+        long = read_tables(request, data, None, spec.time_name, spec.scope, **options)[0]
+        surv = read_tables(request, surv_data, None, spec.time_name, spec.scope, **options)[0]
+    else:
+        long, surv = read_tables(request, data, surv_data, spec.time_name, spec.scope, **options)
+    if not len(surv.table):
+        raise JointModelError(f"{surv.table.name} is empty: it has no rows.")
+    check_durations(spec, long.table, surv.table)
+
+    log = Log(spec.missing, quiet)
+    with naming_misreads(long.table, surv.table), log.explaining():
+        survival = read_survival(request, surv, log, known=known, outcomes=outcomes)
+        if not hazards:
+            zeros = (np.zeros((len(h.labels), len(survival.ids))) for h in spec.structure.hazards)
+            rows = tuple(HazardRows(covariates, None, None) for covariates in zeros)
+            survival = replace(survival, follow_up=replace(survival.follow_up, hazards=rows))
+        visits = read_visits(long, surv.table, survival, spec.time_name, log)
+        measured = [n for m in spec.markers for n in m.response.variables if n in long.table.frame]
+        nobodys = np.flatnonzero(long.table.frame[spec.id_name].isna())
+        nobodys = nobodys[long.table.frame[measured].take(nobodys).notna().any(axis=1)]
+        if len(nobodys) and not log.causes:
+            log.warn(f"Visits without an id are not used ({long.table.rows(nobodys)}). Fill it in.")
+        markers = []
+        for m, designs in enumerate(spec.markers):
+            if not len(long.table):
+                markers.append(no_measurements(designs, timed=spec.time_name is not None))
+                continue
+            before = len(log.drops)
+            markers.append(read_marker(request, m, visits, log, designs, responses)[1])
+            for drop in log.drops[before:] if responses else ():
+                _name_lost_measurements(drop, designs.response.variables, spec.id_name, log)
+    return assemble(spec, request, tuple(markers), visits, surv, survival, log)
+
+
+def with_time(spec: Specification, time: Any) -> Specification:
+    """Take the visit times from the column `time`, if one is named."""
+    if time is not None and not isinstance(time, str):
+        raise JointModelError(
+            f"time must be the name of the visit-time column, not a {type(time).__name__}."
+        )
+    if time is None or time == spec.time_name:
+        return spec
+    if spec.time_name is not None and spec.request().follows_trajectory:
+        raise JointModelError(
+            f"This model's hazards follow the trajectory in {spec.time_name!r}, so time= "
+            f"cannot be {time!r}. Leave it out."
+        )
+    return replace(spec, time_name=time)
+
+
+def visit_frame(spec: Specification, data: Any, surv_data: Any) -> pd.DataFrame:
+    """Give the table of visits, which has an id column even if there are none."""
+    frame = None if data is None else as_pandas(data, "data")
+    if frame is None or not len(frame):
+        if surv_data is None:
+            raise JointModelError(
+                "There are no subjects: data is empty. Give subjects without visits in surv_data."
+            )
+        if frame is None or spec.id_name not in frame.columns:
+            return pd.DataFrame({spec.id_name: []})
+    return frame
+
+
+def without_covariates(spec: Specification, *, entry: bool) -> tuple[Request, Specification]:
+    """Give what reads a survival table as if its formulas were `Surv(...) ~ 1`."""
+    request = spec.request()
+    formula = replace(request.survivals[0], rhs="1", strata=(), offsets=())
+    formula = formula if entry else replace(formula, entry=None)
+    design = Design.fit("1", pd.DataFrame(index=range(1)), Scope({}), intercept=False)[0]
+    empty = (HazardDesigns(design, (), (), (), None),) * len(spec.hazards)
+    return replace(request, survivals=(formula,)), replace(spec, hazards=empty)
+
+
+def check_durations(spec: Specification, *tables: Table) -> None:
+    """Refuse timedeltas where the fit had numbers."""
+    for table in tables:
+        for name in table.durations:
+            if name not in spec.durations:
+                raise JointModelError(
+                    f"Column {name!r} of {table.name} holds durations, but the model was fitted "
+                    "to plain numbers, whose unit it cannot know. Convert it to that unit."
+                )
+
+
+def _name_lost_measurements(drop: Drop, responses: tuple[str, ...], id_name: str, log: Log) -> None:
+    """A prediction has no summary in which to count the values that were measured and not used."""
+    if drop.reason.endswith(" is missing") and drop.reason[:-11] not in responses:
+        ids = drop.table.frame[id_name].iloc[drop.rows]
+        log.warn(
+            f"{drop.note()[:-1]} ({examples('id', ids)}; {drop.table.rows(drop.rows)}). "
+            "Fill it in, for the prediction to use them."
+        )

@@ -1,0 +1,184 @@
+"""Parse the arguments that describe a model, and refuse combinations that are not built."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from jmstats.cohort.structure import TRAJECTORY_LINKS
+from jmstats.errors import JointModelError
+from jmstats.formula import (
+    MarkerFormula,
+    RandomFormula,
+    SurvivalFormula,
+    as_text,
+    limits,
+    names_used,
+    parse_marker,
+    parse_random,
+    parse_survival,
+    parse_variance,
+    suggest,
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The parsed formulas, before they meet any data."""
+
+    markers: tuple[MarkerFormula, ...]
+    randoms: tuple[RandomFormula, ...]  # one for each marker
+    survivals: tuple[SurvivalFormula, ...]  # one for all causes, or one for each
+    variance: str | None  # the right-hand side
+    links: tuple[str, ...]
+
+    @property
+    def id_name(self) -> str:
+        """The column that identifies subjects."""
+        return self.randoms[0].group
+
+    @property
+    def follows_trajectory(self) -> bool:
+        """Whether a hazard needs the marker between its visits."""
+        return any(link in TRAJECTORY_LINKS for link in self.links)
+
+    def long_texts(self, responses: bool = True) -> list[str]:
+        """List what is evaluated on the table of visits."""
+        texts = [marker.response for marker in self.markers] if responses else []
+        texts += [marker.rhs for marker in self.markers]
+        texts += [random.rhs for random in self.randoms]
+        return texts if self.variance is None else [*texts, self.variance]
+
+    def hazard_texts(self) -> list[str]:
+        """List the survival covariates, strata and offsets."""
+        return [text for s in self.survivals for text in (s.rhs, *s.strata, *s.offsets)]
+
+    def outcome_texts(self) -> list[str]:
+        """List the arguments of Surv()."""
+        first = self.survivals[0]
+        return [text for text in (first.entry, first.time, first.status) if text is not None]
+
+
+def names_in(texts: list[str]) -> list[str]:
+    """List the variables that some formulas mention, each once."""
+    return list(dict.fromkeys(name for text in texts for name in names_used(text)))
+
+
+def as_texts(value: Any, argument: str) -> tuple[str, ...]:
+    """Accept one formula or a list of them."""
+    given = value if isinstance(value, (list, tuple)) else (value,)
+    if len(given) > limits.MARKERS.most:
+        raise JointModelError(
+            f"{argument} has {len(given):,} formulas, and the limit is {limits.MARKERS.most}. "
+            "Give one for each marker, or for each cause, and use fewer of them."
+        )
+    texts = tuple(map(as_text, given))
+    if not texts or not all(isinstance(text, str) for text in texts):
+        raise JointModelError(
+            f"{argument} must be a formula in quotes, or a list of them, not {_brief(value)}."
+        )
+    return texts
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"
+
+
+def parse_request(
+    long_formula: Any, surv_formula: Any, random: Any, variance_formula: Any, association: Any
+) -> Request:
+    """Parse every formula and check that they fit together."""
+    markers = tuple(map(parse_marker, as_texts(long_formula, "long_formula")))
+    survivals = tuple(map(parse_survival, as_texts(surv_formula, "surv_formula")))
+    randoms = tuple(map(parse_random, as_texts(random, "random")))
+    if len(randoms) == 1:
+        randoms *= len(markers)
+    if len(randoms) != len(markers):
+        raise JointModelError(
+            f"random has {len(randoms)} formulas but long_formula has {len(markers)}. "
+            "Give one for each marker, or one for all."
+        )
+    variance_formula = as_text(variance_formula)
+    if variance_formula is not None and not isinstance(variance_formula, str):
+        raise JointModelError(
+            f"variance_formula must be one formula such as '~ age', not {_brief(variance_formula)}."
+        )
+    variance = None if variance_formula is None else parse_variance(variance_formula)
+    request = Request(markers, randoms, survivals, variance, _links(association))
+    _check_agreement(request)
+    _check_combination(request)
+    return request
+
+
+def _links(association: Any) -> tuple[str, ...]:
+    if association is None:
+        return ()
+    links = tuple(association) if isinstance(association, (list, tuple)) else (association,)
+    known = ("shared", *TRAJECTORY_LINKS)
+    wrong = [link for link in links if not isinstance(link, str) or link not in known]
+    if wrong or not links:
+        hint = suggest(wrong[0], known) if wrong and isinstance(wrong[0], str) else ""
+        raise JointModelError(
+            "association must be 'shared', None, 'value', 'slope', 'deviation' or a list of "
+            f"the last three, not {_brief(association)}. {hint.strip()}".strip()
+        )
+    if len(set(links)) < len(links):
+        raise JointModelError(f"association={list(links)} repeats a link. Name each once.")
+    if "shared" in links and len(links) > 1:
+        raise JointModelError(
+            "association='shared' cannot be combined with another link. "
+            "A list may hold 'value', 'slope' and 'deviation'."
+        )
+    return links
+
+
+def _squeezed(text: str | None) -> str:
+    return "".join((text or "").split())
+
+
+def _check_agreement(request: Request) -> None:
+    groups = list(dict.fromkeys(random.group for random in request.randoms))
+    if len(groups) > 1:
+        raise JointModelError(
+            f"The formulas in random name different id columns, {groups[0]!r} and {groups[1]!r}. "
+            "All markers must be grouped by the same subjects."
+        )
+    responses = [_squeezed(marker.response) for marker in request.markers]
+    for marker, response in zip(request.markers, responses, strict=True):
+        if responses.count(response) > 1:
+            raise JointModelError(
+                f"long_formula has the response {marker.response!r} twice. List each marker once."
+            )
+    outcomes = [[_squeezed(t) for t in (s.entry, s.time, s.status)] for s in request.survivals]
+    for survival, outcome in zip(request.survivals, outcomes, strict=True):
+        if outcome != outcomes[0]:
+            raise JointModelError(
+                "Every formula in surv_formula must have the same Surv(...), but "
+                f"{request.survivals[0].text!r} and {survival.text!r} differ. "
+                "Use one status with a code for each cause, and vary only the right-hand sides."
+            )
+
+
+def _check_combination(request: Request) -> None:
+    several = len(request.markers) > 1
+    diagonal = any(random.diagonal for random in request.randoms)
+    if request.variance is not None:
+        for present, feature, remedy in (
+            (several, "several markers", "Fit one marker at a time."),
+            (
+                request.follows_trajectory,
+                f"association={request.links[0]!r}" if request.links else "",
+                "Use association='shared' or None.",
+            ),
+            (diagonal, "uncorrelated random effects (||)", "Write a single | in random."),
+        ):
+            if present:
+                raise JointModelError(
+                    f"variance_formula cannot be combined with {feature}. {remedy}"
+                )
+    if several and diagonal:
+        raise JointModelError(
+            "Uncorrelated random effects (||) cannot be combined with several markers, "
+            "which share one full covariance matrix. Write a single | in random."
+        )

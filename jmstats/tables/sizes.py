@@ -1,0 +1,67 @@
+"""Refuse a model that is too large to fit, before its subjects' sums are formed."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from jmstats.cohort.rows import MarkerRows
+from jmstats.cohort.structure import Columns, Structure
+from jmstats.errors import JointModelError
+from jmstats.formula import limits
+from jmstats.parallel import pooling
+
+_FEW_COLUMNS = 20  # too few to be worth a look at the rows
+
+
+def check_model_size(structure: Structure, markers: Sequence[MarkerRows], n_subjects: int) -> None:
+    """Check the counts that only the formulas together decide. `n_subjects` is those at hand."""
+    fewer = "Use fewer markers, or fewer terms in random."
+    scales = [marker.scale for marker in structure.markers if marker.scale is not None]
+    q = sum(len(marker.random.labels) for marker in structure.markers) + len(scales)
+    limits.EFFECTS.check(q, "The model has", fewer)
+
+    designs = [*(marker.fixed for marker in structure.markers), *scales, *structure.hazards]
+    associations = q if structure.links == ("shared",) else len(markers) * len(structure.links)
+    size = sum(len(design.labels) for design in designs) + len(markers) - len(scales)
+    size += associations * len(structure.hazards)
+    size += q if structure.markers[0].diagonal else q * (q + 1) // 2
+    limits.PARAMETERS.check(size, "The model has", f"{_widest(designs)} {fewer}")
+
+    for hazard in structure.hazards:
+        count = len(hazard.labels)
+        if count > _FEW_COLUMNS and count + 1 >= (everyone := pooling.total(n_subjects)):
+            raise JointModelError(
+                f"A hazard has {count:,} columns for {everyone:,} subjects, so no coefficient has "
+                f"a finite estimate. {_widest([hazard])} An id belongs only in random."
+            )
+
+    # A subject's scores, of which a fit holds several copies, and its random effects' covariance.
+    each = 3 * size + q * q
+    for rows in markers:
+        if len(rows.fixed) > _FEW_COLUMNS:
+            each += _count_changing(rows, n_subjects) ** 2  # its sums of products
+    limits.check_memory(
+        each * n_subjects,
+        f"{each:,} numbers for each of {n_subjects:,} subjects",
+        f"{_widest(designs)} Or fit Dask frames, with more partitions.",
+    )
+
+
+def _count_changing(rows: MarkerRows, n_subjects: int) -> int:
+    """How many columns of the fixed effects' design change within some subject."""
+    values, count = np.zeros(n_subjects), 0
+    for column in rows.fixed:
+        values[rows.subject] = column
+        count += not np.array_equal(values[rows.subject], column)
+    return count
+
+
+def _widest(designs: Sequence[Columns]) -> str:
+    counts = [pair for design in designs for pair in Counter(design.terms).most_common(1)]
+    term, count = max(counts, key=lambda pair: pair[1])
+    if count == 1:
+        return "Use fewer terms."
+    return f"`{term}` has {count:,} columns: leave it out, merge levels, or use it as a number."

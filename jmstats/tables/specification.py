@@ -1,0 +1,252 @@
+"""Everything needed to turn new tables into a fitted model's arrays. It holds no patient rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from jmstats.cohort.extent import Extent
+from jmstats.cohort.structure import Columns, MarkerStructure, Structure
+from jmstats.errors import JointModelError
+from jmstats.formula import Design, Expression, Scope
+from jmstats.tables.request import Request, parse_request
+
+
+@dataclass(frozen=True)
+class MarkerDesigns:
+    """One marker's fitted formulas."""
+
+    response: Expression
+    fixed: Design
+    random: Design
+    scale: Design | None
+
+
+@dataclass(frozen=True)
+class HazardDesigns:
+    """One cause's fitted formula."""
+
+    covariates: Design
+    offsets: tuple[Expression, ...]
+    strata: tuple[Expression, ...]
+    stratum_levels: tuple[tuple[Any, ...], ...]  # each stratum's value of each of `strata`
+    strata_labels: tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The fitted arguments of Surv()."""
+
+    entry: Expression | None
+    exit: Expression
+    status: Expression
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A model's formulas, with the levels, knots and causes that its data gave them."""
+
+    structure: Structure
+    long_formulas: tuple[str, ...]
+    random_formulas: tuple[str, ...]  # one for each marker
+    surv_formulas: tuple[str, ...]  # as given: one for all causes, or one for each
+    variance_formula: str | None
+    id_name: str
+    time_name: str | None
+    causes: dict[int, Any]  # 1..K to the user's code or label
+    censor: Any
+    missing: str
+    durations: tuple[str, ...]  # the columns that were timedeltas
+    scope: Scope
+    markers: tuple[MarkerDesigns, ...]
+    hazards: tuple[HazardDesigns, ...]  # one for each cause
+    outcome: Outcome
+    extent: Extent = field(default_factory=Extent)
+
+    @property
+    def marker_variables(self) -> list[str]:
+        """The columns that the right sides of the markers' formulas read."""
+        return _columns_read(d for m in self.markers for d in (m.fixed, m.random, m.scale) if d)
+
+    @property
+    def hazard_variables(self) -> list[str]:
+        """The columns of the survival covariates, offsets and strata."""
+        return _columns_read(p for h in self.hazards for p in (h.covariates, *h.offsets, *h.strata))
+
+    @property
+    def strata_labels(self) -> tuple[tuple[str, ...] | None, ...]:
+        """Each cause's strata, such as "sex=f", or None if it has a single baseline."""
+        return tuple(hazard.strata_labels for hazard in self.hazards)
+
+    @property
+    def delayed_entry(self) -> bool:
+        """Whether Surv() has an entry time."""
+        return self.outcome.entry is not None
+
+    def require_time(self, purpose: str) -> str:
+        """Give the name of the visit-time column, which `purpose` cannot do without."""
+        if self.time_name is None:
+            raise missing_time(purpose)
+        return self.time_name
+
+    def request(self) -> Request:
+        """Parse the formulas again."""
+        return parse_request(
+            self.long_formulas,
+            self.surv_formulas,
+            self.random_formulas,
+            self.variance_formula,
+            self.structure.links or None,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the specification in JSON types."""
+        return {
+            "long_formulas": list(self.long_formulas),
+            "random_formulas": list(self.random_formulas),
+            "surv_formulas": list(self.surv_formulas),
+            "variance_formula": self.variance_formula,
+            "marker_list": self.structure.marker_list,
+            "links": list(self.structure.links),
+            "time_name": self.time_name,
+            "causes": list(self.causes.values()),
+            "censor": self.censor,
+            "missing": self.missing,
+            "durations": list(self.durations),
+            "scope": self.scope.to_dict(),
+            "markers": [_parts_to_dict(marker) for marker in self.markers],
+            "hazards": [_hazard_to_dict(h) for h in self.hazards[: len(self.surv_formulas)]],
+            "outcome": _parts_to_dict(self.outcome),
+            "extent": self.extent.to_dict(),
+        }
+
+    @classmethod
+    def from_dict(
+        cls, saved: Mapping[str, Any], context: Mapping[str, Any] | None = None
+    ) -> Specification:
+        """Rebuild what `to_dict` wrote. Its formulas are not trusted to run arbitrary code."""
+        lists = (
+            "long_formulas",
+            "surv_formulas",
+            "random_formulas",
+            "links",
+            "causes",
+            "durations",
+        )
+        for key, kind in (*((key, list) for key in lists), ("marker_list", bool)):
+            if not isinstance(saved[key], kind):
+                raise TypeError(f"specification.{key} has the wrong type")
+        request = parse_request(
+            saved["long_formulas"],
+            saved["surv_formulas"],
+            saved["random_formulas"],
+            saved["variance_formula"],
+            saved["links"] or None,
+        )
+        markers = tuple(_marker_from_dict(marker) for marker in saved["markers"])
+        hazards = tuple(_hazard_from_dict(hazard) for hazard in saved["hazards"])
+        if len(hazards) == 1:
+            hazards *= len(saved["causes"])
+        if (
+            len(markers) != len(request.markers)
+            or len(hazards) != len(saved["causes"])
+            or len(saved["hazards"]) != len(request.survivals)
+        ):
+            raise JointModelError("The saved model's designs do not match its formulas.")
+        entry, exit_, status = (saved["outcome"][key] for key in ("entry", "exit", "status"))
+        return cls(
+            structure=describe(request, markers, hazards, bool(saved["marker_list"])),
+            long_formulas=tuple(saved["long_formulas"]),
+            random_formulas=tuple(saved["random_formulas"]),
+            surv_formulas=tuple(saved["surv_formulas"]),
+            variance_formula=saved["variance_formula"],
+            id_name=request.id_name,
+            time_name=saved["time_name"],
+            causes=dict(enumerate(saved["causes"], 1)),
+            censor=saved["censor"],
+            missing=saved["missing"],
+            durations=tuple(saved["durations"]),
+            scope=Scope.from_dict(saved["scope"], context or {}),
+            markers=markers,
+            hazards=hazards,
+            outcome=Outcome(
+                None if entry is None else Expression.from_dict(entry),
+                Expression.from_dict(exit_),
+                Expression.from_dict(status),
+            ),
+            extent=Extent.from_dict(saved.get("extent")),
+        )
+
+
+def missing_time(purpose: str) -> JointModelError:
+    """Build the error that asks for time=."""
+    return JointModelError(
+        f"The time of each visit is needed for {purpose}, and the formulas do not say which "
+        "column holds it. Name that column with time=."
+    )
+
+
+def describe(
+    request: Request,
+    markers: tuple[MarkerDesigns, ...],
+    hazards: tuple[HazardDesigns, ...],
+    marker_list: bool,
+) -> Structure:
+    """Reduce fitted designs to their labels."""
+    described = tuple(
+        MarkerStructure(
+            response=formula.response,
+            fixed=_columns(designs.fixed),
+            random=_columns(designs.random),
+            diagonal=random.diagonal,
+            scale=None if designs.scale is None else _columns(designs.scale),
+        )
+        for formula, random, designs in zip(request.markers, request.randoms, markers, strict=True)
+    )
+    columns = tuple(_columns(hazard.covariates) for hazard in hazards)
+    return Structure(described, marker_list, columns, request.links)
+
+
+def _columns_read(parts: Iterable[Any]) -> list[str]:
+    return list(dict.fromkeys(name for p in parts for name in (*p.variables, *p.memory.vectors)))
+
+
+def _columns(design: Design) -> Columns:
+    return Columns(tuple(design.labels), tuple(design.terms))
+
+
+def _parts_to_dict(parts: MarkerDesigns | Outcome) -> dict[str, Any]:
+    return {name: None if part is None else part.to_dict() for name, part in vars(parts).items()}
+
+
+def _marker_from_dict(saved: Mapping[str, Any]) -> MarkerDesigns:
+    return MarkerDesigns(
+        Expression.from_dict(saved["response"]),
+        Design.from_dict(saved["fixed"]),
+        Design.from_dict(saved["random"]),
+        None if saved["scale"] is None else Design.from_dict(saved["scale"]),
+    )
+
+
+def _hazard_to_dict(hazard: HazardDesigns) -> dict[str, Any]:
+    return {
+        "covariates": hazard.covariates.to_dict(),
+        "offsets": [offset.to_dict() for offset in hazard.offsets],
+        "strata": [stratum.to_dict() for stratum in hazard.strata],
+        "stratum_levels": [list(levels) for levels in hazard.stratum_levels],
+        "strata_labels": None if hazard.strata_labels is None else list(hazard.strata_labels),
+    }
+
+
+def _hazard_from_dict(saved: Mapping[str, Any]) -> HazardDesigns:
+    lists = [saved["stratum_levels"], *saved["stratum_levels"], saved["strata_labels"] or []]
+    if not all(isinstance(each, list) for each in lists):
+        raise TypeError("its strata have the wrong type")
+    return HazardDesigns(
+        Design.from_dict(saved["covariates"]),
+        tuple(map(Expression.from_dict, saved["offsets"])),
+        tuple(map(Expression.from_dict, saved["strata"])),
+        tuple(map(tuple, saved["stratum_levels"])),
+        None if saved["strata_labels"] is None else tuple(saved["strata_labels"]),
+    )

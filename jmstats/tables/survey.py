@@ -1,0 +1,172 @@
+"""Measure the `Extent` of the data that a model is fitted to, and find new values beyond it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jmstats.cohort.extent import MOST_CUTS, Extent, Periods, VisitTimes
+from jmstats.cohort.fingerprint import last_exit
+from jmstats.cohort.rows import FollowUp
+from jmstats.common.arrays import Floats, Ints
+from jmstats.parallel import pooling
+from jmstats.tables.dropped import Log
+from jmstats.tables.intervals import comparable
+from jmstats.tables.time_units import Spacing, two_units, unit_ratio
+
+if TYPE_CHECKING:
+    from jmstats.tables.study import Study
+
+_SAMPLE = 500  # subjects, whose visits show the spacing and what changes within a subject
+_MARGIN = 2.0  # times a column's range, beyond which a new value is named
+
+
+def surveyed(study: Study, log: Log) -> Study:
+    """Add the extent to a study's specification, and warn of two units of time."""
+    spec, follow_up = study.spec, study.follow_up
+    (long, subject), surv = study._visits, study._survival[0]
+    sampled = np.zeros(len(study.ids) + 1, bool)
+    sampled[: -1 : len(study.ids) // _SAMPLE + 1] = True
+    rows = np.flatnonzero(sampled[subject])
+    rows = rows[np.argsort(subject[rows], kind="stable")]
+    covariates = [name for name in spec.marker_variables if name != spec.time_name]
+    varying = [
+        name
+        for name in covariates
+        if name in long.frame and len(_changes(long.frame[name].take(rows), subject[rows]))
+    ]
+    periods = {}
+    if follow_up.subject is not None:
+        for name in filter(surv.frame.__contains__, spec.hazard_variables):
+            if found := _periods(surv.frame[name].take(follow_up.position), follow_up):
+                periods[name] = found
+
+    responses = [name for marker in spec.markers for name in marker.response.variables]
+    ranges = [
+        [name, *_range(table.frame[name].to_numpy())]
+        for table, names in ((long, responses + covariates), (surv, spec.hazard_variables))
+        for name in names
+        if name in table.frame and table.frame[name].dtype in (np.float64, np.int64)
+    ]
+    latest, spacing = [], []
+    if spec.time_name is not None:
+        timed = [(m, m.time) for m in study.markers if m.time is not None and len(m.time)]
+        latest = [float(time.max()) for _, time in timed]
+        time = pd.to_numeric(long.frame[spec.time_name].take(rows).astype(object), errors="coerce")
+        own = Spacing.of(subject[rows], time.to_numpy(float))
+        spacing = np.column_stack([own.gap, own.last, last_exit(follow_up)[own.subject]]).tolist()
+    lists: list[Any] = [varying, ranges, latest, spacing]
+    varying, ranges, latest, spacing = pooling.pooled(lists, _joined)
+
+    visits = None
+    if spec.time_name is not None and latest:
+        gap, last, exit_ = np.reshape(spacing, (-1, 3)).T
+        gaps = (float(gap.min()), float(np.median(gap))) if len(gap) else (0.0, 0.0)
+        visits = VisitTimes(spec.time_name, max(latest), *gaps, unit_ratio(last, exit_))
+        # `check_visit_times` tells of visits outside follow-up, and of some that are far too early.
+        far = visits.latest < 0.1 * exit_.max(initial=0.0)
+        told = spec.delayed_entry or (far and (study.subject_table is not None or spec.durations))
+        ratio = visits.unit_ratio
+        if ratio is not None and ratio < 1 and spec.structure.links and not told:
+            log.warn(two_units(spec.time_name, ratio))
+    varying = [name for name in covariates if name in varying]
+    extent = Extent(visits, follow_up.rounding, _bounds(ranges), tuple(varying), periods)
+    return replace(study, spec=replace(spec, extent=extent))
+
+
+def out_of_bounds(study: Study, *, hazards: bool = True) -> Iterator[tuple[str, Floats, Ints]]:
+    """Yield each column in which a used row is out of bounds, with those values and subjects."""
+    spec, (long, subject), (surv, owner) = study.spec, study._visits, study._survival
+    responses = [name for marker in spec.markers for name in marker.response.variables]
+    measured = np.full(len(subject), -1)
+    for marker in study.markers:
+        measured[marker.position] = marker.subject
+    sources = [
+        (long.frame, measured, responses + spec.marker_variables),
+        (surv.frame, owner, spec.hazard_variables if hazards else []),
+    ]
+    if study.subject_table is not None:
+        sources.append((study.subject_table, np.arange(len(study.ids)), spec.marker_variables))
+    for frame, whose, names in sources:
+        for name in names:
+            if name in spec.extent.bounds and name in frame and frame[name].dtype.kind in "fi":
+                values, (low, high) = frame[name].to_numpy(), spec.extent.bounds[name]
+                if (far := ((values < low) | (values > high)) & (whose >= 0)).any():
+                    yield name, values[far], whose[far]
+
+
+def _joined(parts: list[list[Any]]) -> list[Any]:
+    return [list(chain(*lists)) for lists in zip(*parts, strict=True)]
+
+
+def _range(values: Floats) -> list[float]:
+    if len(values) and not np.isfinite(ends := [values.min(), values.max()]).all():
+        return _range(values[np.isfinite(values)])
+    return [float(end) for end in ends] if len(values) else []
+
+
+def _bounds(ranges: list[list[Any]]) -> dict[str, tuple[float, float]]:
+    """Widen each column's range, and round it so that it gives away no subject's value."""
+    ends: dict[str, list[float]] = {}
+    for name, *own in ranges:
+        ends.setdefault(name, []).extend(own)
+    bounds = {}
+    for name, values in ends.items():
+        if values and 1e-300 < (width := max(values) - min(values)) < 1e300:
+            low, high = min(values) - _MARGIN * width, max(values) + _MARGIN * width
+            digits = -int(np.floor(np.log10(width)))
+            bounds[name] = round(low, digits), round(high, digits)
+    return bounds
+
+
+def _changes(column: pd.Series, subject: Ints) -> Ints:
+    """The rows, of those sorted by subject, whose value is not that of the subject's last one."""
+    values, known = comparable(column)
+    rows = np.flatnonzero(known)
+    before, after = values[rows[:-1]], values[rows[1:]]
+    differs = ~np.isclose(before, after, 1e-9, 0) if values.dtype.kind == "f" else before != after
+    return np.asarray(rows[1:][differs & (np.diff(subject[rows]) == 0)])
+
+
+def _periods(column: pd.Series, follow_up: FollowUp) -> Periods | None:
+    """Tell whether a covariate (R,) changes by the clock, rather than by what befalls a subject."""
+    assert follow_up.subject is not None and follow_up.entry is not None
+    changes = _changes(column, follow_up.subject)
+    cuts = np.unique(follow_up.entry[changes])
+    if len(changes) < 2:
+        return None
+    values, known = comparable(column)
+    period = np.searchsorted(cuts, follow_up.entry, "right")
+    across = np.searchsorted(cuts, follow_up.exit, "left") > period
+    is_common = len(changes) >= 2 * len(cuts) and np.count_nonzero(across) <= 0.02 * len(changes)
+    if is_common and len(cuts) <= MOST_CUTS:
+        example = np.zeros(len(cuts) + 1, np.intp)
+        example[period[known]] = np.flatnonzero(known)
+        labels = tuple(column.take(example[1:]).tolist())
+        plain = (
+            isinstance(x, str) or (isinstance(x, int | float) and abs(x) < 2**53) for x in labels
+        )
+        if (values == values[example][period])[known].all() and all(plain):
+            return Periods(tuple(cuts.tolist()), labels)
+    if is_common or (len(changes) >= 20 and _follows_time(values, follow_up, changes)):
+        return Periods(tuple(cuts[:: -(-len(cuts) // MOST_CUTS)].tolist()), None)
+    return None
+
+
+def _follows_time(values: Floats, follow_up: FollowUp, changes: Ints) -> bool:
+    """Whether values (R,) are one monotone function of time, or a straight line in each subject."""
+    assert follow_up.subject is not None and follow_up.entry is not None
+    values, entry = values.astype(float), follow_up.entry
+    # With the first rows, any treatment that is switched on once would be monotone.
+    some = np.flatnonzero(np.diff(follow_up.subject) == 0)[:: len(entry) // 5000 + 1] + 1
+    steps = np.diff(values[some][np.argsort(entry[some])])
+    if steps.any() and ((steps >= 0).all() or (steps <= 0).all()):
+        return True
+    slopes = (values[changes] - values[changes - 1]) / (entry[changes] - entry[changes - 1])
+    same = np.isclose(slopes[1:], slopes[:-1], 1e-3, 0)[np.diff(changes) == 1]
+    return len(same) >= 10 and bool(same.mean() > 0.9)

@@ -1,0 +1,219 @@
+"""Evaluate the markers' own formulas at new times, for hazards that follow a trajectory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jmstats.cohort.association_designs import Path, Paths
+from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.time_grid import TimeGrid
+from jmstats.common.arrays import Floats, Ints
+from jmstats.errors import JointModelError
+from jmstats.formula import Design
+from jmstats.tables.aliasing import refuse_aliased_links
+from jmstats.tables.specification import Specification
+
+_STEP = 1e-5  # of the span of times, for the slope's central difference
+_ROUGH = 1e-3  # a relative change of slope within that difference, which needs a closer look
+_ROWS_AT_ONCE = 500_000
+_EXAMPLES = 16  # subjects whose designs guide the choice of panels
+_MOST_NUMBERS = 400_000_000  # subjects times nodes; a grid beyond this is not tried
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """x(t) and z(t) of each subject and link, in the user's units: the link is x'β + z'b."""
+
+    spec: Specification
+    subject_table: pd.DataFrame  # a row for each subject, with the formulas' other variables
+    first: float  # the earliest and
+    last: float  # the latest event time
+
+    @property
+    def links(self) -> list[tuple[int, str]]:
+        """The marker and link of each of a cause's association coefficients."""
+        structure = self.spec.structure
+        return [(m, link) for m in range(len(structure.markers)) for link in structure.links]
+
+    @property
+    def knots(self) -> Floats:
+        """The times at which a design is not smooth."""
+        name = self.spec.time_name or ""
+        designs = [marker.random for marker in self.spec.markers]
+        if self.spec.structure.links != ("deviation",):
+            designs += [marker.fixed for marker in self.spec.markers]
+        return np.unique([knot for design in designs for knot in design.knots(name)])
+
+    def fixed(self, marker: int, link: str, subjects: Ints, times: Floats) -> Floats:
+        """x as (p, times, subjects)."""
+        design = self.spec.markers[marker].fixed
+        found = np.zeros((len(design.labels), len(times), len(subjects)))
+        width = max(_ROWS_AT_ONCE // len(times), 1)
+        for start in range(0, 0 if link == "deviation" else len(subjects), width):
+            part = slice(start, start + width)
+            found[:, :, part] = self._evaluate(design, link, subjects[part], times)
+        return found
+
+    def random(self, marker: int, link: str, times: Floats) -> Floats:
+        """z as (times, q). It is the same for all subjects."""
+        design = self.spec.markers[marker].random
+        return self._evaluate(design, link, np.zeros(1, np.intp), times)[:, :, 0].T
+
+    def _evaluate(self, design: Design, link: str, subjects: Ints, times: Floats) -> Floats:
+        name = self.spec.time_name or "time"  # the deviation of a random intercept needs none
+        table = self.subject_table[[column for column in design.variables if column != name]]
+        table = table.take(np.tile(subjects, len(times))).reset_index(drop=True)
+
+        def at(when: Floats) -> Floats:
+            frame = table.assign(**{name: np.repeat(when, len(subjects))})
+            with np.errstate(all="ignore"):
+                return design.matrix(frame, self.spec.scope).reshape(-1, len(times), len(subjects))
+
+        if link == "slope":
+            step = _STEP * ((self.last - self.first) or abs(self.last) or 1.0)
+            middle = times
+            for knot in self.knots:
+                # On a knot take the slope from the left, as a hazard depends on the past.
+                side = np.where((times > knot) | (times == 0) & (knot == 0), 1, -1)
+                middle = np.where(np.abs(times - knot) < 1.5 * step, knot + 2 * side * step, middle)
+            values = _slopes(at, middle, step)
+        else:
+            values = at(times)
+        if not np.isfinite(values).all():
+            column, time, _ = np.argwhere(~np.isfinite(values))[0]
+            raise JointModelError(
+                f"The {link} of the term {design.labels[column]!r} is not finite at {name} = "
+                f"{times[time]:g}, where the hazard needs it. Use a function that is smooth over "
+                f"the whole follow-up, such as log1p({name}) or ns({name}, 3). Every subject's "
+                f"terms are needed at all the cohort's event times, so write the time since entry "
+                f"as pmax({name} - entry, 0)."
+            )
+        return values
+
+
+def _slopes(at: Callable[[Floats], Floats], times: Floats, step: float) -> Floats:
+    """Differentiate `at`, which gives (p, times, subjects): from the left at a jump or a kink.
+
+    The formula does not tell all of these: those of floor(t), or at a subject's own time.
+    """
+    below, inner, above = times - step, times - step / 3, times + step
+    at_below, at_inner = at(below), at(inner)
+    across = (at(above) - at_below) / (above - below)[:, None]
+    bend = np.abs(across - (at_inner - at_below) / (inner - below)[:, None])
+    rough = bend > _ROUGH * np.abs(across)
+    if not rough.any():
+        return across
+    earlier, earliest = below - step, below - 2 * step
+    at_earlier = at(earlier)
+    near = (at_below - at_earlier) / (below - earlier)[:, None]
+    change = near - (at_earlier - at(earliest)) / (earlier - earliest)[:, None]
+    # A smooth curve bends about as much just before.
+    return np.where(rough & (bend > 10 * np.abs(change)), near + 1.5 * change, across)
+
+
+def follow_trajectories(
+    cohort: Cohort, spec: Specification, subject_table: pd.DataFrame, *, exact: bool = False
+) -> tuple[Cohort, Trajectories]:
+    """Give a cohort its paths, on a first grid or on every event time."""
+    times = np.unique(np.concatenate([sets.time for sets in cohort.risk_sets]))
+    trajectories = Trajectories(spec, subject_table, times[0], times[-1])
+    examples = cohort.origin[:: max(cohort.n_subjects // _EXAMPLES, 1)]
+
+    def curves(when: Floats) -> Floats:
+        found: list[Floats] = []
+        for marker, link in trajectories.links:
+            fixed = trajectories.fixed(marker, link, examples, when)
+            found.append((fixed - fixed[:, :, :1]).swapaxes(1, 2).reshape(-1, len(when)))
+            found.append(trajectories.random(marker, link, when).T)
+        return np.concatenate(found)
+
+    grid = TimeGrid.exact(times) if exact else TimeGrid.choose(times, trajectories.knots, curves)
+    _check_size(grid, cohort)
+    paths = tuple(_path(cohort, trajectories, grid, *link, None) for link in trajectories.links)
+    refuse_aliased_links(cohort, paths, [link for _, link in trajectories.links])
+    return replace(cohort, paths=Paths(grid, paths)), trajectories
+
+
+def on_finer_grid(
+    cohort: Cohort, trajectories: Trajectories, panels: tuple[int, ...] | None = None
+) -> Cohort | None:
+    """Halve some panels or all, in the same working units; None if the grid is already exact."""
+    assert cohort.paths is not None
+    if not cohort.paths.grid.runs:
+        return None
+    grid = cohort.paths.grid.halved(panels)
+    _check_size(grid, cohort)
+    pairs = zip(trajectories.links, cohort.paths.paths, strict=True)
+    paths = tuple(_path(cohort, trajectories, grid, *link, path) for link, path in pairs)
+    return replace(cohort, paths=Paths(grid, paths))
+
+
+def _check_size(grid: TimeGrid, cohort: Cohort) -> None:
+    if len(grid.nodes) * cohort.n_subjects > _MOST_NUMBERS:
+        raise JointModelError(
+            f"Following the trajectories needs {len(grid.nodes)} times for each of "
+            f"{cohort.n_subjects:,} subjects, beyond the limit of {_MOST_NUMBERS:,} in all. "
+            'Use fewer knots in time, or association="shared".'
+        )
+
+
+def _path(
+    cohort: Cohort,
+    trajectories: Trajectories,
+    grid: TimeGrid,
+    marker: int,
+    link: str,
+    like: Path | None,
+) -> Path:
+    fixed = trajectories.fixed(marker, link, cohort.origin, grid.nodes)
+    random = trajectories.random(marker, link, grid.nodes)
+    units = cohort.markers[marker].units
+    sizes = np.maximum(fixed.max(axis=(1, 2)), -fixed.min(axis=(1, 2)))
+    if like is None:
+        centred = fixed[:, len(grid.nodes) // 2] / np.where(sizes, sizes, 1.0)[:, None]
+        centred -= centred.mean(axis=1, keepdims=True)
+        reference = int(np.argmin((centred**2).sum(axis=0)))
+    else:
+        reference = like.reference
+    at_reference = fixed[:, :, reference].copy()
+    fixed -= at_reference[:, :, None]
+
+    varies = [np.abs(column - column[0]).max() for column in fixed] > 1e-9 * sizes
+    moving = np.flatnonzero(varies)
+    steady = np.flatnonzero(~varies & (np.abs(fixed[:, 0]).max(axis=1) > 1e-9 * sizes))
+    if like is None:
+        squares = np.mean((random @ units.random_map) ** 2) * len(units.random_map)
+        unit = float(np.sqrt(squares + np.mean((units.fixed_origin @ fixed[:, -1]) ** 2)))
+        if unit == 0:  # the subjects may differ at earlier times only
+            unit = float(np.sqrt(np.mean(np.tensordot(units.fixed_origin, fixed, 1) ** 2)))
+        if unit == 0:
+            response = cohort.structure.markers[marker].response
+            raise JointModelError(
+                f"The {link} of {response} is the same for all subjects, so its effect cannot be "
+                f"told from the baseline hazard. Add {trajectories.spec.time_name} to the random "
+                f"effects, or leave {link!r} out of association."
+            )
+    else:
+        unit = like.unit
+
+    # Events read the same interpolant as the risk sets do.
+    failed = np.flatnonzero(cohort.cause)
+    weights = np.zeros((len(grid.nodes), cohort.n_subjects))
+    weights[:, failed] = grid.weights(cohort.runs.last(cohort.exit)[failed])
+    return Path(
+        marker=marker,
+        unit=unit,
+        reference=reference,
+        at_reference=at_reference,
+        steady_columns=steady,
+        steady=fixed[steady, 0],
+        moving_columns=moving,
+        moving=fixed[moving],
+        moving_at_exit=np.einsum("gjn,jn->gn", fixed[moving], weights),
+        random=random,
+        random_at_exit=random.T @ weights,
+    )
