@@ -31,7 +31,7 @@ class Case:
     surv: pd.DataFrame
     formulas: dict[str, Any]
 
-    def with_link(self, association: str) -> Case:
+    def with_association(self, association: str) -> Case:
         return replace(self, formulas={**self.formulas, "association": association})
 
 

@@ -106,7 +106,10 @@ def cost(args: Namespace) -> None:
     rows = []
     for n in args.sizes:
         case, value = simulated(n), simulated(n, association="value")
-        fit, shared = measure(case, args.repeats), measure(value.with_link("shared"), args.repeats)
+        fit, shared = (
+            measure(case, args.repeats),
+            measure(value.with_association("shared"), args.repeats),
+        )
         runs = [("A fit of the paper's design", fit, fit)]
         runs += [(name, measure(case, args.repeats, task), fit) for task, name in tasks.items()]
         runs.append(("The shared link, on data from the value link", shared, shared))

@@ -26,7 +26,7 @@ def check_fit(spec: Specification, record: FitRecord) -> None:
     # Listing the parameters of an absurd model would itself take long.
     q = len(random_effect_labels(spec.structure))
     least = q if spec.structure.markers[0].diagonal else q * (q + 1) // 2
-    least += sum(len(h.labels) + bool(spec.structure.links) for h in spec.structure.hazards)
+    least += sum(len(h.labels) + bool(spec.structure.associations) for h in spec.structure.hazards)
     _require(size >= least and record.parameters == name_parameters(spec.structure), "parameters")
     _require(record.estimates.shape == (size,) and _finite(record.estimates), "estimates")
     kinds = np.array([parameter.kind for parameter in record.parameters])
@@ -70,7 +70,8 @@ def _check_specification(spec: Specification) -> None:
     _require(all(isinstance(name, str) for name in spec.durations), "durations")
     _require(spec.structure.marker_list or len(spec.markers) == 1, "markers")
     needs_time = request.follows_trajectory and (
-        request.links != ("deviation",) or any(marker.random.variables for marker in spec.markers)
+        request.associations != ("deviation",)
+        or any(marker.random.variables for marker in spec.markers)
     )
     _require(isinstance(spec.time_name, str if needs_time else str | None), "visit times")
     for marker, formula, random in zip(spec.markers, request.markers, request.randoms, strict=True):

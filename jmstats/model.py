@@ -17,7 +17,7 @@ from jmstats.cohort.cohort import Cohort, build_cohort
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
 from jmstats.fitting.driver import Step
 from jmstats.fitting.options import check_dimension, read_covariance, read_options, read_start
-from jmstats.fitting.search import Log, accuracy_for, fit
+from jmstats.fitting.search import Log, adaptive_rule, fit
 from jmstats.inference.diagnosis import diagnose
 from jmstats.likelihood.evaluation import Likelihood
 from jmstats.parallel.workers import Progress, count_workers, serial_blas, threads
@@ -194,7 +194,7 @@ class JointModel:
         study, cohort = self._data("fit")
         options = read_options(cohort, method, quadpoint, tol, maxiter)
         covariance = read_covariance(study, cov_type, cov_kwds, n_jobs=n_jobs, progress=progress)
-        likelihood = Likelihood(cohort, Layout(cohort), accuracy_for(cohort.n_subjects, tol))
+        likelihood = Likelihood(cohort, Layout(cohort), adaptive_rule(cohort.n_subjects, tol))
         start = None
         if start_params is not None:
             start = read_start(likelihood, self._parameters, start_params)
@@ -206,11 +206,11 @@ class JointModel:
         with threads(workers) as mapper, study.explaining():
             with Progress(progress, "Fitting", " passes") as bar:
                 log = Log(options.maxiter, lambda step: bar.advance(describe_step(step)))
-                found = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
-            convergence = diagnose(found, self._parameters, options, log.steps)
+                optimum = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
+            convergence = diagnose(optimum, self._parameters, options, log.steps)
             for note in convergence.notes:
                 warn(note, ConvergenceWarning)
-            return results_at(self, found, convergence, covariance)
+            return results_at(self, optimum, convergence, covariance)
 
     def _data(self, purpose: str) -> tuple[Study, Cohort]:
         if self._study is None or self._cohort is None:

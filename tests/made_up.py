@@ -6,7 +6,7 @@ import numpy as np
 
 from jmstats.cohort.fingerprint import fingerprint
 from jmstats.inference.record import (
-    Baseline,
+    BaselineJumps,
     BaselineLaw,
     Convergence,
     Covariance,
@@ -77,7 +77,7 @@ def altered(result, **changes):
 
 
 def _baseline(strata, covariates):
-    return Baseline(
+    return BaselineJumps(
         stratum=np.repeat(np.arange(strata), 3),
         time=np.tile([1.0, 2.0, 4.0], strata),
         events=np.tile([1, 2, 1], strata),

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jmstats.cohort.association_designs import Paths
+from jmstats.cohort.association_designs import AssociationDesigns
 from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.risk_sets import RiskSets, index_risk_sets
 from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows
@@ -51,12 +51,12 @@ class Cohort:
     structure: Structure
     origin: Ints  # (n,) each subject's number in the study
     markers: tuple[MarkerStatistics, ...]
-    runs: Ragged | OneEach  # the intervals of each subject
+    rows_by_subject: Ragged | OneEach  # the intervals of each subject
     entry: Floats | None  # (R,)
     exit: Floats  # (R,)
     cause: Ints  # (n,) 0 censored, else 1..K
     hazards: tuple[HazardDesign, ...]
-    paths: Paths | None = None  # for hazards that follow a trajectory
+    association_designs: AssociationDesigns | None = None  # for hazards that follow a trajectory
 
     @property
     def n_subjects(self) -> int:
@@ -67,33 +67,37 @@ class Cohort:
         found = []
         for k, hazard in enumerate(self.hazards, 1):
             failed = np.flatnonzero(self.cause == k)
-            rows = self.runs.bounds[failed + 1] - 1 if isinstance(self.runs, Ragged) else failed
+            rows = (
+                self.rows_by_subject.bounds[failed + 1] - 1
+                if isinstance(self.rows_by_subject, Ragged)
+                else failed
+            )
             found.append(index_risk_sets(self.entry, self.exit, hazard.stratum, failed, rows))
         return tuple(found)
 
     @cached_property
     def interpolation(self) -> tuple[Floats | None, ...]:
         """For each cause, the weights (J, E) of the time grid's nodes at its event times."""
-        paths = self.paths
+        paths = self.association_designs
         return tuple(
             None if paths is None else paths.grid.weights(sets.time) for sets in self.risk_sets
         )
 
     def take(self, subjects: Ints) -> Cohort:
         """Select subjects, with repeats if any, in the same working units."""
-        runs, rows = self.runs.take(subjects)
+        rows_by_subject, rows = self.rows_by_subject.take(subjects)
         taken = {id(hazard): hazard for hazard in self.hazards}
         taken = {key: hazard.take(rows) for key, hazard in taken.items()}
         return Cohort(
             self.structure,
             self.origin[subjects],
             tuple(marker.take(subjects) for marker in self.markers),
-            runs,
+            rows_by_subject,
             None if self.entry is None else self.entry[rows],
             self.exit[rows],
             self.cause[subjects],
             tuple(taken[id(hazard)] for hazard in self.hazards),
-            None if self.paths is None else self.paths.take(subjects),
+            None if self.association_designs is None else self.association_designs.take(subjects),
         )
 
 
@@ -102,9 +106,9 @@ def build_cohort(
 ) -> Cohort:
     """Reduce a study's rows to statistics, and sort once by time."""
     n_subjects = len(follow_up.cause)
-    runs: Ragged | OneEach = OneEach()
+    rows_by_subject: Ragged | OneEach = OneEach()
     if follow_up.subject is not None:
-        runs = Ragged.from_counts(np.bincount(follow_up.subject))
+        rows_by_subject = Ragged.from_counts(np.bincount(follow_up.subject))
     designs = {id(rows): rows for rows in follow_up.hazards}
     working = {key: _working_design(rows) for key, rows in designs.items()}
     cohort = Cohort(
@@ -114,13 +118,13 @@ def build_cohort(
             summarize_marker(rows, n_subjects, diagonal=marker.diagonal)
             for rows, marker in zip(markers, structure.markers, strict=True)
         ),
-        runs,
+        rows_by_subject,
         follow_up.entry,
         follow_up.exit,
         follow_up.cause,
         tuple(working[id(rows)] for rows in follow_up.hazards),
     )
-    return cohort.take(np.argsort(runs.last(follow_up.exit)))
+    return cohort.take(np.argsort(rows_by_subject.last(follow_up.exit)))
 
 
 def _working_design(rows: HazardRows) -> HazardDesign:

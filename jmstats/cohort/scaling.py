@@ -13,10 +13,10 @@ def standardize(columns: Floats) -> tuple[Floats, Floats, Floats]:
     centre = pooling.mean(columns)
     centred = columns - centre[:, None]
     squares = pooling.total(np.einsum("cn,cn->c", centred, centred))
-    spread = np.sqrt(squares / pooling.total(columns.shape[1]))
-    spread[spread == 0] = 1.0
-    centred *= (1.0 / spread)[:, None]
-    return centred, centre, spread
+    sd = np.sqrt(squares / pooling.total(columns.shape[1]))
+    sd[sd == 0] = 1.0
+    centred *= (1.0 / sd)[:, None]
+    return centred, centre, sd
 
 
 def whitening(moments: Floats, mixture: Floats) -> Floats:
@@ -33,11 +33,11 @@ def whitening(moments: Floats, mixture: Floats) -> Floats:
 
 def whiten(columns: Floats) -> tuple[Floats, Floats]:
     """Return T' columns (c, N), which have unit mean products, and T (c, c)."""
-    centred, centre, spread = standardize(columns)
+    centred, centre, sd = standardize(columns)
     size, n_rows = columns.shape
     moments = np.eye(size + 1)
     moments[1:, 1:] = pooling.total(centred @ centred.T) / pooling.total(n_rows)
-    mixture = np.vstack([centre, np.diag(spread)])
+    mixture = np.vstack([centre, np.diag(sd)])
     transform = whitening(moments, mixture)
     mixed = mixture @ transform
     return mixed[1:].T @ centred + mixed[0][:, None], transform

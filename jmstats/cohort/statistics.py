@@ -25,7 +25,7 @@ _GLANCE = 256  # rows looked at first, since most comparisons of columns fail th
 class MarkerUnits:
     """The map from the working parameters to the user's."""
 
-    spread: float  # one working unit of the response
+    sd: float  # one working unit of the response
     fixed_origin: Floats  # (p,) β = fixed_origin + fixed_map @ working β
     fixed_map: Floats  # (p, p)
     random_map: Floats  # (q, q) b = random_map @ working b
@@ -37,7 +37,7 @@ class MarkerUnits:
 class VarianceRows:
     """The rows themselves, sorted by subject: their weights change with τ."""
 
-    runs: Ragged
+    rows_by_subject: Ragged
     basis: Floats  # (c, N)
     design: Floats  # (s, N)
     offset: Floats  # (N,) the working log variance is offset + τ @ design
@@ -48,26 +48,26 @@ class MarkerStatistics:
     """One marker in working units, for n subjects and a basis of c columns."""
 
     products: Floats  # (c, c, n) B'B; entry [0, 0] counts the measurements
-    steady: Floats  # (h, n) the columns of X that are constant within subjects
+    time_constant: Floats  # (h, n) the columns of X that are constant within subjects
     fixed_on_basis: Floats  # (c, p) X = B @ fixed_on_basis + steady' @ fixed_on_steady
-    fixed_on_steady: Floats  # (h, p)
+    fixed_on_constant: Floats  # (h, p)
     random_on_basis: Floats  # (c, q) Z = B @ random_on_basis
     variance: VarianceRows | None
     units: MarkerUnits
 
     def has_full_rank(self) -> bool:
         """Whether these subjects' measurements determine every fixed effect."""
-        moments = _moments(self.products, self.steady)
-        fixed = np.vstack([self.fixed_on_basis[:-1], self.fixed_on_steady])
+        moments = _moments(self.products, self.time_constant)
+        fixed = np.vstack([self.fixed_on_basis[:-1], self.fixed_on_constant])
         return bool(np.all(np.linalg.eigvalsh(fixed.T @ moments @ fixed) > 1e-9))
 
     def take(self, subjects: Ints) -> MarkerStatistics:
         """Select subjects, with repeats if any, in the same working units."""
         variance = self.variance
         if variance is not None:
-            runs, rows = variance.runs.take(subjects)
+            rows_by_subject, rows = variance.rows_by_subject.take(subjects)
             variance = VarianceRows(
-                runs,
+                rows_by_subject,
                 variance.basis.take(rows, axis=1),
                 variance.design.take(rows, axis=1),
                 variance.offset[rows],
@@ -75,7 +75,7 @@ class MarkerStatistics:
         return replace(
             self,
             products=self.products.take(subjects, axis=2),
-            steady=self.steady.take(subjects, axis=1),
+            time_constant=self.time_constant.take(subjects, axis=1),
             variance=variance,
         )
 
@@ -83,25 +83,27 @@ class MarkerStatistics:
 def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> MarkerStatistics:
     """Reduce the rows, in any order, to statistics in the order of the subjects' numbers."""
     n_rows = pooling.total(len(rows.response))
-    moving, steady, fixed_places, random_places = _sort_columns(rows, n_subjects)
-    size = len(moving) + 2
-    varying, centre, spread = standardize(np.reshape(moving, (len(moving), len(rows.response))))
+    time_varying, time_constant, fixed_places, random_places = _sort_columns(rows, n_subjects)
+    size = len(time_varying) + 2
+    varying, centre, sd = standardize(
+        np.reshape(time_varying, (len(time_varying), len(rows.response)))
+    )
     products = np.zeros((size, size, n_subjects))
     products[0, 0] = counts = np.bincount(rows.subject, minlength=n_subjects)
     for last in range(1, size - 1):
         _add_products(products, varying[:last], rows.subject)
 
-    steady_centre = pooling.total(steady @ counts) / n_rows
-    steady -= steady_centre[:, None]
-    steady_spread = np.sqrt(pooling.total(steady**2 @ counts) / n_rows)
-    steady /= steady_spread[:, None]
+    constant_centre = pooling.total(time_constant @ counts) / n_rows
+    time_constant -= constant_centre[:, None]
+    constant_sd = np.sqrt(pooling.total(time_constant**2 @ counts) / n_rows)
+    time_constant /= constant_sd[:, None]
 
     # The standardised columns S = (1, varying, steady), and X and Z as mixtures of them.
-    centre = np.concatenate([[0.0], centre, steady_centre])
-    spread = np.concatenate([[1.0], spread, steady_spread])
-    fixed = _mixture(fixed_places, centre, spread, rows.fixed)
-    random = _mixture(random_places, centre, spread, rows.random)
-    moments = _moments(products, steady)
+    centre = np.concatenate([[0.0], centre, constant_centre])
+    sd = np.concatenate([[1.0], sd, constant_sd])
+    fixed = _mixture(fixed_places, centre, sd, rows.fixed)
+    random = _mixture(random_places, centre, sd, rows.random)
+    moments = _moments(products, time_constant)
     fixed_map = whitening(moments, fixed)
     if diagonal:
         random_map = np.diag(np.einsum("sa,st,ta->a", random, moments, random) ** -0.5)
@@ -110,7 +112,9 @@ def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> Ma
     fixed, random = fixed @ fixed_map, random @ random_map
 
     totals = np.bincount(rows.subject, rows.response, n_subjects)
-    with_response = np.concatenate([[totals.sum()], varying @ rows.response, steady @ totals])
+    with_response = np.concatenate(
+        [[totals.sum()], varying @ rows.response, time_constant @ totals]
+    )
     origin = fixed_map @ (pooling.total(with_response) @ fixed) / n_rows
     residual = rows.response - origin @ rows.fixed
     unit = float(np.sqrt(pooling.total(residual @ residual) / n_rows))
@@ -131,13 +135,13 @@ def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> Ma
         order = np.argsort(rows.subject, kind="stable")
         design = design.take(order, axis=1)
         basis = np.vstack([np.ones(n_rows), varying, residual]).take(order, axis=1)
-        runs = Ragged.from_counts(counts)
-        variance = VarianceRows(runs, basis, design, level @ design - 2 * np.log(unit))
+        rows_by_subject = Ragged.from_counts(counts)
+        variance = VarianceRows(rows_by_subject, basis, design, level @ design - 2 * np.log(unit))
 
     on_residual = ((0, 1), (0, 0))
     return MarkerStatistics(
         products,
-        steady,
+        time_constant,
         np.pad(fixed[: size - 1], on_residual),
         fixed[size - 1 :],
         np.pad(random[: size - 1], on_residual),
@@ -146,14 +150,14 @@ def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> Ma
     )
 
 
-def _moments(products: Floats, steady: Floats) -> Floats:
+def _moments(products: Floats, time_constant: Floats) -> Floats:
     """The mean products, over all rows, of the basis without e and of the steady columns."""
     counts, size = products[0, 0], len(products) - 1
-    moments = np.empty((size + len(steady),) * 2)
+    moments = np.empty((size + len(time_constant),) * 2)
     moments[:size, :size] = products[:-1, :-1].sum(axis=2)
-    moments[:size, size:] = products[0, :-1] @ steady.T
+    moments[:size, size:] = products[0, :-1] @ time_constant.T
     moments[size:, :size] = moments[:size, size:].T
-    moments[size:, size:] = (steady * counts) @ steady.T
+    moments[size:, size:] = (time_constant * counts) @ time_constant.T
     return pooling.total(moments) / max(pooling.total(counts.sum()), 1.0)
 
 
@@ -164,29 +168,34 @@ def _sort_columns(
 
     Also return where each column of X and of Z lies in (1, by row, by subject).
     """
-    moving: list[Floats] = []
+    time_varying: list[Floats] = []
 
     def place(column: Floats) -> int:
         if _is_constant(column):
             return 0
-        for number, known in enumerate(moving, 1):
+        for number, known in enumerate(time_varying, 1):
             if pooling.everywhere(_equal(column, known)):
                 return number
-        moving.append(column)
-        return len(moving)
+        time_varying.append(column)
+        return len(time_varying)
 
     random_places = [place(column) for column in rows.random]
-    steady: list[Floats] = []
+    time_constant: list[Floats] = []
     fixed_places = []
     for column in rows.fixed:
         by_subject = _by_subject(column, rows.subject, n_subjects)
         if by_subject is None:
             fixed_places.append(place(column))
         else:
-            steady.append(by_subject)
-            fixed_places.append(-len(steady))
-    fixed_places = [p if p >= 0 else len(moving) - p for p in fixed_places]
-    return moving, np.reshape(steady, (len(steady), n_subjects)), fixed_places, random_places
+            time_constant.append(by_subject)
+            fixed_places.append(-len(time_constant))
+    fixed_places = [p if p >= 0 else len(time_varying) - p for p in fixed_places]
+    return (
+        time_varying,
+        np.reshape(time_constant, (len(time_constant), n_subjects)),
+        fixed_places,
+        random_places,
+    )
 
 
 def _equal(first: Floats, second: Floats) -> bool:
@@ -210,10 +219,10 @@ def _by_subject(column: Floats, subject: Ints, n_subjects: int) -> Floats | None
     return values
 
 
-def _mixture(places: list[int], centre: Floats, spread: Floats, columns: Floats) -> Floats:
+def _mixture(places: list[int], centre: Floats, sd: Floats, columns: Floats) -> Floats:
     """Write each of the user's columns in terms of the standardised ones."""
     mixture = np.zeros((len(centre), len(places)))
-    mixture[places, range(len(places))] = spread[places]
+    mixture[places, range(len(places))] = sd[places]
     constants = pooling.greatest(columns[:, :1].max(axis=1, initial=-np.inf))
     mixture[0] = np.where(np.equal(places, 0), constants, centre[places])
     return mixture

@@ -33,4 +33,4 @@ class Structure:
     markers: tuple[MarkerStructure, ...]
     marker_list: bool  # given as a list, so that names carry each response
     hazards: tuple[Columns, ...]  # one for each cause
-    links: tuple[str, ...]  # ("shared",), () for no association, or some of TRAJECTORY_LINKS
+    associations: tuple[str, ...]  # ("shared",), () for no association, or some of TRAJECTORY_LINKS

@@ -28,7 +28,7 @@ class TimeGrid:
     """Every event time is a node of its own, or lies in a panel with a polynomial of its own."""
 
     times: Floats  # (E,) the distinct event times, ascending
-    runs: tuple[tuple[int, int], ...]  # the start and stop in `times` of each panel
+    panels: tuple[tuple[int, int], ...]  # the start and stop in `times` of each panel
 
     @classmethod
     def exact(cls, times: Floats) -> TimeGrid:
@@ -50,9 +50,11 @@ class TimeGrid:
         done: list[tuple[int, int]] = []
         probes = np.concatenate([_POINTS, [-1.0, 0.0, 1.0]])
         for halvings in range(_MOST_HALVINGS):
-            if not pending.runs:
+            if not pending.panels:
                 break
-            values = curves(pending._at(probes).ravel()).reshape(-1, len(pending.runs), len(probes))
+            values = curves(pending._at(probes).ravel()).reshape(
+                -1, len(pending.panels), len(probes)
+            )
             if halvings == 0:
                 allowed = 1e-4 * np.ptp(values, axis=(1, 2)) + 1e-8 * np.abs(values).max(
                     axis=(1, 2)
@@ -60,25 +62,25 @@ class TimeGrid:
             miss = np.abs(values[..., :ORDER] @ _lagrange(probes[ORDER:]).T - values[..., ORDER:])
             fine = (miss.max(axis=2) <= allowed[:, None]).all(axis=0)
             fine &= np.diff(pending._at(np.array([-1.0, 1.0])))[:, 0] <= longest
-            done += [run for run, ok in zip(pending.runs, fine, strict=True) if ok]
-            rough = tuple(run for run, ok in zip(pending.runs, fine, strict=True) if not ok)
+            done += [panel for panel, ok in zip(pending.panels, fine, strict=True) if ok]
+            rough = tuple(panel for panel, ok in zip(pending.panels, fine, strict=True) if not ok)
             pending = cls(times, rough).halved()
-        return cls(times, tuple(sorted([*done, *pending.runs])))
+        return cls(times, tuple(sorted([*done, *pending.panels])))
 
     @classmethod
-    def _panels(cls, times: Floats, runs: Iterable[tuple[int, int]]) -> TimeGrid:
+    def _panels(cls, times: Floats, panels: Iterable[tuple[int, int]]) -> TimeGrid:
         """A run of no more times than a panel has nodes is better left exact."""
-        return cls(times, tuple((int(a), int(b)) for a, b in runs if b - a > ORDER))
+        return cls(times, tuple((int(a), int(b)) for a, b in panels if b - a > ORDER))
 
     def halved(self, panels: Container[int] | None = None) -> TimeGrid:
         """Cut the panels with these numbers in two, or all of them."""
         middles = np.searchsorted(self.times, self._at(np.zeros(1))[:, 0])
-        halves = [((a, m), (m, b)) for (a, b), m in zip(self.runs, middles, strict=True)]
+        halves = [((a, m), (m, b)) for (a, b), m in zip(self.panels, middles, strict=True)]
         cut = [
-            pair if panels is None or number in panels else (self.runs[number],)
+            pair if panels is None or number in panels else (self.panels[number],)
             for number, pair in enumerate(halves)
         ]
-        return self._panels(self.times, [run for runs in cut for run in runs])
+        return self._panels(self.times, [panel for panels in cut for panel in panels])
 
     def errors(self, values: Floats, exposure: Floats) -> Floats:
         """Estimate the error (panels, R) in each panel's sum of `values` (J, R) times `exposure`.
@@ -86,20 +88,20 @@ class TimeGrid:
         It is the highest term of the panel's polynomial, which is small if that can follow them.
         """
         highest = np.linalg.inv(legendre.legvander(_POINTS, ORDER - 1))[-1]
-        firsts = np.searchsorted(self.nodes, self.times[[start for start, _ in self.runs]])
+        firsts = np.searchsorted(self.nodes, self.times[[start for start, _ in self.panels]])
         panels = [slice(first, first + ORDER) for first in firsts]
         return np.array([highest @ values[nodes] * exposure[nodes].sum(axis=0) for nodes in panels])
 
     def _at(self, local: Floats) -> Floats:
         """The times (panels, len(local)) at positions from -1 to 1."""
-        ends = self.times[np.array([(a, b - 1) for a, b in self.runs], np.intp).reshape(-1, 2)]
+        ends = self.times[np.array([(a, b - 1) for a, b in self.panels], np.intp).reshape(-1, 2)]
         return ends[:, :1] + np.diff(ends) * (local + 1) / 2
 
     @cached_property
     def nodes(self) -> Floats:
         """(J,), ascending."""
         own = np.ones(len(self.times), bool)
-        for start, stop in self.runs:
+        for start, stop in self.panels:
             own[start:stop] = False
         return np.sort(np.concatenate([self.times[own], self._at(_POINTS).ravel()]))
 
@@ -107,7 +109,7 @@ class TimeGrid:
         """Return (J, len(times)) with f(times) ≈ f(nodes) @ weights, for event times."""
         weights = np.zeros((len(self.nodes), len(times)))
         own = np.ones(len(times), bool)
-        for start, stop in self.runs:
+        for start, stop in self.panels:
             first, last = self.times[start], self.times[stop - 1]
             inside = np.flatnonzero((times >= first) & (times <= last))
             node = np.searchsorted(self.nodes, first)

@@ -17,13 +17,13 @@ import numpy as np
 
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
-from jmstats.distributed.likelihood import SplitLikelihood, SplitPass
+from jmstats.distributed.likelihood import SplitEvaluation, SplitLikelihood
 from jmstats.distributed.parts import Round
 from jmstats.distributed.sorting import SortedSubjects
 from jmstats.distributed.vectors import Vector
 from jmstats.errors import JointModelError
 from jmstats.results.storage import Pieces, as_path, write_archive
-from jmstats.submodels.layout import Layout, split_baselines
+from jmstats.submodels.layout import Layout, split_jumps
 
 _DOCUMENT = "checkpoint.json"
 _FORMAT = "jmstats-checkpoint-1"
@@ -43,11 +43,11 @@ class Checkpoint:
         }
         self.due, self.llf = -np.inf, np.nan
 
-    def write_if_due(self, state: SplitPass) -> None:
+    def write_if_due(self, state: SplitEvaluation) -> None:
         if state.llf != self.llf and time.monotonic() >= self.due:
             self.write(state)
 
-    def write(self, state: SplitPass) -> None:
+    def write(self, state: SplitEvaluation) -> None:
         began, subjects = time.monotonic(), self.subjects
         estimates = Layout(subjects.empty).to_user(state.point.parameters)
         document = self.identity | {"params": estimates.tolist(), "llf": state.llf}
@@ -103,7 +103,7 @@ class Checkpoint:
 
 
 def _by_cause(outline: Cohort, point: Floats) -> tuple[Any, ...]:
-    return None, *split_baselines(point, outline)
+    return None, *split_jumps(point, outline)
 
 
 def _kept(point: Floats) -> tuple[None, Floats]:

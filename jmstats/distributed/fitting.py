@@ -12,16 +12,16 @@ import pandas as pd
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
 from jmstats.distributed.checkpoints import Checkpoint
-from jmstats.distributed.likelihood import MOVES, SplitLikelihood, SplitPass, local_maximum
+from jmstats.distributed.likelihood import MOVES, SplitEvaluation, SplitLikelihood, local_optimum
 from jmstats.distributed.parts import Round, Spread, together
 from jmstats.distributed.sorting import SortedSubjects, cohort_from, subject_table
 from jmstats.distributed.vectors import Rows, Space, Vector
 from jmstats.errors import JointModelError, warn
-from jmstats.fitting.curvature import Curvature, first_directions, profile_information
-from jmstats.fitting.driver import Maximum, maximize
+from jmstats.fitting.curvature import ProfileInformation, first_directions, profile_information
+from jmstats.fitting.driver import Optimum, maximize
 from jmstats.fitting.em import breslow
 from jmstats.fitting.options import read_start
-from jmstats.fitting.search import Log, Options, accuracy_for, fit, unusable_start
+from jmstats.fitting.search import Log, Options, adaptive_rule, fit, unusable_start
 from jmstats.fitting.start import (
     carry_over,
     neutral_parameters,
@@ -53,10 +53,10 @@ def find_maximum(
     log: Log,
     start_params: Any,
     checkpoint: Checkpoint | None,
-) -> Maximum:
+) -> Optimum:
     """Maximise the likelihood. The result's likelihood, state and metric are the split ones."""
     layout = Layout(subjects.empty)
-    rule = accuracy_for(subjects.n_subjects, options.tol, options.quadpoint)
+    rule = adaptive_rule(subjects.n_subjects, options.tol, options.quadpoint)
     space = Space(layout.size + int(subjects.n_times.sum()))
     likelihood: Any = SplitLikelihood(subjects, layout, rule, space)
     state: Any
@@ -68,7 +68,7 @@ def find_maximum(
         state, near = _own_start(likelihood)
     if checkpoint is not None:
         likelihood = replace(likelihood, on_leaving=checkpoint.write_if_due)
-    found: Any = maximize(
+    optimum: Any = maximize(
         likelihood,
         state,
         tol=options.tol,
@@ -79,46 +79,52 @@ def find_maximum(
         moves=MOVES,
     )
     if checkpoint is not None:
-        checkpoint.write(found.state)
-    return replace(found, likelihood=replace(found.likelihood, on_leaving=None))
+        checkpoint.write(optimum.state)
+    return replace(optimum, likelihood=replace(optimum.likelihood, on_leaving=None))
 
 
 def covariance_at(
-    found: Any, kind: str, parameters: Sequence[Parameter], sample: Sample, at_limit: Sequence[str]
+    optimum: Any,
+    kind: str,
+    parameters: Sequence[Parameter],
+    sample: Sample,
+    at_limit: Sequence[str],
 ) -> Covariance:
     """The "opg", the "observed" or the "robust" covariance, judged on a subsample."""
-    likelihood, names = found.likelihood, [parameter.name for parameter in parameters]
+    likelihood, names = optimum.likelihood, [parameter.name for parameter in parameters]
     estimate: Covariance
     if kind == "opg":
-        estimate = together(opg_covariance, local_maximum(found), names).result
+        estimate = together(opg_covariance, local_optimum(optimum), names).result
     else:
         size = likelihood.layout.size
-        parts = together(_directions, likelihood, found.state, held=size).held()
+        parts = together(_directions, likelihood, optimum.state, held=size).held()
         directions: Any = Rows(map(likelihood.space.vector, np.eye(size), parts))
-        information, directions = profile_information(found, directions, Rows)
+        information, directions = profile_information(optimum, directions, Rows)
         needed = list(directions) if kind == "robust" else []
         del directions, parts
         estimate = together(
-            _from_curvature, local_maximum(found), names, information, *needed
+            _from_curvature, local_optimum(optimum), names, information, *needed
         ).result
     for note in estimate.notes:
         warn(note)
-    if found.stopped:
+    if optimum.stopped:
         return estimate
     subjects, stride = likelihood.subjects, subsample_stride(sample.n_subjects, sample.n_events)
     tables = Round(_every, subjects.cohorts, stride, held=1).held()[0]
-    start = found.state.point.parameters
+    start = optimum.state.point.parameters
     judged = tables.joined(_judge_sample, subjects.empty, start, kind, parameters, at_limit)
     return replace(estimate, understated=next(judged.first().one_by_one()))
 
 
 def _from_curvature(
-    found: Maximum, names: list[str], information: Floats, *directions: Floats
+    optimum: Optimum, names: list[str], information: Floats, *directions: Floats
 ) -> Covariance:
     """The sandwich if given the `directions` of the profile, and else the observed covariance."""
     size = len(information)
-    curvature = Curvature(information, np.array([direction[size:] for direction in directions]))
-    return (robust_covariance if directions else observed_covariance)(found, curvature, names)
+    curvature = ProfileInformation(
+        information, np.array([direction[size:] for direction in directions])
+    )
+    return (robust_covariance if directions else observed_covariance)(optimum, curvature, names)
 
 
 def _judge_sample(
@@ -130,30 +136,32 @@ def _judge_sample(
     options = replace(_ROUGHLY, tol=SUBSAMPLE_TOL, maxiter=SUBSAMPLE_PASSES)
     try:
         with np.errstate(all="ignore"):
-            found = fit(likelihood, options, Log(options.maxiter), start)
+            optimum = fit(likelihood, options, Log(options.maxiter), start)
     except (JointModelError, np.linalg.LinAlgError):  # the whole cohort's fit must stand
         return None
-    return understated(found, *question)
+    return understated(optimum, *question)
 
 
 def _directions(likelihood: Likelihood, state: Any) -> tuple[Any, ...]:
     return None, *first_directions(likelihood, state)
 
 
-def _own_start(likelihood: SplitLikelihood) -> tuple[SplitPass, bool]:
+def _own_start(likelihood: SplitLikelihood) -> tuple[SplitEvaluation, bool]:
     """Make the first pass, and say whether it is near the maximum."""
     subjects = likelihood.subjects
     samples, is_whole = _subsample(subjects)
     start = samples.joined(_fit_sample, subjects.empty, 1 if is_whole else _EVENTS)
     neutral, is_fitted = Round(_outcome, start.first()).result
     if is_fitted:
-        state = likelihood.evaluate(likelihood.vector(_carry_over, start, likelihood), detail=True)
+        state = likelihood.evaluate(
+            likelihood.vector(_carry_over, start, likelihood), posteriors=True
+        )
         if np.isfinite(state.llf):
             return state, True
     return _finite(likelihood, likelihood.vector(with_baselines, likelihood, neutral)), False
 
 
-def _given_start(likelihood: SplitLikelihood, parameters: Any, given: Any) -> SplitPass:
+def _given_start(likelihood: SplitLikelihood, parameters: Any, given: Any) -> SplitEvaluation:
     subjects = likelihood.subjects
     sample = _subsample(subjects)[0].joined(_sample_likelihood, subjects.empty)
     start = Round(read_start, sample.first(), parameters, given).result
@@ -163,8 +171,8 @@ def _given_start(likelihood: SplitLikelihood, parameters: Any, given: Any) -> Sp
     return state
 
 
-def _finite(likelihood: SplitLikelihood, point: Vector) -> SplitPass:
-    state = likelihood.evaluate(point, detail=True)
+def _finite(likelihood: SplitLikelihood, point: Vector) -> SplitEvaluation:
+    state = likelihood.evaluate(point, posteriors=True)
     if not np.isfinite(state.llf):
         raise unusable_start()
     return state
@@ -183,7 +191,7 @@ def _every(cohort: Cohort, stride: int) -> tuple[None, pd.DataFrame]:
 
 def _sample_likelihood(tables: list[pd.DataFrame], empty: Cohort) -> Likelihood:
     cohort = cohort_from(pd.concat(tables), empty)
-    return Likelihood(cohort, Layout(cohort), accuracy_for(cohort.n_subjects, _ROUGHLY.tol))
+    return Likelihood(cohort, Layout(cohort), adaptive_rule(cohort.n_subjects, _ROUGHLY.tol))
 
 
 def _fit_sample(tables: list[pd.DataFrame], empty: Cohort, fewest_events: int) -> Any:
@@ -191,8 +199,8 @@ def _fit_sample(tables: list[pd.DataFrame], empty: Cohort, fewest_events: int) -
     likelihood = _sample_likelihood(tables, empty)
     cohort, point = likelihood.cohort, None
     if all(len(sets.failed) >= fewest_events for sets in cohort.risk_sets):
-        found = fit(likelihood, _ROUGHLY, Log(_ROUGHLY.maxiter))
-        point = None if found.stopped else found.state.point
+        optimum = fit(likelihood, _ROUGHLY, Log(_ROUGHLY.maxiter))
+        point = None if optimum.stopped else optimum.state.point
     return neutral_parameters(likelihood), point, replace(cohort, markers=())
 
 

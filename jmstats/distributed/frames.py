@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.distributed.likelihood import local_maximum
+from jmstats.distributed.likelihood import local_optimum
 from jmstats.distributed.parts import Local, Round, Spread, as_frame, framed, together
 from jmstats.distributed.reading import SplitStudy
 from jmstats.distributed.shuffling import PART, to_parts
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.driver import Optimum
 from jmstats.inference.baselines import baseline_jumps, user_baselines
-from jmstats.inference.record import Baseline
-from jmstats.likelihood.profile import detail_of
+from jmstats.inference.record import BaselineJumps
+from jmstats.likelihood.profile import posteriors_of
 from jmstats.parallel import pooling
 from jmstats.results.joint_results import JointResults
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
 
-BY_TIME = ("stratum", "time", "events", "log_hazard")  # the arrays of a `Baseline`
+BY_TIME = ("stratum", "time", "events", "log_hazard")  # the arrays of a `BaselineJumps`
 
 
 def dropped(split: SplitStudy) -> Any:
@@ -37,17 +37,17 @@ def _dropped(study: Study) -> pd.DataFrame:
 class _OnePart(JointResults):
     """The members of `JointResults` that need only a study and a maximum."""
 
-    def __init__(self, study: Study, found: Maximum) -> None:
-        self._spec, self._part = study.spec, (study, found)
+    def __init__(self, study: Study, optimum: Optimum) -> None:
+        self._spec, self._part = study.spec, (study, optimum)
 
-    def _fitted(self, purpose: str) -> tuple[Study, Maximum]:
+    def _fitted(self, purpose: str) -> tuple[Study, Optimum]:
         return self._part
 
 
-def by_subject(split: SplitStudy, found: Maximum, member: Callable[[JointResults], Any]) -> Any:
+def by_subject(split: SplitStudy, optimum: Optimum, member: Callable[[JointResults], Any]) -> Any:
     """Join a member that needs only the subjects, and not their rows."""
     study = Local(_subjects_alone, split.spec, split.subjects.identities, split.subjects.cohorts)
-    part = Local(_OnePart, study, local_maximum(found))
+    part = Local(_OnePart, study, local_optimum(optimum))
     return as_frame(together(framed, Local(member, part), held=1))
 
 
@@ -56,31 +56,31 @@ def _subjects_alone(spec: Specification, identities: pd.DataFrame, cohort: Any) 
     return SimpleNamespace(spec=spec, ids=ids, follow_up=SimpleNamespace(cause=cohort.cause))
 
 
-def by_row(split: SplitStudy, found: Any, member: Callable[[JointResults], Any]) -> Any:
+def by_row(split: SplitStudy, optimum: Any, member: Callable[[JointResults], Any]) -> Any:
     """Send each subject's E[u] back to its rows, and join a member that needs those."""
-    means = as_frame(Round(framed, Local(_means, split.subjects.identities, found.state), held=1))
+    means = as_frame(Round(framed, Local(_means, split.subjects.identities, optimum.state), held=1))
     parts = to_parts(means, len(split.answers))
-    maximum = Local(_means_alone, found.likelihood.layout, found.state.point.parameters, parts)
+    maximum = Local(_means_alone, optimum.likelihood.layout, optimum.state.point.parameters, parts)
     call = Local(member, Local(_OnePart, split.rows, maximum))
     return as_frame(Round(framed, call, held=1, answers=split.answers))
 
 
 def _means(identities: pd.DataFrame, state: Any) -> pd.DataFrame:
-    columns = {f"u{i}": row for i, row in enumerate(detail_of(state).mean)}
+    columns = {f"u{i}": row for i, row in enumerate(posteriors_of(state).mean)}
     return pd.DataFrame({PART: identities["source"], "number": identities["number"], **columns})
 
 
 def _means_alone(layout: Any, parameters: Any, means: pd.DataFrame) -> Any:
-    """As much of a `Maximum` as fitted values need."""
+    """As much of a `Optimum` as fitted values need."""
     cohort = SimpleNamespace(origin=means["number"].to_numpy())
-    detail = SimpleNamespace(mean=means.filter(regex=r"^u\d").to_numpy().T)
+    posteriors = SimpleNamespace(mean=means.filter(regex=r"^u\d").to_numpy().T)
     return SimpleNamespace(
         likelihood=SimpleNamespace(layout=layout, cohort=cohort),
-        state=SimpleNamespace(point=parameters, detail=detail),
+        state=SimpleNamespace(point=parameters, posteriors=posteriors),
     )
 
 
-def baselines_without_jumps(found: Maximum) -> tuple[Baseline, ...]:
+def baselines_without_jumps(optimum: Optimum) -> tuple[BaselineJumps, ...]:
     """What the client keeps of the baselines."""
     return tuple(
         replace(
@@ -89,24 +89,24 @@ def baselines_without_jumps(found: Maximum) -> tuple[Baseline, ...]:
             trend=np.zeros((0, 0)),
             **{name: getattr(baseline, name)[:0].copy() for name in BY_TIME},
         )
-        for baseline in user_baselines(found)
+        for baseline in user_baselines(optimum)
     )
 
 
-def split_baselines(found: Maximum) -> Spread:
+def split_jumps(optimum: Optimum) -> Spread:
     """Each part's stretch of the baselines, in the user's units."""
-    return Round(_baselines, local_maximum(found), held=1).held()[0]
+    return Round(_baselines, local_optimum(optimum), held=1).held()[0]
 
 
-def _baselines(found: Maximum) -> tuple[None, tuple[Baseline, ...]]:
-    return None, user_baselines(found)
+def _baselines(optimum: Optimum) -> tuple[None, tuple[BaselineJumps, ...]]:
+    return None, user_baselines(optimum)
 
 
 def baseline_column(baselines: Spread, cause: int, name: str) -> Spread:
     return Round(_column, baselines, cause, name, held=1).held()[0]
 
 
-def _column(baselines: tuple[Baseline, ...], cause: int, name: str) -> tuple[None, Any]:
+def _column(baselines: tuple[BaselineJumps, ...], cause: int, name: str) -> tuple[None, Any]:
     return None, getattr(baselines[cause], name)
 
 
@@ -116,7 +116,7 @@ def baseline_frame(baselines: Spread, cause: int) -> Any:
     return as_frame(made)
 
 
-def _baseline_frame(baselines: tuple[Baseline, ...], cause: int) -> pd.DataFrame:
+def _baseline_frame(baselines: tuple[BaselineJumps, ...], cause: int) -> pd.DataFrame:
     baseline = baselines[cause]
     hazard = baseline_jumps(baseline, cause + 1)
     columns = {"cause": cause + 1, "time": baseline.time, "events": baseline.events}

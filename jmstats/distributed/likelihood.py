@@ -14,31 +14,37 @@ from jmstats.distributed.parts import Local, Round, Spread, together
 from jmstats.distributed.replay import BACKWARDS, answer
 from jmstats.distributed.sorting import SortedSubjects
 from jmstats.distributed.vectors import Space, Vector
-from jmstats.fitting.driver import Maximum, Moves
+from jmstats.fitting.driver import Moves, Optimum
 from jmstats.fitting.em import em_step
-from jmstats.fitting.score_information import Metric
-from jmstats.integration.quadrature import Accuracy
-from jmstats.likelihood.evaluation import Likelihood, Pass
-from jmstats.submodels.layout import Layout, split_baselines
+from jmstats.fitting.score_information import ScoreInformation
+from jmstats.integration.quadrature import AdaptiveRule
+from jmstats.likelihood.evaluation import Evaluation, Likelihood
+from jmstats.submodels.layout import Layout, split_jumps
 from jmstats.submodels.scans import accumulate
 
 
 @dataclass
-class SplitPass:
-    """A `Pass` whose arrays are on the workers."""
+class SplitEvaluation:
+    """A `Evaluation` whose arrays are on the workers."""
 
     point: Vector
     llf: float
     gradient: Vector
-    intensity: Spread
-    at_risk: Spread
-    placements: Spread
-    detail: Spread | None
+    row_relative_hazard: Spread
+    risk_set_sums: Spread
+    nodes: Spread
+    posteriors: Spread | None
     orders: set[tuple[int, ...]]
 
     def local(self) -> Local:
-        arrays = self.gradient, self.intensity, self.at_risk, self.placements, self.detail
-        return Local(Pass, self.point, self.llf, *arrays)
+        arrays = (
+            self.gradient,
+            self.row_relative_hazard,
+            self.risk_set_sums,
+            self.nodes,
+            self.posteriors,
+        )
+        return Local(Evaluation, self.point, self.llf, *arrays)
 
 
 @dataclass(frozen=True)
@@ -47,9 +53,11 @@ class SplitLikelihood:
 
     subjects: SortedSubjects
     layout: Layout
-    rule: Accuracy
+    rule: AdaptiveRule
     space: Space
-    on_leaving: Callable[[SplitPass], None] | None = None  # sees each state that a pass starts from
+    on_leaving: Callable[[SplitEvaluation], None] | None = (
+        None  # sees each state that a pass starts from
+    )
 
     @property
     def n_subjects(self) -> int:
@@ -58,7 +66,7 @@ class SplitLikelihood:
     def local(self) -> Local:
         return Local(Likelihood, self.subjects.cohorts, self.layout, self.rule)
 
-    def with_rule(self, rule: Accuracy) -> SplitLikelihood:
+    def with_rule(self, rule: AdaptiveRule) -> SplitLikelihood:
         return replace(self, rule=rule)
 
     def vector(self, function: Callable[..., Floats], *arguments: Any) -> Vector:
@@ -69,11 +77,11 @@ class SplitLikelihood:
     def evaluate(
         self,
         point: Vector,
-        near: SplitPass | None = None,
+        near: SplitEvaluation | None = None,
         *,
         adapt: bool = True,
-        detail: bool = False,
-    ) -> SplitPass:
+        posteriors: bool = False,
+    ) -> SplitEvaluation:
         """Make a pass, which is too dear to replay.
 
         The hazard accrued in earlier parts is found beforehand. The later parts' share of the risk
@@ -83,9 +91,9 @@ class SplitLikelihood:
             self.on_leaving(near)
         outlines = self.subjects.outlines
         earlier = answer(Round(_accrue, outlines, point).reports)
-        start = None if near is None else near.placements
-        made = Round(_pass, self, point, start, adapt, detail, held=6, answers=earlier)
-        points, gradients, intensity, at_risk, placements, details = made.held()
+        start = None if near is None else near.nodes
+        made = Round(_pass, self, point, start, adapt, posteriors, held=6, answers=earlier)
+        points, gradients, row_relative_hazard, risk_set_sums, nodes, details = made.held()
         llfs, scores, orders = zip(*made.results, strict=True)
         later = [
             [v for call, v in own.items() if call[0] == BACKWARDS] for own in answer(made.reports)
@@ -93,59 +101,73 @@ class SplitLikelihood:
         with np.errstate(all="ignore"):
             score = np.sum(scores, axis=0)
             llf = sum(llfs) if np.isfinite(sum(llfs) + np.sum(later)) else np.nan
-        gradients, at_risk = Round(
-            _add_later, outlines, points, gradients, at_risk, outlines.like(later), score, held=2
+        gradients, risk_set_sums = Round(
+            _add_later,
+            outlines,
+            points,
+            gradients,
+            risk_set_sums,
+            outlines.like(later),
+            score,
+            held=2,
         ).held()
-        return SplitPass(
+        return SplitEvaluation(
             self.space.vector(point.parameters, points),
             llf,
             self.space.vector(score, gradients),
-            intensity,
-            at_risk,
-            placements,
-            details if detail else None,
+            row_relative_hazard,
+            risk_set_sums,
+            nodes,
+            details if posteriors else None,
             set().union(*orders),
         )
 
 
 @dataclass(frozen=True)
-class SplitMetric:
-    """What the driver asks of a `Metric`."""
+class SplitInformation:
+    """What the driver asks of a `ScoreInformation`."""
 
     likelihood: SplitLikelihood
     parts: Spread | Local
     inverse: Floats
 
     @classmethod
-    def at(cls, likelihood: SplitLikelihood, state: SplitPass, like: Any = None) -> SplitMetric:
+    def at(
+        cls, likelihood: SplitLikelihood, state: SplitEvaluation, like: Any = None
+    ) -> SplitInformation:
         made = together(_metric, likelihood, state, like, likelihood.subjects.outlines, held=1)
         return cls(likelihood, made.held()[0], made.result)
 
     def local(self) -> Spread | Local:
         return self.parts
 
-    def given_parameters(self) -> SplitMetric:
-        return replace(self, parts=Local(Metric.given_parameters, self.parts))
+    def given_parameters(self) -> SplitInformation:
+        return replace(self, parts=Local(ScoreInformation.given_parameters, self.parts))
 
     def solve(self, gradient: Vector) -> Vector:
-        return self.likelihood.vector(Metric.solve, self, gradient)
+        return self.likelihood.vector(ScoreInformation.solve, self, gradient)
 
     def length(self, step: Vector, *, padded: bool = True) -> float:
         step.store()  # each step is built of those before it, which would otherwise all be kept
         return float(together(_length, self, step, padded).result)
 
 
-def local_maximum(found: Maximum) -> Local:
+def local_optimum(optimum: Optimum) -> Local:
     return Local(
-        Maximum, found.likelihood, found.state, found.metric, found.distance, found.stopped
+        Optimum,
+        optimum.likelihood,
+        optimum.state,
+        optimum.metric,
+        optimum.distance,
+        optimum.stopped,
     )
 
 
-def _em_step(likelihood: SplitLikelihood, state: SplitPass) -> Vector:
+def _em_step(likelihood: SplitLikelihood, state: SplitEvaluation) -> Vector:
     return likelihood.vector(em_step, likelihood, state)
 
 
-MOVES = Moves(_em_step, SplitMetric.at)
+MOVES = Moves(_em_step, SplitInformation.at)
 
 
 def _as_vector(vector: Floats, size: int) -> tuple[Floats, Floats]:
@@ -153,33 +175,41 @@ def _as_vector(vector: Floats, size: int) -> tuple[Floats, Floats]:
 
 
 def _accrue(outline: Cohort, point: Floats) -> None:
-    for log_jumps in split_baselines(point, outline):
+    for log_jumps in split_jumps(point, outline):
         accumulate(np.exp(log_jumps), None)
 
 
-def _pass(likelihood: Likelihood, point: Floats, start: Any, adapt: bool, detail: bool) -> Any:
+def _pass(likelihood: Likelihood, point: Floats, start: Any, adapt: bool, posteriors: bool) -> Any:
     nothing = point[:0]
-    near = None if start is None else Pass(nothing, np.nan, nothing, nothing, (), start, None)
-    made = likelihood.evaluate(point, near, adapt=adapt, detail=detail)
+    near = None if start is None else Evaluation(nothing, np.nan, nothing, nothing, (), start, None)
+    made = likelihood.evaluate(point, near, adapt=adapt, posteriors=posteriors)
     sums = made.llf, made.gradient[: likelihood.layout.size].copy(), made.orders
-    return sums, point, made.gradient, made.intensity, made.at_risk, made.placements, made.detail
+    return (
+        sums,
+        point,
+        made.gradient,
+        made.row_relative_hazard,
+        made.risk_set_sums,
+        made.nodes,
+        made.posteriors,
+    )
 
 
 def _add_later(
-    outline: Cohort, point: Floats, gradient: Floats, at_risk: Any, later: Any, score: Floats
+    outline: Cohort, point: Floats, gradient: Floats, risk_set_sums: Any, later: Any, score: Floats
 ) -> tuple[None, Floats, Any]:
     gradient = np.concatenate([score, gradient[len(score) :]])
-    for k, part in enumerate(split_baselines(gradient, outline)):
-        part -= np.exp(split_baselines(point, outline)[k]) * later[k].item()
-    return None, gradient, tuple(sums + later[k].item() for k, sums in enumerate(at_risk))
+    for k, part in enumerate(split_jumps(gradient, outline)):
+        part -= np.exp(split_jumps(point, outline)[k]) * later[k].item()
+    return None, gradient, tuple(sums + later[k].item() for k, sums in enumerate(risk_set_sums))
 
 
 def _metric(
-    likelihood: Likelihood, state: Pass, like: Any, outline: Cohort
-) -> tuple[Floats, Metric]:
-    metric = Metric.at(likelihood, state, like)
+    likelihood: Likelihood, state: Evaluation, like: Any, outline: Cohort
+) -> tuple[Floats, ScoreInformation]:
+    metric = ScoreInformation.at(likelihood, state, like)
     return metric.inverse, replace(metric, cohort=outline)
 
 
-def _length(metric: Metric, step: Floats, padded: bool) -> float:
+def _length(metric: ScoreInformation, step: Floats, padded: bool) -> float:
     return metric.length(step, padded=padded)

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from jmstats.distributed import frames
 from jmstats.distributed.checkpoints import Checkpoint
 from jmstats.distributed.fitting import covariance_at, find_maximum
-from jmstats.distributed.likelihood import local_maximum
+from jmstats.distributed.likelihood import local_optimum
 from jmstats.distributed.parts import active_client, together
 from jmstats.distributed.reading import check_request, not_on_dask, read_split_study
 from jmstats.distributed.results import DaskResults, check_covariance
@@ -72,27 +72,29 @@ class DaskModel(JointModel):
         saved = None if checkpoint is None else Checkpoint(checkpoint, split.subjects, names)
         with bar:
             log = Log(options.maxiter, lambda step: bar.advance(describe_step(step)))
-            found: Any = find_maximum(
+            optimum: Any = find_maximum(
                 split.subjects, self._parameters, options, log, start_params, saved
             )
 
-        described = together(_describe, local_maximum(found), self._parameters, options, log.steps)
+        described = together(
+            _describe, local_optimum(optimum), self._parameters, options, log.steps
+        )
         convergence, law, baselines = described.result
         for note in convergence.notes:
             warn(note, ConvergenceWarning)
         record = FitRecord(
             parameters=self._parameters,
-            estimates=found.likelihood.layout.to_user(found.state.point.parameters),
+            estimates=optimum.likelihood.layout.to_user(optimum.state.point.parameters),
             covariance=covariance_at(
-                found, cov_type, self._parameters, split.sample, convergence.boundary
+                optimum, cov_type, self._parameters, split.sample, convergence.boundary
             ),
-            llf=found.state.llf,
+            llf=optimum.state.llf,
             baselines=baselines,
             baseline_law=law,
             sample=split.sample,
             convergence=convergence,
         )
-        return DaskResults(self, record, found, split)
+        return DaskResults(self, record, optimum, split)
 
     def _data(self, purpose: str) -> NoReturn:
         raise not_on_dask(purpose, "Use a fit to pandas frames, such as a sample of the subjects.")

@@ -66,7 +66,7 @@ def check_request(tables: dict[str, Any], arguments: dict[str, Any]) -> dict[str
     """Refuse what can be told without rows. Return the arguments with a context fit to be sent."""
     request = _request(arguments)
     for present, feature in (
-        (request.links != ("shared",), f"association={arguments['association']!r}"),
+        (request.associations != ("shared",), f"association={arguments['association']!r}"),
         (request.variance is not None, "variance_formula"),
         (request.survivals[0].entry is not None, "Surv(entry, exit, status)"),
         (any(formula.strata for formula in request.survivals), "strata()"),

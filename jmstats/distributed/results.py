@@ -56,10 +56,10 @@ class DaskResults(JointResults):
     def with_cov(self, cov_type: str, **cov_kwds: Any) -> DaskResults:
         """Return the same fit with the covariance `"observed"`, `"opg"` or `"robust"`."""
         check_covariance(cov_type, cov_kwds)
-        split, found = self._on_workers("with_cov")
+        split, optimum = self._on_workers("with_cov")
         record, at_limit = self._record, self._record.convergence.boundary
-        estimate = covariance_at(found, cov_type, record.parameters, record.sample, at_limit)
-        return DaskResults(self._model, replace(record, covariance=estimate), found, split)
+        estimate = covariance_at(optimum, cov_type, record.parameters, record.sample, at_limit)
+        return DaskResults(self._model, replace(record, covariance=estimate), optimum, split)
 
     @property
     def random_effects(self) -> Any:
@@ -163,7 +163,7 @@ class DaskResults(JointResults):
         raise not_on_dask("This method", _BY_LOADING)
 
     def _baselines(self, purpose: str) -> Spread:
-        return frames.split_baselines(self._on_workers(purpose)[1])
+        return frames.split_jumps(self._on_workers(purpose)[1])
 
     def _on_workers(self, purpose: str) -> tuple[SplitStudy, Any]:
         if self._split.subjects.cohorts.client is not active_client():

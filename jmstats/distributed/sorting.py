@@ -60,7 +60,7 @@ def subject_table(cohort: Cohort, ids: Any = None, responses: Any = None) -> pd.
     """Lay a cohort out with a row for each subject, which Dask can shuffle."""
     rows = []
     for marker in cohort.markers:
-        rows += [*marker.products[np.triu_indices(len(marker.products))], *marker.steady]
+        rows += [*marker.products[np.triu_indices(len(marker.products))], *marker.time_constant]
     for hazard in {id(hazard): hazard for hazard in cohort.hazards}.values():
         rows += [*hazard.covariates, *([] if hazard.offset is None else [hazard.offset])]
     columns: dict[str, Any] = {f"x{i}": row for i, row in enumerate(rows)}
@@ -82,7 +82,9 @@ def cohort_from(table: pd.DataFrame, empty: Cohort) -> Cohort:
         upper = np.triu_indices(len(marker.products))
         products = np.empty((*marker.products.shape[:2], n))
         products[upper] = products[upper[::-1]] = take(len(upper[0]))
-        markers.append(replace(marker, products=products, steady=take(len(marker.steady))))
+        markers.append(
+            replace(marker, products=products, time_constant=take(len(marker.time_constant)))
+        )
     hazards = {}
     for key, hazard in {id(hazard): hazard for hazard in empty.hazards}.items():
         covariates = take(len(hazard.covariates))

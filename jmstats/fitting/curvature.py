@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from jmstats.common.arrays import Floats
-from jmstats.fitting.driver import Maximum
-from jmstats.likelihood.evaluation import Likelihood, Pass
-from jmstats.likelihood.profile import baseline_scores, breslow_response, detail_of
-from jmstats.submodels.layout import split_baselines
+from jmstats.fitting.driver import Optimum
+from jmstats.likelihood.evaluation import Evaluation, Likelihood
+from jmstats.likelihood.profile import baseline_scores, breslow_response, posteriors_of
+from jmstats.submodels.layout import split_jumps
 
 _STEP = 1e-7  # in standard errors of one subject's data
 _REMAINDER = 1e-4  # the share of the information that may be estimated instead of computed
@@ -26,18 +26,18 @@ _MOST_ROUNDS = 12
 
 
 @dataclass(frozen=True)
-class Curvature:
+class ProfileInformation:
     information: Floats  # (P, P) in the working parameters
     response: Floats  # (P, all event times) of the maximising log jumps to each parameter
 
 
-def observed_curvature(found: Maximum) -> Curvature:
-    first = first_directions(found.likelihood, found.state)
-    information, directions = profile_information(found, first, np.array)
-    return Curvature(information, directions[:, len(directions) :])
+def observed_curvature(optimum: Optimum) -> ProfileInformation:
+    first = first_directions(optimum.likelihood, optimum.state)
+    information, directions = profile_information(optimum, first, np.array)
+    return ProfileInformation(information, directions[:, len(directions) :])
 
 
-def first_directions(likelihood: Likelihood, state: Pass) -> Floats:
+def first_directions(likelihood: Likelihood, state: Evaluation) -> Floats:
     """Each parameter's axis with the M-step's response: (P, P + event times)."""
     size = likelihood.layout.size
     directions = np.hstack([np.eye(size), breslow_response(likelihood, state)])
@@ -46,13 +46,13 @@ def first_directions(likelihood: Likelihood, state: Pass) -> Floats:
 
 
 def profile_information(
-    found: Maximum, directions: Floats, stack: Callable[[list[Any]], Any]
+    optimum: Optimum, directions: Floats, stack: Callable[[list[Any]], Any]
 ) -> tuple[Floats, Floats]:
     """Improve `first_directions`, and return the information (P, P) along them, and them.
 
     `stack` makes a matrix of points, of which only its rows and products are used.
     """
-    likelihood, state, metric = found.likelihood, found.state, found.metric
+    likelihood, state, metric = optimum.likelihood, optimum.state, optimum.metric
     size = likelihood.layout.size
     base = likelihood.evaluate(state.point, state, adapt=False).gradient
 
@@ -86,9 +86,9 @@ def profile_information(
     return (information + information.T) / 2, directions - corrections
 
 
-def efficient_scores(found: Maximum, curvature: Curvature) -> Floats:
+def efficient_scores(optimum: Optimum, curvature: ProfileInformation) -> Floats:
     """Each subject's score (P, n), with the baselines' full response through the E-step."""
-    scores = detail_of(found.state).scores.copy()
-    for cause, response in enumerate(split_baselines(curvature.response, found.likelihood.cohort)):
-        scores += baseline_scores(found.likelihood, found.state, cause, response)
+    scores = posteriors_of(optimum.state).scores.copy()
+    for cause, response in enumerate(split_jumps(curvature.response, optimum.likelihood.cohort)):
+        scores += baseline_scores(optimum.likelihood, optimum.state, cause, response)
     return scores

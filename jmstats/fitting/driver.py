@@ -21,12 +21,12 @@ import numpy as np
 
 from jmstats.common.arrays import Floats
 from jmstats.fitting.em import em_step
-from jmstats.fitting.score_information import Metric
-from jmstats.integration.quadrature import Accuracy, can_refine
-from jmstats.likelihood.evaluation import Likelihood, Mapper, Pass
+from jmstats.fitting.score_information import ScoreInformation
+from jmstats.integration.quadrature import AdaptiveRule, can_refine
+from jmstats.likelihood.evaluation import Evaluation, Likelihood, Mapper
 
 if TYPE_CHECKING:
-    from jmstats.fitting.curvature import Curvature
+    from jmstats.fitting.curvature import ProfileInformation
 
 _EM_GAIN = 0.2  # log-likelihood a subject; EM goes on while a step gains more
 _MOST_EM_STEPS = 10  # in a row
@@ -40,7 +40,7 @@ _MOST_FAILURES = 8
 _MOST_BASELINE_STEPS = 8
 _GRID_RANGE = 0.5  # standard errors; after moving this far, the grid of times is looked at again
 
-Regrid = Callable[[Likelihood, Pass], "tuple[Likelihood, Pass] | None"]
+Regrid = Callable[[Likelihood, Evaluation], "tuple[Likelihood, Pass] | None"]
 
 
 @dataclass(frozen=True)
@@ -53,18 +53,20 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Maximum:
+class Optimum:
     """Where the driver stopped."""
 
     likelihood: Likelihood  # with the rule that `state` was made by
-    state: Pass  # with detail, unless the search was `rough`
-    metric: Metric
+    state: Evaluation  # with detail, unless the search was `rough`
+    metric: ScoreInformation
     distance: float
     stopped: str | None  # why it did not converge: "maxiter", "stalled" or "quadrature"
-    curvature: Curvature | None = None  # the observed one at `state`, if the fit measured it
-    rival: Maximum | None = None  # where another start ended: the lower, unless that failed
+    curvature: ProfileInformation | None = (
+        None  # the observed one at `state`, if the fit measured it
+    )
+    rival: Optimum | None = None  # where another start ended: the lower, unless that failed
 
-    def run_by(self, mapper: Mapper) -> Maximum:
+    def run_by(self, mapper: Mapper) -> Optimum:
         """The same maximum alone, with further passes mapped over the blocks by `mapper`."""
         return replace(self, likelihood=replace(self.likelihood, mapper=mapper), rival=None)
 
@@ -76,7 +78,7 @@ class Moves(NamedTuple):
     metric_at: Callable[[Any, Any, Any], Any]
 
 
-_IN_MEMORY = Moves(em_step, Metric.at)
+_IN_MEMORY = Moves(em_step, ScoreInformation.at)
 
 
 class _Secants:
@@ -93,7 +95,7 @@ class _Secants:
             self.pairs.append((step, fall, curvature))
         return curvature > 0
 
-    def direction(self, gradient: Floats, metric: Metric) -> Floats:
+    def direction(self, gradient: Floats, metric: ScoreInformation) -> Floats:
         shares = []
         for step, fall, curvature in reversed(self.pairs):
             shares.append(step @ gradient / curvature)
@@ -108,7 +110,7 @@ class _Search:
     def __init__(
         self,
         likelihood: Likelihood,
-        state: Pass,
+        state: Evaluation,
         maxiter: int,
         report: Callable[[Step], None],
         moves: Moves,
@@ -118,44 +120,44 @@ class _Search:
         self.likelihood, self.state, self.moves = likelihood, state, moves
         self.passes_left, self.report = maxiter, report
         self.secants = _Secants(len(state.point))
-        self.metric: Metric | None = None
+        self.metric: ScoreInformation | None = None
         self.travelled = np.inf  # since the metric was made
         self.stretch = 1.0  # of the next step, where the likelihood is not concave
         self.unreported = "start"
         # Each repeats a pass exactly, with detail: the last trial's, and that of `state`.
-        self.repeat_trial = self.repeat = partial(likelihood.evaluate, state.point, detail=True)
+        self.repeat_trial = self.repeat = partial(likelihood.evaluate, state.point, posteriors=True)
 
     def record(self, distance: float = np.nan) -> None:
         if self.unreported:
             self.report(Step(self.unreported, self.state.llf, distance))
             self.unreported = ""
 
-    def evaluate(self, point: Floats, *, adapt: bool, detail: bool) -> Pass:
+    def evaluate(self, point: Floats, *, adapt: bool, posteriors: bool) -> Evaluation:
         self.record()
         self.passes_left -= 1
-        self.state.detail = None  # much the largest part, and seldom needed again
+        self.state.posteriors = None  # much the largest part, and seldom needed again
         make = partial(self.likelihood.evaluate, point, self.state, adapt=adapt)
-        self.repeat_trial = partial(make, detail=True)
-        return make(detail=detail)
+        self.repeat_trial = partial(make, posteriors=True)
+        return make(posteriors=posteriors)
 
-    def settle(self, trial: Pass, kind: str, accepted: bool) -> bool:
+    def settle(self, trial: Evaluation, kind: str, accepted: bool) -> bool:
         if accepted:
             self.state, self.unreported, self.repeat = trial, kind, self.repeat_trial
         else:
             self.report(Step("rejected", trial.llf, np.nan))
         return accepted
 
-    def ensure_detail(self) -> None:
-        if self.state.detail is None:
+    def ensure_posteriors(self) -> None:
+        if self.state.posteriors is None:
             self.state = self.likelihood.evaluate(
-                self.state.point, self.state, adapt=False, detail=True
+                self.state.point, self.state, adapt=False, posteriors=True
             )
             if not np.isfinite(self.state.llf):  # the nodes moved on, and a variance is collapsing
                 self.state = self.repeat()
 
     def em(self) -> float:
         """Take an EM step, shortened if its Newton part overshoots. Return the gain."""
-        self.ensure_detail()
+        self.ensure_posteriors()
         before = self.state
         try:
             with np.errstate(all="ignore"):
@@ -163,7 +165,7 @@ class _Search:
         except np.linalg.LinAlgError:
             return 0.0
         for share in (1.0, 0.3, 0.05)[: max(self.passes_left, 0)]:
-            trial = self.evaluate(before.point + share * step, adapt=True, detail=True)
+            trial = self.evaluate(before.point + share * step, adapt=True, posteriors=True)
             if self.settle(trial, "EM", trial.llf >= before.llf):
                 self.travelled = self.on_grid = np.inf
                 self.follow_grid()
@@ -179,7 +181,7 @@ class _Search:
             self.record()
             self.passes_left -= 1
             self.likelihood, self.state, self.unreported = *finer, "grid"
-            self.repeat = partial(self.likelihood.evaluate, self.state.point, detail=True)
+            self.repeat = partial(self.likelihood.evaluate, self.state.point, posteriors=True)
             self.travelled = np.inf
             if self.secants.pairs:
                 self.secants.pairs.pop()
@@ -196,10 +198,10 @@ class _Search:
                 break
         return distance
 
-    def aim(self) -> tuple[Metric, Floats, float]:
+    def aim(self) -> tuple[ScoreInformation, Floats, float]:
         """Return the step to the maximum, and the distance there."""
         if self.metric is None or self.travelled > _METRIC_RANGE:
-            self.ensure_detail()
+            self.ensure_posteriors()
             self.metric = self.moves.metric_at(self.likelihood, self.state, self.metric)
             self.travelled = 0.0
         direction = self.secants.direction(self.state.gradient, self.metric)
@@ -210,17 +212,17 @@ class _Search:
         return self.metric, direction, distance
 
     def quasi_newton(
-        self, direction: Floats, full_length: float, detail: bool, kind: str = "quasi-Newton"
+        self, direction: Floats, full_length: float, posteriors: bool, kind: str = "quasi-Newton"
     ) -> bool:
         """Step along `direction`, backing off until the likelihood rises."""
         before, n_subjects = self.state, self.likelihood.n_subjects
         rule = self.likelihood.rule
-        noise = n_subjects * (rule.error if isinstance(rule, Accuracy) else 1e-10)
+        noise = n_subjects * (rule.error if isinstance(rule, AdaptiveRule) else 1e-10)
         share = min(self.stretch, _LONGEST_STEP * n_subjects**0.5 / full_length)
         for _ in range(min(4, self.passes_left)):
             length, step = share * full_length, share * direction
             renew = self.travelled + length > _METRIC_RANGE
-            trial = self.evaluate(before.point + step, adapt=renew, detail=renew or detail)
+            trial = self.evaluate(before.point + step, adapt=renew, posteriors=renew or posteriors)
             gain, rise = trial.llf - before.llf, float(step @ before.gradient)
             if abs(gain) < noise and length < _SHORT_STEP * n_subjects**0.5:
                 # The quadrature's error hides so small a gain, but not the slopes.
@@ -240,16 +242,16 @@ class _Search:
     def check(self, direction: Floats) -> bool:
         """Take what should be the last step, and look at its end with more nodes."""
         rule = self.likelihood.rule
-        adapt = isinstance(rule, Accuracy)
-        if isinstance(rule, Accuracy):
+        adapt = isinstance(rule, AdaptiveRule)
+        if isinstance(rule, AdaptiveRule):
             self.likelihood = self.likelihood.with_rule(replace(rule, extra=rule.extra + 1))
-        trial = self.evaluate(self.state.point + direction, adapt=adapt, detail=True)
+        trial = self.evaluate(self.state.point + direction, adapt=adapt, posteriors=True)
         return self.settle(trial, "check", bool(np.isfinite(trial.llf)))
 
 
 def maximize(
     likelihood: Likelihood,
-    state: Pass,
+    state: Evaluation,
     *,
     tol: float,
     maxiter: int,
@@ -258,11 +260,11 @@ def maximize(
     given: bool = False,
     rough: bool = False,
     checked: bool = False,
-    metric: Metric | None = None,
+    metric: ScoreInformation | None = None,
     moves: Moves = _IN_MEMORY,
     regrid: Regrid | None = None,
     until: Callable[[Floats], bool] | None = None,
-) -> Maximum:
+) -> Optimum:
     """Climb from a pass with a finite likelihood, in at most `maxiter` passes with that one.
 
     A start that is `near` the maximum skips the first EM steps. Parameters that the user has
@@ -314,5 +316,5 @@ def maximize(
             search.travelled = np.inf
             search.em()
     if not rough:
-        search.ensure_detail()
-    return Maximum(search.likelihood, search.state, metric, distance, stopped)
+        search.ensure_posteriors()
+    return Optimum(search.likelihood, search.state, metric, distance, stopped)

@@ -5,26 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from jmstats.common.arrays import Floats
-from jmstats.likelihood.evaluation import Likelihood, Pass
-from jmstats.likelihood.profile import cox_information, detail_of
+from jmstats.likelihood.evaluation import Evaluation, Likelihood
+from jmstats.likelihood.profile import cox_information, posteriors_of
 from jmstats.parallel import pooling
-from jmstats.submodels.layout import split_baselines
+from jmstats.submodels.layout import split_jumps
 
 _LONGEST_STEP = 1.5  # of the hazards' coefficients, in log hazard ratios per standard deviation
 
 
-def breslow(likelihood: Likelihood, state: Pass) -> Floats:
+def breslow(likelihood: Likelihood, state: Evaluation) -> Floats:
     """The same point with each baseline jump at d(t) / S0(t) (eq. 17)."""
     point, cohort = state.point.copy(), likelihood.cohort
-    for k, log_jumps in enumerate(split_baselines(point, cohort)):
-        usable = state.at_risk[k] > 0
-        np.log(cohort.risk_sets[k].events / state.at_risk[k], out=log_jumps, where=usable)
+    for k, log_jumps in enumerate(split_jumps(point, cohort)):
+        usable = state.risk_set_sums[k] > 0
+        np.log(cohort.risk_sets[k].events / state.risk_set_sums[k], out=log_jumps, where=usable)
     return point
 
 
-def em_step(likelihood: Likelihood, state: Pass) -> Floats:
-    """Maximise the expected complete-data likelihood, from a pass made with `detail`."""
-    cohort, layout, detail = likelihood.cohort, likelihood.layout, detail_of(state)
+def em_step(likelihood: Likelihood, state: Evaluation) -> Floats:
+    """Maximise the expected complete-data likelihood, from a pass made with `posteriors`."""
+    cohort, layout, posteriors = likelihood.cohort, likelihood.layout, posteriors_of(state)
     point = breslow(likelihood, state)
     _update_coefficients(likelihood, state, point)
 
@@ -36,7 +36,7 @@ def em_step(likelihood: Likelihood, state: Pass) -> Floats:
             point[part] += step / max(1.0, float(np.linalg.norm(step)))
 
     # Σ becomes the mean of E[bb'], with ν kept.
-    second = pooling.total(detail.covariance.sum(axis=2) + detail.mean @ detail.mean.T)
+    second = pooling.total(posteriors.covariance.sum(axis=2) + posteriors.mean @ posteriors.mean.T)
     second /= likelihood.n_subjects
     root = np.linalg.cholesky(np.diag(np.diag(second)) if layout.diagonal else second)
     working = layout.split(point)
@@ -46,7 +46,7 @@ def em_step(likelihood: Likelihood, state: Pass) -> Floats:
     return point
 
 
-def _update_coefficients(likelihood: Likelihood, state: Pass, point: Floats) -> None:
+def _update_coefficients(likelihood: Likelihood, state: Evaluation, point: Floats) -> None:
     """Take one Newton step for β, γ and the association together, with the baselines profiled."""
     cohort, layout = likelihood.cohort, likelihood.layout
     information = np.zeros((layout.size, layout.size))
@@ -55,10 +55,10 @@ def _update_coefficients(likelihood: Likelihood, state: Pass, point: Floats) -> 
         information[part, part] = _fixed_information(likelihood, state, m)
 
     responses = []
-    for cause, log_jumps in enumerate(split_baselines(point, cohort)):
+    for cause, log_jumps in enumerate(split_jumps(point, cohort)):
         cox = cox_information(likelihood, state, cause)
         information += cox.directions.T @ cox.curvature @ cox.directions
-        on_jumps = split_baselines(state.gradient, cohort)[cause]
+        on_jumps = split_jumps(state.gradient, cohort)[cause]
         score -= pooling.total(cox.means @ on_jumps) @ cox.directions
         responses.append((log_jumps, cox))
 
@@ -73,18 +73,18 @@ def _update_coefficients(likelihood: Likelihood, state: Pass, point: Floats) -> 
         log_jumps -= (cox.directions @ step) @ cox.means
 
 
-def _fixed_information(likelihood: Likelihood, state: Pass, m: int) -> Floats:
+def _fixed_information(likelihood: Likelihood, state: Evaluation, m: int) -> Floats:
     """X'WX. The working X has unit mean products."""
     marker, working = likelihood.cohort.markers[m], likelihood.layout.split(state.point)
     variance = marker.variance
     if variance is None:
         n_rows = pooling.total(marker.products[0, 0].sum())
         return n_rows * np.exp(-working.scale[m][0]) * np.eye(len(working.fixed[m]))
-    detail, spread = detail_of(state), working.factor[0, 0]
-    own = spread * (spread * detail.covariance[0, 0] / 2 - detail.mean[0])
+    posteriors, spread = posteriors_of(state), working.factor[0, 0]
+    own = spread * (spread * posteriors.covariance[0, 0] / 2 - posteriors.mean[0])
     weights = np.exp(
-        variance.runs.repeat(own) - variance.offset - working.scale[m] @ variance.design
+        variance.rows_by_subject.repeat(own) - variance.offset - working.scale[m] @ variance.design
     )
     fixed = marker.fixed_on_basis.T @ variance.basis
-    fixed += variance.runs.repeat(marker.fixed_on_steady.T @ marker.steady)
+    fixed += variance.rows_by_subject.repeat(marker.fixed_on_constant.T @ marker.time_constant)
     return (fixed * weights) @ fixed.T

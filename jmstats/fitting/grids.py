@@ -14,7 +14,7 @@ import numpy as np
 
 from jmstats.cohort.cohort import Cohort
 from jmstats.fitting.driver import Regrid
-from jmstats.likelihood.evaluation import Likelihood, Pass
+from jmstats.likelihood.evaluation import Evaluation, Likelihood
 from jmstats.submodels.scans import accrued, accumulate
 
 _STEEP = 0.01  # about the standard errors by which a panel's error could move the estimates
@@ -33,7 +33,9 @@ def regrid_by(refine: Refiner | None) -> Regrid | None:
     return None if refine is None else partial(_regrid, refine)
 
 
-def _regrid(refine: Refiner, likelihood: Likelihood, state: Pass) -> tuple[Likelihood, Pass] | None:
+def _regrid(
+    refine: Refiner, likelihood: Likelihood, state: Evaluation
+) -> tuple[Likelihood, Evaluation] | None:
     found = None
     for _ in range(_MOST_HALVINGS):
         panels = _steep_panels(likelihood.cohort, state)
@@ -41,23 +43,23 @@ def _regrid(refine: Refiner, likelihood: Likelihood, state: Pass) -> tuple[Likel
             break
         likelihood = replace(likelihood, cohort=finer)
         state = likelihood.evaluate(
-            state.point, state if np.isfinite(state.llf) else None, detail=True
+            state.point, state if np.isfinite(state.llf) else None, posteriors=True
         )
         if np.isfinite(state.llf):
             found = likelihood, state
     return found
 
 
-def _steep_panels(cohort: Cohort, state: Pass) -> tuple[int, ...]:
-    assert cohort.paths is not None
-    grid = cohort.paths.grid
-    if not grid.runs:
+def _steep_panels(cohort: Cohort, state: Evaluation) -> tuple[int, ...]:
+    assert cohort.association_designs is not None
+    grid = cohort.association_designs.grid
+    if not grid.panels:
         return ()
-    steep = np.zeros(len(grid.runs), bool)
+    steep = np.zeros(len(grid.panels), bool)
     with np.errstate(all="ignore"):
         for k, sets in enumerate(cohort.risk_sets):
-            jumps = sets.events / np.abs(state.at_risk[k])
+            jumps = sets.events / np.abs(state.risk_set_sums[k])
             exposure = accrued(accumulate(jumps, cohort.interpolation[k]), sets)
-            errors = np.linalg.norm(grid.errors(state.intensity[k], exposure), axis=1)
+            errors = np.linalg.norm(grid.errors(state.row_relative_hazard[k], exposure), axis=1)
             steep |= ~(errors <= _STEEP * len(sets.failed) ** 0.5)
     return tuple(np.flatnonzero(steep).tolist())

@@ -9,7 +9,7 @@ from jmstats.cohort.risk_sets import RiskSets
 from jmstats.common.arrays import Floats
 from jmstats.parallel import pooling
 from jmstats.submodels.layout import Layout
-from jmstats.submodels.scans import accrued, accumulate, risk_set_sums
+from jmstats.submodels.scans import accrued, accumulate, sum_over_risk_sets
 
 _GLANCE = 500  # rows or subjects looked at first, which settle nearly every study
 _ROUNDING = 1e-10  # an eigenvalue of a matrix whose diagonal is about 1
@@ -21,8 +21,8 @@ def compared_events(cohort: Cohort, cause: int) -> int:
     sets = cohort.risk_sets[cause]
     if sets.since is None:  # only the very last could be such
         return pooling.total(len(sets.failed))
-    at_risk = risk_set_sums(np.ones((1, len(sets.upto))), sets, None)
-    return int(pooling.total(sets.events @ (at_risk > 1.5)))
+    risk_set_sums = sum_over_risk_sets(np.ones((1, len(sets.upto))), sets, None)
+    return int(pooling.total(sets.events @ (risk_set_sums > 1.5)))
 
 
 def uncompared_coefficients(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
@@ -45,19 +45,19 @@ def uncompared_coefficients(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
 
 def _differ_at_first_event(hazard: HazardDesign, sets: RiskSets) -> bool:
     rows = np.arange(0, len(sets.upto), len(sets.upto) // _GLANCE + 1)
-    at_risk = (sets.upto[rows] > 0) & (True if sets.since is None else sets.since[rows] == 0)
-    covariates = hazard.covariates[:, rows[at_risk]]
+    risk_set_sums = (sets.upto[rows] > 0) & (True if sets.since is None else sets.since[rows] == 0)
+    covariates = hazard.covariates[:, rows[risk_set_sums]]
     covariates = covariates - covariates[:, :1]
     return bool(np.all(np.linalg.eigvalsh(covariates @ covariates.T) > 1e-4))
 
 
 def _variance_in_risk_sets(covariates: Floats, sets: RiskSets) -> Floats:
     """The variance (r, r) of covariates (r, R) among those at risk, averaged over the events."""
-    at_risk, *sums = (
-        risk_set_sums(row[None], sets, None) for row in (np.ones(len(sets.upto)), *covariates)
+    risk_set_sums, *sums = (
+        sum_over_risk_sets(row[None], sets, None) for row in (np.ones(len(sets.upto)), *covariates)
     )
-    means = np.array(sums) / at_risk
-    hazard = accrued(accumulate(sets.events / at_risk, None), sets)
+    means = np.array(sums) / risk_set_sums
+    hazard = accrued(accumulate(sets.events / risk_set_sums, None), sets)
     total = (covariates * hazard) @ covariates.T - (means * sets.events) @ means.T
     return pooling.total(total) / pooling.total(len(sets.failed))
 

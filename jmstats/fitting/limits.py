@@ -9,9 +9,9 @@ from itertools import islice
 import numpy as np
 
 from jmstats.common.arrays import Floats
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.driver import Optimum
 from jmstats.fitting.identification import inseparable_variances, uncompared_coefficients
-from jmstats.likelihood.profile import cox_information, detail_of
+from jmstats.likelihood.profile import cox_information, posteriors_of
 from jmstats.parallel import pooling
 from jmstats.submodels.associations import make_link
 
@@ -39,14 +39,14 @@ class Limits:
         return tuple(sorted({*by_design, *self.infinite, *self.unsupported, *self.flat}))
 
 
-def unidentified(found: Maximum) -> tuple[int, ...]:
+def unidentified(optimum: Optimum) -> tuple[int, ...]:
     """The positions of the user's parameters that have no standard error, by any covariance."""
-    return find_limits(found).unidentified
+    return find_limits(optimum).unidentified
 
 
-def find_limits(found: Maximum) -> Limits:
+def find_limits(optimum: Optimum) -> Limits:
     """Give each parameter that is not identified the first reason that holds for it."""
-    cohort, layout = found.likelihood.cohort, found.likelihood.layout
+    cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
     explained: set[int] = set()
 
     def new(positions: Iterable[int]) -> tuple[int, ...]:
@@ -58,18 +58,18 @@ def find_limits(found: Maximum) -> Limits:
         uncompared = new(uncompared_coefficients(cohort, layout))
         inseparable = new(inseparable_variances(cohort, layout))
         unsplit = new(range(layout.size)[layout.association] if inseparable else ())
-        vanished, tied, still = _degenerate_variances(found)
-        unsupported = new(_resting_on(found, still))
-        infinite = new(infinite_coefficients(found))
+        vanished, tied, still = _degenerate_variances(optimum)
+        unsupported = new(_resting_on(optimum, still))
+        infinite = new(infinite_coefficients(optimum))
         zero, dependent = new(vanished), new(tied)
-        flat = new(_flat_parameters(found))
+        flat = new(_flat_parameters(optimum))
     return Limits(infinite, zero, dependent, unsupported, uncompared, inseparable, unsplit, flat)
 
 
-def infinite_coefficients(found: Maximum) -> tuple[int, ...]:
+def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
     """The hazards' coefficients along which the likelihood has gone flat."""
-    likelihood, layout = found.likelihood, found.likelihood.layout
-    working = layout.split(found.state.point)
+    likelihood, layout = optimum.likelihood, optimum.likelihood.layout
+    working = layout.split(optimum.state.point)
     places = np.arange(layout.size)
     links = places[layout.association].reshape(layout.n_causes, -1)
     flagged: set[int] = set()
@@ -78,9 +78,9 @@ def infinite_coefficients(found: Maximum) -> tuple[int, ...]:
         if layout.shared and np.linalg.norm(working.association[cause]) > _HUGE_ASSOCIATION:
             flagged.update(links[cause])
         # The metric is at hand, and rules most fits out.
-        if not len(own) or np.trace(found.metric.inverse[np.ix_(own, own)]) < 0.2:
+        if not len(own) or np.trace(optimum.metric.inverse[np.ix_(own, own)]) < 0.2:
             continue
-        curvature = cox_information(likelihood, found.state, cause).curvature
+        curvature = cox_information(likelihood, optimum.state, cause).curvature
         values, vectors = np.linalg.eigh(np.nan_to_num(curvature[: len(own), : len(own)]))
         to_user = np.eye(len(own))
         hazard_map = layout.hazard_maps[cause]
@@ -92,14 +92,14 @@ def infinite_coefficients(found: Maximum) -> tuple[int, ...]:
     return tuple(sorted(map(int, flagged)))
 
 
-def _degenerate_variances(found: Maximum) -> tuple[list[int], list[int], Floats]:
+def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Floats]:
     """Those at zero, the covariances at ±1, and the directions (q, w) of u that do not move b."""
-    cohort, layout = found.likelihood.cohort, found.likelihood.layout
-    working, scores = layout.split(found.state.point), detail_of(found.state).scores
+    cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
+    working, scores = layout.split(optimum.state.point), posteriors_of(optimum.state).scores
     zero = []
     # An effect's signal is its variance over the noise in one subject's estimate of it. One
     # below about half its own standard error cannot be told from none.
-    no_signal = (0.5 / found.likelihood.n_subjects) ** 0.5
+    no_signal = (0.5 / optimum.likelihood.n_subjects) ** 0.5
     precision = np.eye(layout.n_effects)  # of the working b, from a typical subject's visits
     for marker, scale, part, effects in zip(
         cohort.markers, working.scale, layout.scale, layout.effects, strict=True
@@ -136,16 +136,20 @@ def _degenerate_variances(found: Maximum) -> tuple[list[int], list[int], Floats]
     return zero, dependent, directions[:, : vanished.sum() + n_dependent]
 
 
-def _resting_on(found: Maximum, still: Floats) -> list[int]:
+def _resting_on(optimum: Optimum, still: Floats) -> list[int]:
     """The hazards' coefficients that only the directions `still` (q, w) of u could determine.
 
     Each is a ratio whose denominator cannot be told from zero, so no interval of finite length
     holds for it.
     """
-    likelihood, cohort, layout = found.likelihood, found.likelihood.cohort, found.likelihood.layout
-    if not still.size or not layout.n_links:
+    likelihood, cohort, layout = (
+        optimum.likelihood,
+        optimum.likelihood.cohort,
+        optimum.likelihood.layout,
+    )
+    if not still.size or not layout.n_associations:
         return []
-    working, places = layout.split(found.state.point), np.arange(layout.size)
+    working, places = layout.split(optimum.state.point), np.arange(layout.size)
     associations = places[layout.association].reshape(layout.n_causes, -1)
     if layout.shared:
         to_user = np.linalg.inv(layout.effect_map @ working.factor).T
@@ -155,11 +159,11 @@ def _resting_on(found: Maximum, still: Floats) -> list[int]:
     working, flagged = replace(working, factor=left * np.maximum(spreads, 1e-4) @ right), []
     for cause, part in enumerate(layout.hazard):
         own, first = np.concatenate([places[part], associations[cause]]), part.stop - part.start
-        features = islice(make_link(cohort, layout, working).features(cause), layout.n_links)
+        features = islice(make_link(cohort, layout, working).features(cause), layout.n_associations)
         loadings = np.array([feature.loadings @ still for feature in features])
         events = np.asarray(cohort.interpolation[cause]) @ cohort.risk_sets[cause].events
         owed = np.einsum("j,ajw,bjw->ab", events, loadings, loadings)
-        curvature = cox_information(likelihood, found.state, cause).curvature
+        curvature = cox_information(likelihood, optimum.state, cause).curvature
         curvature = np.nan_to_num(curvature[: len(own), : len(own)] + np.pad(owed, (first, 0)))
         to_user = np.eye(len(own))
         to_user[:first, :first] = layout.hazard_maps[cause]
@@ -169,12 +173,12 @@ def _resting_on(found: Maximum, still: Floats) -> list[int]:
     return flagged
 
 
-def _flat_parameters(found: Maximum) -> list[int]:
+def _flat_parameters(optimum: Optimum) -> list[int]:
     """Those whose variance comes from directions without curvature, if that was measured."""
-    if found.curvature is None:
+    if optimum.curvature is None:
         return []
-    values, vectors = np.linalg.eigh(found.curvature.information)
-    loadings = found.likelihood.layout.jacobian(found.state.point) @ vectors
+    values, vectors = np.linalg.eigh(optimum.curvature.information)
+    loadings = optimum.likelihood.layout.jacobian(optimum.state.point) @ vectors
     flat = values < NO_INFORMATION
     variances = loadings**2 / np.maximum(values, NO_INFORMATION / 10)
     return list(np.flatnonzero(variances @ flat > variances @ ~flat).tolist())

@@ -86,7 +86,7 @@ def check_dimension(cohort: Cohort) -> int:
     dimension = integral_dimension(cohort)
     if dimension > MOST_DIMENSIONS:
         remedy = "Merge causes, or use fewer random effects."
-        if cohort.paths is not None:
+        if cohort.association_designs is not None:
             remedy = (
                 'Use fewer markers or random effects, or association="shared", which needs one '
                 "dimension for each cause."

@@ -17,11 +17,11 @@ from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.risk_sets import RiskSets
 from jmstats.common.algebra import apply, mix, product, transpose
 from jmstats.common.arrays import Floats, Ints
-from jmstats.likelihood.evaluation import Likelihood, Pass
+from jmstats.likelihood.evaluation import Evaluation, Likelihood
 from jmstats.likelihood.markers import Markers
-from jmstats.likelihood.profile import baseline_scores, detail_of
+from jmstats.likelihood.profile import baseline_scores, posteriors_of
 from jmstats.parallel import pooling
-from jmstats.submodels.layout import split_baselines
+from jmstats.submodels.layout import split_jumps
 
 _MOST_SHAPES = 6
 _EVENTS_PER_SHAPE = 15
@@ -38,14 +38,14 @@ def rank_polynomials(stratum: Ints, events: Floats | Ints, size: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Shapes:
+class BaselineDirections:
     """Smooth changes of one cause's log jumps, orthonormal under the event counts."""
 
     values: Floats  # (M, E)
     on_polynomials: Floats  # (M, size) values = on_polynomials @ rank_polynomials
 
     @classmethod
-    def of(cls, sets: RiskSets) -> Shapes:
+    def of(cls, sets: RiskSets) -> BaselineDirections:
         wanted = 1 + pooling.total(len(sets.failed)) // _EVENTS_PER_SHAPE
         n_times = pooling.total(np.bincount(sets.stratum, minlength=1))
         size = min(_MOST_SHAPES, wanted, int(n_times.max()))
@@ -56,21 +56,21 @@ class Shapes:
         return cls(on_polynomials @ polynomials, on_polynomials)
 
 
-def _curvature_at_limit(likelihood: Likelihood, state: Pass) -> Floats | float:
+def _curvature_at_limit(likelihood: Likelihood, state: Evaluation) -> Floats | float:
     """The information about L that its scores lack where Σ is nearly singular.
 
     A column of L at zero has no score. Yet if the likelihood falls as Σ grows, with gradient G,
     it has the curvature 2G there. The markers supply nearly all of G.
     """
-    cohort, layout, detail = likelihood.cohort, likelihood.layout, detail_of(state)
+    cohort, layout, posteriors = likelihood.cohort, likelihood.layout, posteriors_of(state)
     working = layout.split(state.point)
     if layout.has_scale or np.linalg.svd(working.factor, compute_uv=False)[-1] > _NEARLY_SINGULAR:
         return 0.0
     on_effects = replace(working, factor=np.eye(layout.n_effects))
     marker = Markers(cohort.markers, slice(0, cohort.n_subjects), layout, on_effects).quadratic()
     pull = transpose(mix(working.factor.T, marker.precision))  # Z'WZ L
-    residual = marker.linear - apply(pull, detail.mean)
-    spread = np.tensordot(product(pull, detail.covariance), pull, ([1, 2], [1, 2]))
+    residual = marker.linear - apply(pull, posteriors.mean)
+    spread = np.tensordot(product(pull, posteriors.covariance), pull, ([1, 2], [1, 2]))
     fall = pooling.total(marker.precision.sum(axis=2) - residual @ residual.T - spread)
     values, vectors = np.linalg.eigh(np.nan_to_num(fall))
     rows, columns = layout.free
@@ -79,18 +79,20 @@ def _curvature_at_limit(likelihood: Likelihood, state: Pass) -> Floats | float:
 
 
 @dataclass(frozen=True)
-class Metric:
+class ScoreInformation:
     cohort: Cohort
-    shapes: tuple[Shapes, ...]  # by cause
+    shapes: tuple[BaselineDirections, ...]  # by cause
     information: Floats  # of the P parameters and the shapes' coefficients
     inverse: Floats
     padding: Floats  # what was added to the diagonal to keep the steps short
 
     @classmethod
-    def at(cls, likelihood: Likelihood, state: Pass, like: Metric | None = None) -> Metric:
-        """Estimate it from a pass made with `detail`, with the shapes of `like` if given."""
-        cohort, scores = likelihood.cohort, detail_of(state).scores
-        shapes = like.shapes if like else tuple(map(Shapes.of, cohort.risk_sets))
+    def at(
+        cls, likelihood: Likelihood, state: Evaluation, like: ScoreInformation | None = None
+    ) -> ScoreInformation:
+        """Estimate it from a pass made with `posteriors`, with the shapes of `like` if given."""
+        cohort, scores = likelihood.cohort, posteriors_of(state).scores
+        shapes = like.shapes if like else tuple(map(BaselineDirections.of, cohort.risk_sets))
         along = list(
             likelihood.mapper(
                 lambda cause: baseline_scores(likelihood, state, cause, shapes[cause].values),
@@ -116,7 +118,7 @@ class Metric:
         information[factor, factor] += _curvature_at_limit(likelihood, state)
         return cls(cohort, shapes, information, np.linalg.inv(information), padding)
 
-    def given_parameters(self) -> Metric:
+    def given_parameters(self) -> ScoreInformation:
         """The metric whose `solve` moves the baselines alone."""
         size = len(self.information) - sum(len(shapes.values) for shapes in self.shapes)
         inverse = np.zeros(self.inverse.shape)
@@ -125,7 +127,7 @@ class Metric:
 
     def solve(self, gradient: Floats) -> Floats:
         """Multiply a gradient by the inverse of the information."""
-        parts = split_baselines(gradient, self.cohort)
+        parts = split_jumps(gradient, self.cohort)
         size = len(gradient) - sum(map(len, parts))
         smooth = np.concatenate(
             [
@@ -141,14 +143,14 @@ class Metric:
         step[:size] = solved[:size]
         # Dividing by the counts treats the smooth part too, so take that out again.
         extra = np.split((solved - smooth)[size:], np.cumsum([len(s.values) for s in self.shapes]))
-        for k, out in enumerate(split_baselines(step, self.cohort)):
+        for k, out in enumerate(split_jumps(step, self.cohort)):
             np.divide(parts[k], self.cohort.risk_sets[k].events, out=out)
             out += extra[k] @ self.shapes[k].values
         return step
 
     def length(self, step: Floats, *, padded: bool = True) -> float:
         """The length of a step in standard errors. No one estimate moves by more."""
-        parts = split_baselines(step, self.cohort)
+        parts = split_jumps(step, self.cohort)
         smooth, rough = [step[: len(step) - sum(map(len, parts))]], 0.0
         for shapes, sets, part in zip(self.shapes, self.cohort.risk_sets, parts, strict=True):
             weighted = part * sets.events

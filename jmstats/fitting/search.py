@@ -13,12 +13,12 @@ import numpy as np
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
-from jmstats.fitting.driver import Maximum, Step, maximize
+from jmstats.fitting.driver import Optimum, Step, maximize
 from jmstats.fitting.em import breslow
 from jmstats.fitting.grids import Refiner, regrid_by
 from jmstats.fitting.limits import infinite_coefficients
 from jmstats.fitting.pseudo_adaptive import pseudo_adaptive_rule
-from jmstats.fitting.score_information import Metric
+from jmstats.fitting.score_information import ScoreInformation
 from jmstats.fitting.second_look import (
     SMALL,
     ObservedMetric,
@@ -34,8 +34,8 @@ from jmstats.fitting.start import (
     with_baselines,
     with_matching_baselines,
 )
-from jmstats.integration.quadrature import LADDER, Accuracy
-from jmstats.likelihood.evaluation import FixedRule, Likelihood, Pass
+from jmstats.integration.quadrature import LADDER, AdaptiveRule
+from jmstats.likelihood.evaluation import Evaluation, FixedRule, Likelihood
 
 _SUBSAMPLE_FROM = 6_000  # subjects; a larger fit starts from that of a subsample
 _SUBSAMPLE_SHARE = 12
@@ -61,9 +61,9 @@ class Options:
 
 class _Start(NamedTuple):
     likelihood: Likelihood
-    state: Pass
+    state: Evaluation
     near: bool  # to the maximum
-    metric: Metric | None = None  # of a search that ended here
+    metric: ScoreInformation | None = None  # of a search that ended here
     given: bool = False  # by the user
 
 
@@ -84,10 +84,10 @@ class Log:
         return self.maxiter - len(self.steps)
 
 
-def accuracy_for(n_subjects: int, tol: float, least: int | None = None) -> Accuracy:
+def adaptive_rule(n_subjects: int, tol: float, least: int | None = None) -> AdaptiveRule:
     """Errors of one sign add up over n subjects, while a standard error shrinks only as √n."""
     error = np.clip(8 * tol / np.sqrt(n_subjects), 1e-11, 1e-2)
-    return Accuracy(float(2.0 ** np.round(np.log2(error))), least or LADDER[0])
+    return AdaptiveRule(float(2.0 ** np.round(np.log2(error))), least or LADDER[0])
 
 
 def fit(
@@ -96,17 +96,21 @@ def fit(
     log: Log,
     start: Floats | None = None,
     refine: Refiner | None = None,
-) -> Maximum:
+) -> Optimum:
     """Maximise from the working parameters `start`, or else from a start of our own.
 
     `refine` gives the same cohort on a finer grid of times, or None if its grid is exact.
     """
     cohort = likelihood.cohort
-    adaptive = options.method == "adaptive" or not cohort.structure.links
+    adaptive = options.method == "adaptive" or not cohort.structure.associations
     # With no integral to approximate, a few more cheap passes give the digits of a Cox fit.
-    tol = options.tol if cohort.structure.links else max(options.tol * 1e-4, min(options.tol, 1e-7))
+    tol = (
+        options.tol
+        if cohort.structure.associations
+        else max(options.tol * 1e-4, min(options.tol, 1e-7))
+    )
     least = options.quadpoint if adaptive else None
-    accuracy = accuracy_for(cohort.n_subjects, tol, least)
+    accuracy = adaptive_rule(cohort.n_subjects, tol, least)
     if start is not None and cohort.n_subjects <= SMALL and likelihood.layout.n_effects <= 3:
         # Estimates come from a checked rule. On a ridge a coarser one would lead away from them.
         accuracy = replace(accuracy, extra=1)
@@ -117,8 +121,8 @@ def fit(
     else:
         first = _at(likelihood, start, refine)._replace(given=True)
     if start is None and (not adaptive or refine is not None):
-        found = _climb(first, log, refine, tol, rough=True)
-        first = _Start(found.likelihood, found.state, True, found.metric)
+        optimum = _climb(first, log, refine, tol, rough=True)
+        first = _Start(optimum.likelihood, optimum.state, True, optimum.metric)
     elif start is not None:
         first = _on_fine_grid(first, refine, tol)
     if not adaptive:
@@ -129,16 +133,16 @@ def fit(
         likelihood = first.likelihood.with_rule(rule)
         state = _finite(likelihood, first.state.point)
         return _climb(_Start(likelihood, state, True, given=first.given), log, refine, tol)
-    found = _climb(_resumed(first, log, refine, tol) if first.given else first, log, refine, tol)
-    if is_doubtful(found, log.steps):
-        found = _confirmed(_highest(found, log, refine, tol), log, refine, tol)
-    return found
+    optimum = _climb(_resumed(first, log, refine, tol) if first.given else first, log, refine, tol)
+    if is_doubtful(optimum, log.steps):
+        optimum = _confirmed(_highest(optimum, log, refine, tol), log, refine, tol)
+    return optimum
 
 
 def _resumed(start: _Start, log: Log, refine: Refiner | None, tol: float) -> _Start:
     """Fit the baselines to given parameters. Close to an awkward maximum, measure its curvature,
     which the search would take many steps to learn."""
-    found = maximize(
+    optimum = maximize(
         start.likelihood,
         start.state,
         tol=tol,
@@ -149,21 +153,21 @@ def _resumed(start: _Start, log: Log, refine: Refiner | None, tol: float) -> _St
         regrid=regrid_by(refine),
         until=lambda _: True,
     )
-    metric = found.metric
-    awkward = found.distance < _SCOUT_TOL and is_doubtful(found, ())
-    if awkward and (curvature := measured(found)) is not None:
+    metric = optimum.metric
+    awkward = optimum.distance < _SCOUT_TOL and is_doubtful(optimum, ())
+    if awkward and (curvature := measured(optimum)) is not None:
         metric = ObservedMetric.of(metric, curvature)
-    return _Start(found.likelihood, found.state, True, metric)
+    return _Start(optimum.likelihood, optimum.state, True, metric)
 
 
-def _highest(found: Maximum, log: Log, refine: Refiner | None, tol: float) -> Maximum:
+def _highest(optimum: Optimum, log: Log, refine: Refiner | None, tol: float) -> Optimum:
     """Climb from other starts. The passes of one that ends higher are added to `log`."""
-    n_subjects, rule = found.likelihood.n_subjects, found.likelihood.rule
-    assert isinstance(rule, Accuracy)
-    rough = found.likelihood.with_rule(accuracy_for(n_subjects, _SCOUT_TOL / 3))
-    height, arrived = rough.evaluate(found.state.point).llf, near_to(found)
+    n_subjects, rule = optimum.likelihood.n_subjects, optimum.likelihood.rule
+    assert isinstance(rule, AdaptiveRule)
+    rough = optimum.likelihood.with_rule(adaptive_rule(n_subjects, _SCOUT_TOL / 3))
+    height, arrived = rough.evaluate(optimum.state.point).llf, near_to(optimum)
     ends, n_back = [], 0
-    for number, parameters in enumerate(other_starts(found)):
+    for number, parameters in enumerate(other_starts(optimum)):
         if number == n_back == _FIRST_SCOUTS and len(log.steps) <= _EASY_CLIMB:
             break  # all came back, and nothing was hard
         passes = Log(_SCOUT_PASSES)
@@ -184,10 +188,10 @@ def _highest(found: Maximum, log: Log, refine: Refiner | None, tol: float) -> Ma
             elif end.state.llf > height - _SCOUT_TOL:
                 ends.append((end, passes))
 
-    best, runaway, steps = found, None, []
+    best, runaway, steps = optimum, None, []
     for end, passes in sorted(ends, key=lambda pair: -pair[0].state.llf)[:_FINALISTS]:
         if near_to(best)(end.state.point) or (
-            best is not found and end.state.llf < best.state.llf - 1
+            best is not optimum and end.state.llf < best.state.llf - 1
         ):
             continue
         passes.maxiter = min(log.passes_left, _FINALIST_PASSES)
@@ -198,41 +202,41 @@ def _highest(found: Maximum, log: Log, refine: Refiner | None, tol: float) -> Ma
             if end.state.llf < best.state.llf + (-_HIGHER if best.stopped else _HIGHER):
                 continue
             if not end.stopped and set(infinite_coefficients(end)) <= set(
-                infinite_coefficients(found)
+                infinite_coefficients(optimum)
             ):
                 best, steps = end, passes.steps
-            elif runaway is None and end.state.llf > found.state.llf + _HIGHER:
+            elif runaway is None and end.state.llf > optimum.state.llf + _HIGHER:
                 runaway = end
     for number, step in enumerate(steps):
         log(step if number else replace(step, kind="other start"))
     if runaway and not best.stopped and runaway.state.llf > best.state.llf + _HIGHER:
         return replace(best, rival=runaway)
-    return best if best is found or found.stopped else replace(best, rival=found)
+    return best if best is optimum or optimum.stopped else replace(best, rival=optimum)
 
 
-def _confirmed(found: Maximum, log: Log, refine: Refiner | None, tol: float) -> Maximum:
+def _confirmed(optimum: Optimum, log: Log, refine: Refiner | None, tol: float) -> Optimum:
     """Go on by Newton's steps, until the observed curvature too says that the maximum is near."""
-    rival = found.rival
+    rival = optimum.rival
     for rounds in range(_MOST_CONFIRMATIONS + 1):
-        if found.stopped not in (None, "stalled") or (curvature := measured(found)) is None:
+        if optimum.stopped not in (None, "stalled") or (curvature := measured(optimum)) is None:
             break
-        newton = ObservedMetric.of(found.metric, curvature)
-        step = newton.solve(found.state.gradient)
-        rise = abs(float(step @ found.state.gradient))
+        newton = ObservedMetric.of(optimum.metric, curvature)
+        step = newton.solve(optimum.state.gradient)
+        rise = abs(float(step @ optimum.state.gradient))
         distance = max(newton.length(step, padded=False), math.sqrt(rise))
-        higher = off_the_saddle(found, curvature)
+        higher = off_the_saddle(optimum, curvature)
         last = rounds == _MOST_CONFIRMATIONS or log.passes_left <= 0
         if last or (higher is None and distance < tol / 2):
             stopped = None if distance < tol else "stalled" if log.passes_left > 0 else "maxiter"
-            found = replace(found, curvature=curvature, distance=distance, stopped=stopped)
+            optimum = replace(optimum, curvature=curvature, distance=distance, stopped=stopped)
             break
         if higher is not None:
-            first = _Start(found.likelihood, _finite(found.likelihood, higher), True)
-            found = _climb(first, log, refine, tol)
+            first = _Start(optimum.likelihood, _finite(optimum.likelihood, higher), True)
+            optimum = _climb(first, log, refine, tol)
             continue
-        found = maximize(
-            found.likelihood,
-            found.state,
+        optimum = maximize(
+            optimum.likelihood,
+            optimum.state,
             tol=tol / 4,
             maxiter=min(log.passes_left, _NEWTON_PASSES),
             report=log,
@@ -240,16 +244,16 @@ def _confirmed(found: Maximum, log: Log, refine: Refiner | None, tol: float) -> 
             checked=True,
             metric=newton,
         )
-        found = replace(found, stopped=None)  # the next round judges it
-    return replace(found, rival=rival)
+        optimum = replace(optimum, stopped=None)  # the next round judges it
+    return replace(optimum, rival=rival)
 
 
 def _climb(
     first: _Start, log: Log, refine: Refiner | None, tol: float, rough: bool = False
-) -> Maximum:
+) -> Optimum:
     """Maximise, on finer grids of times for as long as those move the estimates by `tol`."""
     for _ in range(_MOST_GRID_REFINEMENTS):
-        found = maximize(
+        optimum = maximize(
             first.likelihood,
             first.state,
             tol=_ROUGH_TOL if rough else tol,
@@ -261,21 +265,23 @@ def _climb(
             metric=first.metric,
             regrid=regrid_by(refine),
         )
-        if found.stopped == "maxiter" and log.passes_left <= 0:
-            return found
-        here = _Start(found.likelihood, found.state, True, found.metric)
-        first, shift = _halved(here, refine, found.metric)
+        if optimum.stopped == "maxiter" and log.passes_left <= 0:
+            return optimum
+        here = _Start(optimum.likelihood, optimum.state, True, optimum.metric)
+        first, shift = _halved(here, refine, optimum.metric)
         if shift < tol:
-            return found
+            return optimum
         if not np.isfinite(shift):
             break
         rule = first.likelihood.rule
-        if isinstance(rule, Accuracy):  # the next search makes its own check
+        if isinstance(rule, AdaptiveRule):  # the next search makes its own check
             first = first._replace(likelihood=first.likelihood.with_rule(replace(rule, extra=0)))
-    return replace(found, stopped="grid", distance=shift)
+    return replace(optimum, stopped="grid", distance=shift)
 
 
-def _halved(start: _Start, refine: Refiner | None, metric: Metric) -> tuple[_Start, float]:
+def _halved(
+    start: _Start, refine: Refiner | None, metric: ScoreInformation
+) -> tuple[_Start, float]:
     """The same start with every panel of times halved, and how far that moves the maximum."""
     finer = refine(start.likelihood.cohort) if refine else None
     if finer is None:
@@ -290,7 +296,7 @@ def _on_fine_grid(start: _Start, refine: Refiner | None, tol: float) -> _Start:
     """Settle the grid before a start that may be the maximum is moved by a coarse one."""
     if refine is None:
         return start
-    metric = Metric.at(start.likelihood, start.state)
+    metric = ScoreInformation.at(start.likelihood, start.state)
     for _ in range(_MOST_GRID_REFINEMENTS):
         finer, shift = _halved(start, refine, metric)
         if not tol <= shift < np.inf:
@@ -299,41 +305,43 @@ def _on_fine_grid(start: _Start, refine: Refiner | None, tol: float) -> _Start:
     return start
 
 
-def refit(source: Maximum, cohort: Cohort, tol: float, maxiter: int) -> Maximum | None:
+def refit(source: Optimum, cohort: Cohort, tol: float, maxiter: int) -> Optimum | None:
     """Fit other subjects of the same study, from the maximum `source`; None if that fails."""
     if not all(len(sets.time) for sets in cohort.risk_sets):
         return None
     rule = source.likelihood.rule
-    if isinstance(rule, Accuracy):
-        rule = replace(accuracy_for(cohort.n_subjects, tol), least=rule.least)
+    if isinstance(rule, AdaptiveRule):
+        rule = replace(adaptive_rule(cohort.n_subjects, tol), least=rule.least)
     elif rule.centre is not None and rule.root is not None:
         rows = np.argsort(source.likelihood.cohort.origin)[cohort.origin]
         rule = FixedRule(rule.order, rule.centre[:, rows], rule.root[..., rows])
     likelihood = Likelihood(cohort, source.likelihood.layout, rule)
     point = carry_over(source.state.point, source.likelihood.cohort, likelihood)
-    state = likelihood.evaluate(point, detail=True)
+    state = likelihood.evaluate(point, posteriors=True)
     if not np.isfinite(state.llf):
         return None
-    found = maximize(likelihood, state, tol=tol, maxiter=maxiter, report=Log(maxiter), near=True)
-    return None if found.stopped else found
+    optimum = maximize(likelihood, state, tol=tol, maxiter=maxiter, report=Log(maxiter), near=True)
+    return None if optimum.stopped else optimum
 
 
-def with_adaptive_nodes(found: Maximum) -> Maximum:
+def with_adaptive_nodes(optimum: Optimum) -> Optimum:
     """The same estimates under the adaptive rule, to judge another or take a second derivative.
 
     Nodes that stay in place resist any move of β. That false curvature can halve a standard error
     even where the estimates are close to the maximum.
     """
-    if not isinstance(found.likelihood.rule, FixedRule):
-        return found
-    likelihood = found.likelihood.with_rule(accuracy_for(found.likelihood.cohort.n_subjects, 1e-3))
-    state = likelihood.evaluate(found.state.point, detail=True)
-    return replace(found, likelihood=likelihood, state=state, curvature=None)
+    if not isinstance(optimum.likelihood.rule, FixedRule):
+        return optimum
+    likelihood = optimum.likelihood.with_rule(
+        adaptive_rule(optimum.likelihood.cohort.n_subjects, 1e-3)
+    )
+    state = likelihood.evaluate(optimum.state.point, posteriors=True)
+    return replace(optimum, likelihood=likelihood, state=state, curvature=None)
 
 
-def adaptive_maximum(found: Maximum) -> Maximum:
+def adaptive_maximum(optimum: Optimum) -> Optimum:
     """Go on from a fit by one of the paper's rules to about the true maximum."""
-    start = with_adaptive_nodes(found)
+    start = with_adaptive_nodes(optimum)
     return maximize(start.likelihood, start.state, tol=0.01, maxiter=100, report=Log(0), rough=True)
 
 
@@ -352,9 +360,9 @@ def _own_start(likelihood: Likelihood, refine: Refiner | None) -> _Start:
             return finer.take(chosen)
 
         if all(len(sets.failed) >= _SUBSAMPLE_EVENTS for sets in sample.risk_sets):
-            small = replace(likelihood, cohort=sample, rule=accuracy_for(sample.n_subjects, 0.03))
+            small = replace(likelihood, cohort=sample, rule=adaptive_rule(sample.n_subjects, 0.03))
             first = _own_start(small, refine and refine_both)
-            found = maximize(
+            optimum = maximize(
                 first.likelihood,
                 first.state,
                 tol=_ROUGH_TOL,
@@ -364,9 +372,11 @@ def _own_start(likelihood: Likelihood, refine: Refiner | None) -> _Start:
                 rough=True,
                 regrid=regrid_by(refine and refine_both),
             )
-            if not found.stopped:
+            if not optimum.stopped:
                 whole = replace(likelihood, cohort=grids[0]) if refine else likelihood
-                state = whole.evaluate(carry_over(found.state.point, sample, whole), detail=True)
+                state = whole.evaluate(
+                    carry_over(optimum.state.point, sample, whole), posteriors=True
+                )
                 if np.isfinite(state.llf):
                     return _Start(*_steady(whole, state, refine), True)
     neutral = with_baselines(likelihood, neutral_parameters(likelihood))
@@ -377,21 +387,23 @@ def _at(likelihood: Likelihood, parameters: Floats, refine: Refiner | None) -> _
     """Make the first pass at given parameters, with baselines and a grid that suit them."""
     point = with_matching_baselines(likelihood, parameters)
     for _ in range(_BRESLOW_STEPS):
-        likelihood, state = _steady(likelihood, likelihood.evaluate(point, detail=True), refine)
+        likelihood, state = _steady(likelihood, likelihood.evaluate(point, posteriors=True), refine)
         if not np.isfinite(state.llf):
             raise unusable_start()
         point = breslow(likelihood, state)
     return _Start(likelihood, state, False)
 
 
-def _steady(likelihood: Likelihood, state: Pass, refine: Refiner | None) -> tuple[Likelihood, Pass]:
+def _steady(
+    likelihood: Likelihood, state: Evaluation, refine: Refiner | None
+) -> tuple[Likelihood, Evaluation]:
     """The same pass, on a grid of times that can follow its hazards."""
     regrid = regrid_by(refine)
     return (regrid and regrid(likelihood, state)) or (likelihood, state)
 
 
-def _finite(likelihood: Likelihood, point: Floats) -> Pass:
-    state = likelihood.evaluate(point, detail=True)
+def _finite(likelihood: Likelihood, point: Floats) -> Evaluation:
+    state = likelihood.evaluate(point, posteriors=True)
     if not np.isfinite(state.llf):
         raise unusable_start()
     return state

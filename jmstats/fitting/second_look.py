@@ -14,13 +14,13 @@ from functools import partial
 import numpy as np
 
 from jmstats.common.arrays import Floats
-from jmstats.fitting.curvature import Curvature, observed_curvature
-from jmstats.fitting.driver import Maximum, Step
+from jmstats.fitting.curvature import ProfileInformation, observed_curvature
+from jmstats.fitting.driver import Optimum, Step
 from jmstats.fitting.identification import compared_events
 from jmstats.fitting.limits import NO_INFORMATION, find_limits
-from jmstats.fitting.score_information import Metric
+from jmstats.fitting.score_information import ScoreInformation
 from jmstats.fitting.start import neutral_parameters
-from jmstats.likelihood.profile import detail_of
+from jmstats.likelihood.profile import posteriors_of
 from jmstats.submodels.layout import Layout
 
 SMALL = 200  # subjects
@@ -33,54 +33,56 @@ _BUDGET = 3e8  # evaluations of a hazard at a node, for the starts and again for
 _SAME = 0.5  # standard errors; a search that comes this close to a maximum will end in it
 
 
-def is_doubtful(found: Maximum, steps: Sequence[Step]) -> bool:
+def is_doubtful(optimum: Optimum, steps: Sequence[Step]) -> bool:
     """Whether the data are thin or wild, the way up was hard, or it ended at a limit."""
-    cohort, layout = found.likelihood.cohort, found.likelihood.layout
-    if found.stopped == "maxiter" or not np.isfinite(found.state.llf):
+    cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
+    if optimum.stopped == "maxiter" or not np.isfinite(optimum.state.llf):
         return False
-    if affordable_passes(found) < _PASSES_A_START:
+    if affordable_passes(optimum) < _PASSES_A_START:
         return False
-    limits = find_limits(found)
-    if limits.inseparable or (found.stopped and (limits.infinite or limits.zero)):
+    limits = find_limits(optimum)
+    if limits.inseparable or (optimum.stopped and (limits.infinite or limits.zero)):
         return False  # there is no one maximum to look for
-    if cohort.n_subjects <= SMALL or len(steps) > _USUAL_STEPS or found.stopped:
+    if cohort.n_subjects <= SMALL or len(steps) > _USUAL_STEPS or optimum.stopped:
         return True
     for cause, part in enumerate(layout.hazard):
-        if compared_events(cohort, cause) < _FEW_EVENTS * (part.stop - part.start + layout.n_links):
+        if compared_events(cohort, cause) < _FEW_EVENTS * (
+            part.stop - part.start + layout.n_associations
+        ):
             return True
-    squares = detail_of(found.state).scores[[part.start for part in layout.scale]] ** 2
+    squares = posteriors_of(optimum.state).scores[[part.start for part in layout.scale]] ** 2
     if np.any(squares.max(axis=1) > _DOMINANT * squares.sum(axis=1)):
         return True
     return bool(limits.zero or limits.dependent or limits.unidentified)
 
 
-def affordable_passes(found: Maximum) -> float:
+def affordable_passes(optimum: Optimum) -> float:
     """Count the work from the model's sizes, so that no result depends on a clock."""
-    n_causes, n_times, _ = found.state.intensity.shape
-    likelihood, orders = found.likelihood, found.state.orders
+    n_causes, n_times, _ = optimum.state.row_relative_hazard.shape
+    likelihood, orders = optimum.likelihood, optimum.state.orders
     nodes = min(map(math.prod, orders), default=1) * (4 if len(orders) > 1 else 1)
     q = likelihood.layout.n_effects
     work = (nodes + 5 * q) * (n_causes * n_times + 2) + 2 * q**3 + 100
     return _BUDGET / (work * likelihood.n_subjects)
 
 
-def other_starts(found: Maximum) -> Iterator[Floats]:
+def other_starts(optimum: Optimum) -> Iterator[Floats]:
     """Working parameters that differ in the associations, and in how the variance is split.
 
     They are the same for any order of the rows and any units, as the working units are.
     """
-    likelihood, layout = found.likelihood, found.likelihood.layout
+    likelihood, layout = optimum.likelihood, optimum.likelihood.layout
     rng = np.random.default_rng(0)
     rows, columns = layout.free
-    count = min(_MOST_STARTS, int(affordable_passes(found) // _PASSES_A_START))
-    for number in range(count if layout.n_links else min(count, 4)):
+    count = min(_MOST_STARTS, int(affordable_passes(optimum) // _PASSES_A_START))
+    for number in range(count if layout.n_associations else min(count, 4)):
         if number % 2 == 0:  # in pairs of opposite signs
-            association = rng.standard_normal(layout.n_causes * layout.n_links)
+            association = rng.standard_normal(layout.n_causes * layout.n_associations)
             below = rng.standard_normal(len(rows))
         association, below = -association, -below
         start = neutral_parameters(likelihood)
         if number % 4 < 2:
-            start = _with_positive_diagonal(layout, found.state.point)[: layout.size]
+            start = _with_positive_diagonal(layout, optimum.state.point)[: layout.size]
             start[layout.hazard[0].start : layout.association.start] = 0.0
         spreads = np.linalg.norm(layout.split(start).factor, axis=1)[rows]
         if number >= 2:
@@ -102,22 +104,24 @@ def _with_positive_diagonal(layout: Layout, point: Floats) -> Floats:
     return point
 
 
-def near_to(found: Maximum) -> Callable[[Floats], bool]:
+def near_to(optimum: Optimum) -> Callable[[Floats], bool]:
     """A test of whether a point has all but reached a known maximum."""
-    layout = found.likelihood.layout
-    known = _with_positive_diagonal(layout, found.state.point)
-    return lambda point: found.metric.length(_with_positive_diagonal(layout, point) - known) < _SAME
+    layout = optimum.likelihood.layout
+    known = _with_positive_diagonal(layout, optimum.state.point)
+    return lambda point: (
+        optimum.metric.length(_with_positive_diagonal(layout, point) - known) < _SAME
+    )
 
 
 @dataclass(frozen=True)
-class ObservedMetric(Metric):
+class ObservedMetric(ScoreInformation):
     """A metric whose `solve` gives Newton's step, but for directions in which all is flat."""
 
     directions: Floats  # (D, P + event times) of unit curvature, the baselines at their maximum
-    on_baselines: Metric
+    on_baselines: ScoreInformation
 
     @classmethod
-    def of(cls, metric: Metric, curvature: Curvature) -> ObservedMetric:
+    def of(cls, metric: ScoreInformation, curvature: ProfileInformation) -> ObservedMetric:
         values, vectors = np.linalg.eigh(curvature.information)
         kept = np.abs(values) > NO_INFORMATION
         unit = (vectors[:, kept] / np.sqrt(np.abs(values[kept]))).T
@@ -125,34 +129,34 @@ class ObservedMetric(Metric):
         plain = metric.cohort, metric.shapes, metric.information, metric.inverse, metric.padding
         return cls(*plain, directions, metric.given_parameters())
 
-    def given_parameters(self) -> Metric:
+    def given_parameters(self) -> ScoreInformation:
         return self.on_baselines
 
     def solve(self, gradient: Floats) -> Floats:
         return self.on_baselines.solve(gradient) + (self.directions @ gradient) @ self.directions
 
 
-def measured(found: Maximum) -> Curvature | None:
+def measured(optimum: Optimum) -> ProfileInformation | None:
     """The observed curvature, if it is affordable and the fit has not run too far for it."""
-    if affordable_passes(found) < 2 * found.likelihood.layout.size:
+    if affordable_passes(optimum) < 2 * optimum.likelihood.layout.size:
         return None
     try:
         with np.errstate(all="ignore"):
-            curvature = observed_curvature(found)
+            curvature = observed_curvature(optimum)
     except np.linalg.LinAlgError:
         return None
     finite = np.isfinite(curvature.information).all() and np.isfinite(curvature.response).all()
     return curvature if finite else None
 
 
-def off_the_saddle(found: Maximum, curvature: Curvature) -> Floats | None:
+def off_the_saddle(optimum: Optimum, curvature: ProfileInformation) -> Floats | None:
     """A clearly higher point along a direction in which the likelihood is convex, if any."""
     values, vectors = np.linalg.eigh(curvature.information)
     if values[0] > -NO_INFORMATION:
         return None
     direction = np.concatenate([vectors[:, 0], vectors[:, 0] @ curvature.response])
-    direction /= found.metric.length(direction)
-    evaluate = partial(found.likelihood.evaluate, near=found.state, adapt=False)
-    trials = [evaluate(found.state.point + step * direction) for step in (-0.3, -0.03, 0.03, 0.3)]
+    direction /= optimum.metric.length(direction)
+    evaluate = partial(optimum.likelihood.evaluate, near=optimum.state, adapt=False)
+    trials = [evaluate(optimum.state.point + step * direction) for step in (-0.3, -0.03, 0.03, 0.3)]
     best = max(trials, key=lambda trial: np.nan_to_num(trial.llf, nan=-np.inf))
-    return best.point if best.llf > evaluate(found.state.point).llf + 1e-6 else None
+    return best.point if best.llf > evaluate(optimum.state.point).llf + 1e-6 else None

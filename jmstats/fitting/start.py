@@ -11,8 +11,8 @@ from jmstats.likelihood.evaluation import Likelihood
 from jmstats.likelihood.markers import Markers
 from jmstats.parallel import pooling
 from jmstats.submodels.associations import make_link
-from jmstats.submodels.layout import Layout, split_baselines
-from jmstats.submodels.scans import risk_set_sums
+from jmstats.submodels.layout import Layout, split_jumps
+from jmstats.submodels.scans import sum_over_risk_sets
 
 
 def neutral_parameters(likelihood: Likelihood) -> Floats:
@@ -41,8 +41,8 @@ def _crude_log_jumps(cohort: Cohort, layout: Layout, parameters: Floats) -> list
     found = []
     for sets, hazard, part in zip(cohort.risk_sets, cohort.hazards, layout.hazard, strict=True):
         risk = np.exp(np.clip(hazard.predictor(parameters[part]), -30, 30))
-        at_risk = np.maximum(risk_set_sums(risk[None], sets, None), risk.min())
-        found.append(np.log(sets.events / at_risk))
+        risk_set_sums = np.maximum(sum_over_risk_sets(risk[None], sets, None), risk.min())
+        found.append(np.log(sets.events / risk_set_sums))
     return found
 
 
@@ -67,9 +67,11 @@ def with_matching_baselines(likelihood: Likelihood, parameters: Floats) -> Float
         if (level := link.level(everyone)) is not None:
             own += level
         for k, (sets, hazard) in enumerate(zip(cohort.risk_sets, cohort.hazards, strict=True)):
-            risk = np.exp(hazard.predictor(working.hazard[k]) + cohort.runs.repeat(own[k]))
-            at_risk = np.abs(risk_set_sums(risk, sets, cohort.interpolation[k]))
-            found.append(np.log(sets.events / np.maximum(at_risk, risk.min(initial=np.inf))))
+            risk = np.exp(
+                hazard.predictor(working.hazard[k]) + cohort.rows_by_subject.repeat(own[k])
+            )
+            risk_set_sums = np.abs(sum_over_risk_sets(risk, sets, cohort.interpolation[k]))
+            found.append(np.log(sets.events / np.maximum(risk_set_sums, risk.min(initial=np.inf))))
     return np.concatenate([parameters, *found])
 
 
@@ -83,8 +85,8 @@ def carry_over(point: Floats, source: Cohort, target: Likelihood) -> Floats:
     with pooling.within(None):  # the source is whole, even if the target is a part
         crude = _crude_log_jumps(source, layout, point)
     span = 2 * np.abs(np.concatenate([source.exit, target.cohort.exit])).max() + 1
-    for k, log_jumps in enumerate(split_baselines(moved, target.cohort)):
+    for k, log_jumps in enumerate(split_jumps(moved, target.cohort)):
         old, new = source.risk_sets[k], target.cohort.risk_sets[k]
-        factor = split_baselines(point, source)[k] - crude[k]
+        factor = split_jumps(point, source)[k] - crude[k]
         log_jumps += np.interp(new.stratum * span + new.time, old.stratum * span + old.time, factor)
     return moved

@@ -16,7 +16,7 @@ from jmstats.errors import JointModelError
 from jmstats.formula.borrowed import FullBasis, is_borrowed
 from jmstats.formula.contrasts import SCHEMES, coding_matrix
 from jmstats.formula.hints import examples
-from jmstats.formula.interpreter import Evaluation
+from jmstats.formula.interpreter import Interpreter
 from jmstats.formula.knots import find_knots
 from jmstats.formula.labels import standard_forms
 from jmstats.formula.limits import CHANGING_COLUMNS, HAZARD_COLUMNS, MAX_COLUMNS, Limit, check_size
@@ -118,10 +118,10 @@ class Design:
         each row's `subject` (or -1), the columns that change within subjects are limited too.
         """
         terms = expand(rhs)
-        evaluation = Evaluation(frame, scope)
-        values = _evaluate(terms, evaluation)
-        knots = find_knots(list(terms.variables), evaluation)
-        design = cls(rhs, intercept, evaluation.memory, _shapes(terms, values), knots)
+        interpreter = Interpreter(frame, scope)
+        values = _evaluate(terms, interpreter)
+        knots = find_knots(list(terms.variables), interpreter)
+        design = cls(rhs, intercept, interpreter.memory, _shapes(terms, values), knots)
         for node, value, shape in zip(terms.variables, values, design.shapes, strict=True):
             if shape.kind != "factor":
                 continue
@@ -143,7 +143,7 @@ class Design:
     def restricted(self, frame: pd.DataFrame, scope: Scope, keep: Bools) -> tuple[Design, Floats]:
         """The design on the kept rows of the fitted table: same knots, no unused levels."""
         terms, keep = expand(self.rhs), np.asarray(keep, dtype=bool)
-        values = _evaluate(terms, Evaluation(frame, scope, self.memory, same_rows=True))
+        values = _evaluate(terms, Interpreter(frame, scope, self.memory, same_rows=True))
         values = [take(value, keep) for value in values]
         design = replace(self, shapes=_shapes(terms, values))
         return design._labelled(values, int(np.count_nonzero(keep)))
@@ -152,8 +152,8 @@ class Design:
         """The matrix on new rows."""
         # A fit saved by the first release may have two levels that are the same to the eye.
         verbatim = any(len(set(standard_forms(s.names))) < len(s.names) for s in self.shapes)
-        evaluation = Evaluation(frame, scope, self.memory, verbatim=verbatim)
-        values = _evaluate(expand(self.rhs), evaluation)
+        interpreter = Interpreter(frame, scope, self.memory, verbatim=verbatim)
+        values = _evaluate(expand(self.rhs), interpreter)
         return self._assemble(values, len(frame))[0]
 
     @property
@@ -284,17 +284,17 @@ def _name(node: Node) -> str:
     return str(node.value) if node.kind == "name" else " ".join(node.text.splitlines())
 
 
-def _evaluate(terms: Terms, evaluation: Evaluation) -> list[Any]:
+def _evaluate(terms: Terms, interpreter: Interpreter) -> list[Any]:
     values, spent = [], 0
     for node in terms.variables:
-        if evaluation.learning and evaluation.rows > 10 * MAX_COLUMNS:
-            _refuse_countless_levels(node, evaluation.frame)
-        value = evaluation.variable(node)
+        if interpreter.learning and interpreter.rows > 10 * MAX_COLUMNS:
+            _refuse_countless_levels(node, interpreter.frame)
+        value = interpreter.variable(node)
         if isinstance(value, Basis):
             spent += len(value.columns) - 1
-            check_size(spent, evaluation.rows, "Use fewer terms.")
+            check_size(spent, interpreter.rows, "Use fewer terms.")
         if not varies(value):
-            raise evaluation.not_by_row(node, value)
+            raise interpreter.not_by_row(node, value)
         values.append(as_factor(value) if isinstance(value, Logical) else value)
     return values
 

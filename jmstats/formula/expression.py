@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jmstats.errors import JointModelError
-from jmstats.formula.interpreter import Evaluation
+from jmstats.formula.interpreter import Interpreter
 from jmstats.formula.memory import Memory, require
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope
@@ -27,12 +27,12 @@ class Expression:
     @classmethod
     def fit(cls, text: str, frame: pd.DataFrame, scope: Scope) -> tuple[Expression, pd.Series[Any]]:
         """Learn from `frame`, and return the values on it."""
-        evaluation = Evaluation(frame, scope)
-        return cls(text, evaluation.memory), _values(text, evaluation)
+        interpreter = Interpreter(frame, scope)
+        return cls(text, interpreter.memory), _values(text, interpreter)
 
     def evaluate(self, frame: pd.DataFrame, scope: Scope) -> pd.Series[Any]:
         """The values on new rows, missing ones included."""
-        return _values(self.text, Evaluation(frame, scope, self.memory))
+        return _values(self.text, Interpreter(frame, scope, self.memory))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -51,17 +51,17 @@ class Expression:
             return cls(saved["text"], memory)
 
 
-def _values(text: str, evaluation: Evaluation) -> pd.Series[Any]:
-    node, frame = parse(text).ungrouped(), evaluation.frame
+def _values(text: str, interpreter: Interpreter) -> pd.Series[Any]:
+    node, frame = parse(text).ungrouped(), interpreter.frame
     if node.kind == "name" and node.value in frame.columns:
         column = frame[node.value]
         # A plain column is passed on as it is; the caller knows what kind it needs.
-        if isinstance(column, pd.Series) and evaluation.learning:
-            evaluation.memory.columns[node.value] = "any"
-            evaluation.scope.usage.columns.add(node.value)
-        if isinstance(column, pd.Series) and node.value in evaluation.memory.columns:
+        if isinstance(column, pd.Series) and interpreter.learning:
+            interpreter.memory.columns[node.value] = "any"
+            interpreter.scope.usage.columns.add(node.value)
+        if isinstance(column, pd.Series) and node.value in interpreter.memory.columns:
             return column
-    value = evaluation.variable(node)
+    value = interpreter.variable(node)
     if isinstance(value, Basis):
         if len(value.columns) > 1:
             raise JointModelError(f"`{text}` has {len(value.columns)} columns, but must have one.")
@@ -74,5 +74,5 @@ def _values(text: str, evaluation: Evaluation) -> pd.Series[Any]:
         return series
     # A typed constant is meant, as in Surv(0, time, status). A stray variable is not.
     if names_used(text) or not isinstance(value, int | float | str):
-        raise evaluation.not_by_row(node, value)
+        raise interpreter.not_by_row(node, value)
     return pd.Series(value, index=frame.index)

@@ -36,7 +36,7 @@ _EQUALITIES = ("==", "!=", "%in%")
 _TO_NUMBERS = [TRANSFORMS[name] for name in ("as.numeric", "as.double", "as.integer")]
 
 
-class Evaluation:
+class Interpreter:
     """One pass over one table.
 
     With no `memory` the pass learns one. `same_rows` replays on the table that was fitted, the

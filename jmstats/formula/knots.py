@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jmstats.formula import limits
-from jmstats.formula.interpreter import Evaluation
+from jmstats.formula.interpreter import Interpreter
 from jmstats.formula.syntax import COMPARISONS, Node, shortened
 from jmstats.formula.transform import Transform
 
@@ -27,9 +27,9 @@ _EXTREMES = ("pmax", "pmin", "maximum", "minimum", "fmax", "fmin", "clip")
 _Line = tuple[str | None, float, float]  # a column (None for a constant), slope and intercept
 
 
-def find_knots(variables: list[Node], evaluation: Evaluation) -> dict[str, list[float]]:
+def find_knots(variables: list[Node], interpreter: Interpreter) -> dict[str, list[float]]:
     """For each column, the sorted knots and thresholds that can be told from the formula."""
-    finder = _Finder(evaluation)
+    finder = _Finder(interpreter)
     found: dict[str, set[float]] = {}
     for variable in variables:
         if variable.args:
@@ -41,9 +41,9 @@ def find_knots(variables: list[Node], evaluation: Evaluation) -> dict[str, list[
 
 
 class _Finder:
-    def __init__(self, evaluation: Evaluation) -> None:
-        self.constants, self.scope = evaluation.constants, evaluation.scope
-        self.memory = evaluation.memory
+    def __init__(self, interpreter: Interpreter) -> None:
+        self.constants, self.scope = interpreter.constants, interpreter.scope
+        self.memory = interpreter.memory
         self.steps = 0
         self.lines: dict[Node, _Line | None] = {}
 

@@ -6,31 +6,39 @@ import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import warn
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.driver import Optimum
 from jmstats.inference.intervals import LARGEST_LOG
-from jmstats.inference.record import Baseline, BaselineLaw
+from jmstats.inference.record import BaselineJumps, BaselineLaw
 from jmstats.parallel import pooling
-from jmstats.submodels.layout import split_baselines
+from jmstats.submodels.layout import split_jumps
 
 _ROOM_TO_SUM = 20.0  # the log of more event times than any cohort has
 
 
-def user_baselines(found: Maximum) -> tuple[Baseline, ...]:
+def user_baselines(optimum: Optimum) -> tuple[BaselineJumps, ...]:
     """Undo the centring of the covariates, offsets and trajectories."""
-    cohort, layout, point = found.likelihood.cohort, found.likelihood.layout, found.state.point
+    cohort, layout, point = (
+        optimum.likelihood.cohort,
+        optimum.likelihood.layout,
+        optimum.state.point,
+    )
     estimates = layout.split(layout.to_user(point))
     baselines = []
-    for k, log_jumps in enumerate(split_baselines(point, cohort)):
+    for k, log_jumps in enumerate(split_jumps(point, cohort)):
         sets, hazard = cohort.risk_sets[k], cohort.hazards[k]
         level = estimates.hazard[k] @ hazard.centre + hazard.offset_centre
         log_hazard = log_jumps - level[sets.stratum]
-        trend = np.zeros((0 if cohort.paths is None else layout.size, len(log_hazard)))
-        for link, path in enumerate(cohort.paths.paths if cohort.paths else ()):
-            design = path.at_reference @ np.asarray(cohort.interpolation[k])
-            reference = estimates.fixed[path.marker] @ design
+        trend = np.zeros(
+            (0 if cohort.association_designs is None else layout.size, len(log_hazard))
+        )
+        for link, term in enumerate(
+            cohort.association_designs.terms if cohort.association_designs else ()
+        ):
+            design = term.at_reference @ np.asarray(cohort.interpolation[k])
+            reference = estimates.fixed[term.marker] @ design
             log_hazard -= estimates.association[k, link] * reference
-            trend[layout.association.start + k * layout.n_links + link] = reference
-            trend[layout.fixed[path.marker]] += estimates.association[k, link] * design
+            trend[layout.association.start + k * layout.n_associations + link] = reference
+            trend[layout.fixed[term.marker]] += estimates.association[k, link] * design
         entry = np.zeros(len(cohort.exit)) if cohort.entry is None else cohort.entry
         span = (
             -_greatest(-entry, hazard.stratum, len(level)),
@@ -38,12 +46,12 @@ def user_baselines(found: Maximum) -> tuple[Baseline, ...]:
         )
         events = sets.events.astype(np.int64)
         baselines.append(
-            Baseline(sets.stratum, sets.time, events, log_hazard, *span, hazard.centre, trend)
+            BaselineJumps(sets.stratum, sets.time, events, log_hazard, *span, hazard.centre, trend)
         )
     return tuple(baselines)
 
 
-def baseline_jumps(baseline: Baseline, cause: int) -> Floats:
+def baseline_jumps(baseline: BaselineJumps, cause: int) -> Floats:
     """The jumps (E,) at covariates 0; NaN, with a warning, if floats cannot hold and sum them."""
     logs = baseline.log_hazard
     if not pooling.anywhere((np.abs(logs) > LARGEST_LOG - _ROOM_TO_SUM).any()):
@@ -64,13 +72,13 @@ def _greatest(values: Floats, stratum: Ints | None, n_strata: int) -> Floats:
     return greatest
 
 
-def baseline_law(found: Maximum) -> BaselineLaw:
+def baseline_law(optimum: Optimum) -> BaselineLaw:
     """The law of the baselines' smooth shapes given the parameters, from the fit's metric."""
-    layout, metric = found.likelihood.layout, found.metric
+    layout, metric = optimum.likelihood.layout, optimum.metric
     size = layout.size
     variance = metric.given_parameters().inverse[size:, size:]
     response = -variance @ metric.information[size:, :size]
-    jacobian = layout.jacobian(found.state.point)
+    jacobian = layout.jacobian(optimum.state.point)
     scale = np.linalg.norm(jacobian, axis=1)
     response = response @ np.linalg.pinv(jacobian / scale[:, None], rcond=1e-13) / scale
     # The event counts alone give each shape variance 1. The random effects can only add to it.

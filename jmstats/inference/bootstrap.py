@@ -9,7 +9,7 @@ import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.driver import Optimum
 from jmstats.fitting.limits import infinite_coefficients
 from jmstats.fitting.search import refit
 from jmstats.inference.covariance import too_few
@@ -23,7 +23,7 @@ _MAXITER = 200
 class Resampler:
     """Refit one resample, which the entropy and its number alone decide."""
 
-    found: Maximum
+    found: Optimum
     groups: Ints  # (n,) in the study's order
     entropy: list[int]
     unidentified: tuple[int, ...] = ()  # in the fit itself, and so no failure of a resample
@@ -39,12 +39,12 @@ class Resampler:
             return None
         try:  # one resample that runs away must not cost the others
             with np.errstate(all="ignore"):
-                found = refit(self.found, sample, _TOL, _MAXITER)
-                if found is None or set(infinite_coefficients(found)) - set(self.unidentified):
+                optimum = refit(self.found, sample, _TOL, _MAXITER)
+                if optimum is None or set(infinite_coefficients(optimum)) - set(self.unidentified):
                     return None
         except np.linalg.LinAlgError:
             return None
-        return found.likelihood.layout.to_user(found.state.point)
+        return optimum.likelihood.layout.to_user(optimum.state.point)
 
 
 def bootstrap_covariance(replicates: Sequence[Floats | None], n_groups: int | None) -> Covariance:

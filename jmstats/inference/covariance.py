@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jmstats.common.arrays import Bools, Floats, Ints
-from jmstats.fitting.curvature import Curvature, efficient_scores, observed_curvature
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.curvature import ProfileInformation, efficient_scores, observed_curvature
+from jmstats.fitting.driver import Optimum
 from jmstats.fitting.limits import unidentified
 from jmstats.fitting.search import with_adaptive_nodes
 from jmstats.inference.record import Covariance
@@ -23,76 +23,83 @@ _FEW_SUBJECTS = 3  # for each parameter
 _INDEFINITE = "The observed information is not positive definite"
 
 
-def opg_covariance(found: Maximum, names: Sequence[str]) -> Covariance:
+def opg_covariance(optimum: Optimum, names: Sequence[str]) -> Covariance:
     """Eq. 8."""
     # The paper has no links that follow a trajectory. Under them eq. 8 alone overstates what is
     # known of the marker's trend.
-    shapes = () if found.likelihood.cohort.paths is None else found.metric.shapes
+    shapes = () if optimum.likelihood.cohort.association_designs is None else optimum.metric.shapes
     with np.errstate(all="ignore"):  # what overflows is reported below, by name
         information = outer_product_of_scores(
-            found.likelihood, found.state, [own.values for own in shapes]
+            optimum.likelihood, optimum.state, [own.values for own in shapes]
         )
-    inverse, lost = _invert(found, information, _SINGULAR_SCORES)
-    notes = _note(found, "The outer product of the scores is singular", lost, names, "observed")
+    inverse, lost = _invert(optimum, information, _SINGULAR_SCORES)
+    notes = _note(optimum, "The outer product of the scores is singular", lost, names, "observed")
     notes += _few_subjects(
-        found,
+        optimum,
         "the outer product of the scores gives standard errors that are too large. "
         'Try cov_type="observed".',
     )
-    return Covariance("opg", _to_user(found, inverse, lost), "outer product of scores", notes)
+    return Covariance("opg", _to_user(optimum, inverse, lost), "outer product of scores", notes)
 
 
-def curvature_at(found: Maximum) -> Curvature:
+def curvature_at(optimum: Optimum) -> ProfileInformation:
     """The observed curvature, or none at all where a fit has run too far to difference."""
-    found = with_adaptive_nodes(found)
-    if found.curvature is not None:
-        return found.curvature
+    optimum = with_adaptive_nodes(optimum)
+    if optimum.curvature is not None:
+        return optimum.curvature
     try:
         with np.errstate(all="ignore"):
-            return observed_curvature(found)
+            return observed_curvature(optimum)
     except np.linalg.LinAlgError:
-        size = found.likelihood.layout.size
-        return Curvature(np.zeros((size, size)), np.zeros((size, len(found.state.point) - size)))
+        size = optimum.likelihood.layout.size
+        return ProfileInformation(
+            np.zeros((size, size)), np.zeros((size, len(optimum.state.point) - size))
+        )
 
 
-def observed_covariance(found: Maximum, curvature: Curvature, names: Sequence[str]) -> Covariance:
-    inverse, lost = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
-    notes = _note(found, _INDEFINITE, lost, names, "opg")
-    notes += _few_subjects(found, "standard errors are only a rough guide. Simplify the model.")
-    return Covariance("observed", _to_user(found, inverse, lost), "observed information", notes)
+def observed_covariance(
+    optimum: Optimum, curvature: ProfileInformation, names: Sequence[str]
+) -> Covariance:
+    inverse, lost = _invert(optimum, curvature.information, _SINGULAR_DIFFERENCES)
+    notes = _note(optimum, _INDEFINITE, lost, names, "opg")
+    notes += _few_subjects(optimum, "standard errors are only a rough guide. Simplify the model.")
+    return Covariance("observed", _to_user(optimum, inverse, lost), "observed information", notes)
 
 
 def robust_covariance(
-    found: Maximum, curvature: Curvature, names: Sequence[str], groups: Ints | None = None
+    optimum: Optimum,
+    curvature: ProfileInformation,
+    names: Sequence[str],
+    groups: Ints | None = None,
 ) -> Covariance:
     """The sandwich. `groups` (n,) numbers the independent groups, in the study's order."""
-    inverse, lost = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
-    notes = _note(found, _INDEFINITE, lost, names, "opg")
-    scores, description = efficient_scores(with_adaptive_nodes(found), curvature), "robust"
+    inverse, lost = _invert(optimum, curvature.information, _SINGULAR_DIFFERENCES)
+    notes = _note(optimum, _INDEFINITE, lost, names, "opg")
+    scores, description = efficient_scores(with_adaptive_nodes(optimum), curvature), "robust"
     if groups is not None:
-        in_order = groups[found.likelihood.cohort.origin]
+        in_order = groups[optimum.likelihood.cohort.origin]
         scores = np.array([np.bincount(in_order, row) for row in scores])
         description += f", {scores.shape[1]} groups"
     count = pooling.total(scores.shape[1])
     notes += too_few(count, "subjects" if groups is None else "groups", len(names))
     sandwich = inverse @ pooling.total(scores @ scores.T) @ inverse
-    return Covariance("robust", _to_user(found, sandwich, lost), description, notes)
+    return Covariance("robust", _to_user(optimum, sandwich, lost), description, notes)
 
 
-def sandwich_parts(found: Maximum, curvature: Curvature) -> tuple[Floats, Floats]:
+def sandwich_parts(optimum: Optimum, curvature: ProfileInformation) -> tuple[Floats, Floats]:
     """Axes (P, P) and scores (P, n), whose product is each subject's influence on the estimates."""
-    inverse, _ = _invert(found, curvature.information, _SINGULAR_DIFFERENCES)
-    axes = found.likelihood.layout.jacobian(found.state.point) @ inverse
-    return axes, efficient_scores(found, curvature)
+    inverse, _ = _invert(optimum, curvature.information, _SINGULAR_DIFFERENCES)
+    axes = optimum.likelihood.layout.jacobian(optimum.state.point) @ inverse
+    return axes, efficient_scores(optimum, curvature)
 
 
-def inverse_outer_product(found: Maximum, scores: Floats) -> Floats:
+def inverse_outer_product(optimum: Optimum, scores: Floats) -> Floats:
     """The variances (P,) of the user's parameters, by the outer product of `scores` (P, n)."""
-    return np.diag(_to_user(found, *_invert(found, scores @ scores.T, _SINGULAR_SCORES)))
+    return np.diag(_to_user(optimum, *_invert(optimum, scores @ scores.T, _SINGULAR_SCORES)))
 
 
-def _few_subjects(found: Maximum, consequence: str) -> tuple[str, ...]:
-    n_subjects, size = found.likelihood.n_subjects, found.likelihood.layout.size
+def _few_subjects(optimum: Optimum, consequence: str) -> tuple[str, ...]:
+    n_subjects, size = optimum.likelihood.n_subjects, optimum.likelihood.layout.size
     if n_subjects >= _FEW_SUBJECTS * size:
         return ()
     return (f"With {n_subjects} subjects for {size} parameters, {consequence}",)
@@ -109,7 +116,7 @@ def too_few(count: int, what: str, n_parameters: int) -> tuple[str, ...]:
     )
 
 
-def _invert(found: Maximum, information: Floats, floor: float) -> tuple[Floats, Bools]:
+def _invert(optimum: Optimum, information: Floats, floor: float) -> tuple[Floats, Bools]:
     """Invert the information where it is positive. Mark the user's parameters where it is not."""
     information = np.nan_to_num(information, posinf=0.0, neginf=0.0)
     diagonal = np.abs(np.diag(information))
@@ -119,35 +126,35 @@ def _invert(found: Maximum, information: Floats, floor: float) -> tuple[Floats, 
     root = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
     lost = np.zeros(len(values), bool)
     if not kept.all():
-        loadings = (found.likelihood.layout.jacobian(found.state.point) * scale) @ vectors
+        loadings = (optimum.likelihood.layout.jacobian(optimum.state.point) * scale) @ vectors
         lost = (loadings[:, ~kept] ** 2).sum(axis=1) > 1e-5 * (loadings**2).sum(axis=1)
     return root @ root.T, lost
 
 
-def _to_user(found: Maximum, working: Floats, lost: Bools) -> Floats:
-    jacobian = found.likelihood.layout.jacobian(found.state.point)
+def _to_user(optimum: Optimum, working: Floats, lost: Bools) -> Floats:
+    jacobian = optimum.likelihood.layout.jacobian(optimum.state.point)
     matrix = jacobian @ working @ jacobian.T
     matrix[lost] = matrix[:, lost] = np.nan
-    return without_unidentified(found, (matrix + matrix.T) / 2)
+    return without_unidentified(optimum, (matrix + matrix.T) / 2)
 
 
-def without_unidentified(found: Maximum, matrix: Floats) -> Floats:
+def without_unidentified(optimum: Optimum, matrix: Floats) -> Floats:
     """Blank, in place, the rows and columns of the parameters that the fit's warnings name."""
-    positions = list(unidentified(found))
+    positions = list(unidentified(optimum))
     matrix[positions] = matrix[:, positions] = np.nan
     return matrix
 
 
 def _note(
-    found: Maximum, problem: str, lost: Bools, names: Sequence[str], other: str
+    optimum: Optimum, problem: str, lost: Bools, names: Sequence[str], other: str
 ) -> tuple[str, ...]:
     if lost.any():  # no other covariance helps a parameter that is not identified
-        lost = lost & ~np.isin(np.arange(len(lost)), unidentified(found))
+        lost = lost & ~np.isin(np.arange(len(lost)), unidentified(optimum))
     if not lost.any():
         return ()
     listed = ", ".join(name for name, is_lost in zip(names, lost, strict=True) if is_lost)
     cause = "The data say too little about them: simplify the model there"
-    if found.stopped:
+    if optimum.stopped:
         cause = "The fit ended short of a maximum: see its warning"
     return (
         f"{problem}, so these have no standard error: {listed}. {cause}, or for a rough guide "

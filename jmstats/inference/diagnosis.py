@@ -10,7 +10,7 @@ import numpy as np
 from jmstats.common.arrays import Floats
 from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
-from jmstats.fitting.driver import Maximum, Step
+from jmstats.fitting.driver import Optimum, Step
 from jmstats.fitting.identification import compared_events
 from jmstats.fitting.limits import Limits, find_limits
 from jmstats.fitting.search import Options, adaptive_maximum
@@ -32,39 +32,39 @@ _REMEDIES = {
 
 
 def diagnose(
-    found: Maximum, parameters: Sequence[Parameter], options: Options, steps: Sequence[Step]
+    optimum: Optimum, parameters: Sequence[Parameter], options: Options, steps: Sequence[Step]
 ) -> Convergence:
     named = partial(_named, parameters)
-    if not np.isfinite(found.state.llf):
+    if not np.isfinite(optimum.state.llf):
         raise JointModelError(
             "The fit ran to a point where the likelihood cannot be computed, as when a residual "
             "variance goes to zero. Check that the marker varies within subjects, and use a "
             "simpler `random` or variance_formula."
         )
-    limits = find_limits(found)
-    notes = _design_notes(found, parameters, limits)
-    if found.stopped:
-        errors = _in_standard_errors(found, found.metric.solve(found.state.gradient))
-        otherwise = remedies.for_no_progress(found.distance)
-        remedy = _REMEDIES[found.stopped].format(maxiter=options.maxiter, otherwise=otherwise)
+    limits = find_limits(optimum)
+    notes = _design_notes(optimum, parameters, limits)
+    if optimum.stopped:
+        errors = _in_standard_errors(optimum, optimum.metric.solve(optimum.state.gradient))
+        otherwise = remedies.for_no_progress(optimum.distance)
+        remedy = _REMEDIES[optimum.stopped].format(maxiter=options.maxiter, otherwise=otherwise)
         notes.append(
-            f"The fit did not converge: {remedy}. It is about {found.distance:.2g} standard errors "
+            f"The fit did not converge: {remedy}. It is about {optimum.distance:.2g} standard errors "
             f"from a maximum, most of all in {named([int(np.argmax(errors))])}."
         )
-    elif isinstance(found.likelihood.rule, FixedRule):
-        exact = adaptive_maximum(found)
-        errors = _in_standard_errors(exact, found.state.point - exact.state.point)
+    elif isinstance(optimum.likelihood.rule, FixedRule):
+        exact = adaptive_maximum(optimum)
+        errors = _in_standard_errors(exact, optimum.state.point - exact.state.point)
         worst = int(np.argmax(errors))
         if errors[worst] > _COARSE_RULE:
             here, there = (
-                f.likelihood.layout.to_user(f.state.point)[worst] for f in (found, exact)
+                f.likelihood.layout.to_user(f.state.point)[worst] for f in (optimum, exact)
             )
             notes.append(
                 f'method="{options.method}" with {options.quadpoint} points is too coarse for '
                 f"these data: {named([worst])} is {here:.4g}, against {there:.4g} at the true "
                 'maximum. Leave out method and quadpoint, to use method="adaptive".'
             )
-    if collapsed := _collapsed_variances(found):
+    if collapsed := _collapsed_variances(optimum):
         lost = limits.infinite + limits.unsupported + limits.flat
         notes.append(
             f"The residual variance ran to zero: {named(collapsed)}. The random effects reproduce "
@@ -73,19 +73,19 @@ def diagnose(
             f"otherwise use a simpler `random`.{_without_errors(parameters, lost)}"
         )
     else:
-        notes += _limit_notes(found, parameters, limits)
-    if found.rival is not None:
-        notes.append(_rival_note(found, found.rival, parameters))
-    notes += _few_events(found, parameters)
+        notes += _limit_notes(optimum, parameters, limits)
+    if optimum.rival is not None:
+        notes.append(_rival_note(optimum, optimum.rival, parameters))
+    notes += _few_events(optimum, parameters)
 
-    method = options.method if isinstance(found.likelihood.rule, FixedRule) else "adaptive"
+    method = options.method if isinstance(optimum.likelihood.rule, FixedRule) else "adaptive"
     return Convergence(
         method=method,
-        nodes=_node_range(found),
+        nodes=_node_range(optimum),
         tol=options.tol,
-        converged=found.stopped is None,
+        converged=optimum.stopped is None,
         n_iter=len(steps),
-        distance=float(found.distance),
+        distance=float(optimum.distance),
         history={
             "iteration": list(range(1, len(steps) + 1)),
             "step": [step.kind for step in steps],
@@ -109,9 +109,9 @@ def _without_errors(parameters: Sequence[Parameter], positions: Sequence[int]) -
     return f" Not identified, and so without a standard error: {_named(parameters, positions)}."
 
 
-def _design_notes(found: Maximum, parameters: Sequence[Parameter], limits: Limits) -> list[str]:
+def _design_notes(optimum: Optimum, parameters: Sequence[Parameter], limits: Limits) -> list[str]:
     """Name what no measurements could determine. It comes first, as the cause of what follows."""
-    cohort, layout = found.likelihood.cohort, found.likelihood.layout
+    cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
     notes = []
     if limits.uncompared:
         notes.append(
@@ -138,8 +138,8 @@ def _design_notes(found: Maximum, parameters: Sequence[Parameter], limits: Limit
     return notes
 
 
-def _limit_notes(found: Maximum, parameters: Sequence[Parameter], limits: Limits) -> list[str]:
-    cohort, layout = found.likelihood.cohort, found.likelihood.layout
+def _limit_notes(optimum: Optimum, parameters: Sequence[Parameter], limits: Limits) -> list[str]:
+    cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
     notes = []
     if limits.infinite:
         notes.append(
@@ -167,17 +167,17 @@ def _limit_notes(found: Maximum, parameters: Sequence[Parameter], limits: Limits
             f"The likelihood is flat at the estimates.{_without_errors(parameters, others)} "
             "Simplify the model there."
         )
-    if notes and not (found.stopped or found.rival or limits.inseparable or limits.uncompared):
+    if notes and not (optimum.stopped or optimum.rival or limits.inseparable or limits.uncompared):
         notes[-1] += " The other estimates can be used."
     return notes
 
 
-def _rival_note(found: Maximum, rival: Maximum, parameters: Sequence[Parameter]) -> str:
+def _rival_note(optimum: Optimum, rival: Optimum, parameters: Sequence[Parameter]) -> str:
     """Say where another start ended, in the parameter that differs most."""
-    layout, gain = found.likelihood.layout, found.state.llf - rival.state.llf
+    layout, gain = optimum.likelihood.layout, optimum.state.llf - rival.state.llf
     with np.errstate(all="ignore"):
-        here, there = (layout.to_user(each.state.point) for each in (found, rival))
-    errors = _in_standard_errors(found, rival.state.point - found.state.point)
+        here, there = (layout.to_user(each.state.point) for each in (optimum, rival))
+    errors = _in_standard_errors(optimum, rival.state.point - optimum.state.point)
     worst = int(np.argmax(errors))
     where = f"{parameters[worst].name} is {there[worst]:.4g}, against {here[worst]:.4g} here"
     if gain > 0:
@@ -193,30 +193,30 @@ def _rival_note(found: Maximum, rival: Maximum, parameters: Sequence[Parameter])
     )
 
 
-def _collapsed_variances(found: Maximum) -> list[int]:
+def _collapsed_variances(optimum: Optimum) -> list[int]:
     """The residual variances along which the likelihood rose without bound."""
-    layout = found.likelihood.layout
-    if not found.stopped or layout.has_scale:
+    layout = optimum.likelihood.layout
+    if not optimum.stopped or layout.has_scale:
         return []
-    scales = zip(layout.scale, layout.split(found.state.point).scale, strict=True)
+    scales = zip(layout.scale, layout.split(optimum.state.point).scale, strict=True)
     return [part.start for part, (log_variance,) in scales if log_variance < _COLLAPSED]
 
 
-def _in_standard_errors(found: Maximum, step: Floats) -> Floats:
+def _in_standard_errors(optimum: Optimum, step: Floats) -> Floats:
     """How far a step from `found` would move each of the user's parameters."""
-    layout, point = found.likelihood.layout, found.state.point
+    layout, point = optimum.likelihood.layout, optimum.state.point
     # Where a fit has run away, rounding can leave the metric indefinite and the step huge.
     with np.errstate(all="ignore"):
         jacobian = layout.jacobian(point)
-        spread = jacobian @ found.metric.inverse[: layout.size, : layout.size]
+        spread = jacobian @ optimum.metric.inverse[: layout.size, : layout.size]
         moved = layout.to_user(point + step) - layout.to_user(point)
         errors = np.abs(moved) / np.sqrt((spread * jacobian).sum(axis=1))
     return np.where(np.isnan(errors), 0.0, errors)
 
 
-def _few_events(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:
+def _few_events(optimum: Optimum, parameters: Sequence[Parameter]) -> list[str]:
     """Warn of causes whose coefficients can converge quietly to numbers that mean little."""
-    cohort, notes = found.likelihood.cohort, []
+    cohort, notes = optimum.likelihood.cohort, []
     for k, sets in enumerate(cohort.risk_sets):
         own = [parameter.name for parameter in parameters if parameter.cause == k + 1]
         if 0 < (n_events := compared_events(cohort, k)) < _FEW_EVENTS * len(own):
@@ -230,9 +230,9 @@ def _few_events(found: Maximum, parameters: Sequence[Parameter]) -> list[str]:
     return notes
 
 
-def _node_range(found: Maximum) -> tuple[int, int]:
-    rule = found.likelihood.rule
+def _node_range(optimum: Optimum) -> tuple[int, int]:
+    rule = optimum.likelihood.rule
     if isinstance(rule, FixedRule):
         return rule.order, rule.order
-    orders = pooling.union(sorted({n for orders in found.state.orders for n in orders}))
+    orders = pooling.union(sorted({n for orders in optimum.state.orders for n in orders}))
     return (min(orders), max(orders)) if orders else (0, 0)

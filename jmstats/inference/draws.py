@@ -33,7 +33,7 @@ class Draw:
     """One alternative to the fit."""
 
     shift: Floats  # (P,) Δθ
-    log_jumps: tuple[Floats, ...]  # by cause, like `Baseline.log_hazard`
+    log_jumps: tuple[Floats, ...]  # by cause, like `BaselineJumps.log_hazard`
 
 
 class SamplingLaw:

@@ -28,7 +28,7 @@ def two_sided_pvalues(z: Floats) -> Floats:
     return np.asarray(2 * ndtr(-np.abs(z)))
 
 
-def normal_intervals(centre: Floats, spread: Floats, alpha: float) -> Floats:
+def normal_intervals(centre: Floats, sd: Floats, alpha: float) -> Floats:
     """(m, 2) limits of the 1 - alpha intervals for m normal estimates."""
     from scipy.special import ndtri
 
@@ -36,7 +36,7 @@ def normal_intervals(centre: Floats, spread: Floats, alpha: float) -> Floats:
         raise JointModelError(
             f"alpha must lie between 0 and 1, not {alpha!r}. For 95% intervals use alpha=0.05."
         )
-    half = -ndtri(float(alpha) / 2) * spread
+    half = -ndtri(float(alpha) / 2) * sd
     return np.column_stack([centre - half, centre + half])
 
 

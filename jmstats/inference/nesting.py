@@ -97,15 +97,18 @@ def _structure_reason(larger: Specification, smaller: Specification) -> str | No
     if big.markers[0].diagonal and not _is_diagonal(small):
         return "only the smaller model has correlated random effects"
 
-    links = set(small.links)
+    associations = set(small.associations)
     if all(m.random.labels == _INTERCEPT.labels and m.scale is None for m in small.markers):
         # With a random intercept alone, ν'b and the deviation Z(t)'b are one and the same.
-        own = "shared" if big.links == ("shared",) else "deviation"
-        links = {own if link in ("shared", "deviation") else link for link in links}
-    elif links - {"shared"} and big.links and larger.time_name != smaller.time_name:
+        own = "shared" if big.associations == ("shared",) else "deviation"
+        associations = {
+            own if association in ("shared", "deviation") else association
+            for association in associations
+        }
+    elif associations - {"shared"} and big.associations and larger.time_name != smaller.time_name:
         return "their trajectories follow different time columns"
-    if missing := links - set(big.links):
-        lacking = missing & set(small.links) or small.links
+    if missing := associations - set(big.associations):
+        lacking = missing & set(small.associations) or small.associations
         return f"the larger model lacks the association {min(lacking)!r}"
     return None
 

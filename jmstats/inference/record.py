@@ -28,7 +28,7 @@ class Covariance:
 
 
 @dataclass(frozen=True)
-class Baseline:
+class BaselineJumps:
     """One cause's baseline hazard at its E event times, sorted by stratum and then by time."""
 
     stratum: Ints  # (E,), all 0 without strata
@@ -87,7 +87,7 @@ class FitRecord:
     estimates: Floats  # (P,)
     covariance: Covariance
     llf: float
-    baselines: tuple[Baseline, ...]
+    baselines: tuple[BaselineJumps, ...]
     baseline_law: BaselineLaw
     sample: Sample
     convergence: Convergence

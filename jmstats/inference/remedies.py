@@ -29,13 +29,13 @@ def for_no_progress(distance: float) -> str:
 
 
 def for_few_events(cohort: Cohort, cause: int) -> str:
-    hazard, links = cohort.hazards[cause], cohort.structure.links
+    hazard, associations = cohort.hazards[cause], cohort.structure.associations
     return _either(
         len(hazard.covariates) > 0 and "give it fewer covariates",
         hazard.stratum is not None and "use fewer strata",
         len(cohort.hazards) > 1 and "merge it with another cause",
-        len(links) > 1 and "keep one association",
-        bool(links) and not len(hazard.covariates) and _NO_ASSOCIATION,
+        len(associations) > 1 and "keep one association",
+        bool(associations) and not len(hazard.covariates) and _NO_ASSOCIATION,
     )
 
 
@@ -65,7 +65,7 @@ def for_uncompared(cohort: Cohort, parameters: Sequence[Parameter]) -> str:
 def for_one_visit(structure: Structure) -> str:
     if len(structure.markers) > 1:
         return "Move that marker from long_formula to the covariates of surv_formula."
-    if structure.links:
+    if structure.associations:
         return "Use the single value as a covariate in surv_formula, with association=None."
     return "Only their sum has a meaning."
 
@@ -116,7 +116,7 @@ def _without(structure: Structure, marker: int | None, which: str) -> str:
         return f"drop {which} random effect{_consequences(structure)}"
     if len(structure.markers) > 1:
         return f"leave {which} marker out"
-    if structure.links:
+    if structure.associations:
         return f"{_NO_ASSOCIATION}, as the subjects do not differ in this marker"
     return "read the marker's model as an ordinary regression"
 
@@ -131,7 +131,9 @@ def _fewer_effects(structure: Structure) -> str:
 
 def _consequences(structure: Structure) -> str:
     """What else must change if `random` is left with an intercept alone."""
-    if not set(structure.links) & set(TRAJECTORY_LINKS):
+    if not set(structure.associations) & set(TRAJECTORY_LINKS):
         return ""
-    simpler = "" if structure.links in (("value",), ("deviation",)) else ' and association="value"'
+    simpler = (
+        "" if structure.associations in (("value",), ("deviation",)) else ' and association="value"'
+    )
     return f" (with a random intercept alone, give time={simpler})"

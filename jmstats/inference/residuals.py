@@ -10,11 +10,11 @@ from jmstats.cohort.rows import MarkerRows
 from jmstats.common.algebra import congruence, inner
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
-from jmstats.fitting.driver import Maximum
-from jmstats.likelihood.profile import cox_information, detail_of
+from jmstats.fitting.driver import Optimum
+from jmstats.likelihood.profile import cox_information, posteriors_of
 from jmstats.parallel import pooling
 from jmstats.submodels.associations import make_link
-from jmstats.submodels.layout import split_baselines
+from jmstats.submodels.layout import split_jumps
 from jmstats.submodels.scans import accrued, accumulate
 
 
@@ -27,37 +27,37 @@ class Schoenfeld:
     values: Floats  # (r + a, D): the covariates, then the association
 
 
-def _in_study_order(found: Maximum, values: Floats) -> Floats:
+def _in_study_order(optimum: Optimum, values: Floats) -> Floats:
     ordered = np.empty(values.shape)
-    ordered[..., found.likelihood.cohort.origin] = values
+    ordered[..., optimum.likelihood.cohort.origin] = values
     return ordered
 
 
-def _effect_root(found: Maximum) -> Floats:
+def _effect_root(optimum: Optimum) -> Floats:
     """The user's b as a multiple of u."""
-    layout = found.likelihood.layout
-    return layout.effect_map @ layout.split(found.state.point).factor
+    layout = optimum.likelihood.layout
+    return layout.effect_map @ layout.split(optimum.state.point).factor
 
 
-def effect_means(found: Maximum) -> Floats:
+def effect_means(optimum: Optimum) -> Floats:
     """E[b] as (q, n)."""
-    return _in_study_order(found, _effect_root(found) @ detail_of(found.state).mean)
+    return _in_study_order(optimum, _effect_root(optimum) @ posteriors_of(optimum.state).mean)
 
 
-def effect_covariances(found: Maximum) -> Floats:
+def effect_covariances(optimum: Optimum) -> Floats:
     """Var[b] as (q, q, n)."""
     return _in_study_order(
-        found, congruence(_effect_root(found), detail_of(found.state).covariance)
+        optimum, congruence(_effect_root(optimum), posteriors_of(optimum.state).covariance)
     )
 
 
-def marker_fit(found: Maximum, m: int, rows: MarkerRows, *, own: bool) -> tuple[Floats, Floats]:
+def marker_fit(optimum: Optimum, m: int, rows: MarkerRows, *, own: bool) -> tuple[Floats, Floats]:
     """A marker's fitted values and the variances about them, each (N,).
 
     With `own` they are those at each subject's E[b], and otherwise those of the population.
     """
-    layout = found.likelihood.layout
-    estimates = layout.split(layout.to_user(found.state.point))
+    layout = optimum.likelihood.layout
+    estimates = layout.split(layout.to_user(optimum.state.point))
     shift = int(layout.has_scale)
     effects = slice(layout.effects[m].start - shift, layout.effects[m].stop - shift)
     fitted = estimates.fixed[m] @ rows.fixed
@@ -66,24 +66,24 @@ def marker_fit(found: Maximum, m: int, rows: MarkerRows, *, own: bool) -> tuple[
     else:
         variance = np.exp(estimates.scale[m] @ rows.scale)
     if own:
-        means = effect_means(found)
+        means = effect_means(optimum)
         fitted += inner(means[effects].take(rows.subject, axis=1), rows.random)
         return fitted, variance * (np.exp(means[-1, rows.subject]) if shift else 1.0)
-    root = _effect_root(found)
+    root = _effect_root(optimum)
     variance *= np.exp(root[-1] @ root[-1] / 2) if shift else 1.0
     return fitted, variance + ((root[effects].T @ rows.random) ** 2).sum(axis=0)
 
 
-def cumulative_hazards(found: Maximum) -> Floats:
+def cumulative_hazards(optimum: Optimum) -> Floats:
     """Each subject's posterior mean of the cumulative hazards (K, n): the Cox-Snell residuals."""
-    cohort, state = found.likelihood.cohort, found.state
+    cohort, state = optimum.likelihood.cohort, optimum.state
     hazards = []
-    for k, log_jumps in enumerate(split_baselines(state.point, cohort)):
+    for k, log_jumps in enumerate(split_jumps(state.point, cohort)):
         exposure = accrued(
             accumulate(np.exp(log_jumps), cohort.interpolation[k]), cohort.risk_sets[k]
         )
-        hazards.append(cohort.runs.total(inner(exposure, state.intensity[k])))
-    return _in_study_order(found, np.maximum(hazards, 0.0))
+        hazards.append(cohort.rows_by_subject.total(inner(exposure, state.row_relative_hazard[k])))
+    return _in_study_order(optimum, np.maximum(hazards, 0.0))
 
 
 def deviance(events: Floats, hazards: Floats) -> Floats:
@@ -93,16 +93,19 @@ def deviance(events: Floats, hazards: Floats) -> Floats:
     return np.sign(martingale) * np.sqrt(np.maximum(squares, 0.0))
 
 
-def schoenfeld(found: Maximum, cause: int, *, scaled: bool) -> Schoenfeld:
+def schoenfeld(optimum: Optimum, cause: int, *, scaled: bool) -> Schoenfeld:
     """E[x] - x̄(T) at each event of a cause, numbered from 0.
 
     `scaled` gives Grambsch and Therneau's form, whose trend in time is that of the coefficient.
     """
-    likelihood, state = found.likelihood, found.state
+    likelihood, state = optimum.likelihood, optimum.state
     cohort, layout, sets = likelihood.cohort, likelihood.layout, likelihood.cohort.risk_sets[cause]
     link = make_link(cohort, layout, layout.split(state.point))
     observed = np.vstack(
-        [cohort.runs.last(cohort.hazards[cause].covariates), link.at_exit(detail_of(state).mean)]
+        [
+            cohort.rows_by_subject.last(cohort.hazards[cause].covariates),
+            link.at_exit(posteriors_of(state).mean),
+        ]
     )
     with np.errstate(all="ignore"):
         size, cox = len(observed), cox_information(likelihood, state, cause)

@@ -14,14 +14,14 @@ from functools import cached_property
 import numpy as np
 
 from jmstats.common.arrays import Bools, Floats
-from jmstats.fitting.curvature import Curvature
-from jmstats.fitting.driver import Maximum
-from jmstats.fitting.search import accuracy_for, refit, with_adaptive_nodes
+from jmstats.fitting.curvature import ProfileInformation
+from jmstats.fitting.driver import Optimum
+from jmstats.fitting.search import adaptive_rule, refit, with_adaptive_nodes
 from jmstats.inference import covariance
 from jmstats.inference.record import Understated
-from jmstats.likelihood.evaluation import Pass
-from jmstats.likelihood.profile import baseline_scores, detail_of
-from jmstats.submodels.layout import split_baselines
+from jmstats.likelihood.evaluation import Evaluation
+from jmstats.likelihood.profile import baseline_scores, posteriors_of
+from jmstats.submodels.layout import split_jumps
 from jmstats.submodels.parameters import Parameter
 
 _MATTERS = 1.1  # with errors too small by this factor, 95% intervals cover 92.5%
@@ -44,18 +44,18 @@ def subsample_stride(n_subjects: int, n_events: Iterable[int]) -> int:
 
 
 def understated_in_subsample(
-    found: Maximum, kind: str, parameters: Sequence[Parameter], at_limit: Sequence[str]
+    optimum: Optimum, kind: str, parameters: Sequence[Parameter], at_limit: Sequence[str]
 ) -> Understated | None:
     """`understated`, at a cost that does not grow with the cohort."""
-    cohort = found.likelihood.cohort
+    cohort = optimum.likelihood.cohort
     stride = subsample_stride(cohort.n_subjects, (len(sets.failed) for sets in cohort.risk_sets))
     if stride == 1:
-        return understated(found, kind, parameters, at_limit)
+        return understated(optimum, kind, parameters, at_limit)
     sample = cohort.take(np.arange(cohort.n_subjects - 1, -1, -stride)[::-1])
-    adaptive = found.likelihood.with_rule(accuracy_for(sample.n_subjects, SUBSAMPLE_TOL))
+    adaptive = optimum.likelihood.with_rule(adaptive_rule(sample.n_subjects, SUBSAMPLE_TOL))
     try:
         with np.errstate(all="ignore"):
-            source = replace(found, likelihood=adaptive)
+            source = replace(optimum, likelihood=adaptive)
             small = refit(source, sample, SUBSAMPLE_TOL, SUBSAMPLE_PASSES)
     except np.linalg.LinAlgError:
         return None
@@ -63,20 +63,20 @@ def understated_in_subsample(
 
 
 def understated(
-    found: Maximum,
+    optimum: Optimum,
     kind: str,
     parameters: Sequence[Parameter],
     at_limit: Sequence[str],
-    curvature: Curvature | None = None,
+    curvature: ProfileInformation | None = None,
 ) -> Understated | None:
     """Judge the covariance `kind`, which is "opg", "observed" or "robust"."""
-    if found.stopped:
+    if optimum.stopped:
         return None
     names, kinds = [p.name for p in parameters], np.array([p.kind for p in parameters])
     with np.errstate(all="ignore"):  # a parameter without a standard error passes no threshold
-        adaptive = with_adaptive_nodes(found)
+        adaptive = with_adaptive_nodes(optimum)
         curvature = curvature or covariance.curvature_at(adaptive)
-        observed = np.diag(covariance.observed_covariance(found, curvature, names).matrix)
+        observed = np.diag(covariance.observed_covariance(optimum, curvature, names).matrix)
         observed = np.where(np.isin(names, at_limit), np.nan, observed)
         axes, scores = covariance.sandwich_parts(adaptive, curvature)
         sandwich = _Sandwich(adaptive, curvature, axes, np.square(axes @ scores), observed)
@@ -88,8 +88,8 @@ def understated(
             return _named(names, robust / observed, wrong, "robust")
 
         # Eq. 8 falls short of all three where it leaves out much of the baselines' response.
-        opg = np.diag(covariance.opg_covariance(found, names).matrix)
-        complete = covariance.inverse_outer_product(found, scores)
+        opg = np.diag(covariance.opg_covariance(optimum, names).matrix)
+        complete = covariance.inverse_outer_product(optimum, scores)
         shortfall = np.minimum.reduce([complete, observed, robust]) / opg
         short = shortfall > _MATTERS**2
         if wrong.any():
@@ -116,8 +116,8 @@ def _named(names: list[str], ratios: Floats, chosen: Bools, instead: str) -> Und
 class _Sandwich:
     """The robust and the observed variances of P estimates, subject by subject."""
 
-    found: Maximum
-    curvature: Curvature
+    found: Optimum
+    curvature: ProfileInformation
     axes: Floats  # (P, P) each estimate's direction in the working parameters
     squares: Floats  # (P, n) of the subjects' influences
     observed: Floats  # (P,) the variances, which are also the curvatures along the axes
@@ -134,9 +134,9 @@ class _Sandwich:
         likelihood, axis = self.found.likelihood, self.axes[j]
         response = axis @ self.curvature.response
 
-        def slopes(state: Pass) -> Floats:
-            along = axis @ detail_of(state).scores
-            for cause, part in enumerate(split_baselines(response, likelihood.cohort)):
+        def slopes(state: Evaluation) -> Floats:
+            along = axis @ posteriors_of(state).scores
+            for cause, part in enumerate(split_jumps(response, likelihood.cohort)):
                 along += baseline_scores(likelihood, state, cause, part[None])[0]
             return along
 
@@ -146,11 +146,11 @@ class _Sandwich:
         return float(np.linalg.norm(self.squares[j] / self.variances[j] - shares))
 
     @cached_property
-    def _unmoved(self) -> Pass:
+    def _unmoved(self) -> Evaluation:
         return self._at(self.found.state.point)
 
-    def _at(self, point: Floats) -> Pass:
-        return self.found.likelihood.evaluate(point, self.found.state, adapt=False, detail=True)
+    def _at(self, point: Floats) -> Evaluation:
+        return self.found.likelihood.evaluate(point, self.found.state, adapt=False, posteriors=True)
 
 
 def _exceeds_observed(sandwich: _Sandwich, residual: Bools) -> Bools:

@@ -27,7 +27,13 @@ from jmstats.common.algebra import (
     transpose,
 )
 from jmstats.common.arrays import Floats
-from jmstats.integration.quadrature import Accuracy, Grid, Tier, choose_tiers, product_grid
+from jmstats.integration.quadrature import (
+    AdaptiveRule,
+    Grid,
+    NodeGroup,
+    choose_groups,
+    product_grid,
+)
 
 _CACHE_NUMBERS = 300_000  # at once over the nodes: cached, yet threads seldom wait for the GIL
 _LARGEST_EXPONENT = 300.0
@@ -60,7 +66,7 @@ class Integrand:
 
 
 @dataclass(frozen=True)
-class Frame:
+class CentredIntegrand:
     """The integrand in coordinates x, with u = centre + factor @ x.
 
     x[d:] is standard normal, and x[:d] has the log density
@@ -89,36 +95,41 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class Placement:
+class Nodes:
     """Where one pass put a block's nodes, for the next to start from."""
 
     mode: Floats  # (q, n)
-    tiers: tuple[Tier, ...]
+    groups: tuple[NodeGroup, ...]
 
     @property
     def orders(self) -> list[tuple[int, ...]]:
-        return [tier.orders for tier in self.tiers]
+        return [node_group.orders for node_group in self.groups]
 
 
 def integrate(
-    integrand: Integrand, previous: Placement | None, accuracy: Accuracy | None
-) -> tuple[Moments, Placement]:
+    integrand: Integrand, previous: Nodes | None, resolution: AdaptiveRule | None
+) -> tuple[Moments, Nodes]:
     """Integrate with nodes centred and scaled at each subject's mode.
 
-    With `accuracy` None the previous orders are kept, so that the result varies smoothly.
+    With `resolution` None the previous orders are kept, so that the result varies smoothly.
     """
-    frame = frame_at_mode(integrand, None if previous is None else previous.mode)
+    centred = centred_at_mode(integrand, None if previous is None else previous.mode)
     rank = integrand.loadings.rank
     if rank == 0:
-        tiers: tuple[Tier, ...] = ()
-    elif accuracy is None and previous and previous.tiers and len(previous.tiers[0].orders) == rank:
-        tiers = previous.tiers
+        groups: tuple[NodeGroup, ...] = ()
+    elif (
+        resolution is None
+        and previous
+        and previous.groups
+        and len(previous.groups[0].orders) == rank
+    ):
+        groups = previous.groups
     else:
-        tiers = choose_tiers(frame.hazards, frame.loadings, accuracy or Accuracy(1e-6))
-    return moments(frame, tiers), Placement(frame.centre, tiers)
+        groups = choose_groups(centred.hazards, centred.loadings, resolution or AdaptiveRule(1e-6))
+    return moments(centred, groups), Nodes(centred.centre, groups)
 
 
-def frame_at_mode(integrand: Integrand, start: Floats | None = None) -> Frame:
+def centred_at_mode(integrand: Integrand, start: Floats | None = None) -> CentredIntegrand:
     """Centre the coordinates at the mode, sought from `start` (q, n), with unit curvature."""
     basis, rank = integrand.loadings.basis, integrand.loadings.rank
     seen = integrand.loadings.matrix @ basis[:, :rank]
@@ -135,13 +146,15 @@ def frame_at_mode(integrand: Integrand, start: Floats | None = None) -> Frame:
     log_scale = log_determinant(factor)
     if rank < len(linear):
         log_scale += 0.5 * ((linear[rank:] * np.einsum("aan->an", factor)[rank:]) ** 2).sum(axis=0)
-    head = _frame(marginal, shift, integrand.weights, seen, centre[:rank], factor[:rank, :rank])
-    return Frame(basis @ centre, mix(basis, factor), log_scale + head[0], *head[1:])
+    head = _substitute(
+        marginal, shift, integrand.weights, seen, centre[:rank], factor[:rank, :rank]
+    )
+    return CentredIntegrand(basis @ centre, mix(basis, factor), log_scale + head[0], *head[1:])
 
 
-def frame_at(integrand: Integrand, centre: Floats, factor: Floats) -> Frame:
+def centred_at(integrand: Integrand, centre: Floats, factor: Floats) -> CentredIntegrand:
     """Use given coordinates in all q dimensions, as the paper's two rules do (eq. 9, 13)."""
-    head = _frame(
+    head = _substitute(
         integrand.precision,
         integrand.linear,
         integrand.weights,
@@ -150,10 +163,10 @@ def frame_at(integrand: Integrand, centre: Floats, factor: Floats) -> Frame:
         factor,
     )
     log_scale = np.linalg.slogdet(np.moveaxis(factor, 2, 0))[1]
-    return Frame(centre, factor, log_scale + head[0], *head[1:])
+    return CentredIntegrand(centre, factor, log_scale + head[0], *head[1:])
 
 
-def _frame(
+def _substitute(
     precision: Floats,
     linear: Floats,
     weights: Floats,
@@ -161,7 +174,7 @@ def _frame(
     centre: Floats,
     factor: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
-    """Substitute centre + factor @ x: the fields of `Frame` from `log_scale` on."""
+    """Substitute centre + factor @ x: the fields of `CentredIntegrand` from `log_scale` on."""
     gradient = linear - apply(precision, centre)
     relative = np.exp(loadings @ centre)
     return (
@@ -209,40 +222,48 @@ def _mode(
     return mode, factor
 
 
-def moments(frame: Frame, tiers: tuple[Tier, ...], *, centred: bool = True) -> Moments:
+def moments(
+    centred: CentredIntegrand, groups: tuple[NodeGroup, ...], *, near_mode: bool = True
+) -> Moments:
     """Sum over the nodes. Pass `centred=False` when they may lie far from the mode."""
-    n_terms, rank, n = frame.loadings.shape
-    centre, factor = frame.centre, frame.factor
+    n_terms, rank, n = centred.loadings.shape
+    centre, factor = centred.centre, centred.factor
     covariance = product(factor[:, rank:], transpose(factor[:, rank:]))
     if rank == 0:
-        log_integral = frame.log_scale - frame.hazards.sum(axis=0)
+        log_integral = centred.log_scale - centred.hazards.sum(axis=0)
         second = covariance + centre[:, None] * centre
         return Moments(
-            log_integral, centre, second, frame.relative, centre[:, None] * frame.relative
+            log_integral, centre, second, centred.relative, centre[:, None] * centred.relative
         )
 
     n_monomials = 1 + rank + rank * rank
-    at_centre = frame.hazards.sum(axis=0)  # taken out, so that a large hazard cannot underflow
+    at_centre = centred.hazards.sum(axis=0)  # taken out, so that a large hazard cannot underflow
     packed = np.concatenate(
         [
             np.ones((1, n)),
             at_centre[None],
-            frame.slope,
-            frame.curvature.reshape(-1, n),
-            frame.hazards,
-            frame.loadings.reshape(-1, n),
+            centred.slope,
+            centred.curvature.reshape(-1, n),
+            centred.hazards,
+            centred.loadings.reshape(-1, n),
         ]
     )
     sums = np.empty((n_monomials + n_terms * (1 + rank) + 1, n))
-    for tier in tiers:
-        part = packed if isinstance(tier.members, slice) else packed.take(tier.members, axis=1)
-        sums[:, tier.members] = _node_sums(product_grid(tier.orders), part, n_terms, centred)
+    for node_group in groups:
+        part = (
+            packed
+            if isinstance(node_group.members, slice)
+            else packed.take(node_group.members, axis=1)
+        )
+        sums[:, node_group.members] = _node_sums(
+            product_grid(node_group.orders), part, n_terms, near_mode
+        )
 
-    log_integral = frame.log_scale + np.log(sums[0]) + sums[-1] - at_centre
+    log_integral = centred.log_scale + np.log(sums[0]) + sums[-1] - at_centre
     sums[1:-1] *= 1.0 / sums[0]
     x_mean = sums[1 : 1 + rank]
     x_covariance = sums[1 + rank : n_monomials].reshape(rank, rank, n) - x_mean[:, None] * x_mean
-    tilts = sums[n_monomials:-1].reshape(n_terms, 1 + rank, n) * frame.relative[:, None]
+    tilts = sums[n_monomials:-1].reshape(n_terms, 1 + rank, n) * centred.relative[:, None]
 
     head = factor[:, :rank]
     mean = centre + apply(head, x_mean)
@@ -253,7 +274,7 @@ def moments(frame: Frame, tiers: tuple[Tier, ...], *, centred: bool = True) -> M
     return Moments(log_integral, mean, covariance, tilts[:, 0], tilted)
 
 
-def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Floats:
+def _node_sums(grid: Grid, packed: Floats, n_terms: int, near_mode: bool) -> Floats:
     """Sum (1, x, xx') and each term's exp(loadings x) (1, x) against the integrand.
 
     The last row is the log of a factor taken out of all the others.
@@ -287,7 +308,7 @@ def _node_sums(grid: Grid, packed: Floats, n_terms: int, centred: bool) -> Float
             np.maximum(hazard, np.exp(floor, out=floor), out=hazard)
         density = grid.exponents @ coefficients[:, part]
         density -= hazard
-        if not centred:
+        if not near_mode:
             sums[-1, part] = density.max(axis=0)
             density -= sums[-1, part]
         np.exp(density, out=density)

@@ -18,7 +18,7 @@ MOST_DIMENSIONS = 6
 _MOST_FIRST_NODES = 20_000  # before a check has shown that more are needed
 
 # Evaluating one more tier costs about as much as this many evaluations of a hazard at a node.
-_TIER_COST = 20_000
+_GROUP_COST = 20_000
 
 # The error table's cells: spreads 2^(i/3) from 1/128 to 8, and odds 2^(1.5 i) from 2^-24 to 64.
 _SPREAD_STEP, _SPREAD_CELLS = 1 / 3, np.arange(-21, 10)
@@ -26,7 +26,7 @@ _ODDS_STEP, _ODDS_CELLS = 1.5, np.arange(-16, 5)
 
 
 @dataclass(frozen=True)
-class Accuracy:
+class AdaptiveRule:
     """How finely to integrate."""
 
     error: float  # allowed in one subject's posterior moments
@@ -35,7 +35,7 @@ class Accuracy:
 
 
 @dataclass(frozen=True)
-class Tier:
+class NodeGroup:
     """The subjects of a block who share one rule."""
 
     orders: tuple[int, ...]
@@ -73,7 +73,9 @@ def product_grid(orders: tuple[int, ...]) -> Grid:
     )
 
 
-def choose_tiers(hazards: Floats, loadings: Floats, accuracy: Accuracy) -> tuple[Tier, ...]:
+def choose_groups(
+    hazards: Floats, loadings: Floats, resolution: AdaptiveRule
+) -> tuple[NodeGroup, ...]:
     """Group subjects by the nodes they need.
 
     At x, term t of the cumulative hazard is hazards[t] exp(loadings[t] @ x), with `hazards`
@@ -84,40 +86,40 @@ def choose_tiers(hazards: Floats, loadings: Floats, accuracy: Accuracy) -> tuple
     share = shares.sum(axis=0) + 1e-300
     # A high power lets the steepest term that matters speak for the axis.
     steepest = np.einsum("tdn,tdn->dn", shares, squares * squares * squares) / share
-    rungs = _rungs(np.log2(steepest + 1e-300) / 6, share, accuracy)
-    shape = tuple(rungs.max(axis=1) + 1)
-    group = np.ravel_multi_index(tuple(rungs), shape)
+    indices = _order_indices(np.log2(steepest + 1e-300) / 6, share, resolution)
+    shape = tuple(indices.max(axis=1) + 1)
+    group = np.ravel_multi_index(tuple(indices), shape)
     sizes = np.bincount(group)
     codes = np.flatnonzero(sizes)
     wanted = np.transpose(np.unravel_index(codes, shape)).tolist()
-    tier_of = np.zeros_like(sizes)
-    merged, tier_of[codes] = _merge(wanted, (sizes[codes] * (len(hazards) + 2)).tolist())
-    tier = tier_of.take(group)
+    merged_into = np.zeros_like(sizes)
+    merged, merged_into[codes] = _merge(wanted, (sizes[codes] * (len(hazards) + 2)).tolist())
+    node_group = merged_into.take(group)
     return tuple(
-        Tier(
-            _orders(tier_rungs, accuracy),
-            slice(None) if len(merged) == 1 else np.flatnonzero(tier == number),
+        NodeGroup(
+            _orders(joint, resolution),
+            slice(None) if len(merged) == 1 else np.flatnonzero(node_group == number),
         )
-        for number, tier_rungs in enumerate(merged)
+        for number, joint in enumerate(merged)
     )
 
 
-def order_for_all(spread: Floats, share: Floats, accuracy: Accuracy) -> int:
+def order_for_all(spread: Floats, share: Floats, resolution: AdaptiveRule) -> int:
     """One order along one axis for a whole block; `_rule_errors` explains the arguments."""
-    rungs = _rungs(np.log2(spread + 1e-300), np.maximum(share, 1e-300), accuracy)
-    return _step_up(LADDER[int(rungs.max())], accuracy)
+    indices = _order_indices(np.log2(spread + 1e-300), np.maximum(share, 1e-300), resolution)
+    return _step_up(LADDER[int(indices.max())], resolution)
 
 
-def _rungs(log_spread: Floats, share: Floats, accuracy: Accuracy) -> Ints:
+def _order_indices(log_spread: Floats, share: Floats, resolution: AdaptiveRule) -> Ints:
     spread = _cell(log_spread / _SPREAD_STEP, _SPREAD_CELLS)
     odds = _cell(np.log2(share / np.maximum(1 - share, 1e-3)) / _ODDS_STEP, _ODDS_CELLS)
-    return _rungs_needed(accuracy.error).take(spread * len(_ODDS_CELLS) + odds)
+    return _indices_needed(resolution.error).take(spread * len(_ODDS_CELLS) + odds)
 
 
-def _step_up(order: int, accuracy: Accuracy) -> int:
+def _step_up(order: int, resolution: AdaptiveRule) -> int:
     """The order to use along an axis that seems to need `order` nodes."""
-    order = max(order, accuracy.least)
-    for _ in range(accuracy.extra):
+    order = max(order, resolution.least)
+    for _ in range(resolution.extra):
         order = next((higher for higher in LADDER if higher > order), MOST_POINTS)
     return order
 
@@ -127,10 +129,10 @@ def can_refine(rules: Iterable[tuple[int, ...]]) -> bool:
     return all(max(orders) < MOST_POINTS and math.prod(orders) < MOST_NODES for orders in rules)
 
 
-def _orders(rungs: list[int], accuracy: Accuracy) -> tuple[int, ...]:
-    while math.prod([LADDER[rung] for rung in rungs]) > _MOST_FIRST_NODES:
-        rungs[rungs.index(max(rungs))] -= 1
-    return tuple(_step_up(LADDER[rung], accuracy) for rung in rungs)
+def _orders(indices: list[int], resolution: AdaptiveRule) -> tuple[int, ...]:
+    while math.prod([LADDER[order_index] for order_index in indices]) > _MOST_FIRST_NODES:
+        indices[indices.index(max(indices))] -= 1
+    return tuple(_step_up(LADDER[order_index], resolution) for order_index in indices)
 
 
 def _cell(position: Floats, cells: Ints) -> Ints:
@@ -140,31 +142,34 @@ def _cell(position: Floats, cells: Ints) -> Ints:
 def _merge(wanted: list[list[int]], loads: list[int]) -> tuple[list[list[int]], list[int]]:
     """Let a group join a finer tier when that is cheaper than a tier of its own."""
 
-    def size(rungs: list[int]) -> int:
-        return math.prod([LADDER[rung] for rung in rungs])
+    def size(indices: list[int]) -> int:
+        return math.prod([LADDER[order_index] for order_index in indices])
 
-    tiers: list[list[int]] = []
-    tier_loads: list[int] = []
-    tier_of = [0] * len(wanted)
+    groups: list[list[int]] = []
+    merged_loads: list[int] = []
+    merged_into = [0] * len(wanted)
     for group in sorted(range(len(wanted)), key=lambda group: -size(wanted[group])):
-        rungs, load = wanted[group], loads[group]
-        best, least, best_rungs = len(tiers), _TIER_COST + size(rungs) * load, rungs
-        for number, tier in enumerate(tiers):
-            joined = list(map(max, tier, rungs))
-            cost = size(joined) * (load + tier_loads[number]) - size(tier) * tier_loads[number]
+        indices, load = wanted[group], loads[group]
+        best, least, best_rungs = len(groups), _GROUP_COST + size(indices) * load, indices
+        for number, node_group in enumerate(groups):
+            joined = list(map(max, node_group, indices))
+            cost = (
+                size(joined) * (load + merged_loads[number])
+                - size(node_group) * merged_loads[number]
+            )
             if cost < least:
                 best, least, best_rungs = number, cost, joined
-        if best == len(tiers):
-            tiers.append(rungs)
-            tier_loads.append(0)
-        tiers[best] = best_rungs
-        tier_loads[best] += load
-        tier_of[group] = best
-    return tiers, tier_of
+        if best == len(groups):
+            groups.append(indices)
+            merged_loads.append(0)
+        groups[best] = best_rungs
+        merged_loads[best] += load
+        merged_into[group] = best
+    return groups, merged_into
 
 
 @lru_cache(maxsize=32)
-def _rungs_needed(error: float) -> Ints:
+def _indices_needed(error: float) -> Ints:
     """For each cell of the table, the lowest rung from which every rule meets `error`."""
     return np.minimum((_rule_errors() > error).sum(axis=0), len(LADDER) - 1)
 

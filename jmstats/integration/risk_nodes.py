@@ -16,9 +16,9 @@ import numpy as np
 
 from jmstats.common.algebra import mix
 from jmstats.common.arrays import Floats, Ints
-from jmstats.integration.posterior import Frame, Integrand, frame_at_mode
+from jmstats.integration.posterior import CentredIntegrand, Integrand, centred_at_mode
 from jmstats.integration.quadrature import product_grid
-from jmstats.integration.variance_effect import ScaleIntegrand
+from jmstats.integration.variance_effect import VarianceIntegrand
 from jmstats.likelihood.markers import Quadratic
 
 _HERMITE = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19)
@@ -30,11 +30,11 @@ _SPREADS = 2.0 ** np.arange(-10, 4.6, 0.25)
 _MOST_NODES = 50_000  # for one subject
 _NODES_AT_ONCE = 100_000
 _TERMS_AT_ONCE = 400_000
-_LEAST_SCALE_RUNG = _HERMITE.index(5)
+_LEAST_VARIANCE_INDEX = _HERMITE.index(5)
 
 
 @dataclass(frozen=True)
-class Nodes:
+class WeightedNodes:
     """N nodes of some of a block's subjects. A subject's weights sum to about 1 over all parts."""
 
     owner: Ints  # (N,)
@@ -43,9 +43,9 @@ class Nodes:
     effects: Floats  # (q, N) u, at its mean in the directions that no hazard sees
 
 
-def place_nodes(integrand: Integrand | ScaleIntegrand, error: float) -> Iterator[Nodes]:
+def place_nodes(integrand: Integrand | VarianceIntegrand, error: float) -> Iterator[WeightedNodes]:
     """Yield nodes in parts of bounded size, for risks that are off by at most about `error`."""
-    waiting: list[Nodes] = []
+    waiting: list[WeightedNodes] = []
     for part in _parts(integrand, error):
         waiting.append(part)
         if sum(len(part.owner) for part in waiting) >= _NODES_AT_ONCE:
@@ -75,57 +75,59 @@ def distant_start(integrand: Integrand) -> Floats | None:
             linear=integrand.linear[:, own],
             weights=integrand.weights[:, own] * np.exp(level - size[own]),
         )
-        found = frame_at_mode(milder, start[:, own]).centre
+        found = centred_at_mode(milder, start[:, own]).centre
         # The mode moves nearly in proportion to the log hazard.
         ahead = (np.minimum(after, size[own]) - level) / (level - before)
         start[:, own], mode[:, own] = found + (found - mode[:, own]) * ahead, found
     return start
 
 
-def _joined(parts: list[Nodes]) -> Nodes:
+def _joined(parts: list[WeightedNodes]) -> WeightedNodes:
     fields = zip(*(vars(part).values() for part in parts), strict=True)
     owner, weight, relative, effects = (np.concatenate(field, axis=-1) for field in fields)
-    return Nodes(owner, weight, relative, effects)
+    return WeightedNodes(owner, weight, relative, effects)
 
 
-def _parts(integrand: Integrand | ScaleIntegrand, error: float) -> Iterator[Nodes]:
+def _parts(integrand: Integrand | VarianceIntegrand, error: float) -> Iterator[WeightedNodes]:
     if isinstance(integrand, Integrand):
         n = integrand.linear.shape[1]
         yield from _around(
-            frame_at_mode(integrand, distant_start(integrand)), np.zeros(n), np.ones(n), error
+            centred_at_mode(integrand, distant_start(integrand)), np.zeros(n), np.ones(n), error
         )
         return
-    centre, width, log_peak, spread = _scale_mode(integrand)
-    rungs = np.maximum(_rungs(spread, error), _LEAST_SCALE_RUNG)
-    sizes = _LADDER[rungs]
+    centre, width, log_peak, spread = _variance_mode(integrand)
+    indices = np.maximum(_order_indices(spread, error), _LEAST_VARIANCE_INDEX)
+    sizes = _LADDER[indices]
     owners = np.repeat(np.arange(len(sizes)), sizes)
-    in_ladder = np.arange(len(owners)) + (np.cumsum(_LADDER)[rungs] - np.cumsum(sizes))[owners]
+    in_ladder = np.arange(len(owners)) + (np.cumsum(_LADDER)[indices] - np.cumsum(sizes))[owners]
     x, log_weight = np.hstack([_rule(size) for size in _LADDER.tolist()])[:, in_ladder]
     step = max(_TERMS_AT_ONCE // (4 * len(integrand.weights)), 16)
     for begin in range(0, len(owners), step):
         part = slice(begin, begin + step)
         owner = owners[part]
         first = centre[owner] + width[owner] * x[part]
-        frame, log_density = _given(_subjects(integrand, owner), first[None])
+        centred, log_density = _given(_subjects(integrand, owner), first[None])
         log_share = log_weight[part] + log_density[0] - log_peak[owner]
-        for nodes in _around(frame, log_share, sizes[owner].astype(float), error):
+        for nodes in _around(centred, log_share, sizes[owner].astype(float), error):
             effects = np.vstack([first[nodes.owner], nodes.effects])
-            yield Nodes(owner[nodes.owner], nodes.weight, nodes.relative, effects)
+            yield WeightedNodes(owner[nodes.owner], nodes.weight, nodes.relative, effects)
 
 
-def _around(frame: Frame, log_share: Floats, copies: Floats, error: float) -> Iterator[Nodes]:
+def _around(
+    centred: CentredIntegrand, log_share: Floats, copies: Floats, error: float
+) -> Iterator[WeightedNodes]:
     """Put a product rule around each mode. One of a subject's `copies` has `log_share` (n,)."""
-    rank, n = frame.slope.shape
+    rank, n = centred.slope.shape
     if rank == 0:
         weight = np.exp(log_share)
-        yield Nodes(np.arange(n), weight, weight * copies, frame.centre)
+        yield WeightedNodes(np.arange(n), weight, weight * copies, centred.centre)
         return
     # Where past hazards supply much of the curvature, the tail towards low risk is that much wider.
-    widening = np.sqrt(np.clip(-2 * np.einsum("aan->an", frame.curvature), 1 / 16, 1.0))
-    rungs = _rungs(np.abs(frame.loadings).max(axis=0) / widening, error)
+    widening = np.sqrt(np.clip(-2 * np.einsum("aan->an", centred.curvature), 1 / 16, 1.0))
+    indices = _order_indices(np.abs(centred.loadings).max(axis=0) / widening, error)
     shape = (len(_LADDER),) * rank
-    codes = np.ravel_multi_index(tuple(rungs), shape)
-    past = np.flatnonzero(frame.hazards.any(axis=1))
+    codes = np.ravel_multi_index(tuple(indices), shape)
+    past = np.flatnonzero(centred.hazards.any(axis=1))
     for code in np.unique(codes):
         x, log_weight = _grid(tuple(map(int, np.unravel_index(code, shape))))
         monomials = np.hstack([x, (x[:, :, None] * x[:, None]).reshape(len(x), -1)])
@@ -133,27 +135,27 @@ def _around(frame: Frame, log_share: Floats, copies: Floats, error: float) -> It
         width = max(min(_NODES_AT_ONCE, _TERMS_AT_ONCE // max(len(past), 1)) // len(x), 1)
         for begin in range(0, len(members), width):
             own = members[begin : begin + width]
-            curvature = frame.curvature.take(own, axis=2).reshape(rank * rank, -1)
-            density = monomials @ np.vstack([frame.slope.take(own, axis=1), curvature])
-            hazards = frame.hazards.take(own, axis=1)[past]
-            tilt = np.exp(np.minimum(x @ frame.loadings.take(own, axis=2)[past], 300.0))
+            curvature = centred.curvature.take(own, axis=2).reshape(rank * rank, -1)
+            density = monomials @ np.vstack([centred.slope.take(own, axis=1), curvature])
+            hazards = centred.hazards.take(own, axis=1)[past]
+            tilt = np.exp(np.minimum(x @ centred.loadings.take(own, axis=2)[past], 300.0))
             # An interpolated hazard can turn negative far in the tails, where it must not win.
             density -= np.maximum(np.einsum("tn,tmn->mn", hazards, tilt), 0.0)
             density += log_weight[:, None] + (hazards.sum(axis=0) + log_share[own])
             weight = np.exp(density.T)
             relative = (weight * (len(x) * copies[own, None])).ravel()
-            effects = mix(x, frame.factor[:, :rank].take(own, axis=2).swapaxes(0, 1))
-            effects += frame.centre.take(own, axis=1)
-            effects = effects.transpose(1, 2, 0).reshape(len(frame.centre), -1)
+            effects = mix(x, centred.factor[:, :rank].take(own, axis=2).swapaxes(0, 1))
+            effects += centred.centre.take(own, axis=1)
+            effects = effects.transpose(1, 2, 0).reshape(len(centred.centre), -1)
             kept = np.flatnonzero((relative > error / 10) & (relative < np.inf))
-            yield Nodes(
+            yield WeightedNodes(
                 own[kept // len(x)], weight.ravel()[kept], relative[kept], effects.take(kept, 1)
             )
 
 
-def _subjects(integrand: ScaleIntegrand, own: Ints) -> ScaleIntegrand:
+def _subjects(integrand: VarianceIntegrand, own: Ints) -> VarianceIntegrand:
     markers = integrand.markers
-    return ScaleIntegrand(
+    return VarianceIntegrand(
         Quadratic(markers.precision[:, :, own], markers.linear[:, own], markers.squares[own], 0.0),
         integrand.counts[own],
         integrand.spread,
@@ -163,14 +165,16 @@ def _subjects(integrand: ScaleIntegrand, own: Ints) -> ScaleIntegrand:
     )
 
 
-def _given(integrand: ScaleIntegrand, first: Floats) -> tuple[Frame, Floats]:
+def _given(integrand: VarianceIntegrand, first: Floats) -> tuple[CentredIntegrand, Floats]:
     """The frames at values (M, n) of u[0], and Laplace's approximation to its log density."""
     given, log_factor = integrand.given(first)
-    frame = frame_at_mode(given, distant_start(given))
-    return frame, log_factor + (frame.log_scale - frame.hazards.sum(axis=0)).reshape(first.shape)
+    centred = centred_at_mode(given, distant_start(given))
+    return centred, log_factor + (centred.log_scale - centred.hazards.sum(axis=0)).reshape(
+        first.shape
+    )
 
 
-def _scale_mode(integrand: ScaleIntegrand) -> tuple[Floats, Floats, Floats, Floats]:
+def _variance_mode(integrand: VarianceIntegrand) -> tuple[Floats, Floats, Floats, Floats]:
     """Find u[0]'s mode, width and log density there, and how much a width moves the log hazards.
 
     Each is (n,). Every step fits a parabola through three points, a width apart.
@@ -181,10 +185,10 @@ def _scale_mode(integrand: ScaleIntegrand) -> tuple[Floats, Floats, Floats, Floa
     own, longest = np.arange(n), 2 / max(abs(integrand.spread), 0.5)
     for _ in range(100):
         first = centre[own] + width[own] * np.array([[-1.0], [0.0], [1.0]])
-        frame, (below, middle, above) = _given(_subjects(integrand, own), first)
+        centred, (below, middle, above) = _given(_subjects(integrand, own), first)
         bend = np.maximum(2 * middle - below - above, width[own] ** 2 / 2)
         step = np.clip(width[own] * (above - below) / (2 * bend), -longest, longest)
-        effects = np.vstack([first.ravel(), frame.centre]).reshape(-1, *first.shape)
+        effects = np.vstack([first.ravel(), centred.centre]).reshape(-1, *first.shape)
         moved = np.abs(integrand.loadings @ (effects[:, 2] - effects[:, 0])).max(axis=0) / 2
         spread[own] = np.maximum(moved, abs(integrand.spread) * width[own]) / np.sqrt(bend)
         log_peak[own] = middle
@@ -210,16 +214,16 @@ def _rule(size: int) -> Floats:
 @lru_cache(maxsize=256)
 def _grid(wanted: tuple[int, ...]) -> tuple[Floats, Floats]:
     """The nodes (M, d) and log weights (M,) of the product of the rules at some rungs."""
-    rungs = list(wanted)
-    while math.prod(_LADDER[rungs].tolist()) > _MOST_NODES:
-        rungs[rungs.index(max(rungs))] -= 1
-    sizes = _LADDER[rungs].tolist()
+    indices = list(wanted)
+    while math.prod(_LADDER[indices].tolist()) > _MOST_NODES:
+        indices[indices.index(max(indices))] -= 1
+    sizes = _LADDER[indices].tolist()
     index = np.indices(sizes).reshape(len(sizes), -1)
     picked = np.array([_rule(size)[:, at] for size, at in zip(sizes, index, strict=True)])
     return picked[:, 0].T.copy(), picked[:, 1].sum(axis=0)
 
 
-def _rungs(spread: Floats, error: float) -> Ints:
+def _order_indices(spread: Floats, error: float) -> Ints:
     """The lowest rungs whose rules follow survival with these loadings."""
     needed = np.minimum((_rule_errors() > error).sum(axis=0), len(_LADDER) - 1)
     return np.asarray(needed[np.minimum(np.searchsorted(_SPREADS, spread), len(_SPREADS) - 1)])

@@ -11,15 +11,15 @@ import numpy as np
 
 from jmstats.common.algebra import inner, product, solve, transpose
 from jmstats.common.arrays import Floats
-from jmstats.integration.posterior import Integrand, Loadings, Moments, Placement, integrate
-from jmstats.integration.quadrature import Accuracy, order_for_all, product_grid
+from jmstats.integration.posterior import Integrand, Loadings, Moments, Nodes, integrate
+from jmstats.integration.quadrature import AdaptiveRule, order_for_all, product_grid
 from jmstats.likelihood.markers import Quadratic, WeightedMoments
 
 _RECENTRINGS = 8
 
 
 @dataclass(frozen=True)
-class ScaleIntegrand:
+class VarianceIntegrand:
     """A block's posteriors, when u[0] also scales the residual variance."""
 
     markers: Quadratic  # at ω = 0
@@ -62,13 +62,13 @@ class ScaleIntegrand:
 
 
 @dataclass(frozen=True)
-class ScalePlacement:
+class VarianceNodes:
     """Nodes for u[0] at centre + width · x, and those for the rest at each of them."""
 
     centre: Floats  # (n,)
     width: Floats  # (n,)
     order: int
-    inner: Placement | None
+    inner: Nodes | None
 
     @property
     def orders(self) -> list[tuple[int, ...]]:
@@ -82,37 +82,37 @@ class ScalePlacement:
 
 
 @dataclass(frozen=True)
-class ScaleMoments:
+class VarianceMoments:
     plain: Moments
     weighted: WeightedMoments
     spread_score: Floats  # (n,)
 
 
 def integrate_with_scale(
-    integrand: ScaleIntegrand, previous: ScalePlacement | None, accuracy: Accuracy | None
-) -> tuple[ScaleMoments, ScalePlacement]:
+    integrand: VarianceIntegrand, previous: VarianceNodes | None, resolution: AdaptiveRule | None
+) -> tuple[VarianceMoments, VarianceNodes]:
     """Place the nodes of u[0] by its posterior mean and spread, repeating until those settle."""
-    placement = previous or ScalePlacement(*_first_guess(integrand), 0, None)
+    nodes = previous or VarianceNodes(*_first_guess(integrand), 0, None)
     for attempt in range(_RECENTRINGS):
-        if accuracy is not None:
+        if resolution is not None:
             steepest = max(abs(integrand.spread), np.abs(integrand.loadings[:, 0]).max())
-            order = order_for_all(steepest * placement.width, 1 - placement.width**2, accuracy)
-            if order != placement.order:
-                placement = ScalePlacement(placement.centre, placement.width, order, None)
-        found, inner_placement = _integrate_at(integrand, placement, accuracy)
+            order = order_for_all(steepest * nodes.width, 1 - nodes.width**2, resolution)
+            if order != nodes.order:
+                nodes = VarianceNodes(nodes.centre, nodes.width, order, None)
+        found, inner_nodes = _integrate_at(integrand, nodes, resolution)
         centre = found.plain.mean[0]
-        width = np.sqrt(np.maximum(found.plain.second[0, 0] - centre**2, placement.width**2 / 4))
-        moved = np.abs(centre - placement.centre) / placement.width
-        unsettled = np.max(moved + np.abs(np.log(width / placement.width)))
+        width = np.sqrt(np.maximum(found.plain.second[0, 0] - centre**2, nodes.width**2 / 4))
+        moved = np.abs(centre - nodes.centre) / nodes.width
+        unsettled = np.max(moved + np.abs(np.log(width / nodes.width)))
         if attempt == 0 and previous is not None and moved.max() > 2:
             centre, width = _first_guess(integrand)
-        placement = ScalePlacement(centre, width, placement.order, inner_placement)
+        nodes = VarianceNodes(centre, width, nodes.order, inner_nodes)
         if not unsettled > 0.6:
             break
-    return found, placement
+    return found, nodes
 
 
-def _first_guess(integrand: ScaleIntegrand) -> tuple[Floats, Floats]:
+def _first_guess(integrand: VarianceIntegrand) -> tuple[Floats, Floats]:
     """Approximate the mode and width of u[0] from the markers alone."""
     spread, counts = integrand.spread, integrand.counts
     first = np.zeros((1, len(counts)))
@@ -138,11 +138,11 @@ def _join(first: Floats, mean: Floats, second: Floats) -> tuple[Floats, Floats]:
 
 
 def _integrate_at(
-    integrand: ScaleIntegrand, placement: ScalePlacement, accuracy: Accuracy | None
-) -> tuple[ScaleMoments, Placement]:
-    first, log_weight = placement.nodes()
+    integrand: VarianceIntegrand, nodes: VarianceNodes, resolution: AdaptiveRule | None
+) -> tuple[VarianceMoments, Nodes]:
+    first, log_weight = nodes.nodes()
     given, log_factor = integrand.given(first)
-    moments, inner_placement = integrate(given, placement.inner, accuracy)
+    moments, inner_nodes = integrate(given, nodes.inner, resolution)
     log_share = log_weight + log_factor + moments.log_integral.reshape(first.shape)
     largest = log_share.max(axis=0)
     share = np.exp(log_share - largest)
@@ -160,9 +160,9 @@ def _integrate_at(
     weight = np.exp(-integrand.spread * first)
     weighted = share * weight
     excess = weight * integrand.squares(mean, second) - integrand.counts
-    found = ScaleMoments(
+    found = VarianceMoments(
         Moments(largest + np.log(total), average(mean), average(second), average(tilt), tilted),
         WeightedMoments(weighted.sum(axis=0), average(mean, weighted), average(second, weighted)),
         inner(share * first, excess) / 2,
     )
-    return found, inner_placement
+    return found, inner_nodes

@@ -12,14 +12,21 @@ import numpy as np
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.algebra import mix
 from jmstats.common.arrays import Floats
-from jmstats.integration.posterior import Integrand, Loadings, Moments, frame_at, integrate, moments
-from jmstats.integration.quadrature import Accuracy, Tier
-from jmstats.integration.variance_effect import ScaleIntegrand, integrate_with_scale
+from jmstats.integration.posterior import (
+    Integrand,
+    Loadings,
+    Moments,
+    centred_at,
+    integrate,
+    moments,
+)
+from jmstats.integration.quadrature import AdaptiveRule, NodeGroup
+from jmstats.integration.variance_effect import VarianceIntegrand, integrate_with_scale
 from jmstats.likelihood.markers import Markers, WeightedMoments
 from jmstats.parallel import pooling
 from jmstats.submodels.associations import Expected, make_link
-from jmstats.submodels.layout import Layout, split_baselines
-from jmstats.submodels.scans import accrued, accumulate, risk_set_sums
+from jmstats.submodels.layout import Layout, split_jumps
+from jmstats.submodels.scans import accrued, accumulate, sum_over_risk_sets
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
@@ -42,7 +49,7 @@ class FixedRule:
 
 
 @dataclass(frozen=True)
-class Detail:
+class SubjectPosteriors:
     """What a pass found for each subject."""
 
     scores: Floats  # (P, n) with the baseline held fixed
@@ -52,21 +59,23 @@ class Detail:
 
 
 @dataclass
-class Pass:
+class Evaluation:
     """The state of the fit at one point."""
 
     point: Floats
     llf: float
     gradient: Floats
-    intensity: Floats  # (K, J, R) each row's expected relative hazard
-    at_risk: tuple[Floats, ...]  # by cause (E,): the risk-set sums of `intensity`, S0
-    placements: tuple[Any, ...]  # of the nodes, by block
-    detail: Detail | None  # the driver frees it on moving on
+    row_relative_hazard: Floats  # (K, J, R) each row's expected relative hazard
+    risk_set_sums: tuple[
+        Floats, ...
+    ]  # by cause (E,): the risk-set sums of `row_relative_hazard`, S0
+    nodes: tuple[Any, ...]  # of the nodes, by block
+    posteriors: SubjectPosteriors | None  # the driver frees it on moving on
 
     @property
     def orders(self) -> set[tuple[int, ...]]:
         """The adaptive rules in use, each as its numbers of nodes along the axes."""
-        return {orders for placement in self.placements if placement for orders in placement.orders}
+        return {orders for placement in self.nodes if placement for orders in placement.orders}
 
 
 @dataclass(frozen=True)
@@ -75,13 +84,13 @@ class Likelihood:
 
     cohort: Cohort
     layout: Layout
-    rule: Accuracy | FixedRule
+    rule: AdaptiveRule | FixedRule
     mapper: Mapper = field(default=map)
 
     @cached_property
     def blocks(self) -> tuple[slice, ...]:
         """Runs of subjects. They depend on the model alone, so threads cannot change a sum."""
-        layout, paths, n = self.layout, self.cohort.paths, self.cohort.n_subjects
+        layout, paths, n = self.layout, self.cohort.association_designs, self.cohort.n_subjects
         n_terms = layout.n_causes * (1 if paths is None else _USUAL_GRID)
         width = layout.n_effects * (layout.n_effects + n_terms) * (4 if layout.has_scale else 1)
         n_blocks = -(-n // max(_BLOCK_NUMBERS // width, 256))
@@ -93,32 +102,47 @@ class Likelihood:
         """In the whole cohort, if `cohort` is one part of it."""
         return pooling.total(self.cohort.n_subjects)
 
-    def with_rule(self, rule: Accuracy | FixedRule) -> Likelihood:
+    def with_rule(self, rule: AdaptiveRule | FixedRule) -> Likelihood:
         return replace(self, rule=rule)
 
     def evaluate(
-        self, point: Floats, near: Pass | None = None, *, adapt: bool = True, detail: bool = False
-    ) -> Pass:
+        self,
+        point: Floats,
+        near: Evaluation | None = None,
+        *,
+        adapt: bool = True,
+        posteriors: bool = False,
+    ) -> Evaluation:
         """Make a pass, starting each subject's nodes from where `near` left them.
 
         With `adapt` False their numbers stay too. A hopeless point gives a NaN `llf`.
         """
         with np.errstate(all="ignore"):
-            sweep = _Sweep(self, point, adapt or near is None, detail)
-            starts = near.placements if near else (None,) * len(self.blocks)
+            sweep = _Sweep(self, point, adapt or near is None, posteriors)
+            starts = near.nodes if near else (None,) * len(self.blocks)
             blocks = list(self.mapper(sweep.block, zip(self.blocks, starts, strict=True)))
             llf = sum(block[0] for block in blocks)
-            at_risk = tuple(self.mapper(sweep.risk_set_sums, range(self.layout.n_causes)))
+            risk_set_sums = tuple(
+                self.mapper(sweep.sum_over_risk_sets, range(self.layout.n_causes))
+            )
             gradient = np.empty(len(point))
             gradient[: self.layout.size] = np.sum([block[1] for block in blocks], axis=0)
-            for k, part in enumerate(split_baselines(gradient, self.cohort)):
+            for k, part in enumerate(split_jumps(gradient, self.cohort)):
                 events = self.cohort.risk_sets[k].events
                 llf += events @ sweep.log_jumps[k]
-                np.subtract(events, sweep.jumps[k] * at_risk[k], out=part)
+                np.subtract(events, sweep.jumps[k] * risk_set_sums[k], out=part)
             if not np.isfinite(llf + gradient.sum()):
                 llf = np.nan
-        placements = tuple(block[2] for block in blocks)
-        return Pass(point, float(llf), gradient, sweep.intensity, at_risk, placements, sweep.detail)
+        nodes = tuple(block[2] for block in blocks)
+        return Evaluation(
+            point,
+            float(llf),
+            gradient,
+            sweep.row_relative_hazard,
+            risk_set_sums,
+            nodes,
+            sweep.posteriors,
+        )
 
 
 class Hazards(NamedTuple):
@@ -141,28 +165,30 @@ def _pad(values: Floats, size: int, filler: float) -> Floats:
 class _Sweep:
     """What the blocks of one pass share, and the arrays that they fill in."""
 
-    def __init__(self, likelihood: Likelihood, point: Floats, adapt: bool, detail: bool) -> None:
+    def __init__(
+        self, likelihood: Likelihood, point: Floats, adapt: bool, posteriors: bool
+    ) -> None:
         self.cohort, self.layout = cohort, layout = likelihood.cohort, likelihood.layout
         self.rule, self.adapt = likelihood.rule, adapt
         self.working = layout.split(point)
         self.link = make_link(cohort, layout, self.working)
         n_causes, n_nodes, q = self.link.loadings.shape
         self.loadings = Loadings.of(np.nan_to_num(self.link.loadings.reshape(-1, q)))
-        self.log_jumps = split_baselines(point, cohort)
+        self.log_jumps = split_jumps(point, cohort)
         self.jumps = [np.exp(log_jumps) for log_jumps in self.log_jumps]
         self.cumulative = list(map(accumulate, self.jumps, cohort.interpolation))
 
         n = cohort.n_subjects
-        self.intensity = np.empty((n_causes, n_nodes, len(cohort.exit)))
-        self.detail = None
-        if detail:
+        self.row_relative_hazard = np.empty((n_causes, n_nodes, len(cohort.exit)))
+        self.posteriors = None
+        if posteriors:
             shapes = [(layout.size,), (q,), (q, q), (q, n_causes, n_nodes)]
-            self.detail = Detail(*(np.empty((*shape, n)) for shape in shapes))
+            self.posteriors = SubjectPosteriors(*(np.empty((*shape, n)) for shape in shapes))
 
-    def risk_set_sums(self, cause: int) -> Floats:
+    def sum_over_risk_sets(self, cause: int) -> Floats:
         sets, grid = self.cohort.risk_sets[cause], self.cohort.interpolation[cause]
         with np.errstate(all="ignore"):
-            return risk_set_sums(self.intensity[cause], sets, grid)
+            return sum_over_risk_sets(self.row_relative_hazard[cause], sets, grid)
 
     def block(self, task: tuple[slice, Any]) -> tuple[float, Floats, Any]:
         """Return a block's log-likelihood, its score (P,) and where its nodes were."""
@@ -172,7 +198,7 @@ class _Sweep:
     def _block(self, subjects: slice, start: Any) -> tuple[float, Floats, Any]:
         cohort, layout, working = self.cohort, self.layout, self.working
         n, n_causes, q = subjects.stop - subjects.start, layout.n_causes, layout.n_effects
-        runs, rows = cohort.runs.block(subjects)
+        rows_by_subject, rows = cohort.rows_by_subject.block(subjects)
         events = (cohort.cause[subjects] == np.arange(1, n_causes + 1)[:, None]).astype(float)
         predictor = np.array(
             [
@@ -182,7 +208,9 @@ class _Sweep:
         )
         level = self.link.level(subjects)
         risk = np.exp(
-            predictor[:, None] if level is None else predictor[:, None] + runs.repeat(level)
+            predictor[:, None]
+            if level is None
+            else predictor[:, None] + rows_by_subject.repeat(level)
         )
         exposure = np.array(
             [
@@ -190,7 +218,7 @@ class _Sweep:
                 for c, sets in zip(self.cumulative, cohort.risk_sets, strict=True)
             ]
         )
-        weights = runs.total(exposure * risk)
+        weights = rows_by_subject.total(exposure * risk)
         event_level, event_loadings = self.link.at_event(subjects, events)
 
         scores = np.empty((layout.size, n))
@@ -203,30 +231,34 @@ class _Sweep:
         llf, posterior, placement = self._integrate(
             subjects, start, markers, hazards, scores, factor_scores
         )
-        llf += event_level + np.einsum("kn,kn->", events, runs.last(predictor))
+        llf += event_level + np.einsum("kn,kn->", events, rows_by_subject.last(predictor))
 
         tilt = _pad(posterior.tilt.reshape(n_causes, reached, n), weights.shape[1], 1.0)
         tilted_mean = posterior.tilted_mean.reshape(q, n_causes, reached, n)
         tilted_mean = _pad(tilted_mean, weights.shape[1], 0.0)
-        intensity = np.multiply(risk, runs.repeat(tilt), out=self.intensity[:, :, rows])
-        row_hazards = np.einsum("kjr,kjr->kr", exposure, intensity)
+        row_relative_hazard = np.multiply(
+            risk, rows_by_subject.repeat(tilt), out=self.row_relative_hazard[:, :, rows]
+        )
+        row_hazards = np.einsum("kjr,kjr->kr", exposure, row_relative_hazard)
         for k, hazard in enumerate(cohort.hazards):
             covariates = hazard.covariates[:, rows]
-            np.multiply(runs.last(covariates), events[k], out=scores[layout.hazard[k]])
-            scores[layout.hazard[k]] -= runs.total(covariates * row_hazards[k])
+            np.multiply(rows_by_subject.last(covariates), events[k], out=scores[layout.hazard[k]])
+            scores[layout.hazard[k]] -= rows_by_subject.total(covariates * row_hazards[k])
         expected = Expected(events, posterior.mean, weights * tilt, weights * tilted_mean)
         self.link.add_scores(subjects, expected, scores, factor_scores)
         if isinstance(self.rule, FixedRule) and self.rule.centre is not None:
             factor_scores = self._factor_scores_with_fixed_effects(posterior, scores)
         scores[layout.factor] = factor_scores[layout.free]
 
-        if self.detail is not None:
-            self.detail.scores[:, subjects] = scores
-            self.detail.mean[:, subjects] = mean = posterior.mean
+        if self.posteriors is not None:
+            self.posteriors.scores[:, subjects] = scores
+            self.posteriors.mean[:, subjects] = mean = posterior.mean
             np.subtract(
-                posterior.second, mean[:, None] * mean, out=self.detail.covariance[..., subjects]
+                posterior.second,
+                mean[:, None] * mean,
+                out=self.posteriors.covariance[..., subjects],
             )
-            np.divide(tilted_mean, tilt, out=self.detail.tilted_mean[..., subjects])
+            np.divide(tilted_mean, tilt, out=self.posteriors.tilted_mean[..., subjects])
         return llf, scores.sum(axis=1), placement
 
     def _integrate(
@@ -241,11 +273,11 @@ class _Sweep:
         """Integrate the random effects out, and fill in the markers' scores."""
         quadratic = markers.quadratic()
         event_loadings, weights, loadings = hazards
-        accuracy = self.rule if self.adapt and isinstance(self.rule, Accuracy) else None
+        accuracy = self.rule if self.adapt and isinstance(self.rule, AdaptiveRule) else None
         placement: Any
         if self.layout.has_scale:
             counts, spread = markers.blocks[0].counts, self.working.factor[0, 0]
-            outer = ScaleIntegrand(
+            outer = VarianceIntegrand(
                 quadratic, counts, spread, event_loadings, weights, loadings.matrix
             )
             found, placement = integrate_with_scale(outer, start, accuracy)
@@ -278,8 +310,8 @@ class _Sweep:
                 inverse @ rule.centre[:, subjects],
                 mix(inverse, rule.root[..., subjects]),
             )
-        tiers = (Tier((rule.order,) * q, slice(None)),)
-        return moments(frame_at(integrand, centre, factor), tiers, centred=False)
+        groups = (NodeGroup((rule.order,) * q, slice(None)),)
+        return moments(centred_at(integrand, centre, factor), groups, near_mode=False)
 
     def _factor_scores_with_fixed_effects(self, posterior: Moments, scores: Floats) -> Floats:
         """The score of L when the nodes stay at the same b: L then moves only the prior and ν."""

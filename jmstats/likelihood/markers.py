@@ -45,19 +45,19 @@ class MarkerBlock:
             products = statistics.products[:, :, subjects] * np.exp(-scale[0])
             log_variances = n_rows * scale[0]
         else:
-            runs, rows = variance.runs.block(subjects)
+            rows_by_subject, rows = variance.rows_by_subject.block(subjects)
             log_variance = variance.offset[rows] + scale @ variance.design[:, rows]
             self.row_weights = np.exp(-log_variance)
             basis = variance.basis[:, rows]
-            products = runs.total((basis * self.row_weights)[:, None] * basis)
+            products = rows_by_subject.total((basis * self.row_weights)[:, None] * basis)
             log_variances = log_variance.sum()
-        log_unit = np.log(2 * np.pi) + 2 * np.log(statistics.units.spread)
+        log_unit = np.log(2 * np.pi) + 2 * np.log(statistics.units.sd)
         self.log_constant = -0.5 * (log_variances + n_rows * log_unit)
 
         # r = B @ coefficients - shift, with one shift for each subject.
         self.coefficients = -(statistics.fixed_on_basis @ fixed)
         self.coefficients[-1] += 1.0
-        self.shift = (statistics.fixed_on_steady @ fixed) @ statistics.steady[:, subjects]
+        self.shift = (statistics.fixed_on_constant @ fixed) @ statistics.time_constant[:, subjects]
         self.basis_residual = self.coefficients @ products - products[0] * self.shift  # B'Wr
         self.squares = self.coefficients @ self.basis_residual - self.shift * self.basis_residual[0]
         on_basis = statistics.random_on_basis.T
@@ -69,9 +69,9 @@ class MarkerBlock:
         """Turn products with the basis, B'v (c, n), into X'v (p, n)."""
         statistics = self.statistics
         with_fixed = statistics.fixed_on_basis.T @ with_basis
-        if len(statistics.steady):
-            steady = statistics.steady[:, self.subjects]
-            with_fixed += statistics.fixed_on_steady.T @ (steady * with_basis[0])
+        if len(statistics.time_constant):
+            time_constant = statistics.time_constant[:, self.subjects]
+            with_fixed += statistics.fixed_on_constant.T @ (time_constant * with_basis[0])
         return with_fixed
 
     def scale_scores(self, total: Floats | float, mean: Floats, second: Floats) -> Floats:
@@ -81,15 +81,19 @@ class MarkerBlock:
             squares = self.squares - 2 * inner(self.random_residual, mean)
             squares += np.einsum("abn,abn->n", self.random_random, second)
             return 0.5 * (squares - self.counts)
-        runs, rows = variance.runs.block(self.subjects)
+        rows_by_subject, rows = variance.rows_by_subject.block(self.subjects)
         basis = variance.basis[:, rows]
-        residual = self.coefficients @ basis - runs.repeat(self.shift)
+        residual = self.coefficients @ basis - rows_by_subject.repeat(self.shift)
         random = self.statistics.random_on_basis.T @ basis
-        squares = runs.repeat(np.asarray(total)) * residual**2
+        squares = rows_by_subject.repeat(np.asarray(total)) * residual**2
         squares += inner(
-            random, apply(runs.repeat(second), random) - 2 * residual * runs.repeat(mean)
+            random,
+            apply(rows_by_subject.repeat(second), random)
+            - 2 * residual * rows_by_subject.repeat(mean),
         )
-        return 0.5 * runs.total(variance.design[:, rows] * (self.row_weights * squares - 1.0))
+        return 0.5 * rows_by_subject.total(
+            variance.design[:, rows] * (self.row_weights * squares - 1.0)
+        )
 
 
 class Markers:

@@ -9,15 +9,15 @@ from functools import reduce
 import numpy as np
 
 from jmstats.common.arrays import Floats
-from jmstats.likelihood.evaluation import Detail, Likelihood, Pass
+from jmstats.likelihood.evaluation import Evaluation, Likelihood, SubjectPosteriors
 from jmstats.parallel import pooling
 from jmstats.submodels.associations import make_link
-from jmstats.submodels.layout import split_baselines
-from jmstats.submodels.scans import accrued, accumulate, risk_set_sums
+from jmstats.submodels.layout import split_jumps
+from jmstats.submodels.scans import accrued, accumulate, sum_over_risk_sets
 
 
 @dataclass(frozen=True)
-class RowFeature:
+class RowCovariate:
     """A covariate x of one cause's log hazard, on the R rows of follow-up."""
 
     direction: Floats  # (P,) the derivative of its coefficient by the working parameters
@@ -34,46 +34,54 @@ class CoxInformation:
     curvature: Floats  # (F, F)
 
 
-def detail_of(state: Pass) -> Detail:
-    assert state.detail is not None, "the pass must be made with detail=True"
-    return state.detail
+def posteriors_of(state: Evaluation) -> SubjectPosteriors:
+    assert state.posteriors is not None, "the pass must be made with detail=True"
+    return state.posteriors
 
 
-def row_features(likelihood: Likelihood, state: Pass, cause: int) -> Iterator[RowFeature]:
+def row_covariates(likelihood: Likelihood, state: Evaluation, cause: int) -> Iterator[RowCovariate]:
     """Yield the covariates of a cause, numbered from 0, and then what its link adds."""
     cohort, layout = likelihood.cohort, likelihood.layout
-    tilted_mean = detail_of(state).tilted_mean[:, cause]
+    tilted_mean = posteriors_of(state).tilted_mean[:, cause]
     fixed = np.zeros(tilted_mean.shape[1::-1])
     directions = np.eye(layout.size)[layout.hazard[cause]]
     for direction, column in zip(directions, cohort.hazards[cause].covariates, strict=True):
-        yield RowFeature(direction, column[None], fixed)
+        yield RowCovariate(direction, column[None], fixed)
     for feature in make_link(cohort, layout, layout.split(state.point)).features(cause):
         tilted = feature.level + np.einsum("jq,qjn->jn", feature.loadings, tilted_mean)
-        yield RowFeature(feature.direction, cohort.runs.repeat(tilted), feature.loadings)
+        yield RowCovariate(
+            feature.direction, cohort.rows_by_subject.repeat(tilted), feature.loadings
+        )
 
 
-def risk_set_mean(likelihood: Likelihood, state: Pass, cause: int, tilted: Floats) -> Floats:
+def risk_set_mean(likelihood: Likelihood, state: Evaluation, cause: int, tilted: Floats) -> Floats:
     """x̄(t) at the cause's event times (E,), from a feature's `tilted`."""
     sets, grid = likelihood.cohort.risk_sets[cause], likelihood.cohort.interpolation[cause]
-    return risk_set_sums(state.intensity[cause] * tilted, sets, grid) / state.at_risk[cause]
+    return (
+        sum_over_risk_sets(state.row_relative_hazard[cause] * tilted, sets, grid)
+        / state.risk_set_sums[cause]
+    )
 
 
-def cox_information(likelihood: Likelihood, state: Pass, cause: int) -> CoxInformation:
+def cox_information(likelihood: Likelihood, state: Evaluation, cause: int) -> CoxInformation:
     """Eq. 18 with the baseline profiled out, and Var[u] for its variance weighted by the hazard."""
     cohort = likelihood.cohort
-    sets, features = cohort.risk_sets[cause], list(row_features(likelihood, state, cause))
+    sets, features = cohort.risk_sets[cause], list(row_covariates(likelihood, state, cause))
     if not features:
         return CoxInformation(
             np.zeros((0, likelihood.layout.size)), np.zeros((0, len(sets.time))), np.zeros((0, 0))
         )
-    jumps = sets.events / state.at_risk[cause]
-    hazards = accrued(accumulate(jumps, cohort.interpolation[cause]), sets) * state.intensity[cause]
+    jumps = sets.events / state.risk_set_sums[cause]
+    hazards = (
+        accrued(accumulate(jumps, cohort.interpolation[cause]), sets)
+        * state.row_relative_hazard[cause]
+    )
     means = np.array([risk_set_mean(likelihood, state, cause, f.tilted) for f in features])
     curvature = -(means * sets.events) @ means.T
     for node, row in enumerate(hazards):
         tilted = np.array([f.tilted[node % len(f.tilted)] for f in features])
         loadings = np.array([f.loadings[node] for f in features])
-        spread = detail_of(state).covariance @ cohort.runs.total(row)
+        spread = posteriors_of(state).covariance @ cohort.rows_by_subject.total(row)
         curvature += (tilted * row) @ tilted.T + loadings @ spread @ loadings.T
     return CoxInformation(
         np.array([f.direction for f in features]), means, pooling.total(curvature)
@@ -81,27 +89,33 @@ def cox_information(likelihood: Likelihood, state: Pass, cause: int) -> CoxInfor
 
 
 def baseline_scores(
-    likelihood: Likelihood, state: Pass, cause: int, directions: Floats, jumps: Floats | None = None
+    likelihood: Likelihood,
+    state: Evaluation,
+    cause: int,
+    directions: Floats,
+    jumps: Floats | None = None,
 ) -> Floats:
     """Each subject's score (M, n) along M directions (M, E) in a cause's log jumps; eq. 19-22."""
     cohort = likelihood.cohort
     sets, grid = cohort.risk_sets[cause], cohort.interpolation[cause]
     if jumps is None:
-        jumps = np.exp(split_baselines(state.point, cohort)[cause])
+        jumps = np.exp(split_jumps(state.point, cohort)[cause])
     scores = np.empty((len(directions), cohort.n_subjects))
     for score, direction in zip(scores, directions, strict=True):
         exposure = accrued(accumulate(direction * -jumps, grid), sets)
-        score[:] = cohort.runs.total(np.einsum("jr,jr->r", exposure, state.intensity[cause]))
+        score[:] = cohort.rows_by_subject.total(
+            np.einsum("jr,jr->r", exposure, state.row_relative_hazard[cause])
+        )
         score[sets.failed] += direction[sets.failed_at]
     return scores
 
 
-def breslow_response(likelihood: Likelihood, state: Pass) -> Floats:
+def breslow_response(likelihood: Likelihood, state: Evaluation) -> Floats:
     """How the log jumps of the M-step move with each working parameter: (P, all event times)."""
     cohort = likelihood.cohort
     response = np.zeros((likelihood.layout.size, len(state.point) - likelihood.layout.size))
-    for cause, part in enumerate(split_baselines(response, cohort)):
-        for feature in row_features(likelihood, state, cause):
+    for cause, part in enumerate(split_jumps(response, cohort)):
+        for feature in row_covariates(likelihood, state, cause):
             moved = np.flatnonzero(feature.direction)
             mean = risk_set_mean(likelihood, state, cause, feature.tilted)
             part[moved] -= feature.direction[moved, None] * mean
@@ -109,7 +123,7 @@ def breslow_response(likelihood: Likelihood, state: Pass) -> Floats:
 
 
 def outer_product_of_scores(
-    likelihood: Likelihood, state: Pass, shapes: Sequence[Floats] = ()
+    likelihood: Likelihood, state: Evaluation, shapes: Sequence[Floats] = ()
 ) -> Floats:
     """The empirical information of eq. 8, in the working parameters: (P, P).
 
@@ -118,9 +132,9 @@ def outer_product_of_scores(
     """
 
     def corrections_of(cause: int) -> list[tuple[Floats, Floats]]:
-        jumps = np.exp(split_baselines(state.point, likelihood.cohort)[cause])
+        jumps = np.exp(split_jumps(state.point, likelihood.cohort)[cause])
         found = []
-        for feature in row_features(likelihood, state, cause):
+        for feature in row_covariates(likelihood, state, cause):
             mean = risk_set_mean(likelihood, state, cause, feature.tilted)
             along = baseline_scores(likelihood, state, cause, mean[None], jumps)[0]
             found.append((feature.direction, along))
@@ -133,7 +147,7 @@ def outer_product_of_scores(
     nuisance = [baseline_scores(likelihood, state, *each) for each in enumerate(shapes)]
 
     def block_sum(block: slice) -> Floats:
-        scores = detail_of(state).scores[:, block]
+        scores = posteriors_of(state).scores[:, block]
         if corrections:
             scores = scores - directions @ [along[block] for _, along in corrections]
         if nuisance:

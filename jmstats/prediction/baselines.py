@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
-from jmstats.inference.record import Baseline
+from jmstats.inference.record import BaselineJumps
 from jmstats.prediction.panels import Panels, Sums
 from jmstats.prediction.segments import Segments
 
@@ -26,7 +26,7 @@ class Stretch:
 class Timeline:
     """Where each baseline's event times lie among the segments. A place counts event times."""
 
-    def __init__(self, baselines: tuple[Baseline, ...], segments: Segments) -> None:
+    def __init__(self, baselines: tuple[BaselineJumps, ...], segments: Segments) -> None:
         self.baselines, self.segments = baselines, segments
         self.places = [np.searchsorted(segments.times, baseline.time) for baseline in baselines]
         self.stride = len(segments.times) + 1

@@ -12,7 +12,7 @@ from jmstats.cohort.rank import find_dependence
 from jmstats.common.arrays import Bools, Ints
 from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError, warn
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.driver import Optimum
 from jmstats.fitting.limits import infinite_coefficients
 from jmstats.fitting.search import refit
 from jmstats.inference.baselines import baseline_law, user_baselines
@@ -50,13 +50,13 @@ def assign_folds(ids: pd.Index, cause: Ints, n_folds: int, rng: np.random.Genera
 
 
 def refit_folds(
-    study: Study, found: Maximum, record: FitRecord, folds: Ints, wanted: Bools
+    study: Study, optimum: Optimum, record: FitRecord, folds: Ints, wanted: Bools
 ) -> Iterator[Fold]:
     """Refit without each of the `folds` (n,) that holds a `wanted` (n,) subject.
 
     A fold that cannot be refitted is left out with a warning; if all are, that is an error.
     """
-    cohort, numbers = found.likelihood.cohort, np.unique(folds[wanted])
+    cohort, numbers = optimum.likelihood.cohort, np.unique(folds[wanted])
     failures: dict[str, list[int]] = {}
     unbounded: dict[str, None] = {}
     for number in numbers:
@@ -64,7 +64,7 @@ def refit_folds(
         reason, fit = _lack(study, held_out), None
         if reason is None:
             others = cohort.take(np.flatnonzero(~held_out[cohort.origin]))
-            fit = refit(found, others, record.convergence.tol, _MAXITER)
+            fit = refit(optimum, others, record.convergence.tol, _MAXITER)
         if fit is None:
             failures.setdefault(reason or "the fit does not converge", []).append(number)
             continue

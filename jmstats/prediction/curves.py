@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
-from jmstats.integration.risk_nodes import Nodes, place_nodes
+from jmstats.integration.risk_nodes import WeightedNodes, place_nodes
 from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.histories import LARGEST_LOG_RATE, Histories, Period
 from jmstats.prediction.panels import Panels, Sums, incidence
@@ -40,7 +40,9 @@ def average_curves(
             if not len(own):
                 continue
             effects = nodes.effects.take(own, axis=1)
-            part = Nodes(member[nodes.owner[own]], nodes.weight[own], nodes.relative[own], effects)
+            part = WeightedNodes(
+                member[nodes.owner[own]], nodes.weight[own], nodes.relative[own], effects
+            )
             log_rate = period.log_rate(values, jumps, posterior.path)
             found, alive[own] = _period_curves(
                 period, log_rate, posterior.loadings, jumps, part, alive[own], asked, error
@@ -74,7 +76,7 @@ def _period_curves(
     log_rate: Floats,
     loadings: Floats,
     jumps: Jumps,
-    nodes: Nodes,
+    nodes: WeightedNodes,
     alive: Floats,
     asked: Ints,
     error: float,

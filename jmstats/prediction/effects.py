@@ -13,10 +13,10 @@ from jmstats.cohort.fingerprint import last_exit
 from jmstats.common.algebra import congruence
 from jmstats.common.arrays import Floats
 from jmstats.inference.draws import SamplingLaw
-from jmstats.integration.posterior import Integrand, Moments, Placement, integrate
-from jmstats.integration.quadrature import Accuracy
+from jmstats.integration.posterior import Integrand, Moments, Nodes, integrate
+from jmstats.integration.quadrature import AdaptiveRule
 from jmstats.integration.risk_nodes import distant_start
-from jmstats.integration.variance_effect import ScaleIntegrand, integrate_with_scale
+from jmstats.integration.variance_effect import VarianceIntegrand, integrate_with_scale
 from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.doubts import check_units, name_lost
 from jmstats.prediction.histories import Histories
@@ -33,7 +33,7 @@ from jmstats.prediction.schedule import with_periods
 from jmstats.submodels.parameters import random_effect_labels
 from jmstats.tables.study import Study
 
-_ACCURACY, _ROUGH = Accuracy(1e-9), Accuracy(1e-3)
+_ACCURACY, _ROUGH = AdaptiveRule(1e-9), AdaptiveRule(1e-3)
 _STEP = 1e-3  # in standard errors, for the derivatives by the parameters
 
 
@@ -50,7 +50,7 @@ class Known:
     @classmethod
     def read(cls, predictor: Predictor, roster: Roster, landmark: Any) -> Known:
         """Stop at the landmark. Without one use the outcomes if given, or else the last visit."""
-        linked, visits = bool(roster.spec.structure.links), roster.data
+        linked, visits = bool(roster.spec.structure.associations), roster.data
         outcomes = landmark is None and linked and _has_outcomes(roster)
         until = None if landmark is None else read_landmarks(roster, landmark)
         latest = 0.0 if until is None else np.nan_to_num(until).max()
@@ -102,7 +102,7 @@ def _effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) ->
     integrand = block.posterior(blocks, values, block.timeline.fitted).integrand
     # A rough pass finds where the nodes belong, and is fine enough for the derivatives.
     start = distant_start(integrand) if isinstance(integrand, Integrand) else None
-    _, rough = _integrate(integrand, None if start is None else Placement(start, ()), _ROUGH)
+    _, rough = _integrate(integrand, None if start is None else Nodes(start, ()), _ROUGH)
     moments, _ = _integrate(integrand, rough, _ACCURACY)
     mean = values.factor @ moments.mean
     covariance = congruence(values.factor, moments.second - moments.mean[:, None] * moments.mean)
@@ -120,7 +120,7 @@ def _effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) ->
 
 
 def _integrate(
-    integrand: Integrand | ScaleIntegrand, placement: Any, accuracy: Accuracy | None
+    integrand: Integrand | VarianceIntegrand, placement: Any, accuracy: AdaptiveRule | None
 ) -> tuple[Moments, Any]:
     if isinstance(integrand, Integrand):
         return integrate(integrand, placement, accuracy)

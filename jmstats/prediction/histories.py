@@ -11,7 +11,7 @@ import numpy as np
 from jmstats.common.algebra import congruence
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.integration.posterior import Integrand, Loadings
-from jmstats.integration.variance_effect import ScaleIntegrand
+from jmstats.integration.variance_effect import VarianceIntegrand
 from jmstats.likelihood.markers import Quadratic
 from jmstats.prediction.baselines import Jumps, Timeline
 from jmstats.prediction.values import Blocks, Values
@@ -79,7 +79,7 @@ class Posterior:
     At node j of segment s, that is path[k, s, j] + loadings[k, s, j] @ u for cause k.
     """
 
-    integrand: Integrand | ScaleIntegrand
+    integrand: Integrand | VarianceIntegrand
     path: Floats  # (K, S, J, n)
     loadings: Floats  # (K, S, J, q)
 
@@ -95,7 +95,7 @@ class Histories:
     measurements: tuple[Measurements, ...]
     first_row: Ints | None  # (n,) of the exposures; None when each subject has one
     exposures: tuple[Exposure, ...]
-    links: tuple[Link, ...]
+    associations: tuple[Link, ...]
     events: Bools | None  # (K, n), if outcomes are known
     is_extreme: bool
 
@@ -124,10 +124,10 @@ class Histories:
 
         markers, counts = self._markers(blocks, values)
         terms, flat = weights.reshape(-1, n), loadings.reshape(-1, q)
-        integrand: Integrand | ScaleIntegrand
+        integrand: Integrand | VarianceIntegrand
         if blocks.has_scale:
             spread = float(values.factor[-1, 0])
-            integrand = ScaleIntegrand(markers, counts, spread, event_loadings, terms, flat)
+            integrand = VarianceIntegrand(markers, counts, spread, event_loadings, terms, flat)
         else:
             precision = markers.precision + np.eye(q)[:, :, None]
             linear = markers.linear + event_loadings
@@ -145,7 +145,7 @@ class Histories:
             loadings += values.association[:, None, None]
             if self.events is not None:
                 event_loadings += values.association.T @ self.events
-        for link, strength in zip(self.links, values.association.T, strict=False):
+        for link, strength in zip(self.associations, values.association.T, strict=False):
             factor = values.factor[blocks.effects[link.marker]]
             mean = np.tensordot(values.fixed[link.marker], link.fixed, 1)
             path += np.multiply.outer(strength, mean).reshape(path.shape)

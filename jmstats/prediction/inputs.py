@@ -184,7 +184,7 @@ def first_entry(follow_up: FollowUp) -> Floats:
 def with_entry(study: Study, until: Floats) -> Study:
     """If the model has entry times and the subjects do not, let them enter at their first visit."""
     entry = study.spec.outcome.entry
-    if entry is None or study.follow_up.entry is not None or not study.spec.structure.links:
+    if entry is None or study.follow_up.entry is not None or not study.spec.structure.associations:
         return study
     warn(
         f"The model has entry times, but the subjects have none ({', '.join(entry.variables)}), so "

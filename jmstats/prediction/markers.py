@@ -98,12 +98,14 @@ def _subjects(
     values, blocks = predictor.values, predictor.blocks
     found = np.full((len(designs), 3, len(targets.subject)), np.nan)
     order = np.argsort(targets.subject, kind="stable")[np.count_nonzero(targets.subject < 0) :]
-    runs = Ragged.from_counts(np.bincount(targets.subject[order], minlength=len(known.until)))
+    rows_by_subject = Ragged.from_counts(
+        np.bincount(targets.subject[order], minlength=len(known.until))
+    )
     lost = np.zeros(len(known.until), bool)
     for block in known.histories(predictor):
         effects = posterior_effects(predictor, block, law)
         lost[block.subjects] = ~np.isfinite(effects.mean).all(axis=0)
-        own, positions = runs.take(block.subjects)
+        own, positions = rows_by_subject.take(block.subjects)
         owners: Ints = np.repeat(np.arange(len(block.subjects)), np.diff(own.bounds))
         own_variance = (effects.mean[-1] + effects.covariance[-1, -1] / 2) * blocks.has_scale
         width = _NUMBERS_AT_ONCE // (blocks.n_effects * (blocks.n_effects + len(effects.slopes)))

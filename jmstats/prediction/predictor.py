@@ -108,7 +108,7 @@ class Predictor:
             for subjects in _by_strata(members, strata, width):
                 links: list[Link] = []
                 if trajectories is not None:
-                    for marker, kind in trajectories.links:
+                    for marker, kind in trajectories.associations:
                         fixed = trajectories.fixed(marker, kind, subjects, nodes)
                         at_event = None
                         if outcomes:
@@ -116,7 +116,7 @@ class Predictor:
                             at_event = trajectories.random(marker, kind, when).T
                         random = trajectories.random(marker, kind, nodes)
                         links.append(Link(marker, fixed, random, at_event))
-                runs, own = rows.runs.take(subjects)
+                rows_by_subject, own = rows.rows_by_subject.take(subjects)
                 single = len(own) == len(subjects)
                 causes = np.arange(1, len(strata) + 1)[:, None]
                 yield Histories(
@@ -128,11 +128,11 @@ class Predictor:
                         _measurements(marker, *known, subjects)
                         for marker, known in zip(study.markers, visits, strict=True)
                     ),
-                    first_row=None if single else runs.bounds[:-1],
+                    first_row=None if single else rows_by_subject.bounds[:-1],
                     exposures=tuple(
                         rows.exposure(study, timeline, k, own) for k in causes[:, 0] - 1
                     ),
-                    links=tuple(links),
+                    associations=tuple(links),
                     events=follow_up.cause[subjects] == causes if outcomes else None,
                     is_extreme=bool(far[subjects[0]]),
                 )
@@ -143,7 +143,7 @@ class Predictor:
         """Give each subject the coarsest segments that can follow their trajectory."""
         pending = np.arange(len(far))
         if trajectories is None:
-            timeline = self._timeline(0, Segments.steady(self.event_times))
+            timeline = self._timeline(0, Segments.time_constant(self.event_times))
             yield from ((timeline, pending[kind]) for kind in (~far, far) if kind.any())
             return
         coarsest = Segments.between(self.event_times, trajectories.knots)
@@ -165,7 +165,7 @@ class Predictor:
     def _followed(self, segments: Segments, trajectories: Trajectories, subjects: Ints) -> Bools:
         probes, values = segments.probes, self.values
         means, loadings = [], []
-        for marker, kind in trajectories.links:
+        for marker, kind in trajectories.associations:
             fixed = trajectories.fixed(marker, kind, subjects, probes.ravel())
             means.append(np.tensordot(values.fixed[marker], fixed, 1))
             random = trajectories.random(marker, kind, probes.ravel())
@@ -191,7 +191,7 @@ class _KnownRows:
     """The R rows of follow-up that have begun when a history ends, and each subject's first."""
 
     rows: Ints  # (R,) in the study
-    runs: Ragged
+    rows_by_subject: Ragged
     last: Ints  # (n,) among the R
     start: Ints  # (R,) places among the event times
     stop: Ints  # (R,)
@@ -206,8 +206,8 @@ class _KnownRows:
             begun = ~is_after(follow_up.entry, until[follow_up.subject], follow_up.rounding)
             rows = np.flatnonzero(begun | (np.diff(follow_up.subject, prepend=-1) > 0))
             subject = follow_up.subject[rows]
-        runs = Ragged.from_counts(np.bincount(subject, minlength=n))
-        last = runs.bounds[1:] - 1
+        rows_by_subject = Ragged.from_counts(np.bincount(subject, minlength=n))
+        last = rows_by_subject.bounds[1:] - 1
         start: Ints = np.zeros(len(rows), np.intp)
         if follow_up.entry is not None:
             start = predictor.place(follow_up.entry[rows])
@@ -217,7 +217,7 @@ class _KnownRows:
             np.zeros(len(rows), np.intp) if hazard.stratum is None else hazard.stratum[rows]
             for hazard in follow_up.hazards
         ]
-        return cls(rows, runs, last, np.minimum(start, stop), stop, strata)
+        return cls(rows, rows_by_subject, last, np.minimum(start, stop), stop, strata)
 
     def exposure(self, study: Study, timeline: Timeline, cause: int, own: Ints) -> Exposure:
         hazard, rows = study.follow_up.hazards[cause], self.rows[own]
@@ -241,8 +241,10 @@ def _known_visits(marker: MarkerRows, until: Floats | None, n: int) -> tuple[Rag
     ]
 
 
-def _measurements(marker: MarkerRows, runs: Ragged, known: Ints, subjects: Ints) -> Measurements:
-    own, positions = runs.take(subjects)
+def _measurements(
+    marker: MarkerRows, rows_by_subject: Ragged, known: Ints, subjects: Ints
+) -> Measurements:
+    own, positions = rows_by_subject.take(subjects)
     rows = known[positions]
     return Measurements(
         np.repeat(np.arange(len(subjects)), np.diff(own.bounds)),

@@ -44,7 +44,7 @@ def read_subjects(
     Without an association that is no visit, unless the `marker` is wanted too.
     """
     linked, landmarks = (
-        marker or bool(roster.spec.structure.links),
+        marker or bool(roster.spec.structure.associations),
         read_landmarks(roster, landmark),
     )
     check_units(predictor, roster, np.nan_to_num(landmarks).max(), visits=linked)

@@ -165,7 +165,7 @@ class Roster:
         with naming_misreads(table):
             survival = read_survival(request, Evaluator(table, spec.scope), log, known=bare)
         origin = owner[_first_positions(survival.follow_up)]
-        if self.time is not None and spec.structure.links:
+        if self.time is not None and spec.structure.associations:
             long, renumber = self._visits[0], np.full(len(self.ids) + 1, -1)
             renumber[origin] = np.arange(len(origin))
             subject = renumber[self._visits[1]]

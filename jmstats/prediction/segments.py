@@ -45,7 +45,7 @@ class Segments:
     order: int  # J
 
     @classmethod
-    def steady(cls, times: Floats) -> Segments:
+    def time_constant(cls, times: Floats) -> Segments:
         return cls(times, np.array([0, len(times)]), 1)
 
     @classmethod

@@ -15,7 +15,7 @@ from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError, warn
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.driver import Optimum
 from jmstats.fitting.options import random_generator, whole_number
 from jmstats.parallel.workers import Progress, serial_blas
 from jmstats.prediction import limits
@@ -42,7 +42,7 @@ _FEWER_FOLDS = "Each is a fit of its own, and 5 or 10 are usual."
 
 def validate(
     predictor: Predictor,
-    fitted: Callable[[str], tuple[Study, Maximum]],
+    fitted: Callable[[str], tuple[Study, Optimum]],
     landmark: Any,
     times: Any,
     data: Any,
@@ -74,11 +74,11 @@ def validate(
 
     scored: Ints
     if data is None and surv_data is None:
-        study, found = fitted("accuracy without data=" if cv is None else "cv=")
+        study, optimum = fitted("accuracy without data=" if cv is None else "cv=")
         study = with_visit_times(study, time)
         follow_up, chosen = study.follow_up, _at_risk(study.follow_up, landmark, asked, spec)
         folds = None if cv is None else _read_folds(study, cv, rng)
-        if spec.structure.links and (seen := visit_times(study, _BEFORE)):
+        if spec.structure.associations and (seen := visit_times(study, _BEFORE)):
             subject, when = map(np.concatenate, zip(*seen, strict=True))
             check_visit_unit(
                 study.spec, subject, when, last_exit(follow_up), predictor.last_time, landmark
@@ -86,18 +86,20 @@ def validate(
         known, scored = known_at(study, chosen, landmark), np.flatnonzero(chosen)
     else:
         roster = Roster.read(spec, data, surv_data, time)
-        check_units(predictor, roster, landmark, visits=bool(spec.structure.links), scored=True)
+        check_units(
+            predictor, roster, landmark, visits=bool(spec.structure.associations), scored=True
+        )
         follow_up, origin = roster.outcomes()
         chosen, folds = _at_risk(follow_up, landmark, asked, spec), None
         known, scored = _read_known(predictor, roster, origin, chosen, landmark)
-        if spec.structure.links and (data is None or len(roster.data)):
+        if spec.structure.associations and (data is None or len(roster.data)):
             _check_measured(roster, origin[scored])
     # Later rows exist only for those who survive to them, so following them would leak outcomes.
     known = with_periods(known, asked.max())
     if folds is None:
         risks, kept = incidences(predictor, known, landmark, asked), np.ones(len(scored), bool)
     else:
-        risks, kept = _out_of_fold(predictor, study, found, folds, chosen, known, landmark, asked)
+        risks, kept = _out_of_fold(predictor, study, optimum, folds, chosen, known, landmark, asked)
     # A time beyond the follow-up is NaN for everyone.
     lost = (np.isnan(risks) & ~np.isnan(risks).all(axis=2, keepdims=True)).any(axis=(0, 1)) & kept
     name_lost(known.ids, lost, "the measures leave them out")
@@ -125,7 +127,7 @@ def _read_known(
     """Read the `chosen` (m,) of the roster's subjects `origin` (m,). Number those who stay."""
     place = np.full(len(roster.ids), -1)
     place[origin[chosen]] = np.flatnonzero(chosen)
-    landmarks, linked = np.full(len(place), landmark), bool(roster.spec.structure.links)
+    landmarks, linked = np.full(len(place), landmark), bool(roster.spec.structure.associations)
     known, stay = roster.study(landmarks, chosen=place >= 0, visits=linked)
     visit_times(known, _BEFORE)
     name_extremes(predictor, known)
@@ -162,7 +164,7 @@ def _read_folds(study: Study, cv: Any, rng: np.random.Generator) -> Ints:
 def _out_of_fold(
     predictor: Predictor,
     study: Study,
-    found: Maximum,
+    optimum: Optimum,
     folds: Ints,
     chosen: Bools,
     known: Study,
@@ -174,7 +176,7 @@ def _out_of_fold(
     scored, beyond = np.zeros(len(known.ids), bool), np.zeros(len(times), bool)
     n_folds = len(np.unique(folds[chosen]))
     with serial_blas, Progress("auto", "Cross-validation", " folds", n_folds) as bar:
-        for fold in refit_folds(study, found, predictor.record, folds, chosen):
+        for fold in refit_folds(study, optimum, predictor.record, folds, chosen):
             own, refitted = fold.held_out[chosen], Predictor(predictor.spec, fold.record)
             risks[:, :, own] = incidences(refitted, known_at(known, own, np.inf), landmark, times)
             beyond |= np.isnan(risks[:, :, own]).all(axis=(0, 2))

@@ -39,7 +39,7 @@ class Blocks:
 
         markers, causes = range(len(structure.markers)), range(1, len(structure.hazards) + 1)
         self.has_scale = structure.markers[0].scale is not None
-        self.shared = structure.links == ("shared",)
+        self.shared = structure.associations == ("shared",)
         self.n_effects = len(random_effect_labels(structure))
         ends = np.cumsum([0, *(len(marker.random.labels) for marker in structure.markers)])
         self.effects = [slice(ends[m], ends[m + 1]) for m in markers]  # rows of b

@@ -8,23 +8,25 @@ import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Floats
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.driver import Optimum
 from jmstats.inference import residuals
 from jmstats.submodels.parameters import association_labels
 from jmstats.tables.study import Study
 
 
-def fitted_values(study: Study, found: Maximum) -> pd.Series | pd.DataFrame:
-    fits = [residuals.marker_fit(found, m, rows, own=True) for m, rows in enumerate(study.markers)]
+def fitted_values(study: Study, optimum: Optimum) -> pd.Series | pd.DataFrame:
+    fits = [
+        residuals.marker_fit(optimum, m, rows, own=True) for m, rows in enumerate(study.markers)
+    ]
     return _by_row(study, [fitted for fitted, _ in fits])
 
 
 def marker_residuals(
-    study: Study, found: Maximum, *, own: bool, standardize: bool
+    study: Study, optimum: Optimum, *, own: bool, standardize: bool
 ) -> pd.Series | pd.DataFrame:
     columns = []
     for m, rows in enumerate(study.markers):
-        fitted, variance = residuals.marker_fit(found, m, rows, own=own)
+        fitted, variance = residuals.marker_fit(optimum, m, rows, own=own)
         columns.append((rows.response - fitted) / (np.sqrt(variance) if standardize else 1.0))
     return _by_row(study, columns)
 
@@ -41,8 +43,8 @@ def _by_row(study: Study, columns: Sequence[Floats]) -> pd.Series | pd.DataFrame
     return pd.DataFrame(table[used], index=study.index[used], columns=names)
 
 
-def hazard_residuals(study: Study, found: Maximum, kind: str) -> pd.DataFrame:
-    values = hazards = residuals.cumulative_hazards(found)
+def hazard_residuals(study: Study, optimum: Optimum, kind: str) -> pd.DataFrame:
+    values = hazards = residuals.cumulative_hazards(optimum)
     causes = np.arange(1, len(hazards) + 1)
     events = (study.follow_up.cause == causes[:, None]).astype(float)
     if kind == "martingale":
@@ -52,15 +54,17 @@ def hazard_residuals(study: Study, found: Maximum, kind: str) -> pd.DataFrame:
     return pd.DataFrame(values.T, index=study.ids.copy(), columns=[f"cause{k}" for k in causes])
 
 
-def schoenfeld_residuals(study: Study, found: Maximum, *, scaled: bool) -> pd.DataFrame:
+def schoenfeld_residuals(study: Study, optimum: Optimum, *, scaled: bool) -> pd.DataFrame:
     """A covariate that a cause lacks is NaN in its rows."""
     structure, frames = study.spec.structure, []
-    links = [f"assoc.{label}" for label in association_labels(structure)]
+    associations = [f"assoc.{label}" for label in association_labels(structure)]
     for k, columns in enumerate(structure.hazards):
-        part = residuals.schoenfeld(found, k, scaled=scaled)
+        part = residuals.schoenfeld(optimum, k, scaled=scaled)
         labels = [f"covariate.{c}" if c in ("cause", "time") else c for c in columns.labels]
-        values = dict(zip(labels + links, part.values, strict=True))
+        values = dict(zip(labels + associations, part.values, strict=True))
         index = study.ids[part.subjects]
         frames.append(pd.DataFrame({"cause": k + 1, "time": part.time, **values}, index=index))
     joined = pd.concat(frames)
-    return joined[[column for column in joined.columns if column not in links] + links]
+    return joined[
+        [column for column in joined.columns if column not in associations] + associations
+    ]

@@ -88,8 +88,8 @@ def _model_facts(spec: Specification) -> list[tuple[str, Cell]]:
         *_numbered("Survival", _once_if_equal(spec.surv_formulas)),
     ]
     facts: list[tuple[str, Cell]] = [(label, " ".join(text.split())) for label, text in formulas]
-    links = ", ".join(_LINKS[link] for link in spec.structure.links)
-    facts.append(("Association", links or "none (the submodels are fitted apart)"))
+    associations = ", ".join(_LINKS[association] for association in spec.structure.associations)
+    facts.append(("Association", associations or "none (the submodels are fitted apart)"))
     facts.append(("Time column", "not set" if spec.time_name is None else str(spec.time_name)))
     return facts
 

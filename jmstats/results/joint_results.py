@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.errors import JointModelError, warn
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.driver import Optimum
 from jmstats.fitting.limits import unidentified
 from jmstats.fitting.options import CovarianceOptions, one_of, random_generator, read_covariance
 from jmstats.inference import covariance, residuals
@@ -39,9 +39,11 @@ _RESIDUALS = ("marginal", "subject", "martingale", "deviance", "cox-snell", "sch
 class JointResults(Predictions):
     """What `JointModel.fit` and `load` return."""
 
-    def __init__(self, model: JointModel, record: FitRecord, found: Maximum | None = None) -> None:
+    def __init__(
+        self, model: JointModel, record: FitRecord, optimum: Optimum | None = None
+    ) -> None:
         super().__init__(model._spec, record)
-        self._model, self._study, self._found = model, model._study, found
+        self._model, self._study, self._optimum = model, model._study, optimum
 
     @property
     def model(self) -> JointModel:
@@ -63,37 +65,39 @@ class JointResults(Predictions):
             For `"bootstrap"`: the number of resamples (200), their seed, the processes that
             refit them (1), and whether to show a bar.
         """
-        study, found = self._fitted("with_cov")
+        study, optimum = self._fitted("with_cov")
         options, record = read_covariance(study, cov_type, cov_kwds), self._record
-        with threads(min(count_workers(None), len(found.likelihood.blocks))) as mapper:
+        with threads(min(count_workers(None), len(optimum.likelihood.blocks))) as mapper:
             estimate = _covariance(
-                found.run_by(mapper), record.parameters, record.convergence, options
+                optimum.run_by(mapper), record.parameters, record.convergence, options
             )
-        return JointResults(self._model, replace(record, covariance=estimate), found)
+        return JointResults(self._model, replace(record, covariance=estimate), optimum)
 
     @cached_property
     def _understated(self) -> Understated | None:
         """Eq. 8 is chosen for its speed, so it is judged only when the verdict is to be shown."""
-        if self._found is None or self.cov_type != "opg":
+        if self._optimum is None or self.cov_type != "opg":
             return self._record.covariance.understated
         parameters, at_limit = self._record.parameters, self._record.convergence.boundary
         with serial_blas:
-            return understated_in_subsample(self._found, "opg", parameters, at_limit)
+            return understated_in_subsample(self._optimum, "opg", parameters, at_limit)
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """Each subject's posterior mean of the random effects, indexed by id."""
-        study, found = self._fitted("random_effects")
+        study, optimum = self._fitted("random_effects")
         labels = list(random_effect_labels(self._spec.structure))
-        return pd.DataFrame(residuals.effect_means(found).T, index=study.ids.copy(), columns=labels)
+        return pd.DataFrame(
+            residuals.effect_means(optimum).T, index=study.ids.copy(), columns=labels
+        )
 
     @property
     def random_effects_cov(self) -> pd.DataFrame:
         """Their posterior covariances, indexed by id and effect: `.loc[id]` is one subject's."""
-        study, found = self._fitted("random_effects_cov")
+        study, optimum = self._fitted("random_effects_cov")
         labels = list(random_effect_labels(self._spec.structure))
         index = pd.MultiIndex.from_product([study.ids, labels], names=[study.ids.name, "effect"])
-        stacked = np.moveaxis(residuals.effect_covariances(found), 2, 0).reshape(-1, len(labels))
+        stacked = np.moveaxis(residuals.effect_covariances(optimum), 2, 0).reshape(-1, len(labels))
         return pd.DataFrame(stacked, index=index, columns=labels)
 
     @property
@@ -122,18 +126,20 @@ class JointResults(Predictions):
             Grambsch and Therneau do.
         """
         one_of("kind", kind, _RESIDUALS)
-        study, found = self._fitted("residuals")
+        study, optimum = self._fitted("residuals")
         if kind in ("marginal", "subject"):
             own = kind == "subject"
-            return residual_frames.marker_residuals(study, found, own=own, standardize=standardize)
+            return residual_frames.marker_residuals(
+                study, optimum, own=own, standardize=standardize
+            )
         if kind == "schoenfeld":
-            return residual_frames.schoenfeld_residuals(study, found, scaled=standardize)
+            return residual_frames.schoenfeld_residuals(study, optimum, scaled=standardize)
         if standardize:
             raise JointModelError(
                 f'{kind} residuals have no standardised form. Leave standardize out; "deviance" '
                 "residuals are the ones on a roughly normal scale."
             )
-        return residual_frames.hazard_residuals(study, found, kind)
+        return residual_frames.hazard_residuals(study, optimum, kind)
 
     def accuracy(
         self,
@@ -186,8 +192,8 @@ class JointResults(Predictions):
         `marker` chooses one response or a list. In every plot, `ax` is an Axes for each panel, or
         one Axes whose place the panels share.
         """
-        study, found = self._fitted("plot_diagnostics")
-        return diagnostics.plot_diagnostics(study, found, self._predictor, marker, ax)
+        study, optimum = self._fitted("plot_diagnostics")
+        return diagnostics.plot_diagnostics(study, optimum, self._predictor, marker, ax)
 
     def plot_trajectories(
         self,
@@ -201,8 +207,8 @@ class JointResults(Predictions):
 
         `from_exit` counts time back from the end of each subject's follow-up.
         """
-        study, found = self._fitted("plot_trajectories")
-        return trajectories.plot_trajectories(study, found, marker, from_exit, time, ax)
+        study, optimum = self._fitted("plot_trajectories")
+        return trajectories.plot_trajectories(study, optimum, marker, from_exit, time, ax)
 
     def plot_prediction(
         self,
@@ -241,10 +247,10 @@ class JointResults(Predictions):
         """Write the fit, without any patient's rows, for `jmstats.load`."""
         write_fit(path, self._spec, self._judged_record)
 
-    def _fitted(self, purpose: str) -> tuple[Study, Maximum]:
+    def _fitted(self, purpose: str) -> tuple[Study, Optimum]:
         study, _ = self._model._data(purpose)
-        assert self._found is not None
-        return study, self._found
+        assert self._optimum is not None
+        return study, self._optimum
 
 
 def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> JointResults:
@@ -254,7 +260,7 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
 
 
 def results_at(
-    model: JointModel, found: Maximum, convergence: Convergence, options: CovarianceOptions
+    model: JointModel, optimum: Optimum, convergence: Convergence, options: CovarianceOptions
 ) -> JointResults:
     """Describe a maximum in the user's terms."""
     study, cohort = model._data("fit")
@@ -267,47 +273,47 @@ def results_at(
     )
     record = FitRecord(
         parameters=model._parameters,
-        estimates=found.likelihood.layout.to_user(found.state.point),
-        covariance=_covariance(found, model._parameters, convergence, options),
-        llf=found.state.llf,
-        baselines=user_baselines(found),
-        baseline_law=baseline_law(found),
+        estimates=optimum.likelihood.layout.to_user(optimum.state.point),
+        covariance=_covariance(optimum, model._parameters, convergence, options),
+        llf=optimum.state.llf,
+        baselines=user_baselines(optimum),
+        baseline_law=baseline_law(optimum),
         sample=sample,
         convergence=convergence,
     )
-    return JointResults(model, record, found.run_by(map))
+    return JointResults(model, record, optimum.run_by(map))
 
 
 def _covariance(
-    found: Maximum,
+    optimum: Optimum,
     parameters: Sequence[Parameter],
     convergence: Convergence,
     options: CovarianceOptions,
 ) -> Covariance:
     names = [parameter.name for parameter in parameters]
     if options.kind == "opg":
-        estimate = covariance.opg_covariance(found, names)
+        estimate = covariance.opg_covariance(optimum, names)
     elif options.kind == "bootstrap":
-        estimate = _bootstrap(found.run_by(map), options)
+        estimate = _bootstrap(optimum.run_by(map), options)
     else:
-        curvature = covariance.curvature_at(found)
+        curvature = covariance.curvature_at(optimum)
         if options.kind == "observed":
-            estimate = covariance.observed_covariance(found, curvature, names)
+            estimate = covariance.observed_covariance(optimum, curvature, names)
         else:
-            estimate = covariance.robust_covariance(found, curvature, names, options.groups)
-        doubts = understated(found, options.kind, parameters, convergence.boundary, curvature)
+            estimate = covariance.robust_covariance(optimum, curvature, names, options.groups)
+        doubts = understated(optimum, options.kind, parameters, convergence.boundary, curvature)
         estimate = replace(estimate, understated=doubts)
     for note in estimate.notes:
         warn(note)
     return estimate
 
 
-def _bootstrap(found: Maximum, options: CovarianceOptions) -> Covariance:
+def _bootstrap(optimum: Optimum, options: CovarianceOptions) -> Covariance:
     groups = options.groups
-    subjects = np.arange(found.likelihood.cohort.n_subjects)
+    subjects = np.arange(optimum.likelihood.cohort.n_subjects)
     entropy = random_generator(options.seed).integers(2**63, size=2).tolist()
     resampler = Resampler(
-        found, subjects if groups is None else groups, entropy, unidentified(found)
+        optimum, subjects if groups is None else groups, entropy, unidentified(optimum)
     )
     workers = 1 if options.n_jobs is None else count_workers(options.n_jobs)
     replicates = []
@@ -316,4 +322,4 @@ def _bootstrap(found: Maximum, options: CovarianceOptions) -> Covariance:
             replicates.append(replicate)
             bar.advance()
     estimate = bootstrap_covariance(replicates, None if groups is None else int(groups.max()) + 1)
-    return replace(estimate, matrix=covariance.without_unidentified(found, estimate.matrix))
+    return replace(estimate, matrix=covariance.without_unidentified(optimum, estimate.matrix))

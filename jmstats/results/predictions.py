@@ -123,7 +123,7 @@ class Predictions(Estimates):
             data, ids = data if asked is None else known.visits, known.study.ids
         targets = read_targets(spec, data, surv_data, asked, time or spec.time_name, ids)
         if known is not None:
-            name_extremes(self._predictor, known.study, hazards=bool(spec.structure.links))
+            name_extremes(self._predictor, known.study, hazards=bool(spec.structure.associations))
         return marker_frame(self._predictor, targets, known, quantile)
 
     def predict_random_effects(
@@ -137,12 +137,12 @@ class Predictions(Estimates):
         `random_effects`. The arguments are those of `predict_risk`.
         """
         known = Known.read(self._predictor, self._roster(data, surv_data, time), landmark)
-        name_extremes(self._predictor, known.study, hazards=bool(self._spec.structure.links))
+        name_extremes(self._predictor, known.study, hazards=bool(self._spec.structure.associations))
         return effects_frame(self._predictor, known)
 
     def _roster(self, data: Any, surv_data: Any, time: str | None) -> Roster:
         """Without an association, the markers do not depend on the survival table's columns."""
-        linked = bool(self._spec.structure.links)
+        linked = bool(self._spec.structure.associations)
         return Roster.read(self._spec, data, surv_data, time, hazards=linked)
 
     @cached_property

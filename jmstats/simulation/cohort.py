@@ -94,7 +94,7 @@ def simulate(
         causes=causes,
         markers=markers,
         random_effects=random_effects,
-        links=read_links(association),
+        associations=read_links(association),
         variance_model=variance_model,
         strata=strata,
         time_varying=time_varying,

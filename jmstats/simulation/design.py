@@ -23,7 +23,7 @@ class Design:
     causes: int
     markers: int
     random_effects: int
-    links: tuple[str, ...]
+    associations: tuple[str, ...]
     variance_model: bool
     strata: int
     time_varying: bool
@@ -81,7 +81,7 @@ class Design:
         scale = _columns("Intercept", "t", "x2") if self.variance_model else None
         hazard = _columns("x1", "x2", "x3") if self.time_varying else _columns("x1", "x2")
         markers = tuple(MarkerStructure(y, fixed, random, False, scale) for y in self.responses)
-        return Structure(markers, self.markers > 1, (hazard,) * self.causes, self.links)
+        return Structure(markers, self.markers > 1, (hazard,) * self.causes, self.associations)
 
     def formulas(self) -> dict[str, Any]:
         """Give the keyword arguments of `JointModel.from_formula`, other than the data."""
@@ -95,7 +95,9 @@ class Design:
             "surv_formula": f"{outcome} ~ {' + '.join(hazard)}",
             "random": f"~ {' + '.join(marker.random.labels[1:]) or 1} | id",
             "time": "t",
-            "association": self.links[0] if len(self.links) == 1 else list(self.links) or None,
+            "association": self.associations[0]
+            if len(self.associations) == 1
+            else list(self.associations) or None,
         }
         if marker.scale is not None:
             formulas["variance_formula"] = f"~ {' + '.join(marker.scale.labels[1:])}"

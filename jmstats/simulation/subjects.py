@@ -111,10 +111,10 @@ def log_hazards(people: Subjects, design: Design, truth: Truth) -> Floats:
     hazards = np.zeros((design.causes, 3, len(people.entry)))
     hazards[:, 0] = np.log(truth.baseline).T[:, people.stratum]
     hazards[:, 0] += truth.hazard[:, :1] * people.x1 + truth.hazard[:, 1:2] * people.x2
-    if design.links == ("shared",):
+    if design.associations == ("shared",):
         hazards[:, 0] += truth.association @ people.effects
         return hazards
-    links = [(marker, link) for marker in range(design.markers) for link in design.links]
+    links = [(marker, link) for marker in range(design.markers) for link in design.associations]
     for (marker, link), alpha in zip(links, truth.association.T, strict=True):
         if link == "deviation":
             polynomial = _deviation(people, marker, design)

@@ -99,8 +99,8 @@ def _default_values(design: Design) -> list[float]:
     effects = [(m, label) for m in markers for label in POWERS_OF_TIME[: design.random_effects]]
     if design.variance_model:
         effects.append((0, "scale"))
-    links = [(m, link) for m in markers for link in design.links]
-    linked = effects if design.links == ("shared",) else links
+    links = [(m, link) for m in markers for link in design.associations]
+    linked = effects if design.associations == ("shared",) else links
 
     # Later markers differ from the first, so that a mix-up shows, and weigh less in the hazard.
     values = [_FIXED[label] / (m + 1) for m in markers for label in marker.fixed.labels]
@@ -117,10 +117,10 @@ def _default_values(design: Design) -> list[float]:
 
 def _default_baseline(design: Design, fixed: Floats, association: Floats) -> Floats:
     """Give rates (K,) that offset the mean trajectory at time 0, so that events stay as common."""
-    at_start = np.zeros((design.markers, len(design.links)))
+    at_start = np.zeros((design.markers, len(design.associations)))
     for power, link in enumerate(("value", "slope")):
-        if link in design.links:
-            at_start[:, design.links.index(link)] = fixed[:, power]
+        if link in design.associations:
+            at_start[:, design.associations.index(link)] = fixed[:, power]
     offset = association @ at_start.ravel() if at_start.any() else 0.0
     if np.abs(offset).max() > 500:
         raise JointModelError(

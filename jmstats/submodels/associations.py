@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.cohort.association_designs import Path, Paths
+from jmstats.cohort.association_designs import AssociationDesign, AssociationDesigns
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.algebra import inner, mix
 from jmstats.common.arrays import Floats
@@ -31,7 +31,7 @@ class Expected:
 
 
 @dataclass(frozen=True)
-class Feature:
+class HazardCovariate:
     """A covariate of one cause's log hazard, level + loadings @ u, with b held fixed."""
 
     direction: Floats  # (P,) the derivative of its coefficient by the working parameters
@@ -59,17 +59,17 @@ class NoLink:
     ) -> None:
         """Set the association's rows of `scores` (P, n), and add to the others it touches."""
 
-    def features(self, cause: int) -> Iterator[Feature]:
+    def features(self, cause: int) -> Iterator[HazardCovariate]:
         """What the link adds to a cause, numbered from 0: its a coefficients' features first."""
         return iter(())
 
     def at_exit(self, mean: Floats) -> Floats:
         """What the a coefficients multiply at the end of follow-up (a, n), given E[u] (q, n)."""
-        return mean[: self.layout.n_links]
+        return mean[: self.layout.n_associations]
 
     def _coefficient(self, cause: int, link: int) -> Floats:
         direction = np.zeros(self.layout.size)
-        direction[self.layout.association.start + cause * self.layout.n_links + link] = 1.0
+        direction[self.layout.association.start + cause * self.layout.n_associations + link] = 1.0
         return direction
 
 
@@ -87,7 +87,7 @@ class SharedLink(NoLink):
         np.multiply(expected.events[:, None], expected.mean, out=rows)
         rows -= expected.hazard_mean[:, :, 0].swapaxes(0, 1)
 
-    def features(self, cause: int) -> Iterator[Feature]:
+    def features(self, cause: int) -> Iterator[HazardCovariate]:
         layout = self.layout
         on_effects = np.linalg.solve(self.working.factor.T, self.working.association[cause])
         rows, columns = layout.free
@@ -95,43 +95,46 @@ class SharedLink(NoLink):
             direction = self._coefficient(cause, effect)
             # Moving L with L'ν fixed moves ν the other way.
             direction[layout.factor] = np.where(columns == effect, -on_effects[rows], 0.0)
-            yield Feature(direction, 0.0, loadings[None])
+            yield HazardCovariate(direction, 0.0, loadings[None])
 
 
 class _PathTerms:
     """One path at the current parameters, divided by its unit."""
 
-    def __init__(self, path: Path, layout: Layout, working: Working) -> None:
+    def __init__(self, path: AssociationDesign, layout: Layout, working: Working) -> None:
         units, effects = layout.units[path.marker], layout.effects[path.marker]
         self.path, self.effects, self.rows = path, effects, layout.fixed[path.marker]
         self.fixed_map = units.fixed_map / path.unit
         self.random_map = units.random_map / path.unit
         fixed = (units.fixed_origin + units.fixed_map @ working.fixed[path.marker]) / path.unit
-        self.steady, self.moving = fixed[path.steady_columns], fixed[path.moving_columns]
+        self.time_constant, self.time_varying = (
+            fixed[path.constant_columns],
+            fixed[path.varying_columns],
+        )
         self.factor = self.random_map @ working.factor[effects]
         self.loadings = path.random @ self.factor  # (J, q)
 
     def level(self, subjects: slice) -> Floats:
         """(J or 1, n)."""
-        level = self.steady[None] @ self.path.steady[:, subjects]
-        if len(self.moving):
-            level = level + mix(self.moving[None], self.path.moving[:, :, subjects])[0]
+        level = self.time_constant[None] @ self.path.time_constant[:, subjects]
+        if len(self.time_varying):
+            level = level + mix(self.time_varying[None], self.path.time_varying[:, :, subjects])[0]
         return level
 
     def at_exit(self, subjects: slice) -> tuple[Floats, Floats]:
         """The level (n,) and the loadings (q, n) at the end of each subject's follow-up."""
         path = self.path
-        level = self.steady @ path.steady[:, subjects]
-        level += self.moving @ path.moving_at_exit[:, subjects]
+        level = self.time_constant @ path.time_constant[:, subjects]
+        level += self.time_varying @ path.varying_at_exit[:, subjects]
         return level, self.factor.T @ path.random_at_exit[:, subjects]
 
 
 class TrajectoryLink(NoLink):
     """A sum of coefficients times current values, slopes or deviations."""
 
-    def __init__(self, layout: Layout, working: Working, paths: Paths) -> None:
+    def __init__(self, layout: Layout, working: Working, paths: AssociationDesigns) -> None:
         super().__init__(layout, working)
-        self.terms = [_PathTerms(path, layout, working) for path in paths.paths]
+        self.terms = [_PathTerms(path, layout, working) for path in paths.terms]
         self.loadings = mix(working.association, np.array([t.loadings for t in self.terms]))
 
     def level(self, subjects: slice) -> Floats:
@@ -160,11 +163,11 @@ class TrajectoryLink(NoLink):
 
             events = coefficients @ expected.events
             hazard = mix(coefficients[None], expected.hazard)[0]
-            steady = path.steady[:, subjects] * (events - hazard.sum(axis=0))
-            moving = path.moving_at_exit[:, subjects] * events
-            moving -= np.einsum("gjn,jn->gn", path.moving[:, :, subjects], hazard)
-            scores[terms.rows] += terms.fixed_map[path.steady_columns].T @ steady
-            scores[terms.rows] += terms.fixed_map[path.moving_columns].T @ moving
+            time_constant = path.time_constant[:, subjects] * (events - hazard.sum(axis=0))
+            time_varying = path.varying_at_exit[:, subjects] * events
+            time_varying -= np.einsum("gjn,jn->gn", path.time_varying[:, :, subjects], hazard)
+            scores[terms.rows] += terms.fixed_map[path.constant_columns].T @ time_constant
+            scores[terms.rows] += terms.fixed_map[path.varying_columns].T @ time_varying
 
             random = (path.random_at_exit[:, subjects] * events)[:, None] * expected.mean
             along_grid = np.kron(coefficients, path.random.T)
@@ -176,35 +179,43 @@ class TrajectoryLink(NoLink):
         ends = [terms.at_exit(slice(None)) for terms in self.terms]
         return np.array([level + inner(loadings, mean) for level, loadings in ends])
 
-    def features(self, cause: int) -> Iterator[Feature]:
+    def features(self, cause: int) -> Iterator[HazardCovariate]:
         for link, terms in enumerate(self.terms):
-            yield Feature(self._coefficient(cause, link), terms.level(slice(None)), terms.loadings)
+            yield HazardCovariate(
+                self._coefficient(cause, link), terms.level(slice(None)), terms.loadings
+            )
         for link, terms in enumerate(self.terms):
             path = terms.path
-            columns = [*path.steady_columns, *path.moving_columns]
-            for column, level in zip(columns, [*path.steady[:, None], *path.moving], strict=True):
+            columns = [*path.constant_columns, *path.varying_columns]
+            for column, level in zip(
+                columns, [*path.time_constant[:, None], *path.time_varying], strict=True
+            ):
                 direction = np.zeros(self.layout.size)
                 direction[terms.rows] = (
                     self.working.association[cause, link] * terms.fixed_map[column]
                 )
-                yield Feature(direction, level, np.zeros_like(terms.loadings))
+                yield HazardCovariate(direction, level, np.zeros_like(terms.loadings))
 
 
 def integral_dimension(cohort: Cohort) -> int:
     """The number of directions of the random effects that need quadrature."""
     markers = cohort.structure.markers
     own_variance = int(markers[0].scale is not None)
-    if cohort.paths is None:
+    if cohort.association_designs is None:
         n_effects = sum(len(marker.random.labels) for marker in markers)
-        return own_variance + (min(len(cohort.hazards), n_effects) if cohort.structure.links else 0)
+        return own_variance + (
+            min(len(cohort.hazards), n_effects) if cohort.structure.associations else 0
+        )
     dimension = 0
     for m, marker in enumerate(cohort.markers):
-        designs = [path.random / path.unit for path in cohort.paths.paths if path.marker == m]
+        designs = [
+            path.random / path.unit for path in cohort.association_designs.terms if path.marker == m
+        ]
         dimension += Loadings.of(np.vstack(designs) @ marker.units.random_map).rank
-    return min(dimension, len(cohort.hazards) * len(cohort.paths.grid.nodes))
+    return min(dimension, len(cohort.hazards) * len(cohort.association_designs.grid.nodes))
 
 
 def make_link(cohort: Cohort, layout: Layout, working: Working) -> NoLink:
-    if cohort.paths is not None:
-        return TrajectoryLink(layout, working, cohort.paths)
+    if cohort.association_designs is not None:
+        return TrajectoryLink(layout, working, cohort.association_designs)
     return SharedLink(layout, working) if layout.shared else NoLink(layout, working)

@@ -42,7 +42,7 @@ def _cholesky(covariance: Floats) -> Floats:
     return np.asarray(factor * np.sign(np.diag(factor)))
 
 
-def split_baselines(point: Floats, cohort: Cohort) -> tuple[Floats, ...]:
+def split_jumps(point: Floats, cohort: Cohort) -> tuple[Floats, ...]:
     """View each cause's part of a point, or of anything with a point on its last axis."""
     sizes = [len(sets.time) for sets in cohort.risk_sets]
     return tuple(point[..., part] for part in _slices(sizes, point.shape[-1] - sum(sizes)))
@@ -59,11 +59,13 @@ class Layout:
         structure = cohort.structure
         self.units = tuple(marker.units for marker in cohort.markers)
         self.hazard_maps = tuple(hazard.coefficient_map for hazard in cohort.hazards)
-        self.shared = structure.links == ("shared",)
+        self.shared = structure.associations == ("shared",)
         self.has_scale = structure.markers[0].scale is not None
         self.diagonal = structure.markers[0].diagonal
         self.n_causes = len(cohort.hazards)
-        self.path_units = np.array([p.unit for p in cohort.paths.paths] if cohort.paths else [])
+        self.path_units = np.array(
+            [p.unit for p in cohort.association_designs.terms] if cohort.association_designs else []
+        )
 
         self.effects = _slices([len(u.random_map) for u in self.units], int(self.has_scale))
         self.n_effects = q = self.effects[-1].stop
@@ -71,7 +73,7 @@ class Layout:
         for units, effects in zip(self.units, self.effects, strict=True):
             effect_map[effects, effects] = units.random_map
         self.effect_map = np.roll(effect_map, -int(self.has_scale), axis=0)  # working b to user's
-        self.n_links = q if self.shared else len(self.path_units)
+        self.n_associations = q if self.shared else len(self.path_units)
 
         below = np.tril_indices(0 if self.diagonal else q, -1)
         self.free = (np.r_[:q, below[0]], np.r_[:q, below[1]])  # L's rows and columns
@@ -79,7 +81,7 @@ class Layout:
         self.fixed = _slices([len(units.fixed_map) for units in self.units])
         taus = _slices(scales if self.has_scale else [0], self.fixed[-1].stop)
         self.hazard = _slices([len(matrix) for matrix in self.hazard_maps], taus[-1].stop)
-        (self.association,) = _slices([self.n_causes * self.n_links], self.hazard[-1].stop)
+        (self.association,) = _slices([self.n_causes * self.n_associations], self.hazard[-1].stop)
         sigmas = _slices([0] if self.has_scale else scales, self.association.stop)
         self.scale = taus if self.has_scale else sigmas
         (self.factor,) = _slices([len(self.free[0])], sigmas[-1].stop)
@@ -93,7 +95,7 @@ class Layout:
             tuple(point[..., part] for part in self.fixed),
             tuple(point[..., part] for part in self.scale),
             tuple(point[..., part] for part in self.hazard),
-            point[..., self.association].reshape(*batch, self.n_causes, self.n_links),
+            point[..., self.association].reshape(*batch, self.n_causes, self.n_associations),
             factor,
         )
 

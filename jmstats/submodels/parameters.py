@@ -37,12 +37,12 @@ def random_effect_labels(structure: Structure) -> tuple[str, ...]:
 
 def association_labels(structure: Structure) -> tuple[str, ...]:
     """Name what one cause's association coefficients multiply."""
-    if structure.links == ("shared",):
+    if structure.associations == ("shared",):
         return random_effect_labels(structure)
     return tuple(
-        f"{marker.response}.{link}" if structure.marker_list else link
+        f"{marker.response}.{association}" if structure.marker_list else association
         for marker in structure.markers
-        for link in structure.links
+        for association in structure.associations
     )
 
 

@@ -31,7 +31,7 @@ def accrued(totals: Floats, sets: RiskSets, rows: slice = slice(None)) -> Floats
     return at_exit
 
 
-def risk_set_sums(values: Floats, sets: RiskSets, grid: Floats | None) -> Floats:
+def sum_over_risk_sets(values: Floats, sets: RiskSets, grid: Floats | None) -> Floats:
     """Sum values (J, R) over the rows at risk at each event time: (E,); eq. 17."""
     size = len(sets.time) + 1
     leaving = np.array([np.bincount(sets.upto, row, size) for row in values])

@@ -6,27 +6,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jmstats.cohort.association_designs import Path
+from jmstats.cohort.association_designs import AssociationDesign
 from jmstats.cohort.cohort import Cohort, HazardDesign
 from jmstats.cohort.rank import Dependence, find_dependence
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 
 
-def refuse_aliased_links(cohort: Cohort, paths: Sequence[Path], links: Sequence[str]) -> None:
+def refuse_aliased_associations(
+    cohort: Cohort, terms: Sequence[AssociationDesign], associations: Sequence[str]
+) -> None:
     """Look at arbitrary β and b: a dependence that holds there holds for all."""
-    n_nodes = len(paths[0].random)
-    one_time = _link_values(cohort, paths, np.array([n_nodes // 2]))
+    n_nodes = len(terms[0].random)
+    one_time = _association_values(cohort, terms, np.array([n_nodes // 2]))
     for cause, hazard in enumerate(cohort.hazards, 1):
         if _dependence(hazard, one_time) is None:  # the usual case, at little cost
             continue
-        found = _dependence(hazard, _link_values(cohort, paths, np.arange(n_nodes)))
+        found = _dependence(hazard, _association_values(cohort, terms, np.arange(n_nodes)))
         first = len(hazard.covariates)
         if found is None or found.column < first:
             continue
         names = [
-            f"the {link} of {cohort.structure.markers[path.marker].response}"
-            for path, link in zip(paths, links, strict=True)
+            f"the {association} of {cohort.structure.markers[term.marker].response}"
+            for term, association in zip(terms, associations, strict=True)
         ]
         others = [names[column - first] for column in found.partners if column >= first]
         if len(others) < len(found.partners):
@@ -39,24 +41,24 @@ def refuse_aliased_links(cohort: Cohort, paths: Sequence[Path], links: Sequence[
         )
 
 
-def _link_values(cohort: Cohort, paths: Sequence[Path], nodes: Ints) -> Floats:
+def _association_values(cohort: Cohort, terms: Sequence[AssociationDesign], nodes: Ints) -> Floats:
     """(links, nodes, rows of follow-up)."""
     values = []
-    for path in paths:
-        units = cohort.markers[path.marker].units
-        rng = np.random.default_rng(path.marker)  # a marker's links share its β and b
+    for term in terms:
+        units = cohort.markers[term.marker].units
+        rng = np.random.default_rng(term.marker)  # a marker's links share its β and b
         fixed = units.fixed_map @ rng.standard_normal(len(units.fixed_map))
         effects = units.random_map @ rng.standard_normal((len(units.random_map), cohort.n_subjects))
-        level = np.tensordot(fixed[path.moving_columns], path.moving[:, nodes], 1)
-        level += fixed[path.steady_columns] @ path.steady
-        values.append(cohort.runs.repeat(level + path.random[nodes] @ effects))
+        level = np.tensordot(fixed[term.varying_columns], term.time_varying[:, nodes], 1)
+        level += fixed[term.constant_columns] @ term.time_constant
+        values.append(cohort.rows_by_subject.repeat(level + term.random[nodes] @ effects))
     return np.array(values)
 
 
 def _dependence(hazard: HazardDesign, values: Floats) -> Dependence | None:
     """The baseline takes up a constant for each stratum and time."""
-    n_links, n_nodes, n_rows = values.shape
+    n_associations, n_nodes, n_rows = values.shape
     stratum = np.zeros(n_rows, np.intp) if hazard.stratum is None else hazard.stratum
     groups = (stratum * n_nodes + np.arange(n_nodes)[:, None]).ravel()
-    columns = np.vstack([np.tile(hazard.covariates, n_nodes), values.reshape(n_links, -1)])
+    columns = np.vstack([np.tile(hazard.covariates, n_nodes), values.reshape(n_associations, -1)])
     return find_dependence(columns, centred=True, groups=groups)

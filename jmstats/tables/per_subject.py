@@ -42,12 +42,12 @@ def trajectory_table(
     The deviation reads no fixed effect. Nor does a slope read a term without time, so a subject
     may lack its value, and it may change in steps. It must not be a function of time in disguise.
     """
-    links, time_name = set(spec.structure.links), spec.time_name or ""
-    designs = [] if links == {"deviation"} else [marker.fixed for marker in spec.markers]
+    associations, time_name = set(spec.structure.associations), spec.time_name or ""
+    designs = [] if associations == {"deviation"} else [marker.fixed for marker in spec.markers]
     used = [name for design in designs for name in (*design.variables, *design.memory.vectors)]
     names = [name for name in dict.fromkeys(used) if name != time_name]
     unread = {}
-    if "value" not in links:
+    if "value" not in associations:
         terms = [term for design in designs for term in _names_by_term(design.rhs)]
         for name in set(names).difference(*(term for term in terms if time_name in term)):
             for table, subject in (visits, survival):

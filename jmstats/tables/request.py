@@ -30,7 +30,7 @@ class Request:
     randoms: tuple[RandomFormula, ...]  # one for each marker
     survivals: tuple[SurvivalFormula, ...]  # one for all causes, or one for each
     variance: str | None  # the right-hand side
-    links: tuple[str, ...]
+    associations: tuple[str, ...]
 
     @property
     def id_name(self) -> str:
@@ -40,7 +40,7 @@ class Request:
     @property
     def follows_trajectory(self) -> bool:
         """Whether a hazard needs the marker between its visits."""
-        return any(link in TRAJECTORY_LINKS for link in self.links)
+        return any(link in TRAJECTORY_LINKS for link in self.associations)
 
     def long_texts(self, responses: bool = True) -> list[str]:
         """List what is evaluated on the table of visits."""
@@ -168,7 +168,7 @@ def _check_combination(request: Request) -> None:
             (several, "several markers", "Fit one marker at a time."),
             (
                 request.follows_trajectory,
-                f"association={request.links[0]!r}" if request.links else "",
+                f"association={request.associations[0]!r}" if request.associations else "",
                 "Use association='shared' or None.",
             ),
             (diagonal, "uncorrelated random effects (||)", "Write a single | in random."),

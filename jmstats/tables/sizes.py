@@ -24,7 +24,9 @@ def check_model_size(structure: Structure, markers: Sequence[MarkerRows], n_subj
     limits.EFFECTS.check(q, "The model has", fewer)
 
     designs = [*(marker.fixed for marker in structure.markers), *scales, *structure.hazards]
-    associations = q if structure.links == ("shared",) else len(markers) * len(structure.links)
+    associations = (
+        q if structure.associations == ("shared",) else len(markers) * len(structure.associations)
+    )
     size = sum(len(design.labels) for design in designs) + len(markers) - len(scales)
     size += associations * len(structure.hazards)
     size += q if structure.markers[0].diagonal else q * (q + 1) // 2

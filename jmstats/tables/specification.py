@@ -97,7 +97,7 @@ class Specification:
             self.surv_formulas,
             self.random_formulas,
             self.variance_formula,
-            self.structure.links or None,
+            self.structure.associations or None,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -108,7 +108,7 @@ class Specification:
             "surv_formulas": list(self.surv_formulas),
             "variance_formula": self.variance_formula,
             "marker_list": self.structure.marker_list,
-            "links": list(self.structure.links),
+            "links": list(self.structure.associations),
             "time_name": self.time_name,
             "causes": list(self.causes.values()),
             "censor": self.censor,
@@ -205,7 +205,7 @@ def describe(
         for formula, random, designs in zip(request.markers, request.randoms, markers, strict=True)
     )
     columns = tuple(_columns(hazard.covariates) for hazard in hazards)
-    return Structure(described, marker_list, columns, request.links)
+    return Structure(described, marker_list, columns, request.associations)
 
 
 def _columns_read(parts: Iterable[Any]) -> list[str]:

@@ -72,7 +72,7 @@ def surveyed(study: Study, log: Log) -> Study:
         far = visits.latest < 0.1 * exit_.max(initial=0.0)
         told = spec.delayed_entry or (far and (study.subject_table is not None or spec.durations))
         ratio = visits.unit_ratio
-        if ratio is not None and ratio < 1 and spec.structure.links and not told:
+        if ratio is not None and ratio < 1 and spec.structure.associations and not told:
             log.warn(two_units(spec.time_name, ratio))
     varying = [name for name in covariates if name in varying]
     extent = Extent(visits, follow_up.rounding, _bounds(ranges), tuple(varying), periods)

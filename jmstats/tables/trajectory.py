@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jmstats.cohort.association_designs import Path, Paths
+from jmstats.cohort.association_designs import AssociationDesign, AssociationDesigns
 from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.time_grid import TimeGrid
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula import Design
-from jmstats.tables.aliasing import refuse_aliased_links
+from jmstats.tables.aliasing import refuse_aliased_associations
 from jmstats.tables.specification import Specification
 
 _STEP = 1e-5  # of the span of times, for the slope's central difference
@@ -34,36 +34,40 @@ class Trajectories:
     last: float  # the latest event time
 
     @property
-    def links(self) -> list[tuple[int, str]]:
+    def associations(self) -> list[tuple[int, str]]:
         """The marker and link of each of a cause's association coefficients."""
         structure = self.spec.structure
-        return [(m, link) for m in range(len(structure.markers)) for link in structure.links]
+        return [
+            (m, association)
+            for m in range(len(structure.markers))
+            for association in structure.associations
+        ]
 
     @property
     def knots(self) -> Floats:
         """The times at which a design is not smooth."""
         name = self.spec.time_name or ""
         designs = [marker.random for marker in self.spec.markers]
-        if self.spec.structure.links != ("deviation",):
+        if self.spec.structure.associations != ("deviation",):
             designs += [marker.fixed for marker in self.spec.markers]
         return np.unique([knot for design in designs for knot in design.knots(name)])
 
-    def fixed(self, marker: int, link: str, subjects: Ints, times: Floats) -> Floats:
+    def fixed(self, marker: int, association: str, subjects: Ints, times: Floats) -> Floats:
         """x as (p, times, subjects)."""
         design = self.spec.markers[marker].fixed
         found = np.zeros((len(design.labels), len(times), len(subjects)))
         width = max(_ROWS_AT_ONCE // len(times), 1)
-        for start in range(0, 0 if link == "deviation" else len(subjects), width):
+        for start in range(0, 0 if association == "deviation" else len(subjects), width):
             part = slice(start, start + width)
-            found[:, :, part] = self._evaluate(design, link, subjects[part], times)
+            found[:, :, part] = self._evaluate(design, association, subjects[part], times)
         return found
 
-    def random(self, marker: int, link: str, times: Floats) -> Floats:
+    def random(self, marker: int, association: str, times: Floats) -> Floats:
         """z as (times, q). It is the same for all subjects."""
         design = self.spec.markers[marker].random
-        return self._evaluate(design, link, np.zeros(1, np.intp), times)[:, :, 0].T
+        return self._evaluate(design, association, np.zeros(1, np.intp), times)[:, :, 0].T
 
-    def _evaluate(self, design: Design, link: str, subjects: Ints, times: Floats) -> Floats:
+    def _evaluate(self, design: Design, association: str, subjects: Ints, times: Floats) -> Floats:
         name = self.spec.time_name or "time"  # the deviation of a random intercept needs none
         table = self.subject_table[[column for column in design.variables if column != name]]
         table = table.take(np.tile(subjects, len(times))).reset_index(drop=True)
@@ -73,7 +77,7 @@ class Trajectories:
             with np.errstate(all="ignore"):
                 return design.matrix(frame, self.spec.scope).reshape(-1, len(times), len(subjects))
 
-        if link == "slope":
+        if association == "slope":
             step = _STEP * ((self.last - self.first) or abs(self.last) or 1.0)
             middle = times
             for knot in self.knots:
@@ -86,7 +90,7 @@ class Trajectories:
         if not np.isfinite(values).all():
             column, time, _ = np.argwhere(~np.isfinite(values))[0]
             raise JointModelError(
-                f"The {link} of the term {design.labels[column]!r} is not finite at {name} = "
+                f"The {association} of the term {design.labels[column]!r} is not finite at {name} = "
                 f"{times[time]:g}, where the hazard needs it. Use a function that is smooth over "
                 f"the whole follow-up, such as log1p({name}) or ns({name}, 3). Every subject's "
                 f"terms are needed at all the cohort's event times, so write the time since entry "
@@ -125,31 +129,38 @@ def follow_trajectories(
 
     def curves(when: Floats) -> Floats:
         found: list[Floats] = []
-        for marker, link in trajectories.links:
-            fixed = trajectories.fixed(marker, link, examples, when)
+        for marker, association in trajectories.associations:
+            fixed = trajectories.fixed(marker, association, examples, when)
             found.append((fixed - fixed[:, :, :1]).swapaxes(1, 2).reshape(-1, len(when)))
-            found.append(trajectories.random(marker, link, when).T)
+            found.append(trajectories.random(marker, association, when).T)
         return np.concatenate(found)
 
     grid = TimeGrid.exact(times) if exact else TimeGrid.choose(times, trajectories.knots, curves)
     _check_size(grid, cohort)
-    paths = tuple(_path(cohort, trajectories, grid, *link, None) for link in trajectories.links)
-    refuse_aliased_links(cohort, paths, [link for _, link in trajectories.links])
-    return replace(cohort, paths=Paths(grid, paths)), trajectories
+    terms = tuple(
+        _term(cohort, trajectories, grid, *association, None)
+        for association in trajectories.associations
+    )
+    refuse_aliased_associations(
+        cohort, terms, [association for _, association in trajectories.associations]
+    )
+    return replace(cohort, association_designs=AssociationDesigns(grid, terms)), trajectories
 
 
 def on_finer_grid(
     cohort: Cohort, trajectories: Trajectories, panels: tuple[int, ...] | None = None
 ) -> Cohort | None:
     """Halve some panels or all, in the same working units; None if the grid is already exact."""
-    assert cohort.paths is not None
-    if not cohort.paths.grid.runs:
+    assert cohort.association_designs is not None
+    if not cohort.association_designs.grid.panels:
         return None
-    grid = cohort.paths.grid.halved(panels)
+    grid = cohort.association_designs.grid.halved(panels)
     _check_size(grid, cohort)
-    pairs = zip(trajectories.links, cohort.paths.paths, strict=True)
-    paths = tuple(_path(cohort, trajectories, grid, *link, path) for link, path in pairs)
-    return replace(cohort, paths=Paths(grid, paths))
+    pairs = zip(trajectories.associations, cohort.association_designs.terms, strict=True)
+    terms = tuple(
+        _term(cohort, trajectories, grid, *association, term) for association, term in pairs
+    )
+    return replace(cohort, association_designs=AssociationDesigns(grid, terms))
 
 
 def _check_size(grid: TimeGrid, cohort: Cohort) -> None:
@@ -161,16 +172,16 @@ def _check_size(grid: TimeGrid, cohort: Cohort) -> None:
         )
 
 
-def _path(
+def _term(
     cohort: Cohort,
     trajectories: Trajectories,
     grid: TimeGrid,
     marker: int,
-    link: str,
-    like: Path | None,
-) -> Path:
-    fixed = trajectories.fixed(marker, link, cohort.origin, grid.nodes)
-    random = trajectories.random(marker, link, grid.nodes)
+    association: str,
+    like: AssociationDesign | None,
+) -> AssociationDesign:
+    fixed = trajectories.fixed(marker, association, cohort.origin, grid.nodes)
+    random = trajectories.random(marker, association, grid.nodes)
     units = cohort.markers[marker].units
     sizes = np.maximum(fixed.max(axis=(1, 2)), -fixed.min(axis=(1, 2)))
     if like is None:
@@ -183,8 +194,8 @@ def _path(
     fixed -= at_reference[:, :, None]
 
     varies = [np.abs(column - column[0]).max() for column in fixed] > 1e-9 * sizes
-    moving = np.flatnonzero(varies)
-    steady = np.flatnonzero(~varies & (np.abs(fixed[:, 0]).max(axis=1) > 1e-9 * sizes))
+    time_varying = np.flatnonzero(varies)
+    time_constant = np.flatnonzero(~varies & (np.abs(fixed[:, 0]).max(axis=1) > 1e-9 * sizes))
     if like is None:
         squares = np.mean((random @ units.random_map) ** 2) * len(units.random_map)
         unit = float(np.sqrt(squares + np.mean((units.fixed_origin @ fixed[:, -1]) ** 2)))
@@ -193,9 +204,9 @@ def _path(
         if unit == 0:
             response = cohort.structure.markers[marker].response
             raise JointModelError(
-                f"The {link} of {response} is the same for all subjects, so its effect cannot be "
+                f"The {association} of {response} is the same for all subjects, so its effect cannot be "
                 f"told from the baseline hazard. Add {trajectories.spec.time_name} to the random "
-                f"effects, or leave {link!r} out of association."
+                f"effects, or leave {association!r} out of association."
             )
     else:
         unit = like.unit
@@ -203,17 +214,17 @@ def _path(
     # Events read the same interpolant as the risk sets do.
     failed = np.flatnonzero(cohort.cause)
     weights = np.zeros((len(grid.nodes), cohort.n_subjects))
-    weights[:, failed] = grid.weights(cohort.runs.last(cohort.exit)[failed])
-    return Path(
+    weights[:, failed] = grid.weights(cohort.rows_by_subject.last(cohort.exit)[failed])
+    return AssociationDesign(
         marker=marker,
         unit=unit,
         reference=reference,
         at_reference=at_reference,
-        steady_columns=steady,
-        steady=fixed[steady, 0],
-        moving_columns=moving,
-        moving=fixed[moving],
-        moving_at_exit=np.einsum("gjn,jn->gn", fixed[moving], weights),
+        constant_columns=time_constant,
+        time_constant=fixed[time_constant, 0],
+        varying_columns=time_varying,
+        time_varying=fixed[time_varying],
+        varying_at_exit=np.einsum("gjn,jn->gn", fixed[time_varying], weights),
         random=random,
         random_at_exit=random.T @ weights,
     )

@@ -47,13 +47,13 @@ def choose_time(request: Request, long: Evaluator, time: str | None) -> str | No
     elif len(variables) == 1 and long.table.frame[variables[0]].dtype.kind in "if":
         time = variables[0]
     if request.follows_trajectory:
-        link = f"association={request.links[0]!r}"
-        if time is None and (request.links != ("deviation",) or names_in(texts)):
-            raise missing_time(link)
+        association = f"association={request.associations[0]!r}"
+        if time is None and (request.associations != ("deviation",) or names_in(texts)):
+            raise missing_time(association)
         others = [n for n in names_in(texts) if n != time and (n in variables or _by_row(n, long))]
         if others:
             raise JointModelError(
-                f"With {link}, the random effects may depend only on the time {time!r}, but "
+                f"With {association}, the random effects may depend only on the time {time!r}, but "
                 f"random also uses {others[0]!r}. If that is a function of time, write it in the "
                 f"formula, as in I({time}^2)."
             )
@@ -127,7 +127,7 @@ def check_visit_times(
     # Visit times in a larger unit pass for early visits. That matters where the hazard reads
     # the trajectory, and is likely where only one of the two times was a timedelta.
     converted = {name in spec.durations for name in (spec.time_name, *spec.outcome.exit.variables)}
-    if len(converted) > 1 or set(spec.structure.links) & set(TRAJECTORY_LINKS):
+    if len(converted) > 1 or set(spec.structure.associations) & set(TRAJECTORY_LINKS):
         latest = pooling.greatest(np.max(visits.time, initial=0.0, where=~np.isnan(visits.time)))
         longest = pooling.greatest(end.max(initial=0.0))
         if pooling.total(len(end)) >= 20 and 0 < latest < 0.1 * longest < np.inf:

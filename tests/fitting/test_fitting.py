@@ -212,11 +212,11 @@ def test_the_grid_of_times_gives_the_sum_over_every_event_time(pbc, mean, random
         association=links,
     )
     res = model.fit()
-    assert len(res._found.likelihood.cohort.paths.grid.nodes) < 100
+    assert len(res._optimum.likelihood.cohort.association_designs.grid.nodes) < 100
     model._cohort, _ = follow_trajectories(
         model._cohort, model._spec, model._study.subject_table, exact=True
     )
-    assert len(model._cohort.paths.grid.nodes) == 137
+    assert len(model._cohort.association_designs.grid.nodes) == 137
     exact = model.fit(start_params=res.params)
     assert distance(res, exact) < 0.002
     assert_allclose(res.bse, exact.bse, rtol=1e-3)

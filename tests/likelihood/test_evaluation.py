@@ -9,7 +9,7 @@ import jmstats as jm
 from jmstats.fitting.em import em_step
 from jmstats.fitting.pseudo_adaptive import pseudo_adaptive_rule
 from jmstats.fitting.start import neutral_parameters, with_baselines
-from jmstats.integration.quadrature import Accuracy
+from jmstats.integration.quadrature import AdaptiveRule
 from jmstats.likelihood.evaluation import FixedRule, Likelihood
 from jmstats.submodels.layout import Layout
 
@@ -32,7 +32,7 @@ def somewhere(design, n=60):
     if design == "value and slope":
         formulas["long_formula"] = "y ~ t * x2"
     cohort = jm.JointModel.from_formula(**formulas, data=long, surv_data=surv)._cohort
-    likelihood = Likelihood(cohort, Layout(cohort), Accuracy(1e-10, least=9))
+    likelihood = Likelihood(cohort, Layout(cohort), AdaptiveRule(1e-10, least=9))
     point = with_baselines(likelihood, neutral_parameters(likelihood))
     return likelihood, point + np.random.default_rng(0).normal(scale=0.15, size=len(point))
 
@@ -66,9 +66,9 @@ def test_the_papers_rules_have_their_own_exact_gradients(design):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_em_steps_climb(design):
     likelihood, point = somewhere(design, n=150)
-    state = likelihood.evaluate(point, detail=True)
+    state = likelihood.evaluate(point, posteriors=True)
     for _ in range(5):
-        before, state = state, likelihood.evaluate(em_step(likelihood, state), detail=True)
+        before, state = state, likelihood.evaluate(em_step(likelihood, state), posteriors=True)
         assert state.llf > before.llf
 
 
@@ -101,12 +101,12 @@ def test_llf_and_the_standard_errors_of_eq_8_by_double_loops():
 
     hazard_scores = np.zeros((len(surv), 2, 3))
     for jump in baseline.itertuples():
-        k, at_risk = jump.cause - 1, np.flatnonzero(surv.time >= jump.time)
-        plain = {i: relative[i][k] @ weights[i] for i in at_risk}
-        tilted = {i: features[i] @ (relative[i][k] * weights[i]) for i in at_risk}
+        k, risk_set_sums = jump.cause - 1, np.flatnonzero(surv.time >= jump.time)
+        plain = {i: relative[i][k] @ weights[i] for i in risk_set_sums}
+        tilted = {i: features[i] @ (relative[i][k] * weights[i]) for i in risk_set_sums}
         mean = sum(tilted.values()) / sum(plain.values())
         assert jump.hazard == pytest.approx(jump.events / sum(plain.values()), rel=1e-6)
-        for i in at_risk:
+        for i in risk_set_sums:
             hazard_scores[i, k] -= jump.hazard * (tilted[i] - plain[i] * mean)
             if (surv.time.iloc[i], surv.status.iloc[i]) == (jump.time, jump.cause):
                 hazard_scores[i, k] += features[i] @ weights[i] - mean

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jmstats.cohort.risk_sets import index_risk_sets
-from jmstats.submodels.scans import accrued, accumulate, risk_set_sums
+from jmstats.submodels.scans import accrued, accumulate, sum_over_risk_sets
 
 
 @pytest.fixture(params=[(s, e, g) for s in range(4) for e in (0, 1) for g in (0, 1)], ids=str)
@@ -49,7 +49,7 @@ def test_cumulative_hazards(tiny):
 def test_risk_set_sums(tiny):
     sets, at_risk, _, rng = tiny
     values = rng.normal(size=(1, 14))
-    assert_allclose(risk_set_sums(values, sets, None), values[0] @ at_risk, atol=1e-14)
+    assert_allclose(sum_over_risk_sets(values, sets, None), values[0] @ at_risk, atol=1e-14)
 
 
 def test_scans_along_a_grid_of_times(tiny):
@@ -58,4 +58,4 @@ def test_scans_along_a_grid_of_times(tiny):
     jumps = rng.random(len(sets.time))
     assert_allclose(accrued(accumulate(jumps, grid), sets), (grid * jumps) @ at_risk.T, atol=1e-13)
     expected = ((values.T @ grid) * at_risk).sum(axis=0)
-    assert_allclose(risk_set_sums(values, sets, grid), expected, atol=1e-13)
+    assert_allclose(sum_over_risk_sets(values, sets, grid), expected, atol=1e-13)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jmstats.common.arrays import Floats
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.driver import Optimum
 from jmstats.inference.residuals import marker_fit
 from jmstats.prediction.cohort_incidence import cohort_incidence
 from jmstats.prediction.predictor import Predictor
@@ -25,7 +25,7 @@ _RESIDUAL = "Standardised residual"
 
 
 def plot_diagnostics(
-    study: Study, found: Maximum, predictor: Predictor, marker: Any, ax: Any
+    study: Study, optimum: Optimum, predictor: Predictor, marker: Any, ax: Any
 ) -> Figure:
     markers = canvas.choose_markers(study.spec, marker)
     cells: list[canvas.Cell] = [(row, column) for row in range(len(markers)) for column in (0, 1)]
@@ -33,7 +33,7 @@ def plot_diagnostics(
     axes = canvas.panels(ax, (len(markers), 3), inches, [*cells, (slice(0, 2), 2)])
     for row, m in enumerate(markers):
         rows, name = study.markers[m], study.spec.structure.markers[m].response
-        fitted, variance = marker_fit(found, m, rows, own=True)
+        fitted, variance = marker_fit(optimum, m, rows, own=True)
         residuals = (rows.response - fitted) / np.sqrt(variance)
         _draw_residuals(axes[2 * row], fitted, residuals, name)
         _draw_quantiles(axes[2 * row + 1], residuals, name)

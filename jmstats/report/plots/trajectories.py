@@ -9,7 +9,7 @@ import numpy as np
 from jmstats.cohort.fingerprint import last_exit
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted
-from jmstats.fitting.driver import Maximum
+from jmstats.fitting.driver import Optimum
 from jmstats.inference.residuals import marker_fit
 from jmstats.prediction.landmarks import with_visit_times
 from jmstats.report.plots import canvas
@@ -23,7 +23,7 @@ _MOST_LINES = 60  # subjects in a panel; more would hide each other
 
 
 def plot_trajectories(
-    study: Study, found: Maximum, marker: Any, from_exit: bool, time: str | None, ax: Any
+    study: Study, optimum: Optimum, marker: Any, from_exit: bool, time: str | None, ax: Any
 ) -> Figure:
     study = with_visit_times(study, time)
     time = study.spec.require_time("plot_trajectories")
@@ -36,7 +36,7 @@ def plot_trajectories(
         rows, own_axes = study.markers[m], axes[row * len(outcomes) : (row + 1) * len(outcomes)]
         assert rows.time is not None
         when = rows.time - (exit[rows.subject] if from_exit else 0.0)
-        fitted, _ = marker_fit(found, m, rows, own=True)
+        fitted, _ = marker_fit(optimum, m, rows, own=True)
         for panel, outcome in zip(own_axes, outcomes, strict=True):
             own = cause[rows.subject] == outcome
             colour = canvas.style(outcome).colour
