@@ -19,7 +19,7 @@ from tqdm import tqdm
 import jmstats as jm
 from benchmarks.coverage import BLAS_THREADS, STRONG
 from benchmarks.tables import print_table
-from jmstats.results.predictions import Predictions
+from jmstats.results.fits import SavedFit
 from jmstats.simulation import Simulation, simulate
 
 DESIGNS: dict[str, dict[str, Any]] = {
@@ -73,7 +73,7 @@ def replicate(
     return pd.DataFrame(covered).groupby(risks.time).mean()
 
 
-def true_model(res: jm.JointResults, sim: Simulation) -> Predictions:
+def true_model(res: jm.JointResults, sim: Simulation) -> jm.JointResults:
     """Predict from the true parameters, with the constant baselines cut into small jumps."""
     steps = 2000
     width = max(TIMES) / steps
@@ -87,7 +87,7 @@ def true_model(res: jm.JointResults, sim: Simulation) -> Predictions:
         for baseline, rate in zip(res._record.baselines, sim.baseline.iloc[0], strict=True)
     )
     record = replace(res._record, estimates=sim.params.to_numpy(), baselines=baselines)
-    return Predictions(res._spec, record)
+    return jm.JointResults(res.model, SavedFit(res._spec, record))
 
 
 def true_marker(

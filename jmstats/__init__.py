@@ -1,11 +1,10 @@
 """Joint models of longitudinal markers and competing-risks survival."""
 
-from jmstats import datasets
+from jmstats import datasets, estimates, results  # noqa: F401
 from jmstats.errors import ConvergenceWarning, JointModelError, JointModelWarning
 from jmstats.fastjm import jmcs, jmmlsm, mvjmcs
-from jmstats.model import JointModel
-from jmstats.results.estimates import compare
-from jmstats.results.joint_results import JointResults, load
+from jmstats.model import JointModel, load
+from jmstats.results import JointResults, compare
 from jmstats.simulation import simulate
 
 __version__ = "0.1.0"
@@ -24,3 +23,9 @@ __all__ = [
     "mvjmcs",
     "simulate",
 ]
+
+results.load = load  # type: ignore[attr-defined]  # where the first release kept it
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

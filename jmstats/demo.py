@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import jmstats as jm
+from jmstats.datasets import load_pbc
+from jmstats.model import JointModel
 
 
 def main() -> None:
     """Relate log bilirubin to liver transplant (cause 1) and death (cause 2)."""
-    long, surv = jm.datasets.load_pbc()
-    model = jm.JointModel.from_formula(
+    long, surv = load_pbc()
+    model = JointModel.from_formula(
         long_formula="log(bili) ~ year + sex",
         surv_formula="Surv(years, status) ~ age + sex",
         random="~ year | id",

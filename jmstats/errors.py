@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from contextvars import ContextVar
 from types import FrameType
-
-from jmstats.parallel import pooling
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# Set while a part of a split cohort is at work, since a worker's own warnings would reach nobody.
+POOL: ContextVar[Any] = ContextVar("pool", default=None)
 
 
 class JointModelError(ValueError):
@@ -26,8 +28,8 @@ class ConvergenceWarning(JointModelWarning):
 
 def warn(message: str, category: type[JointModelWarning] = JointModelWarning) -> None:
     """Issue a warning that points at the user's line, however deep the call."""
-    if (pool := pooling.current()) is not None:
-        pool.warn(message, category)  # a worker's own warnings would reach nobody
+    if (pool := POOL.get()) is not None:
+        pool.warn(message, category)
         return
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -1,5 +1,5 @@
 """Where the first release kept `compare`."""
 
-from jmstats.results.estimates import compare
+from jmstats.results import compare
 
 __all__ = ["compare"]

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from jmstats.common.arguments import one_of
+from jmstats.common.wording import suggest
 from jmstats.errors import JointModelError
-from jmstats.fitting.options import one_of
-from jmstats.formula import suggest
 from jmstats.model import JointModel, callers_variables
 from jmstats.results.joint_results import JointResults
 
@@ -207,7 +207,7 @@ def _flattened(value: Any) -> list[float]:
 
 def _start_block(model: JointModel, key: str, value: Any) -> dict[str, float]:
     """Name the values of one element of FastJM's list of initial parameters."""
-    parameters = model._parameters
+    parameters = model._spec.submodels.parameters
     parts = re.fullmatch(r"(beta|tau|sigma|Sig)(?:List)?|(gamma|nu|alpha|vee)(\d*)", key)
     if parts is None:
         raise JointModelError(

@@ -6,29 +6,20 @@ import os
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jmstats.cohort.cohort import Cohort, build_cohort
-from jmstats.errors import ConvergenceWarning, JointModelError, warn
-from jmstats.fitting.driver import Step
-from jmstats.fitting.options import check_dimension, read_covariance, read_options, read_start
-from jmstats.fitting.search import Log, adaptive_rule, fit
-from jmstats.inference.diagnosis import diagnose
-from jmstats.likelihood.evaluation import Likelihood
-from jmstats.parallel.workers import Progress, count_workers, serial_blas, threads
-from jmstats.submodels.layout import Layout
-from jmstats.submodels.parameters import name_parameters
+from jmstats.errors import JointModelError
+from jmstats.fitting.options import (
+    FitRequest,
+)
+from jmstats.parallel.workers import serial_blas
+from jmstats.results import JointResults
+from jmstats.results.fits import DataInMemory, SavedFit, without_rows
+from jmstats.results.storage import read_fit
+from jmstats.tables.reading import read_study
 from jmstats.tables.specification import Specification
-from jmstats.tables.study import Study, read_study
-from jmstats.tables.trajectory import Trajectories, follow_trajectories, on_finer_grid
-
-if TYPE_CHECKING:
-    from jmstats.results.joint_results import JointResults
 
 
 def callers_variables() -> Mapping[str, Any]:
@@ -43,20 +34,10 @@ class JointModel:
     Build one with `JointModel.from_formula`.
     """
 
-    def __init__(self, spec: Specification, study: Study | None = None) -> None:
+    def __init__(self, spec: Specification, data: Any = None) -> None:
         if not isinstance(spec, Specification):
             raise JointModelError("Build a model with JointModel.from_formula(...).")
-        self._spec, self._study = spec, study
-        self._parameters = name_parameters(spec.structure)
-        self._cohort: Cohort | None = None
-        self._trajectories: Trajectories | None = None
-        if study is not None:
-            with serial_blas, study.explaining():
-                cohort = build_cohort(spec.structure, study.markers, study.follow_up)
-                if (table := study.subject_table) is not None:
-                    cohort, self._trajectories = follow_trajectories(cohort, spec, table)
-            check_dimension(cohort)
-            self._cohort = cohort
+        self._spec, self._data = spec, data
 
     @classmethod
     def from_formula(
@@ -118,12 +99,13 @@ class JointModel:
             "context": callers_variables() if context is None else context,
         }
         if _is_dask(data) or _is_dask(surv_data):
-            from jmstats.distributed.model import DaskModel
+            from jmstats.distributed.data import SplitData
 
-            return DaskModel(data, surv_data, arguments)
+            split = SplitData(data, surv_data, arguments)
+            return cls(split.spec, split)
         with serial_blas:  # its idle threads would spin on into the fit
             study = read_study(data=data, surv_data=surv_data, **arguments)
-        return cls(study.spec, study)
+        return cls(study.spec, DataInMemory(study))
 
     def __repr__(self) -> str:
         formulas = "; ".join(self._spec.long_formulas + self._spec.surv_formulas)
@@ -137,12 +119,12 @@ class JointModel:
     @property
     def exog_names(self) -> list[str]:
         """The names of the parameters, in the order of `params`."""
-        return [parameter.name for parameter in self._parameters]
+        return [parameter.name for parameter in self._spec.submodels.parameters]
 
     @property
     def dropped(self) -> pd.DataFrame:
         """The rows left out, with the columns table, row, id, marker and reason."""
-        return self._data("dropped")[0].dropped.copy()
+        return self._rows("dropped").dropped()
 
     def fit(
         self,
@@ -184,47 +166,21 @@ class JointModel:
         checkpoint
             For Dask frames: a file to write the fit's progress to, and to resume from if it exists.
         """
-        from jmstats.results.joint_results import results_at
+        search = method, quadpoint, tol, maxiter, start_params
+        request = FitRequest(*search, cov_type, cov_kwds, n_jobs, progress, checkpoint)
+        return JointResults(self, self._rows("fit").fit(request))
 
-        if checkpoint is not None:
-            raise JointModelError(
-                "checkpoint is for fits to Dask frames. To go on from a fit in memory, pass "
-                "start_params=res.params."
-            )
-        study, cohort = self._data("fit")
-        options = read_options(cohort, method, quadpoint, tol, maxiter)
-        covariance = read_covariance(study, cov_type, cov_kwds, n_jobs=n_jobs, progress=progress)
-        likelihood = Likelihood(cohort, Layout(cohort), adaptive_rule(cohort.n_subjects, tol))
-        start = None
-        if start_params is not None:
-            start = read_start(likelihood, self._parameters, start_params)
-        refine = None
-        if self._trajectories is not None:
-            refine = lru_cache(1)(partial(on_finer_grid, trajectories=self._trajectories))
+    def _rows(self, purpose: str) -> Any:
+        if self._data is None:
+            raise without_rows(purpose)
+        return self._data
 
-        workers = min(count_workers(n_jobs), len(likelihood.blocks))
-        with threads(workers) as mapper, study.explaining():
-            with Progress(progress, "Fitting", " passes") as bar:
-                log = Log(options.maxiter, lambda step: bar.advance(describe_step(step)))
-                optimum = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
-            convergence = diagnose(optimum, self._parameters, options, log.steps)
-            for note in convergence.notes:
-                warn(note, ConvergenceWarning)
-            return results_at(self, optimum, convergence, covariance)
 
-    def _data(self, purpose: str) -> tuple[Study, Cohort]:
-        if self._study is None or self._cohort is None:
-            raise JointModelError(
-                f"{purpose} needs the patients' rows, which a saved fit does not hold. Build the "
-                "model from the data again, and fit it with start_params=res.params."
-            )
-        return self._study, self._cohort
+def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> JointResults:
+    """Open a saved fit. Its formulas may call only the package's transforms and `context`."""
+    spec, record = read_fit(path, context)
+    return JointResults(JointModel(spec), SavedFit(spec, record))
 
 
 def _is_dask(table: Any) -> bool:
     return isinstance(table, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
-
-
-def describe_step(step: Step) -> str:
-    away = f", {step.distance:.2g} SE from the maximum" if np.isfinite(step.distance) else ""
-    return f"log-likelihood {step.llf:.3f}{away}"

@@ -13,9 +13,9 @@ from jmstats.inference.record import (
     FitRecord,
     Sample,
 )
-from jmstats.results.estimates import Estimates
-from jmstats.submodels.parameters import name_parameters
-from jmstats.tables.study import read_study
+from jmstats.results import JointResults
+from jmstats.results.fits import SavedFit
+from jmstats.tables.reading import read_study
 
 
 def made_up(
@@ -27,7 +27,7 @@ def made_up(
 ):
     """Invent a fit whose log-likelihood rises by 1 with each parameter."""
     study = read_study(marker, survival, random, *tables, **options)
-    parameters = name_parameters(study.spec.structure)
+    parameters = study.spec.submodels.parameters
     size, rng = len(parameters), np.random.default_rng(0)
     root = rng.normal(scale=0.03, size=(size, 2 * size))
     cause, hazards = study.follow_up.cause, study.spec.structure.hazards
@@ -60,9 +60,14 @@ def made_up(
             notes=(),
         ),
     )
-    result = Estimates(study.spec, record)
-    result._study = study
-    return result
+    return from_record(study.spec, record, study)
+
+
+def from_record(spec, record, study=None):
+    """Results that have no maximum behind them."""
+    fit = SavedFit(spec, record)
+    fit.study = study
+    return JointResults(None, fit)
 
 
 def altered(result, **changes):
@@ -71,9 +76,7 @@ def altered(result, **changes):
     for name, change in changes.items():
         if isinstance(change, dict):
             changes[name] = replace(getattr(record, name), **change)
-    other = Estimates(result._spec, replace(record, **changes))
-    other._study = getattr(result, "_study", None)
-    return other
+    return from_record(result._spec, replace(record, **changes), result._fit.study)
 
 
 def _baseline(strata, covariates):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jmstats as jm
-from jmstats.formula import limits
+from jmstats.common import limits
 from jmstats.formula.terms import expand
 
 HUGE = range(10**12)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from jmstats.cohort.time_grid import TimeGrid
 from jmstats.common.arrays import Floats, Ints
 
@@ -28,6 +30,16 @@ class AssociationDesign:
     random: Floats  # (J, q)
     random_at_exit: Floats  # (q, n)
 
+    @classmethod
+    def plain(
+        cls, marker: int, fixed: Floats, random: Floats, random_at_exit: Floats | None = None
+    ) -> AssociationDesign:
+        """From x (p, J, n) and z (J, q) as they are. x is left out at the exits."""
+        (p, _, n), none = fixed.shape, np.empty(0, np.intp)
+        at_exit = np.zeros((random.shape[1], n)) if random_at_exit is None else random_at_exit
+        columns = none, np.empty((0, n)), np.arange(p), fixed, np.zeros((p, n))
+        return cls(marker, 1.0, 0, np.zeros(fixed.shape[:2]), *columns, random, at_exit)
+
     def take(self, subjects: Ints) -> AssociationDesign:
         return replace(
             self,
@@ -40,7 +52,7 @@ class AssociationDesign:
 
 @dataclass(frozen=True)
 class AssociationDesigns:
-    """One path for each marker and link, in the order of the association coefficients."""
+    """One design for each marker and feature, in the order of the association coefficients."""
 
     grid: TimeGrid
     terms: tuple[AssociationDesign, ...]

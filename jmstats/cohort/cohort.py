@@ -1,4 +1,4 @@
-"""A study as the core sees it: working units, and subjects sorted by the end of follow-up."""
+"""A study as a fit sees it: working units, and subjects sorted by the end of follow-up."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from jmstats.cohort.association_designs import AssociationDesigns
+from jmstats.cohort.association_designs import AssociationDesign, AssociationDesigns
 from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.risk_sets import RiskSets, index_risk_sets
-from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows
+from jmstats.cohort.rows import FollowUp, HazardRows
 from jmstats.cohort.scaling import whiten
-from jmstats.cohort.statistics import MarkerStatistics, summarize_marker
+from jmstats.cohort.statistics import MarkerStatistics
 from jmstats.cohort.structure import Structure
 from jmstats.common.arrays import Floats, Ints
 from jmstats.parallel import pooling
@@ -64,24 +64,22 @@ class Cohort:
 
     @cached_property
     def risk_sets(self) -> tuple[RiskSets, ...]:
-        found = []
+        found, last = [], self.rows_by_subject.last(np.arange(len(self.exit)))
         for k, hazard in enumerate(self.hazards, 1):
             failed = np.flatnonzero(self.cause == k)
-            rows = (
-                self.rows_by_subject.bounds[failed + 1] - 1
-                if isinstance(self.rows_by_subject, Ragged)
-                else failed
-            )
+            rows = last[failed]
             found.append(index_risk_sets(self.entry, self.exit, hazard.stratum, failed, rows))
         return tuple(found)
 
     @cached_property
     def interpolation(self) -> tuple[Floats | None, ...]:
         """For each cause, the weights (J, E) of the time grid's nodes at its event times."""
-        paths = self.association_designs
-        return tuple(
-            None if paths is None else paths.grid.weights(sets.time) for sets in self.risk_sets
-        )
+        designs = self.association_designs
+        return tuple(designs.grid.weights(s.time) if designs else None for s in self.risk_sets)
+
+    @property
+    def association_terms(self) -> tuple[AssociationDesign, ...]:
+        return self.association_designs.terms if self.association_designs else ()
 
     def take(self, subjects: Ints) -> Cohort:
         """Select subjects, with repeats if any, in the same working units."""
@@ -97,14 +95,14 @@ class Cohort:
             self.exit[rows],
             self.cause[subjects],
             tuple(taken[id(hazard)] for hazard in self.hazards),
-            None if self.association_designs is None else self.association_designs.take(subjects),
+            self.association_designs and self.association_designs.take(subjects),
         )
 
 
 def build_cohort(
-    structure: Structure, markers: Sequence[MarkerRows], follow_up: FollowUp
+    structure: Structure, markers: Sequence[MarkerStatistics], follow_up: FollowUp
 ) -> Cohort:
-    """Reduce a study's rows to statistics, and sort once by time."""
+    """Bring the follow-up to working units, and sort once by time."""
     n_subjects = len(follow_up.cause)
     rows_by_subject: Ragged | OneEach = OneEach()
     if follow_up.subject is not None:
@@ -114,10 +112,7 @@ def build_cohort(
     cohort = Cohort(
         structure,
         np.arange(n_subjects),
-        tuple(
-            summarize_marker(rows, n_subjects, diagonal=marker.diagonal)
-            for rows, marker in zip(markers, structure.markers, strict=True)
-        ),
+        tuple(markers),
         rows_by_subject,
         follow_up.entry,
         follow_up.exit,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Ragged:
         """Copy (..., n) to (..., rows)."""
         return np.repeat(values, np.diff(self.bounds), axis=-1)
 
-    def last(self, values: Floats) -> Floats:
+    def last(self, values: Any) -> Any:
         """Pick each subject's last row of (..., rows). Every subject must have one."""
         return values.take(self.bounds[1:] - 1, axis=-1)
 
@@ -59,7 +60,7 @@ class OneEach:
     def take(self, subjects: Ints) -> tuple[OneEach, Ints]:
         return self, subjects
 
-    def total(self, values: Floats) -> Floats:
+    def total(self, values: Any) -> Any:
         return values
 
     repeat = last = total

@@ -7,6 +7,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from jmstats.cohort.ragged import Ragged
 from jmstats.common.arrays import Floats, Ints
 
 
@@ -17,10 +20,38 @@ class MarkerRows:
     response: Floats  # (N,)
     fixed: Floats  # (p, N)
     random: Floats  # (q, N)
-    scale: Floats | None  # (s, N), the design of the log residual variance
+    family_design: Floats | None  # (s, N), if the family's parameter has a formula
     time: Floats | None  # (N,), if the model knows its time column
     subject: Ints  # (N,); a subject may have no rows
     position: Ints  # (N,) row numbers in the user's table
+
+    @property
+    def designs(self) -> list[Floats]:
+        return [part for part in (self.fixed, self.random, self.family_design) if part is not None]
+
+
+@dataclass(frozen=True)
+class VisitRows:
+    """Those of a marker's rows that a likelihood reads, sorted by subject."""
+
+    rows_by_subject: Ragged
+    response: Floats
+    fixed: Floats
+    random: Floats
+    family_design: Floats | None = None
+
+    @classmethod
+    def of(cls, rows: MarkerRows, n_subjects: int, chosen: Ints | None = None) -> VisitRows:
+        chosen = np.arange(len(rows.subject)) if chosen is None else chosen
+        subject = rows.subject[chosen]
+        order = chosen[np.argsort(subject, kind="stable")]
+        runs = Ragged.from_counts(np.bincount(subject, minlength=n_subjects))
+        return cls(runs, *(part.take(order, axis=-1) for part in (rows.response, *rows.designs)))
+
+    def take(self, subjects: Ints | slice) -> VisitRows:
+        runs, *parts = (part for part in vars(self).values() if part is not None)
+        runs, rows = runs.block(subjects) if isinstance(subjects, slice) else runs.take(subjects)
+        return VisitRows(runs, *(np.ascontiguousarray(part[..., rows]) for part in parts))
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jmstats.cohort.ragged import Ragged
-from jmstats.cohort.rows import MarkerRows
-from jmstats.cohort.scaling import standardize, whiten, whitening
+from jmstats.cohort.rows import MarkerRows, VisitRows
+from jmstats.cohort.scaling import standardize, whitening
+from jmstats.cohort.structure import MarkerStructure
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.parallel import pooling
@@ -29,18 +29,13 @@ class MarkerUnits:
     fixed_origin: Floats  # (p,) β = fixed_origin + fixed_map @ working β
     fixed_map: Floats  # (p, p)
     random_map: Floats  # (q, q) b = random_map @ working b
-    scale_origin: Floats  # (s,) the same for τ, or (1,) for log σ²
-    scale_map: Floats  # (s, s)
+    own_origin: Floats  # (s,) likewise for the family's own parameters, or their logs
+    own_map: Floats  # (s, s)
 
-
-@dataclass(frozen=True)
-class VarianceRows:
-    """The rows themselves, sorted by subject: their weights change with τ."""
-
-    rows_by_subject: Ragged
-    basis: Floats  # (c, N)
-    design: Floats  # (s, N)
-    offset: Floats  # (N,) the working log variance is offset + τ @ design
+    @classmethod
+    def identity(cls, marker: MarkerStructure, n_own: int) -> MarkerUnits:
+        p, q = len(marker.fixed.labels), len(marker.random.labels)
+        return cls(1.0, np.zeros(p), np.eye(p), np.eye(q), np.zeros(n_own), np.eye(n_own))
 
 
 @dataclass(frozen=True)
@@ -52,8 +47,13 @@ class MarkerStatistics:
     fixed_on_basis: Floats  # (c, p) X = B @ fixed_on_basis + steady' @ fixed_on_steady
     fixed_on_constant: Floats  # (h, p)
     random_on_basis: Floats  # (c, q) Z = B @ random_on_basis
-    variance: VarianceRows | None
     units: MarkerUnits
+    visits: VisitRows | None = None  # in the user's units, for a family that needs them
+
+    @property
+    def counts(self) -> Floats:
+        """(n,) of measurements."""
+        return self.products[0, 0]
 
     def has_full_rank(self) -> bool:
         """Whether these subjects' measurements determine every fixed effect."""
@@ -63,24 +63,17 @@ class MarkerStatistics:
 
     def take(self, subjects: Ints) -> MarkerStatistics:
         """Select subjects, with repeats if any, in the same working units."""
-        variance = self.variance
-        if variance is not None:
-            rows_by_subject, rows = variance.rows_by_subject.take(subjects)
-            variance = VarianceRows(
-                rows_by_subject,
-                variance.basis.take(rows, axis=1),
-                variance.design.take(rows, axis=1),
-                variance.offset[rows],
-            )
         return replace(
             self,
             products=self.products.take(subjects, axis=2),
             time_constant=self.time_constant.take(subjects, axis=1),
-            variance=variance,
+            visits=self.visits and self.visits.take(subjects),
         )
 
 
-def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> MarkerStatistics:
+def summarize_marker(
+    rows: MarkerRows, n_subjects: int, marker: MarkerStructure, n_own: int
+) -> MarkerStatistics:
     """Reduce the rows, in any order, to statistics in the order of the subjects' numbers."""
     n_rows = pooling.total(len(rows.response))
     time_varying, time_constant, fixed_places, random_places = _sort_columns(rows, n_subjects)
@@ -105,7 +98,7 @@ def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> Ma
     random = _mixture(random_places, centre, sd, rows.random)
     moments = _moments(products, time_constant)
     fixed_map = whitening(moments, fixed)
-    if diagonal:
+    if marker.diagonal:
         random_map = np.diag(np.einsum("sa,st,ta->a", random, moments, random) ** -0.5)
     else:
         random_map = whitening(moments, random)
@@ -126,18 +119,6 @@ def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> Ma
     residual /= unit
     _add_products(products, [*varying, residual], rows.subject)
 
-    scale_map: Floats = np.eye(1)
-    variance, scale_origin = None, np.array([2 * np.log(unit)])
-    if rows.scale is not None:
-        design, scale_map = whiten(rows.scale)
-        level = 2 * np.log(unit) * design.mean(axis=1)
-        scale_origin = scale_map @ level
-        order = np.argsort(rows.subject, kind="stable")
-        design = design.take(order, axis=1)
-        basis = np.vstack([np.ones(n_rows), varying, residual]).take(order, axis=1)
-        rows_by_subject = Ragged.from_counts(counts)
-        variance = VarianceRows(rows_by_subject, basis, design, level @ design - 2 * np.log(unit))
-
     on_residual = ((0, 1), (0, 0))
     return MarkerStatistics(
         products,
@@ -145,8 +126,9 @@ def summarize_marker(rows: MarkerRows, n_subjects: int, *, diagonal: bool) -> Ma
         np.pad(fixed[: size - 1], on_residual),
         fixed[size - 1 :],
         np.pad(random[: size - 1], on_residual),
-        variance,
-        MarkerUnits(unit, origin, unit * fixed_map, unit * random_map, scale_origin, scale_map),
+        MarkerUnits(
+            unit, origin, unit * fixed_map, unit * random_map, np.zeros(n_own), np.eye(n_own)
+        ),
     )
 
 

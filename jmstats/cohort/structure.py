@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-
-TRAJECTORY_LINKS = ("value", "slope", "deviation")
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,12 @@ class MarkerStructure:
     fixed: Columns
     random: Columns
     diagonal: bool  # `||`: uncorrelated random effects
-    scale: Columns | None  # the log residual variance, if it has a formula
+    family_design: Columns | None  # of the family's parameter, such as the log residual variance
+    family: str = "gaussian"
+
+    @property
+    def designs(self) -> list[Columns]:
+        return [part for part in (self.fixed, self.random, self.family_design) if part]
 
 
 @dataclass(frozen=True)
@@ -33,4 +37,19 @@ class Structure:
     markers: tuple[MarkerStructure, ...]
     marker_list: bool  # given as a list, so that names carry each response
     hazards: tuple[Columns, ...]  # one for each cause
-    associations: tuple[str, ...]  # ("shared",), () for no association, or some of TRAJECTORY_LINKS
+    associations: tuple[str, ...]  # ("shared",), () for no association, or features
+    baseline: str = "unspecified"
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        """Those of each marker's trajectory that the hazards follow."""
+        return tuple(name for name in self.associations if name != "shared")
+
+    @property
+    def terms(self) -> list[tuple[int, str]]:
+        """The marker and the feature behind each of a cause's coefficients of a trajectory."""
+        return [(m, name) for m in range(len(self.markers)) for name in self.features]
+
+    def qualified(self, marker: MarkerStructure, labels: Sequence[str]) -> Sequence[str]:
+        """Say whose labels these are, if there is a list of markers."""
+        return [f"{marker.response}.{label}" for label in labels] if self.marker_list else labels

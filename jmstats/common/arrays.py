@@ -1,7 +1,9 @@
-"""Array types shared by every layer."""
+"""Array types, and the slices that lay blocks end to end."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,3 +12,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+
+
+def consecutive(sizes: Iterable[int], start: int = 0) -> tuple[slice, ...]:
+    return tuple(slice(*ends) for ends in pairwise(accumulate(sizes, initial=start)))

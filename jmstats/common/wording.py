@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Iterable
 from typing import Any
 
@@ -38,3 +39,25 @@ def examples(noun: str, values: Iterable[Any]) -> str:
     first = next(iterator)
     shown = listed(value for part in ([first], iterator) for value in part)
     return f"{noun}{'' if shown == repr(plain(first)) else 's'} {shown}"
+
+
+def suggest(name: str, candidates: Iterable[Any]) -> str:
+    """A " Did you mean ...?" hint naming the nearest candidate, or "" if none is near."""
+    folded = {_folded(c): c for c in candidates if isinstance(c, str) and c != name}
+    nearest = difflib.get_close_matches(_folded(str(name)), folded, n=1, cutoff=0.65)
+    if not nearest:
+        return ""
+    match = folded[nearest[0]]
+    if match != match.strip().strip("\ufeff"):
+        return f" Did you mean {match!r}? That name has stray spaces or hidden characters."
+    return f" Did you mean {match!r}?"
+
+
+def _folded(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold())) or name
+
+
+def brief(value: Any) -> str:
+    """Show a wrong argument, or only its type if that would be long."""
+    text = repr(value)
+    return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"

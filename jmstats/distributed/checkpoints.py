@@ -16,14 +16,15 @@ from typing import Any
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
+from jmstats.common.archive import Pieces, as_path, write_archive
 from jmstats.common.arrays import Floats
 from jmstats.distributed.likelihood import SplitEvaluation, SplitLikelihood
 from jmstats.distributed.parts import Round
 from jmstats.distributed.sorting import SortedSubjects
 from jmstats.distributed.vectors import Vector
 from jmstats.errors import JointModelError
-from jmstats.results.storage import Pieces, as_path, write_archive
-from jmstats.submodels.layout import Layout, split_jumps
+from jmstats.submodels.baselines import split_jumps
+from jmstats.submodels.layout import Layout
 
 _DOCUMENT = "checkpoint.json"
 _FORMAT = "jmstats-checkpoint-1"
@@ -103,7 +104,7 @@ class Checkpoint:
 
 
 def _by_cause(outline: Cohort, point: Floats) -> tuple[Any, ...]:
-    return None, *split_jumps(point, outline)
+    return None, *split_jumps(point, outline).values()
 
 
 def _kept(point: Floats) -> tuple[None, Floats]:

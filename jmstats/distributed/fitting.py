@@ -17,11 +17,11 @@ from jmstats.distributed.parts import Round, Spread, together
 from jmstats.distributed.sorting import SortedSubjects, cohort_from, subject_table
 from jmstats.distributed.vectors import Rows, Space, Vector
 from jmstats.errors import JointModelError, warn
-from jmstats.fitting.curvature import ProfileInformation, first_directions, profile_information
+from jmstats.fitting.curvature import first_directions, profile_information
 from jmstats.fitting.driver import Optimum, maximize
 from jmstats.fitting.em import breslow
 from jmstats.fitting.options import read_start
-from jmstats.fitting.search import Log, Options, adaptive_rule, fit, unusable_start
+from jmstats.fitting.search import Log, Options, fit, unusable_start
 from jmstats.fitting.start import (
     carry_over,
     neutral_parameters,
@@ -36,7 +36,9 @@ from jmstats.inference.understated import (
     subsample_stride,
     understated,
 )
+from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Likelihood
+from jmstats.likelihood.profile import ProfileInformation
 from jmstats.submodels.layout import Layout
 from jmstats.submodels.parameters import Parameter
 
@@ -56,7 +58,7 @@ def find_maximum(
 ) -> Optimum:
     """Maximise the likelihood. The result's likelihood, state and metric are the split ones."""
     layout = Layout(subjects.empty)
-    rule = adaptive_rule(subjects.n_subjects, options.tol, options.quadpoint)
+    rule = AdaptiveRule.within(options.tol, subjects.n_subjects, options.quadpoint)
     space = Space(layout.size + int(subjects.n_times.sum()))
     likelihood: Any = SplitLikelihood(subjects, layout, rule, space)
     state: Any
@@ -191,7 +193,7 @@ def _every(cohort: Cohort, stride: int) -> tuple[None, pd.DataFrame]:
 
 def _sample_likelihood(tables: list[pd.DataFrame], empty: Cohort) -> Likelihood:
     cohort = cohort_from(pd.concat(tables), empty)
-    return Likelihood(cohort, Layout(cohort), adaptive_rule(cohort.n_subjects, _ROUGHLY.tol))
+    return Likelihood(cohort, Layout(cohort), AdaptiveRule.within(_ROUGHLY.tol, cohort.n_subjects))
 
 
 def _fit_sample(tables: list[pd.DataFrame], empty: Cohort, fewest_events: int) -> Any:

@@ -19,7 +19,6 @@ from jmstats.inference.baselines import baseline_jumps, user_baselines
 from jmstats.inference.record import BaselineJumps
 from jmstats.likelihood.profile import posteriors_of
 from jmstats.parallel import pooling
-from jmstats.results.joint_results import JointResults
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
 
@@ -34,34 +33,30 @@ def _dropped(study: Study) -> pd.DataFrame:
     return study.dropped.astype("string")
 
 
-class _OnePart(JointResults):
-    """The members of `JointResults` that need only a study and a maximum."""
-
-    def __init__(self, study: Study, optimum: Optimum) -> None:
-        self._spec, self._part = study.spec, (study, optimum)
-
-    def _fitted(self, purpose: str) -> tuple[Study, Optimum]:
-        return self._part
-
-
-def by_subject(split: SplitStudy, optimum: Optimum, member: Callable[[JointResults], Any]) -> Any:
-    """Join a member that needs only the subjects, and not their rows."""
-    study = Local(_subjects_alone, split.spec, split.subjects.identities, split.subjects.cohorts)
-    part = Local(_OnePart, study, local_optimum(optimum))
-    return as_frame(together(framed, Local(member, part), held=1))
+def by_subject(
+    split: SplitStudy, optimum: Optimum, function: Callable[..., Any], arguments: Any
+) -> Any:
+    """Join a function that needs only the subjects, and not their rows."""
+    study = Local(_subjects_alone, split.spec, split.subjects.identities)
+    part = Local(function, study, local_optimum(optimum), *arguments)
+    return as_frame(together(framed, Local(_by_id, part), held=1))
 
 
-def _subjects_alone(spec: Specification, identities: pd.DataFrame, cohort: Any) -> Any:
+def _by_id(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.reset_index(1) if frame.index.nlevels > 1 else frame  # Dask has no MultiIndex
+
+
+def _subjects_alone(spec: Specification, identities: pd.DataFrame) -> Any:
     ids = pd.Index(identities["id"].array, name=spec.id_name)
-    return SimpleNamespace(spec=spec, ids=ids, follow_up=SimpleNamespace(cause=cohort.cause))
+    return SimpleNamespace(spec=spec, ids=ids)
 
 
-def by_row(split: SplitStudy, optimum: Any, member: Callable[[JointResults], Any]) -> Any:
-    """Send each subject's E[u] back to its rows, and join a member that needs those."""
+def by_row(split: SplitStudy, optimum: Any, function: Callable[..., Any], arguments: Any) -> Any:
+    """Send each subject's E[u] back to its rows, and join a function that needs those."""
     means = as_frame(Round(framed, Local(_means, split.subjects.identities, optimum.state), held=1))
     parts = to_parts(means, len(split.answers))
     maximum = Local(_means_alone, optimum.likelihood.layout, optimum.state.point.parameters, parts)
-    call = Local(member, Local(_OnePart, split.rows, maximum))
+    call = Local(function, split.rows, maximum, *arguments)
     return as_frame(Round(framed, call, held=1, answers=split.answers))
 
 
@@ -71,7 +66,7 @@ def _means(identities: pd.DataFrame, state: Any) -> pd.DataFrame:
 
 
 def _means_alone(layout: Any, parameters: Any, means: pd.DataFrame) -> Any:
-    """As much of a `Optimum` as fitted values need."""
+    """As much of an `Optimum` as fitted values need."""
     cohort = SimpleNamespace(origin=means["number"].to_numpy())
     posteriors = SimpleNamespace(mean=means.filter(regex=r"^u\d").to_numpy().T)
     return SimpleNamespace(
@@ -93,7 +88,7 @@ def baselines_without_jumps(optimum: Optimum) -> tuple[BaselineJumps, ...]:
     )
 
 
-def split_jumps(optimum: Optimum) -> Spread:
+def split_baselines(optimum: Optimum) -> Spread:
     """Each part's stretch of the baselines, in the user's units."""
     return Round(_baselines, local_optimum(optimum), held=1).held()[0]
 

@@ -1,4 +1,4 @@
-"""The likelihood, the EM step and the metric of `jmstats.core`, over the parts of a cohort."""
+"""The likelihood, the EM step and the metric of a fit in memory, over the parts of a cohort."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ from jmstats.distributed.vectors import Space, Vector
 from jmstats.fitting.driver import Moves, Optimum
 from jmstats.fitting.em import em_step
 from jmstats.fitting.score_information import ScoreInformation
-from jmstats.integration.quadrature import AdaptiveRule
+from jmstats.integration.rules import Rule
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
-from jmstats.submodels.layout import Layout, split_jumps
-from jmstats.submodels.scans import accumulate
+from jmstats.submodels.baselines import free_baselines, split_jumps
+from jmstats.submodels.layout import Layout
 
 
 @dataclass
@@ -53,7 +53,7 @@ class SplitLikelihood:
 
     subjects: SortedSubjects
     layout: Layout
-    rule: AdaptiveRule
+    rule: Rule
     space: Space
     on_leaving: Callable[[SplitEvaluation], None] | None = (
         None  # sees each state that a pass starts from
@@ -66,7 +66,7 @@ class SplitLikelihood:
     def local(self) -> Local:
         return Local(Likelihood, self.subjects.cohorts, self.layout, self.rule)
 
-    def with_rule(self, rule: AdaptiveRule) -> SplitLikelihood:
+    def with_rule(self, rule: Rule) -> SplitLikelihood:
         return replace(self, rule=rule)
 
     def vector(self, function: Callable[..., Floats], *arguments: Any) -> Vector:
@@ -135,7 +135,7 @@ class SplitInformation:
     def at(
         cls, likelihood: SplitLikelihood, state: SplitEvaluation, like: Any = None
     ) -> SplitInformation:
-        made = together(_metric, likelihood, state, like, likelihood.subjects.outlines, held=1)
+        made = together(_metric, likelihood, state, like, held=1)
         return cls(likelihood, made.held()[0], made.result)
 
     def local(self) -> Spread | Local:
@@ -175,8 +175,8 @@ def _as_vector(vector: Floats, size: int) -> tuple[Floats, Floats]:
 
 
 def _accrue(outline: Cohort, point: Floats) -> None:
-    for log_jumps in split_jumps(point, outline):
-        accumulate(np.exp(log_jumps), None)
+    for baseline in free_baselines(point, outline).values():
+        baseline.exposure(slice(0))
 
 
 def _pass(likelihood: Likelihood, point: Floats, start: Any, adapt: bool, posteriors: bool) -> Any:
@@ -199,16 +199,16 @@ def _add_later(
     outline: Cohort, point: Floats, gradient: Floats, risk_set_sums: Any, later: Any, score: Floats
 ) -> tuple[None, Floats, Any]:
     gradient = np.concatenate([score, gradient[len(score) :]])
-    for k, part in enumerate(split_jumps(gradient, outline)):
+    for k, part in split_jumps(gradient, outline).items():
         part -= np.exp(split_jumps(point, outline)[k]) * later[k].item()
     return None, gradient, tuple(sums + later[k].item() for k, sums in enumerate(risk_set_sums))
 
 
 def _metric(
-    likelihood: Likelihood, state: Evaluation, like: Any, outline: Cohort
+    likelihood: Likelihood, state: Evaluation, like: Any
 ) -> tuple[Floats, ScoreInformation]:
     metric = ScoreInformation.at(likelihood, state, like)
-    return metric.inverse, replace(metric, cohort=outline)
+    return metric.inverse, metric
 
 
 def _length(metric: ScoreInformation, step: Floats, padded: bool) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jmstats.cohort.cohort import Cohort, build_cohort
+from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.fingerprint import hash_responses
 from jmstats.distributed import sorting
 from jmstats.distributed.parts import Local, together
@@ -19,9 +19,10 @@ from jmstats.errors import JointModelError
 from jmstats.fitting.options import check_dimension
 from jmstats.formula import Scope
 from jmstats.inference.record import Sample
+from jmstats.tables.reading import read_study, read_tables
 from jmstats.tables.request import Request, names_in, parse_request
 from jmstats.tables.specification import Specification
-from jmstats.tables.study import Study, read_study, read_tables
+from jmstats.tables.study import Study
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ def read_split_study(tables: dict[str, Any], arguments: dict[str, Any], quiet: b
     summaries: list[_Summary] = made.results
     spec, empty = summaries[0].spec, summaries[0].empty
     _check_agreement([summary.spec for summary in summaries])
-    check_dimension(empty)
+    check_dimension(empty, spec.submodels)
     if not quiet:
         made.repeat_warnings()
     answers, (statistics,) = made.answers, made.held()
@@ -132,7 +133,7 @@ def _read(arguments: dict[str, Any], data: pd.DataFrame, surv_data: pd.DataFrame
 def _reduce(study: Study) -> tuple[_Summary, pd.DataFrame]:
     if vectors := study.spec.scope.usage.by_row:
         raise not_on_dask(f"`{min(vectors)}`, a variable outside the data,", "Make it a column.")
-    cohort = build_cohort(study.spec.structure, study.markers, study.follow_up)
+    cohort = study.cohort()
     responses = hash_responses(study.markers, cohort.n_subjects)[cohort.origin]
     table = sorting.subject_table(cohort, study.ids[cohort.origin], responses)
     summary = _Summary(

@@ -9,7 +9,6 @@ direction enters the information only as its square, so few rounds are needed.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,18 +16,17 @@ import numpy as np
 from jmstats.common.arrays import Floats
 from jmstats.fitting.driver import Optimum
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
-from jmstats.likelihood.profile import baseline_scores, breslow_response, posteriors_of
-from jmstats.submodels.layout import split_jumps
+from jmstats.likelihood.profile import (
+    ProfileInformation,
+    baseline_scores,
+    breslow_response,
+    posteriors_of,
+)
+from jmstats.submodels.baselines import split_jumps
 
 _STEP = 1e-7  # in standard errors of one subject's data
 _REMAINDER = 1e-4  # the share of the information that may be estimated instead of computed
 _MOST_ROUNDS = 12
-
-
-@dataclass(frozen=True)
-class ProfileInformation:
-    information: Floats  # (P, P) in the working parameters
-    response: Floats  # (P, all event times) of the maximising log jumps to each parameter
 
 
 def observed_curvature(optimum: Optimum) -> ProfileInformation:
@@ -41,7 +39,7 @@ def first_directions(likelihood: Likelihood, state: Evaluation) -> Floats:
     """Each parameter's axis with the M-step's response: (P, P + event times)."""
     size = likelihood.layout.size
     directions = np.hstack([np.eye(size), breslow_response(likelihood, state)])
-    directions[likelihood.layout.factor, size:] = 0.0  # here L moves with u fixed, not b
+    directions[likelihood.layout.places.factor, size:] = 0.0  # here L moves with u fixed, not b
     return directions
 
 
@@ -89,6 +87,6 @@ def profile_information(
 def efficient_scores(optimum: Optimum, curvature: ProfileInformation) -> Floats:
     """Each subject's score (P, n), with the baselines' full response through the E-step."""
     scores = posteriors_of(optimum.state).scores.copy()
-    for cause, response in enumerate(split_jumps(curvature.response, optimum.likelihood.cohort)):
+    for cause, response in split_jumps(curvature.response, optimum.likelihood.cohort).items():
         scores += baseline_scores(optimum.likelihood, optimum.state, cause, response)
     return scores

@@ -15,18 +15,17 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jmstats.common.arrays import Floats
 from jmstats.fitting.em import em_step
 from jmstats.fitting.score_information import ScoreInformation
-from jmstats.integration.quadrature import AdaptiveRule, can_refine
-from jmstats.likelihood.evaluation import Evaluation, Likelihood, Mapper
-
-if TYPE_CHECKING:
-    from jmstats.fitting.curvature import ProfileInformation
+from jmstats.integration.rules import Rule
+from jmstats.likelihood.evaluation import Evaluation, Likelihood
+from jmstats.likelihood.profile import ProfileInformation
+from jmstats.parallel.workers import Mapper
 
 _EM_GAIN = 0.2  # log-likelihood a subject; EM goes on while a step gains more
 _MOST_EM_STEPS = 10  # in a row
@@ -40,7 +39,7 @@ _MOST_FAILURES = 8
 _MOST_BASELINE_STEPS = 8
 _GRID_RANGE = 0.5  # standard errors; after moving this far, the grid of times is looked at again
 
-Regrid = Callable[[Likelihood, Evaluation], "tuple[Likelihood, Pass] | None"]
+Regrid = Callable[[Likelihood, Evaluation], tuple[Likelihood, Evaluation] | None]
 
 
 @dataclass(frozen=True)
@@ -50,6 +49,10 @@ class Step:
     kind: str  # "start", "baseline", "EM", "quasi-Newton", "rejected", "grid" or "check"
     llf: float
     distance: float  # to the maximum in standard errors; NaN where it was not estimated
+
+    def __str__(self) -> str:
+        away = f", {self.distance:.2g} SE from the maximum" if np.isfinite(self.distance) else ""
+        return f"log-likelihood {self.llf:.3f}{away}"
 
 
 @dataclass(frozen=True)
@@ -157,6 +160,8 @@ class _Search:
 
     def em(self) -> float:
         """Take an EM step, shortened if its Newton part overshoots. Return the gain."""
+        if not self.likelihood.layout.has_em_step:
+            return 0.0
         self.ensure_posteriors()
         before = self.state
         try:
@@ -216,8 +221,7 @@ class _Search:
     ) -> bool:
         """Step along `direction`, backing off until the likelihood rises."""
         before, n_subjects = self.state, self.likelihood.n_subjects
-        rule = self.likelihood.rule
-        noise = n_subjects * (rule.error if isinstance(rule, AdaptiveRule) else 1e-10)
+        noise = n_subjects * self.likelihood.rule.error
         share = min(self.stretch, _LONGEST_STEP * n_subjects**0.5 / full_length)
         for _ in range(min(4, self.passes_left)):
             length, step = share * full_length, share * direction
@@ -239,12 +243,10 @@ class _Search:
         self.stretch = 1.0
         return False
 
-    def check(self, direction: Floats) -> bool:
+    def check(self, direction: Floats, finer: Rule) -> bool:
         """Take what should be the last step, and look at its end with more nodes."""
-        rule = self.likelihood.rule
-        adapt = isinstance(rule, AdaptiveRule)
-        if isinstance(rule, AdaptiveRule):
-            self.likelihood = self.likelihood.with_rule(replace(rule, extra=rule.extra + 1))
+        adapt = finer is not self.likelihood.rule
+        self.likelihood = self.likelihood.with_rule(finer)
         trial = self.evaluate(self.state.point + direction, adapt=adapt, posteriors=True)
         return self.settle(trial, "check", bool(np.isfinite(trial.llf)))
 
@@ -291,14 +293,14 @@ def maximize(
     while True:
         metric, direction, distance = search.aim()
         # A small shift under the finer rule was the coarser one's error, and vouches for it.
-        # Only the adaptive rule can be made finer, so any other needs no second look.
-        checked &= trusted or distance < _VOUCHING * tol or not search.state.orders
+        finer = search.likelihood.rule.refined(search.state.orders)
+        checked &= trusted or distance < _VOUCHING * tol or finer is search.likelihood.rule
         if (distance < tol and checked) or (until is not None and until(search.state.point)):
             break
         # Convergence is at least linear, so the last ratio foretells the next distance.
         ratio = min(1.0, distance / before) if np.isfinite(before) and not checks else 1.0
         due = distance * ratio < tol and not checked
-        if due and checks and (checks == _MOST_REFINEMENTS or not can_refine(search.state.orders)):
+        if due and (checks == _MOST_REFINEMENTS or finer is None):
             stopped = "quadrature"
         elif failures > _MOST_FAILURES or not np.isfinite(distance):
             stopped = "stalled"
@@ -307,9 +309,9 @@ def maximize(
         if stopped:
             break
         before = distance
-        if due:
+        if due and finer is not None:
             checks += 1
-            checked = search.check(direction)
+            checked = search.check(direction, finer)
         elif not search.quasi_newton(direction, metric.length(direction), checked and not rough):
             failures += 1
             search.secants.pairs.clear()

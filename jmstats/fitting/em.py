@@ -2,47 +2,46 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from jmstats.common.arrays import Floats
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
 from jmstats.likelihood.profile import cox_information, posteriors_of
 from jmstats.parallel import pooling
-from jmstats.submodels.layout import split_jumps
+from jmstats.submodels.baselines import free_baselines, split_jumps
 
 _LONGEST_STEP = 1.5  # of the hazards' coefficients, in log hazard ratios per standard deviation
 
 
 def breslow(likelihood: Likelihood, state: Evaluation) -> Floats:
     """The same point with each baseline jump at d(t) / S0(t) (eq. 17)."""
-    point, cohort = state.point.copy(), likelihood.cohort
-    for k, log_jumps in enumerate(split_jumps(point, cohort)):
-        usable = state.risk_set_sums[k] > 0
-        np.log(cohort.risk_sets[k].events / state.risk_set_sums[k], out=log_jumps, where=usable)
+    point = state.point.copy()
+    for k, baseline in free_baselines(point, likelihood.cohort).items():
+        baseline.values[:] = baseline.maximum(state.risk_set_sums[k])
     return point
 
 
 def em_step(likelihood: Likelihood, state: Evaluation) -> Floats:
-    """Maximise the expected complete-data likelihood, from a pass made with `posteriors`."""
+    """Maximise the expected complete-data likelihood, from a pass made with `posteriors`.
+
+    It is for a model that `has_em_step`.
+    """
     cohort, layout, posteriors = likelihood.cohort, likelihood.layout, posteriors_of(state)
     point = breslow(likelihood, state)
     _update_coefficients(likelihood, state, point)
 
-    for marker, part in zip(cohort.markers, layout.scale, strict=True):
-        step = 2 * state.gradient[part] / pooling.total(marker.products[0, 0].sum())
-        if marker.variance is None:
-            point[part] += np.log1p(step)
-        else:
-            point[part] += step / max(1.0, float(np.linalg.norm(step)))
+    families: list[Any] = layout.families
+    for family, marker, part in zip(families, cohort.markers, layout.places.family, strict=True):
+        point[part] += family.em_step(state.gradient[part] / pooling.total(marker.counts.sum()))
 
     # Σ becomes the mean of E[bb'], with ν kept.
     second = pooling.total(posteriors.covariance.sum(axis=2) + posteriors.mean @ posteriors.mean.T)
     second /= likelihood.n_subjects
-    root = np.linalg.cholesky(np.diag(np.diag(second)) if layout.diagonal else second)
-    working = layout.split(point)
-    point[layout.factor] = (working.factor @ root)[layout.free]
-    if layout.shared:
-        point[layout.association] = (working.association @ root).ravel()
+    root = np.linalg.cholesky(np.diag(np.diag(second)) if layout.effects.diagonal else second)
+    point[layout.places.factor] = (layout.split(point).factor @ root)[layout.effects.free]
+    point[layout.places.loadings] = point[layout.places.loadings] @ root
     return point
 
 
@@ -51,19 +50,19 @@ def _update_coefficients(likelihood: Likelihood, state: Evaluation, point: Float
     cohort, layout = likelihood.cohort, likelihood.layout
     information = np.zeros((layout.size, layout.size))
     score = state.gradient[: layout.size].copy()
-    for m, part in enumerate(layout.fixed):
+    for m, part in enumerate(layout.places.fixed):
         information[part, part] = _fixed_information(likelihood, state, m)
 
     responses = []
-    for cause, log_jumps in enumerate(split_jumps(point, cohort)):
+    for cause, log_jumps in split_jumps(point, cohort).items():
         cox = cox_information(likelihood, state, cause)
         information += cox.directions.T @ cox.curvature @ cox.directions
         on_jumps = split_jumps(state.gradient, cohort)[cause]
         score -= pooling.total(cox.means @ on_jumps) @ cox.directions
         responses.append((log_jumps, cox))
 
-    hazard_part = np.r_[layout.hazard[0].start : layout.association.stop]
-    moved = np.r_[: layout.fixed[-1].stop, hazard_part]
+    hazard_part = np.r_[(*layout.places.hazard, layout.places.association.ravel())]
+    moved = np.r_[(*layout.places.fixed, hazard_part)]
     ridge = 1e-6 * np.eye(len(moved))
     step = np.zeros(layout.size)
     step[moved] = np.linalg.solve(information[np.ix_(moved, moved)] + ridge, score[moved])
@@ -74,17 +73,9 @@ def _update_coefficients(likelihood: Likelihood, state: Evaluation, point: Float
 
 
 def _fixed_information(likelihood: Likelihood, state: Evaluation, m: int) -> Floats:
-    """X'WX. The working X has unit mean products."""
-    marker, working = likelihood.cohort.markers[m], likelihood.layout.split(state.point)
-    variance = marker.variance
-    if variance is None:
-        n_rows = pooling.total(marker.products[0, 0].sum())
-        return n_rows * np.exp(-working.scale[m][0]) * np.eye(len(working.fixed[m]))
-    posteriors, spread = posteriors_of(state), working.factor[0, 0]
-    own = spread * (spread * posteriors.covariance[0, 0] / 2 - posteriors.mean[0])
-    weights = np.exp(
-        variance.rows_by_subject.repeat(own) - variance.offset - working.scale[m] @ variance.design
-    )
-    fixed = marker.fixed_on_basis.T @ variance.basis
-    fixed += variance.rows_by_subject.repeat(marker.fixed_on_constant.T @ marker.time_constant)
-    return (fixed * weights) @ fixed.T
+    layout, posteriors = likelihood.layout, posteriors_of(state)
+    working = layout.split(state.point)
+    family: Any = layout.families[m]
+    sd = working.factor[layout.effects.of_family[m], :1]  # of its own effect, if it has one
+    effect = sd * posteriors.mean[0], sd**2 * posteriors.covariance[0, 0]
+    return family.fixed_information(likelihood.cohort.markers[m], working.family[m], *effect)

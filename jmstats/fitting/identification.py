@@ -29,24 +29,24 @@ def uncompared_coefficients(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
     """The hazards' coefficients of what never differs within a risk set."""
     pairs = list(zip(cohort.hazards, cohort.risk_sets, strict=True))
     settled = pooling.greatest(np.array([_differ_at_first_event(*pair) for pair in pairs]))
-    places = np.arange(layout.size)
-    associations = places[layout.association].reshape(layout.n_causes, -1)
     flagged: list[int] = []
     for cause, (hazard, sets) in enumerate(pairs):
         if not settled[cause]:
             values, vectors = np.linalg.eigh(_variance_in_risk_sets(hazard.covariates, sets))
             spreads = np.linalg.norm(np.linalg.inv(hazard.coefficient_map), axis=0)
             moves = spreads[:, None] * hazard.coefficient_map @ vectors[:, values < _ROUNDING]
-            flagged += places[layout.hazard[cause]][(np.abs(moves) > _INVOLVED).any(1)].tolist()
+            flagged += np.r_[layout.places.hazard[cause]][
+                (np.abs(moves) > _INVOLVED).any(1)
+            ].tolist()
         if sets.since is not None and not compared_events(cohort, cause):
-            flagged += associations[cause].tolist()
+            flagged += layout.places.association[cause].tolist()
     return tuple(sorted(flagged))
 
 
 def _differ_at_first_event(hazard: HazardDesign, sets: RiskSets) -> bool:
     rows = np.arange(0, len(sets.upto), len(sets.upto) // _GLANCE + 1)
-    risk_set_sums = (sets.upto[rows] > 0) & (True if sets.since is None else sets.since[rows] == 0)
-    covariates = hazard.covariates[:, rows[risk_set_sums]]
+    at_risk = (sets.upto[rows] > 0) & (True if sets.since is None else sets.since[rows] == 0)
+    covariates = hazard.covariates[:, rows[at_risk]]
     covariates = covariates - covariates[:, :1]
     return bool(np.all(np.linalg.eigvalsh(covariates @ covariates.T) > 1e-4))
 
@@ -67,12 +67,14 @@ def inseparable_variances(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
 
     That happens with one visit each, or with a random slope and the same two times for all.
     """
-    rows, columns = layout.free
-    entries = np.flatnonzero(columns >= layout.has_scale)  # of the markers' own effects
+    rows, columns = layout.effects.pairs
+    entries = np.flatnonzero(
+        rows < layout.effects.of_marker[-1].stop
+    )  # of the markers' own effects
     rows, columns = rows[entries], columns[entries]
     for stride in (cohort.n_subjects // _GLANCE + 1, 1):
         gram = pooling.total(_variance_gram(cohort, layout, stride))
-        kept = np.r_[entries, len(layout.free[0]) : len(gram)]
+        kept = np.r_[entries, len(layout.effects.pairs[0]) : len(gram)]
         gram = gram[np.ix_(kept, kept)]
         scale = np.maximum(np.diag(gram), _ROUNDING * gram.max()) ** -0.5
         values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
@@ -85,8 +87,8 @@ def inseparable_variances(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
         change = np.zeros(to_user.shape)
         change[rows, columns] = null[: len(entries)]
         change = to_user @ (change + change.T) @ to_user.T
-        flagged[layout.factor] |= np.abs(change[layout.free]) > _INVOLVED
-        for part, share in zip(layout.scale, null[len(entries) :], strict=True):
+        flagged[layout.places.factor] |= np.abs(change[layout.effects.pairs]) > _INVOLVED
+        for part, share in zip(layout.places.family, null[len(entries) :], strict=True):
             flagged[part] |= abs(share) > _INVOLVED
     return tuple(np.flatnonzero(flagged).tolist())
 
@@ -96,9 +98,11 @@ def _variance_gram(cohort: Cohort, layout: Layout, stride: int) -> Floats:
     products = [marker.products[:, :, ::stride] for marker in cohort.markers]
     place = np.zeros((layout.n_effects,) * 2, np.intp)  # of each entry of Z'Z in `cross`
     cross = [np.zeros(products[0].shape[2])]
-    rows, columns = layout.free
+    rows, columns = layout.effects.pairs
     with_residual = np.zeros((len(products), len(rows)))
-    for m, (marker, effects) in enumerate(zip(cohort.markers, layout.effects, strict=True)):
+    for m, (marker, effects) in enumerate(
+        zip(cohort.markers, layout.effects.of_marker, strict=True)
+    ):
         on_basis = marker.random_on_basis.T
         own = np.tensordot(on_basis, on_basis @ products[m], 1)
         place[effects, effects] = len(cross) + np.arange(len(own) ** 2).reshape(own.shape[:2])

@@ -13,7 +13,6 @@ from jmstats.fitting.driver import Optimum
 from jmstats.fitting.identification import inseparable_variances, uncompared_coefficients
 from jmstats.likelihood.profile import cox_information, posteriors_of
 from jmstats.parallel import pooling
-from jmstats.submodels.associations import make_link
 
 NO_INFORMATION = 1e-3  # in events, about a coefficient per standard deviation
 _HUGE_ASSOCIATION = 8.0  # log hazard ratio per standard deviation of a random effect
@@ -57,7 +56,7 @@ def find_limits(optimum: Optimum) -> Limits:
     with np.errstate(all="ignore"):  # a hazard may overflow at a limit
         uncompared = new(uncompared_coefficients(cohort, layout))
         inseparable = new(inseparable_variances(cohort, layout))
-        unsplit = new(range(layout.size)[layout.association] if inseparable else ())
+        unsplit = new(layout.places.association.ravel().tolist() if inseparable else ())
         vanished, tied, still = _degenerate_variances(optimum)
         unsupported = new(_resting_on(optimum, still))
         infinite = new(infinite_coefficients(optimum))
@@ -69,14 +68,11 @@ def find_limits(optimum: Optimum) -> Limits:
 def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
     """The hazards' coefficients along which the likelihood has gone flat."""
     likelihood, layout = optimum.likelihood, optimum.likelihood.layout
-    working = layout.split(optimum.state.point)
-    places = np.arange(layout.size)
-    links = places[layout.association].reshape(layout.n_causes, -1)
-    flagged: set[int] = set()
-    for cause, part in enumerate(layout.hazard):
-        own = np.concatenate([places[part], links[cause]])
-        if layout.shared and np.linalg.norm(working.association[cause]) > _HUGE_ASSOCIATION:
-            flagged.update(links[cause])
+    loadings = layout.places.loadings
+    huge = np.linalg.norm(optimum.state.point[loadings], axis=1) > _HUGE_ASSOCIATION
+    flagged = set(loadings[huge].ravel())
+    for cause in range(layout.n_causes):
+        own = layout.places.of_cause(cause)
         # The metric is at hand, and rules most fits out.
         if not len(own) or np.trace(optimum.metric.inverse[np.ix_(own, own)]) < 0.2:
             continue
@@ -96,23 +92,21 @@ def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Float
     """Those at zero, the covariances at ±1, and the directions (q, w) of u that do not move b."""
     cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
     working, scores = layout.split(optimum.state.point), posteriors_of(optimum.state).scores
-    zero = []
+    zero = [
+        j for j in layout.places.logged if pooling.total(scores[j] @ scores[j]) < NO_INFORMATION
+    ]
     # An effect's signal is its variance over the noise in one subject's estimate of it. One
     # below about half its own standard error cannot be told from none.
     no_signal = (0.5 / optimum.likelihood.n_subjects) ** 0.5
     precision = np.eye(layout.n_effects)  # of the working b, from a typical subject's visits
-    for marker, scale, part, effects in zip(
-        cohort.markers, working.scale, layout.scale, layout.effects, strict=True
-    ):
-        counts, variance = marker.products[0, 0], marker.variance
-        log_variance = scale[0]
-        if variance is not None:
-            precision[0, 0] = counts.mean() / 2
-            log_variance = np.mean(variance.offset) + scale @ variance.design.mean(axis=1)
-        elif pooling.total(scores[part.start] @ scores[part.start]) < NO_INFORMATION:
-            zero.append(part.start)
-        weight = np.exp(-log_variance) * pooling.mean(counts)
-        precision[effects, effects] *= weight
+    for m, (marker, family) in enumerate(zip(cohort.markers, layout.families, strict=True)):
+        effects, own = layout.effects.of_marker[m], layout.effects.of_family[m]
+        visits, log_variance = (
+            pooling.mean(marker.counts),
+            family.log_variance(marker, working.family[m]),
+        )
+        precision[effects, effects] *= visits * np.exp(-log_variance)
+        precision[own, own] = visits / 2
 
     root = layout.effect_map @ working.factor
     design_precision = np.linalg.inv(
@@ -120,19 +114,19 @@ def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Float
     )
     variances = (root**2).sum(axis=1)
     vanished = variances * np.diag(design_precision) < no_signal
-    zero += (layout.factor.start + np.flatnonzero(vanished)).tolist()
+    zero += (layout.places.factor.start + np.flatnonzero(vanished)).tolist()
     signals, directions = np.linalg.eigh(working.factor.T @ precision @ working.factor)
     rest = np.flatnonzero(~vanished)
     n_dependent = min(np.sum(signals < no_signal) - vanished.sum(), len(rest) - 1)
-    if layout.diagonal or n_dependent <= 0:
+    if layout.effects.diagonal or n_dependent <= 0:
         return zero, [], directions[:, : vanished.sum()]
     standardised = root[rest] / np.sqrt(variances[rest])[:, None]
     null = np.linalg.eigh(standardised @ standardised.T)[1][:, :n_dependent]
     shares = np.linalg.norm(null, axis=1)
     involved = rest[shares >= min(0.1, np.sort(shares)[-2])]
-    rows, columns = layout.free
+    rows, columns = layout.effects.pairs
     pairs = (rows != columns) & np.isin(rows, involved) & np.isin(columns, involved)
-    dependent = (layout.factor.start + np.flatnonzero(pairs)).tolist()
+    dependent = (layout.places.factor.start + np.flatnonzero(pairs)).tolist()
     return zero, dependent, directions[:, : vanished.sum() + n_dependent]
 
 
@@ -142,24 +136,20 @@ def _resting_on(optimum: Optimum, still: Floats) -> list[int]:
     Each is a ratio whose denominator cannot be told from zero, so no interval of finite length
     holds for it.
     """
-    likelihood, cohort, layout = (
-        optimum.likelihood,
-        optimum.likelihood.cohort,
-        optimum.likelihood.layout,
-    )
-    if not still.size or not layout.n_associations:
+    likelihood, layout = optimum.likelihood, optimum.likelihood.layout
+    cohort, working = likelihood.cohort, layout.split(optimum.state.point)
+    if not still.size or not layout.association_labels:
         return []
-    working, places = layout.split(optimum.state.point), np.arange(layout.size)
-    associations = places[layout.association].reshape(layout.n_causes, -1)
-    if layout.shared:
+    if layout.places.loadings.size:
         to_user = np.linalg.inv(layout.effect_map @ working.factor).T
         shares = ((to_user @ still) ** 2).sum(axis=1) / (to_user**2).sum(axis=1)
-        return list(associations[:, shares > _RESTING].ravel().tolist())
+        return list(layout.places.loadings[:, shares > _RESTING].ravel().tolist())
     left, spreads, right = np.linalg.svd(working.factor)  # lifted clear of rounding
     working, flagged = replace(working, factor=left * np.maximum(spreads, 1e-4) @ right), []
-    for cause, part in enumerate(layout.hazard):
-        own, first = np.concatenate([places[part], associations[cause]]), part.stop - part.start
-        features = islice(make_link(cohort, layout, working).features(cause), layout.n_associations)
+    association = layout.association(layout, working, cohort.association_terms)
+    for cause, hazard_map in enumerate(layout.hazard_maps):
+        own, first = layout.places.of_cause(cause), len(hazard_map)
+        features = islice(association.covariates(cause), len(own) - first)
         loadings = np.array([feature.loadings @ still for feature in features])
         events = np.asarray(cohort.interpolation[cause]) @ cohort.risk_sets[cause].events
         owed = np.einsum("j,ajw,bjw->ab", events, loadings, loadings)

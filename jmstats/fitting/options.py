@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jmstats.cohort.cohort import Cohort
+from jmstats.common import limits
+from jmstats.common.arguments import one_of, random_generator, whole_number
 from jmstats.common.arrays import Floats, Ints
+from jmstats.common.wording import suggest
 from jmstats.errors import JointModelError
 from jmstats.fitting.search import Options
 from jmstats.fitting.start import neutral_parameters
-from jmstats.formula import limits, suggest
 from jmstats.integration.quadrature import LADDER, MOST_DIMENSIONS, MOST_NODES
 from jmstats.likelihood.evaluation import Likelihood
 from jmstats.parallel.workers import count_workers
-from jmstats.submodels.associations import integral_dimension
+from jmstats.submodels.model import Submodels
 from jmstats.submodels.parameters import Parameter
-from jmstats.tables.study import Study
 
 _DEFAULT_POINTS = {"adaptive": None, "pseudo-adaptive": 6, "standard": 20}
 _COVARIANCE_KEYWORDS = {
@@ -30,6 +30,21 @@ _COVARIANCE_KEYWORDS = {
     "robust": ("groups",),
     "bootstrap": ("n_boot", "seed", "groups", "n_jobs", "progress"),
 }
+
+
+class FitRequest(NamedTuple):
+    """The arguments of `JointModel.fit`, unchecked."""
+
+    method: str
+    quadpoint: Any
+    tol: Any
+    maxiter: Any
+    start_params: Any
+    cov_type: str
+    cov_kwds: Any
+    n_jobs: int | None
+    progress: bool | str
+    checkpoint: Any
 
 
 @dataclass(frozen=True)
@@ -42,35 +57,21 @@ class CovarianceOptions:
     progress: bool | str = "auto"
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not is_whole or value < least:
-        raise JointModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        listed = ", ".join(f'"{choice}"' for choice in choices)
-        hint = suggest(value, choices) if isinstance(value, str) else ""
-        raise JointModelError(f"{name} must be one of {listed}; not {value!r}.{hint}")
-    return value
-
-
-def read_options(cohort: Cohort, method: str, quadpoint: Any, tol: Any, maxiter: Any) -> Options:
+def read_options(cohort: Cohort, request: FitRequest) -> Options:
+    model, (method, quadpoint, tol, maxiter) = Submodels(cohort.structure), request[:4]
     one_of("method", method, list(_DEFAULT_POINTS))
     if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < np.inf:
         raise JointModelError(f"tol must be a positive number of standard errors, not {tol!r}.")
-    if method != "adaptive" and cohort.structure.markers[0].scale is not None:
+    if method != "adaptive" and model.effects.n_of_families:
         raise JointModelError(
             f'method="{method}" cannot be combined with variance_formula. Use method="adaptive".'
         )
     points = _DEFAULT_POINTS[method]
     if quadpoint is not None:
         points = whole_number("quadpoint", quadpoint, 1 if method == "adaptive" else 2)
-    dimension = check_dimension(cohort)
+    dimension = check_dimension(cohort, model)
     if method != "adaptive" and dimension:
-        dimension = sum(len(marker.random.labels) for marker in cohort.structure.markers)
+        dimension = model.n_effects
     if points and (points > LADDER[-1] or points**dimension > MOST_NODES):
         nodes = limits.spelt(points**dimension)
         raise JointModelError(
@@ -81,9 +82,9 @@ def read_options(cohort: Cohort, method: str, quadpoint: Any, tol: Any, maxiter:
     return Options(method, points, float(tol), whole_number("maxiter", maxiter, 1))
 
 
-def check_dimension(cohort: Cohort) -> int:
+def check_dimension(cohort: Cohort, model: Submodels) -> int:
     """Return the dimension of the adaptive rule, or refuse one that is too high."""
-    dimension = integral_dimension(cohort)
+    dimension = model.association.dimension(cohort) + model.effects.n_of_families
     if dimension > MOST_DIMENSIONS:
         remedy = "Merge causes, or use fewer random effects."
         if cohort.association_designs is not None:
@@ -98,9 +99,7 @@ def check_dimension(cohort: Cohort) -> int:
     return dimension
 
 
-def read_covariance(
-    study: Study, cov_type: str, keywords: Any, **defaults: Any
-) -> CovarianceOptions:
+def read_covariance(study: Any, cov_type: str, keywords: Any, **defaults: Any) -> CovarianceOptions:
     allowed = _COVARIANCE_KEYWORDS[one_of("cov_type", cov_type, list(_COVARIANCE_KEYWORDS))]
     if not isinstance(keywords, Mapping | None):
         raise JointModelError(f"cov_kwds must be a dict, not a {type(keywords).__name__}.")
@@ -128,22 +127,13 @@ def read_covariance(
     return CovarianceOptions(cov_type, **(defaults | given))
 
 
-def random_generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise JointModelError(
-            f"seed must be a whole number from 0, a NumPy Generator or None; not {seed!r}."
-        ) from None
-
-
 def read_start(likelihood: Likelihood, parameters: Sequence[Parameter], given: Any) -> Floats:
     """Turn `start_params`, all of them in order or some by name, into working parameters."""
     layout, names = likelihood.layout, [parameter.name for parameter in parameters]
     user = layout.to_user(neutral_parameters(likelihood))
     places: Any = slice(None)
     limits.check_range(given, "start_params")
-    if isinstance(given, Mapping | pd.Series):
+    if hasattr(given, "items"):
         given = dict(given)
         for name in given.keys() - set(names):
             raise JointModelError(
@@ -162,7 +152,7 @@ def read_start(likelihood: Likelihood, parameters: Sequence[Parameter], given: A
         )
     user[places] = values
     for parameter, value in zip(parameters, user, strict=True):
-        if parameter.kind in ("sigma2", "variance") and value <= 0:
+        if parameter.block.is_positive and value <= 0:
             raise JointModelError(
                 f"start_params gives {parameter.name} = {value:g}; it must be above 0."
             )

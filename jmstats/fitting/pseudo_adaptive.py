@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from jmstats.common.algebra import apply, inner, log_determinant, mix, product, solve, transpose
+from jmstats.common.algebra import apply, mix, product, transpose
 from jmstats.common.arrays import Floats
-from jmstats.likelihood.evaluation import FixedRule, Likelihood
-from jmstats.likelihood.markers import Markers
+from jmstats.integration.posterior import centred_at_mode
+from jmstats.integration.rules import PseudoAdaptiveRule
+from jmstats.likelihood.evaluation import Likelihood
+from jmstats.submodels.outcomes import HazardTerms
 
 
 @dataclass(frozen=True)
@@ -23,23 +26,22 @@ class _MixedFit:
 
 def _mixed_fit(likelihood: Likelihood, parameters: Floats) -> _MixedFit:
     cohort, layout = likelihood.cohort, likelihood.layout
-    working, n, n_fixed = layout.split(parameters), cohort.n_subjects, layout.fixed[-1].stop
-    markers = Markers(cohort.markers, slice(0, n), layout, working)
-    quadratic = markers.quadratic()
-    identity = np.eye(layout.n_effects)[:, :, None]
-    mean, factor = solve(quadratic.precision + identity, quadratic.linear.copy())
-    llf = quadratic.log_constant + log_determinant(factor).sum()
-    llf += (inner(mean, quadratic.linear) - quadratic.squares).sum() / 2
-    mean, factor = working.factor @ mean, mix(working.factor, factor)
+    working, n, q = layout.split(parameters), cohort.n_subjects, layout.n_effects
+    markers = likelihood.markers(working)
+    no_hazard = HazardTerms(np.zeros((q, n)), np.zeros((1, 1, n)), np.zeros((1, 1, q)))
+    integrand: Any = markers.integrand(no_hazard)
+    normal, n_fixed = centred_at_mode(integrand), layout.places.fixed[-1].stop
+    llf = sum(marker.log_constant for marker in markers.sums) + normal.log_scale.sum()
+    mean, factor = working.factor @ normal.centre, mix(working.factor, normal.factor)
 
     random_fixed = np.zeros((layout.n_effects, n_fixed, n))  # Z'WX
     score, information = np.zeros(n_fixed), np.zeros((n_fixed, n_fixed))
-    for m, (block, rows) in enumerate(zip(markers.blocks, layout.fixed, strict=True)):
-        random_fixed[layout.effects[m], rows] = [
+    for m, (block, rows) in enumerate(zip(markers.sums, layout.places.fixed, strict=True)):
+        random_fixed[layout.effects.of_marker[m], rows] = [
             block.with_fixed(column) for column in transpose(block.basis_random)
         ]
         score[rows] = block.with_fixed(block.basis_residual).sum(axis=1)
-        weight = block.counts.sum() * np.exp(-working.scale[m][0])
+        weight = block.counts.sum() * np.exp(-working.family[m][0])
         information[rows, rows] = weight * np.eye(rows.stop - rows.start)
     score -= apply(transpose(random_fixed), mean).sum(axis=1)
     explained = product(transpose(factor), random_fixed)
@@ -55,13 +57,13 @@ def _mixed_fit(likelihood: Likelihood, parameters: Floats) -> _MixedFit:
     )
 
 
-def pseudo_adaptive_rule(likelihood: Likelihood, point: Floats, order: int) -> FixedRule:
+def pseudo_adaptive_rule(likelihood: Likelihood, point: Floats, order: int) -> PseudoAdaptiveRule:
     """Centre and scale each subject's nodes once (eq. 11-13), seeking REML from near `point`."""
     from scipy.optimize import minimize
 
     layout = likelihood.layout
     parameters = point[: layout.size].copy()
-    variances = slice(layout.scale[0].start, layout.size)
+    variances = np.r_[(*layout.places.family, layout.places.factor)]
 
     def loss(values: Floats) -> float:
         parameters[variances] = values
@@ -80,4 +82,4 @@ def pseudo_adaptive_rule(likelihood: Likelihood, point: Floats, order: int) -> F
         np.moveaxis(mix(layout.effect_map, fit.root), 2, 0), full_matrices=False
     )
     root = np.moveaxis((left * values[:, None]) @ left.swapaxes(1, 2), 0, 2)
-    return FixedRule(order, fit.mean, mix(np.linalg.inv(layout.effect_map), root))
+    return PseudoAdaptiveRule(order, fit.mean, mix(np.linalg.inv(layout.effect_map), root))

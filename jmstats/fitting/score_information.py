@@ -9,19 +9,17 @@ information of the complete data: the number of events at each time.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
-from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.risk_sets import RiskSets
 from jmstats.common.algebra import apply, mix, product, transpose
-from jmstats.common.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints, consecutive
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
-from jmstats.likelihood.markers import Markers
 from jmstats.likelihood.profile import baseline_scores, posteriors_of
 from jmstats.parallel import pooling
-from jmstats.submodels.layout import split_jumps
+from jmstats.submodels.baselines import free_causes
 
 _MOST_SHAPES = 6
 _EVENTS_PER_SHAPE = 15
@@ -43,6 +41,7 @@ class BaselineDirections:
 
     values: Floats  # (M, E)
     on_polynomials: Floats  # (M, size) values = on_polynomials @ rank_polynomials
+    events: Floats  # (E,)
 
     @classmethod
     def of(cls, sets: RiskSets) -> BaselineDirections:
@@ -53,7 +52,7 @@ class BaselineDirections:
         values, vectors = np.linalg.eigh(pooling.total((polynomials * sets.events) @ polynomials.T))
         kept = values > 1e-8 * values[-1]
         on_polynomials = (vectors[:, kept] / np.sqrt(values[kept])).T
-        return cls(on_polynomials @ polynomials, on_polynomials)
+        return cls(on_polynomials @ polynomials, on_polynomials, sets.events)
 
 
 def _curvature_at_limit(likelihood: Likelihood, state: Evaluation) -> Floats | float:
@@ -62,26 +61,25 @@ def _curvature_at_limit(likelihood: Likelihood, state: Evaluation) -> Floats | f
     A column of L at zero has no score. Yet if the likelihood falls as Σ grows, with gradient G,
     it has the curvature 2G there. The markers supply nearly all of G.
     """
-    cohort, layout, posteriors = likelihood.cohort, likelihood.layout, posteriors_of(state)
+    layout, posteriors = likelihood.layout, posteriors_of(state)
     working = layout.split(state.point)
-    if layout.has_scale or np.linalg.svd(working.factor, compute_uv=False)[-1] > _NEARLY_SINGULAR:
+    if layout.effects.n_of_families or np.linalg.svd(working.factor)[1][-1] > _NEARLY_SINGULAR:
         return 0.0
     on_effects = replace(working, factor=np.eye(layout.n_effects))
-    marker = Markers(cohort.markers, slice(0, cohort.n_subjects), layout, on_effects).quadratic()
-    pull = transpose(mix(working.factor.T, marker.precision))  # Z'WZ L
-    residual = marker.linear - apply(pull, posteriors.mean)
+    precision, linear = likelihood.markers(on_effects).quadratic()
+    pull = transpose(mix(working.factor.T, precision))  # Z'WZ L
+    residual = linear - apply(pull, posteriors.mean)
     spread = np.tensordot(product(pull, posteriors.covariance), pull, ([1, 2], [1, 2]))
-    fall = pooling.total(marker.precision.sum(axis=2) - residual @ residual.T - spread)
+    fall = pooling.total(precision.sum(axis=2) - residual @ residual.T - spread)
     values, vectors = np.linalg.eigh(np.nan_to_num(fall))
-    rows, columns = layout.free
+    rows, columns = layout.effects.free
     concave = (vectors * np.maximum(values, 0.0)) @ vectors.T
     return np.asarray(concave[np.ix_(rows, rows)] * (columns == columns[:, None]))
 
 
 @dataclass(frozen=True)
 class ScoreInformation:
-    cohort: Cohort
-    shapes: tuple[BaselineDirections, ...]  # by cause
+    shapes: tuple[BaselineDirections, ...]  # by free baseline
     information: Floats  # of the P parameters and the shapes' coefficients
     inverse: Floats
     padding: Floats  # what was added to the diagonal to keep the steps short
@@ -92,13 +90,11 @@ class ScoreInformation:
     ) -> ScoreInformation:
         """Estimate it from a pass made with `posteriors`, with the shapes of `like` if given."""
         cohort, scores = likelihood.cohort, posteriors_of(state).scores
-        shapes = like.shapes if like else tuple(map(BaselineDirections.of, cohort.risk_sets))
-        along = list(
-            likelihood.mapper(
-                lambda cause: baseline_scores(likelihood, state, cause, shapes[cause].values),
-                range(len(shapes)),
-            )
-        )
+        free = free_causes(cohort)
+        shapes = like.shapes if like else [BaselineDirections.of(cohort.risk_sets[k]) for k in free]
+        scores_along = partial(baseline_scores, likelihood, state)
+        tasks = zip(free, (own.values for own in shapes), strict=True)
+        along = list(likelihood.mapper(lambda task: scores_along(*task), tasks))
 
         def block_sums(block: slice) -> Floats:
             ones = np.ones((1, block.stop - block.start))
@@ -114,9 +110,9 @@ class ScoreInformation:
         shrinkage = min(1.0, (size / likelihood.n_subjects) ** 2)
         padding = shrinkage * np.diag(information) + floor
         information += np.diag(padding)
-        factor = likelihood.layout.factor
+        factor = likelihood.layout.places.factor
         information[factor, factor] += _curvature_at_limit(likelihood, state)
-        return cls(cohort, shapes, information, np.linalg.inv(information), padding)
+        return cls(tuple(shapes), information, np.linalg.inv(information), padding)
 
     def given_parameters(self) -> ScoreInformation:
         """The metric whose `solve` moves the baselines alone."""
@@ -125,35 +121,28 @@ class ScoreInformation:
         inverse[size:, size:] = np.linalg.inv(self.information[size:, size:])
         return replace(self, inverse=inverse)
 
+    def _split(self, vector: Floats) -> tuple[Floats, list[tuple[BaselineDirections, Floats]]]:
+        """A point's parameters, and each baseline's log jumps with its shapes."""
+        sizes = [len(shapes.events) for shapes in self.shapes]
+        parameters, *parts = (vector[s] for s in consecutive([len(vector) - sum(sizes), *sizes]))
+        return parameters, list(zip(self.shapes, parts, strict=True))
+
     def solve(self, gradient: Floats) -> Floats:
         """Multiply a gradient by the inverse of the information."""
-        parts = split_jumps(gradient, self.cohort)
-        size = len(gradient) - sum(map(len, parts))
-        smooth = np.concatenate(
-            [
-                gradient[:size],
-                *(
-                    pooling.total(s.values @ part)
-                    for s, part in zip(self.shapes, parts, strict=True)
-                ),
-            ]
-        )
-        solved = self.inverse @ smooth
-        step = np.empty(len(gradient))
-        step[:size] = solved[:size]
+        head, parts = self._split(gradient)
+        smooth = np.concatenate([head, *(pooling.total(s.values @ part) for s, part in parts)])
+        solved, size = self.inverse @ smooth, len(head)
         # Dividing by the counts treats the smooth part too, so take that out again.
-        extra = np.split((solved - smooth)[size:], np.cumsum([len(s.values) for s in self.shapes]))
-        for k, out in enumerate(split_jumps(step, self.cohort)):
-            np.divide(parts[k], self.cohort.risk_sets[k].events, out=out)
-            out += extra[k] @ self.shapes[k].values
-        return step
+        extra = [(solved - smooth)[s] for s in consecutive([len(s.values) for s, _ in parts], size)]
+        steps = (part / s.events + e @ s.values for (s, part), e in zip(parts, extra, strict=True))
+        return np.concatenate([solved[:size], *steps])
 
     def length(self, step: Floats, *, padded: bool = True) -> float:
         """The length of a step in standard errors. No one estimate moves by more."""
-        parts = split_jumps(step, self.cohort)
-        smooth, rough = [step[: len(step) - sum(map(len, parts))]], 0.0
-        for shapes, sets, part in zip(self.shapes, self.cohort.risk_sets, parts, strict=True):
-            weighted = part * sets.events
+        head, parts = self._split(step)
+        smooth, rough = [head], 0.0
+        for shapes, part in parts:
+            weighted = part * shapes.events
             smooth.append(pooling.total(shapes.values @ weighted))
             rough += float(pooling.total(weighted @ part) - smooth[-1] @ smooth[-1])
         joined = np.concatenate(smooth)

@@ -34,8 +34,8 @@ from jmstats.fitting.start import (
     with_baselines,
     with_matching_baselines,
 )
-from jmstats.integration.quadrature import LADDER, AdaptiveRule
-from jmstats.likelihood.evaluation import Evaluation, FixedRule, Likelihood
+from jmstats.integration.rules import AdaptiveRule, StandardRule
+from jmstats.likelihood.evaluation import Evaluation, Likelihood
 
 _SUBSAMPLE_FROM = 6_000  # subjects; a larger fit starts from that of a subsample
 _SUBSAMPLE_SHARE = 12
@@ -84,12 +84,6 @@ class Log:
         return self.maxiter - len(self.steps)
 
 
-def adaptive_rule(n_subjects: int, tol: float, least: int | None = None) -> AdaptiveRule:
-    """Errors of one sign add up over n subjects, while a standard error shrinks only as √n."""
-    error = np.clip(8 * tol / np.sqrt(n_subjects), 1e-11, 1e-2)
-    return AdaptiveRule(float(2.0 ** np.round(np.log2(error))), least or LADDER[0])
-
-
 def fit(
     likelihood: Likelihood,
     options: Options,
@@ -110,11 +104,11 @@ def fit(
         else max(options.tol * 1e-4, min(options.tol, 1e-7))
     )
     least = options.quadpoint if adaptive else None
-    accuracy = adaptive_rule(cohort.n_subjects, tol, least)
+    adaptive_rule = AdaptiveRule.within(tol, cohort.n_subjects, least)
     if start is not None and cohort.n_subjects <= SMALL and likelihood.layout.n_effects <= 3:
         # Estimates come from a checked rule. On a ridge a coarser one would lead away from them.
-        accuracy = replace(accuracy, extra=1)
-    likelihood = likelihood.with_rule(accuracy)
+        adaptive_rule = replace(adaptive_rule, extra=1)
+    likelihood = likelihood.with_rule(adaptive_rule)
 
     if start is None:
         first = _own_start(likelihood, refine)
@@ -127,7 +121,7 @@ def fit(
         first = _on_fine_grid(first, refine, tol)
     if not adaptive:
         assert options.quadpoint is not None
-        rule = FixedRule(options.quadpoint)
+        rule = StandardRule(options.quadpoint)
         if options.method == "pseudo-adaptive":
             rule = pseudo_adaptive_rule(first.likelihood, first.state.point, options.quadpoint)
         likelihood = first.likelihood.with_rule(rule)
@@ -163,8 +157,7 @@ def _resumed(start: _Start, log: Log, refine: Refiner | None, tol: float) -> _St
 def _highest(optimum: Optimum, log: Log, refine: Refiner | None, tol: float) -> Optimum:
     """Climb from other starts. The passes of one that ends higher are added to `log`."""
     n_subjects, rule = optimum.likelihood.n_subjects, optimum.likelihood.rule
-    assert isinstance(rule, AdaptiveRule)
-    rough = optimum.likelihood.with_rule(adaptive_rule(n_subjects, _SCOUT_TOL / 3))
+    rough = optimum.likelihood.with_rule(AdaptiveRule.within(_SCOUT_TOL / 3, n_subjects))
     height, arrived = rough.evaluate(optimum.state.point).llf, near_to(optimum)
     ends, n_back = [], 0
     for number, parameters in enumerate(other_starts(optimum)):
@@ -196,7 +189,7 @@ def _highest(optimum: Optimum, log: Log, refine: Refiner | None, tol: float) -> 
             continue
         passes.maxiter = min(log.passes_left, _FINALIST_PASSES)
         with suppress(JointModelError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            likelihood = end.likelihood.with_rule(replace(rule, extra=0))
+            likelihood = end.likelihood.with_rule(rule.unrefined())
             first = _Start(likelihood, _finite(likelihood, end.state.point), True)
             end = _climb(first, passes, refine, tol)
             if end.state.llf < best.state.llf + (-_HIGHER if best.stopped else _HIGHER):
@@ -273,9 +266,8 @@ def _climb(
             return optimum
         if not np.isfinite(shift):
             break
-        rule = first.likelihood.rule
-        if isinstance(rule, AdaptiveRule):  # the next search makes its own check
-            first = first._replace(likelihood=first.likelihood.with_rule(replace(rule, extra=0)))
+        unchecked = first.likelihood.with_rule(first.likelihood.rule.unrefined())
+        first = first._replace(likelihood=unchecked)
     return replace(optimum, stopped="grid", distance=shift)
 
 
@@ -309,12 +301,8 @@ def refit(source: Optimum, cohort: Cohort, tol: float, maxiter: int) -> Optimum 
     """Fit other subjects of the same study, from the maximum `source`; None if that fails."""
     if not all(len(sets.time) for sets in cohort.risk_sets):
         return None
-    rule = source.likelihood.rule
-    if isinstance(rule, AdaptiveRule):
-        rule = replace(adaptive_rule(cohort.n_subjects, tol), least=rule.least)
-    elif rule.centre is not None and rule.root is not None:
-        rows = np.argsort(source.likelihood.cohort.origin)[cohort.origin]
-        rule = FixedRule(rule.order, rule.centre[:, rows], rule.root[..., rows])
+    subjects = np.argsort(source.likelihood.cohort.origin)[cohort.origin]
+    rule = source.likelihood.rule.for_sample(subjects, tol)
     likelihood = Likelihood(cohort, source.likelihood.layout, rule)
     point = carry_over(source.state.point, source.likelihood.cohort, likelihood)
     state = likelihood.evaluate(point, posteriors=True)
@@ -330,11 +318,10 @@ def with_adaptive_nodes(optimum: Optimum) -> Optimum:
     Nodes that stay in place resist any move of β. That false curvature can halve a standard error
     even where the estimates are close to the maximum.
     """
-    if not isinstance(optimum.likelihood.rule, FixedRule):
+    rule = optimum.likelihood.rule.converged(optimum.likelihood.n_subjects)
+    if rule is optimum.likelihood.rule:
         return optimum
-    likelihood = optimum.likelihood.with_rule(
-        adaptive_rule(optimum.likelihood.cohort.n_subjects, 1e-3)
-    )
+    likelihood = optimum.likelihood.with_rule(rule)
     state = likelihood.evaluate(optimum.state.point, posteriors=True)
     return replace(optimum, likelihood=likelihood, state=state, curvature=None)
 
@@ -360,7 +347,9 @@ def _own_start(likelihood: Likelihood, refine: Refiner | None) -> _Start:
             return finer.take(chosen)
 
         if all(len(sets.failed) >= _SUBSAMPLE_EVENTS for sets in sample.risk_sets):
-            small = replace(likelihood, cohort=sample, rule=adaptive_rule(sample.n_subjects, 0.03))
+            small = replace(
+                likelihood, cohort=sample, rule=AdaptiveRule.within(0.03, sample.n_subjects)
+            )
             first = _own_start(small, refine and refine_both)
             optimum = maximize(
                 first.likelihood,

@@ -14,13 +14,13 @@ from functools import partial
 import numpy as np
 
 from jmstats.common.arrays import Floats
-from jmstats.fitting.curvature import ProfileInformation, observed_curvature
+from jmstats.fitting.curvature import observed_curvature
 from jmstats.fitting.driver import Optimum, Step
 from jmstats.fitting.identification import compared_events
 from jmstats.fitting.limits import NO_INFORMATION, find_limits
 from jmstats.fitting.score_information import ScoreInformation
 from jmstats.fitting.start import neutral_parameters
-from jmstats.likelihood.profile import posteriors_of
+from jmstats.likelihood.profile import ProfileInformation, posteriors_of
 from jmstats.submodels.layout import Layout
 
 SMALL = 200  # subjects
@@ -45,12 +45,12 @@ def is_doubtful(optimum: Optimum, steps: Sequence[Step]) -> bool:
         return False  # there is no one maximum to look for
     if cohort.n_subjects <= SMALL or len(steps) > _USUAL_STEPS or optimum.stopped:
         return True
-    for cause, part in enumerate(layout.hazard):
-        if compared_events(cohort, cause) < _FEW_EVENTS * (
-            part.stop - part.start + layout.n_associations
-        ):
+    for cause in range(layout.n_causes):
+        if compared_events(cohort, cause) < _FEW_EVENTS * len(layout.places.of_cause(cause)):
             return True
-    squares = posteriors_of(optimum.state).scores[[part.start for part in layout.scale]] ** 2
+    squares = (
+        posteriors_of(optimum.state).scores[[p.start for p in layout.places.family if p.stop]] ** 2
+    )
     if np.any(squares.max(axis=1) > _DOMINANT * squares.sum(axis=1)):
         return True
     return bool(limits.zero or limits.dependent or limits.unidentified)
@@ -73,34 +73,32 @@ def other_starts(optimum: Optimum) -> Iterator[Floats]:
     """
     likelihood, layout = optimum.likelihood, optimum.likelihood.layout
     rng = np.random.default_rng(0)
-    rows, columns = layout.free
+    places, (rows, columns) = layout.places, layout.effects.pairs
     count = min(_MOST_STARTS, int(affordable_passes(optimum) // _PASSES_A_START))
-    for number in range(count if layout.n_associations else min(count, 4)):
+    for number in range(count if places.association.size else min(count, 4)):
         if number % 2 == 0:  # in pairs of opposite signs
-            association = rng.standard_normal(layout.n_causes * layout.n_associations)
+            association = rng.standard_normal(places.association.shape)
             below = rng.standard_normal(len(rows))
         association, below = -association, -below
         start = neutral_parameters(likelihood)
         if number % 4 < 2:
             start = _with_positive_diagonal(layout, optimum.state.point)[: layout.size]
-            start[layout.hazard[0].start : layout.association.start] = 0.0
-        spreads = np.linalg.norm(layout.split(start).factor, axis=1)[rows]
+            start[np.r_[places.hazard]] = 0.0
+        sds = np.linalg.norm(layout.split(start).factor, axis=1)[layout.effects.free[0]]
         if number >= 2:
-            spreads *= np.exp(0.7 * rng.standard_normal(layout.n_effects))[rows]
-            start[layout.factor] = spreads * np.where(rows == columns, 0.8, 0.6 * below)
-            for part in () if layout.has_scale else layout.scale:
-                start[part] += rng.standard_normal()
-        start[layout.association] = association * (0.7 + 0.15 * number)
+            sds *= np.exp(0.7 * rng.standard_normal(layout.n_effects))[rows]
+            start[places.factor] = sds * np.where(rows == columns, 0.8, 0.6 * below)
+            start[places.logged] += rng.standard_normal(len(places.logged))
+        start[places.association] = association * (0.7 + 0.15 * number)
         yield start
 
 
 def _with_positive_diagonal(layout: Layout, point: Floats) -> Floats:
     """The same model as `point`: each u and its loadings may change sign together."""
     working, point = layout.split(point), point.copy()
-    signs = np.where(np.diag(working.factor) < 0, -1.0, 1.0)
-    point[layout.factor] = (working.factor * signs)[layout.free]
-    if layout.shared:
-        point[layout.association] = (working.association * signs).ravel()
+    signs = np.where(np.diag(working.factor[layout.effects.order]) < 0, -1.0, 1.0)
+    point[layout.places.factor] = (working.factor * signs)[layout.effects.free]
+    point[layout.places.loadings] *= signs
     return point
 
 
@@ -126,7 +124,7 @@ class ObservedMetric(ScoreInformation):
         kept = np.abs(values) > NO_INFORMATION
         unit = (vectors[:, kept] / np.sqrt(np.abs(values[kept]))).T
         directions = np.hstack([unit, unit @ curvature.response])
-        plain = metric.cohort, metric.shapes, metric.information, metric.inverse, metric.padding
+        plain = metric.shapes, metric.information, metric.inverse, metric.padding
         return cls(*plain, directions, metric.given_parameters())
 
     def given_parameters(self) -> ScoreInformation:

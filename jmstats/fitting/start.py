@@ -8,47 +8,35 @@ from jmstats.cohort.cohort import Cohort
 from jmstats.common.algebra import solve
 from jmstats.common.arrays import Floats
 from jmstats.likelihood.evaluation import Likelihood
-from jmstats.likelihood.markers import Markers
 from jmstats.parallel import pooling
-from jmstats.submodels.associations import make_link
-from jmstats.submodels.layout import Layout, split_jumps
-from jmstats.submodels.scans import sum_over_risk_sets
+from jmstats.submodels.baselines import free_causes, split_jumps
+from jmstats.submodels.layout import Layout
 
 
 def neutral_parameters(likelihood: Likelihood) -> Floats:
-    """Least-squares β, no effect on the hazards, and the variance split by a moment estimate."""
-    layout = likelihood.layout
-    parameters = np.zeros(layout.size)
-    deviations = np.full(layout.n_effects, 0.5)
-    for marker, scale, effects in zip(
-        likelihood.cohort.markers, layout.scale, layout.effects, strict=True
-    ):
-        # The share of the residuals' unit variance that lies within subjects.
-        counts, sums = marker.products[0, 0], marker.products[0, -1]
-        within = marker.products[-1, -1].sum() - (sums**2 / np.maximum(counts, 1)).sum()
-        within = np.clip((within + 0.5) / (np.maximum(counts - 1, 0).sum() + 1), 1e-8, 0.9)
-        n_others = effects.stop - effects.start - 1
-        noise = within / 2 if n_others else within
-        deviations[effects] = np.sqrt([1 - within] + [noise / max(n_others, 1)] * n_others)
-        on_design = 1.0 if marker.variance is None else marker.variance.design.mean(axis=1)
-        parameters[scale] = np.log(noise) * on_design
-    parameters[layout.factor] = np.diag(deviations)[layout.free]
+    """Least-squares β, no effect on the hazards, and each family's own start."""
+    layout, effects = likelihood.layout, likelihood.layout.effects
+    parameters, sds = np.zeros(layout.size), np.full(layout.n_effects, 0.5)
+    for m, marker in enumerate(likelihood.cohort.markers):
+        own, sds[effects.of_marker[m]] = layout.families[m].start(marker)
+        parameters[layout.places.family[m]] = own
+    parameters[layout.places.factor] = np.diag(sds[effects.order])[effects.pairs]
+    for k, part in enumerate(layout.places.baseline):
+        if part.stop:
+            parameters[part] = _crude_baseline(likelihood.cohort, layout, parameters, k)
     return parameters
 
 
-def _crude_log_jumps(cohort: Cohort, layout: Layout, parameters: Floats) -> list[Floats]:
-    """Breslow's estimate, as if the random effects had no part in the hazards."""
-    found = []
-    for sets, hazard, part in zip(cohort.risk_sets, cohort.hazards, layout.hazard, strict=True):
-        risk = np.exp(np.clip(hazard.predictor(parameters[part]), -30, 30))
-        risk_set_sums = np.maximum(sum_over_risk_sets(risk[None], sets, None), risk.min())
-        found.append(np.log(sets.events / risk_set_sums))
-    return found
+def _crude_baseline(cohort: Cohort, layout: Layout, parameters: Floats, cause: int) -> Floats:
+    """Estimate it as if the random effects had no part in the hazards."""
+    predictor = cohort.hazards[cause].predictor(parameters[layout.places.hazard[cause]])
+    return layout.baseline.start(cohort, cause, np.exp(np.clip(predictor[None], -30, 30)))
 
 
 def with_baselines(likelihood: Likelihood, parameters: Floats) -> Floats:
     """Complete working parameters to a point."""
-    crude = _crude_log_jumps(likelihood.cohort, likelihood.layout, parameters)
+    cohort, layout = likelihood.cohort, likelihood.layout
+    crude = (_crude_baseline(cohort, layout, parameters, k) for k in free_causes(cohort))
     return np.concatenate([parameters, *crude])
 
 
@@ -57,21 +45,15 @@ def with_matching_baselines(likelihood: Likelihood, parameters: Floats) -> Float
 
     Under a strong association, a baseline that ignored those would overflow some hazards.
     """
-    cohort, layout = likelihood.cohort, likelihood.layout
-    working, everyone = layout.split(parameters), slice(0, cohort.n_subjects)
-    link, found = make_link(cohort, layout, working), []
+    cohort, association, found = likelihood.cohort, likelihood.association(parameters), []
+    rows, values = cohort.rows_by_subject, association.values
     with np.errstate(all="ignore"):
-        quadratic = Markers(cohort.markers, everyone, layout, working).quadratic()
-        identity = np.eye(layout.n_effects)[:, :, None]
-        own = link.loadings @ solve(quadratic.precision + identity, quadratic.linear)[0]
-        if (level := link.level(everyone)) is not None:
-            own += level
-        for k, (sets, hazard) in enumerate(zip(cohort.risk_sets, cohort.hazards, strict=True)):
-            risk = np.exp(
-                hazard.predictor(working.hazard[k]) + cohort.rows_by_subject.repeat(own[k])
-            )
-            risk_set_sums = np.abs(sum_over_risk_sets(risk, sets, cohort.interpolation[k]))
-            found.append(np.log(sets.events / np.maximum(risk_set_sums, risk.min(initial=np.inf))))
+        precision, linear = likelihood.markers(values).quadratic()
+        own = association.loadings @ solve(precision + np.eye(len(linear))[:, :, None], linear)[0]
+        own = association.log_relative_hazard(rows.repeat(own), slice(None), rows)
+        for k in free_causes(cohort):
+            relative = np.exp(cohort.hazards[k].predictor(values.hazard[k]) + own[k])
+            found.append(likelihood.layout.baseline.start(cohort, k, relative))
     return np.concatenate([parameters, *found])
 
 
@@ -82,11 +64,10 @@ def carry_over(point: Floats, source: Cohort, target: Likelihood) -> Floats:
     """
     layout = target.layout
     moved = with_baselines(target, point[: layout.size])
-    with pooling.within(None):  # the source is whole, even if the target is a part
-        crude = _crude_log_jumps(source, layout, point)
     span = 2 * np.abs(np.concatenate([source.exit, target.cohort.exit])).max() + 1
-    for k, log_jumps in enumerate(split_jumps(moved, target.cohort)):
+    for k, log_jumps in split_jumps(moved, target.cohort).items():
         old, new = source.risk_sets[k], target.cohort.risk_sets[k]
-        factor = split_jumps(point, source)[k] - crude[k]
+        with pooling.within(None):  # the source is whole, even if the target is a part
+            factor = split_jumps(point, source)[k] - _crude_baseline(source, layout, point, k)
         log_jumps += np.interp(new.stratum * span + new.time, old.stratum * span + old.time, factor)
     return moved

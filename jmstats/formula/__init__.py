@@ -11,7 +11,6 @@ from jmstats.formula.formulas import (
     parse_survival,
     parse_variance,
 )
-from jmstats.formula.hints import suggest
 from jmstats.formula.objects import as_text
 from jmstats.formula.scope import Scope
 from jmstats.formula.syntax import names_used
@@ -29,5 +28,4 @@ __all__ = [
     "parse_random",
     "parse_survival",
     "parse_variance",
-    "suggest",
 ]

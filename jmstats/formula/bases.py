@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jmstats.common.arrays import Bools, Floats
+from jmstats.common.limits import BASIS_COLUMNS, DEGREE, check_size
 from jmstats.errors import JointModelError
-from jmstats.formula.limits import BASIS_COLUMNS, DEGREE, check_size
 from jmstats.formula.transform import State, flag, whole_number
 from jmstats.formula.values import Basis, column_of, listed, numbers
 from jmstats.parallel import pooling

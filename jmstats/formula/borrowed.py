@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from jmstats.common.arrays import Floats
+from jmstats.common.limits import POOLED_VALUES
 from jmstats.errors import JointModelError
 from jmstats.formula.bases import bounds, check_basis, extrapolated, observed
-from jmstats.formula.limits import POOLED_VALUES
 from jmstats.formula.transform import State, Transform, flag, whole_number
 from jmstats.formula.values import Basis, Factor, as_factor, column_of, listed, numbers
 from jmstats.parallel import pooling

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.common.limits import CHANGING_COLUMNS, HAZARD_COLUMNS, MAX_COLUMNS, Limit, check_size
 from jmstats.errors import JointModelError
 from jmstats.formula.borrowed import FullBasis, is_borrowed
 from jmstats.formula.contrasts import SCHEMES, coding_matrix
@@ -19,7 +20,6 @@ from jmstats.formula.hints import examples
 from jmstats.formula.interpreter import Interpreter
 from jmstats.formula.knots import find_knots
 from jmstats.formula.labels import standard_forms
-from jmstats.formula.limits import CHANGING_COLUMNS, HAZARD_COLUMNS, MAX_COLUMNS, Limit, check_size
 from jmstats.formula.memory import Memory, is_numbers, is_texts, require
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from jmstats.common.limits import COMBINATIONS, INTERVALS
 from jmstats.errors import JointModelError, warn
 from jmstats.formula.bases import observed
 from jmstats.formula.contrasts import Coding
 from jmstats.formula.hints import examples
 from jmstats.formula.labels import counterparts, spelling_hint, standard_forms
-from jmstats.formula.limits import COMBINATIONS, INTERVALS
 from jmstats.formula.operators import as_levels
 from jmstats.formula.suspects import warn_of_stray_levels
 from jmstats.formula.transform import State, flag, whole_number

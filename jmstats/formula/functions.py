@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from jmstats.common import limits
 from jmstats.errors import JointModelError
-from jmstats.formula import bases, borrowed, factors, limits
+from jmstats.formula import bases, borrowed, factors
 from jmstats.formula.operators import (
     aligned,
     as_levels,

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats.common import limits
+from jmstats.common.wording import suggest
 from jmstats.errors import JointModelError, warn
-from jmstats.formula import limits, operators, suspects
+from jmstats.formula import operators, suspects
 from jmstats.formula.contrasts import Coding, read_coding
 from jmstats.formula.foreign import call_foreign
 from jmstats.formula.functions import NUMPY, TRANSFORMS
-from jmstats.formula.hints import examples, suggest
+from jmstats.formula.hints import examples
 from jmstats.formula.labels import without_sas_zero
 from jmstats.formula.memory import Memory
 from jmstats.formula.scope import ABSENT, VECTORS, Scope, as_constant

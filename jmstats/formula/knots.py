@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.formula import limits
+from jmstats.common import limits
 from jmstats.formula.interpreter import Interpreter
 from jmstats.formula.syntax import COMPARISONS, Node, shortened
 from jmstats.formula.transform import Transform

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jmstats.common.limits import CONSTANTS
 from jmstats.errors import JointModelError
 from jmstats.formula.hints import examples
-from jmstats.formula.limits import CONSTANTS
 from jmstats.formula.values import (
     Factor,
     Logical,

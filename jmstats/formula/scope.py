@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats.common import limits
 from jmstats.errors import JointModelError
-from jmstats.formula import limits
 from jmstats.formula.advice import advise
 from jmstats.formula.functions import CONSTANTS, TRANSFORMS, own_function
 from jmstats.formula.plain import decode, encode, reading

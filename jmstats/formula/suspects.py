@@ -9,15 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from jmstats.common.wording import suggest
 from jmstats.errors import JointModelError, warn
-from jmstats.formula.hints import examples, suggest
-from jmstats.formula.labels import (
-    alike,
-    counterparts,
-    difference,
-    far_nines,
-    missing_codes,
-)
+from jmstats.formula.hints import examples
+from jmstats.formula.labels import alike, counterparts, difference, far_nines, missing_codes
 from jmstats.formula.operators import as_levels
 from jmstats.formula.syntax import Node
 from jmstats.formula.values import VALUE_LABELS, Factor, is_text, reads_as_number, varies

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple, NoReturn
 
+from jmstats.common import limits
 from jmstats.errors import JointModelError
-from jmstats.formula import limits
 from jmstats.formula.advice import EQUIVALENTS
 
 _TOKEN = re.compile(

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+from jmstats.common import limits
 from jmstats.errors import JointModelError
-from jmstats.formula import limits
 from jmstats.formula.syntax import Node, check_steps, parse, shortened
 
 Term = tuple[int, ...]  # positions in Terms.variables, in the order typed

@@ -4,49 +4,42 @@ from __future__ import annotations
 
 import numpy as np
 
-from jmstats.common.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Ints, consecutive
 from jmstats.errors import warn
 from jmstats.fitting.driver import Optimum
 from jmstats.inference.intervals import LARGEST_LOG
 from jmstats.inference.record import BaselineJumps, BaselineLaw
 from jmstats.parallel import pooling
-from jmstats.submodels.layout import split_jumps
 
 _ROOM_TO_SUM = 20.0  # the log of more event times than any cohort has
 
 
 def user_baselines(optimum: Optimum) -> tuple[BaselineJumps, ...]:
     """Undo the centring of the covariates, offsets and trajectories."""
-    cohort, layout, point = (
-        optimum.likelihood.cohort,
-        optimum.likelihood.layout,
-        optimum.state.point,
+    likelihood, point = optimum.likelihood, optimum.state.point
+    cohort, layout, terms = (
+        likelihood.cohort,
+        likelihood.layout,
+        likelihood.cohort.association_terms,
     )
-    estimates = layout.split(layout.to_user(point))
-    baselines = []
-    for k, log_jumps in enumerate(split_jumps(point, cohort)):
-        sets, hazard = cohort.risk_sets[k], cohort.hazards[k]
-        level = estimates.hazard[k] @ hazard.centre + hazard.offset_centre
-        log_hazard = log_jumps - level[sets.stratum]
-        trend = np.zeros(
-            (0 if cohort.association_designs is None else layout.size, len(log_hazard))
-        )
-        for link, term in enumerate(
-            cohort.association_designs.terms if cohort.association_designs else ()
-        ):
+    user, places, baselines = layout.to_user(point), layout.places, []
+    for k, baseline in enumerate(layout.baselines(cohort, point)):
+        stratum, time, events, log_rises = baseline.increments()
+        hazard, level = cohort.hazards[k], layout.centre_level(user, k)
+        log_hazard = log_rises - level[stratum]
+        trend = np.zeros((layout.size if terms else 0, len(time)))
+        for place, term in zip(places.association[k], terms, strict=False):
             design = term.at_reference @ np.asarray(cohort.interpolation[k])
-            reference = estimates.fixed[term.marker] @ design
-            log_hazard -= estimates.association[k, link] * reference
-            trend[layout.association.start + k * layout.n_associations + link] = reference
-            trend[layout.fixed[term.marker]] += estimates.association[k, link] * design
+            trend[place] = user[places.fixed[term.marker]] @ design
+            trend[places.fixed[term.marker]] += user[place] * design
+            log_hazard -= user[place] * trend[place]
         entry = np.zeros(len(cohort.exit)) if cohort.entry is None else cohort.entry
         span = (
             -_greatest(-entry, hazard.stratum, len(level)),
             _greatest(cohort.exit, hazard.stratum, len(level)),
         )
-        events = sets.events.astype(np.int64)
         baselines.append(
-            BaselineJumps(sets.stratum, sets.time, events, log_hazard, *span, hazard.centre, trend)
+            BaselineJumps(stratum, time, events, log_hazard, *span, hazard.centre, trend)
         )
     return tuple(baselines)
 
@@ -85,8 +78,13 @@ def baseline_law(optimum: Optimum) -> BaselineLaw:
     values, vectors = np.linalg.eigh(variance)
     root = vectors * np.sqrt(np.maximum(values - 1.0, 0.0))
 
-    ends = np.cumsum([len(shapes.values) for shapes in metric.shapes])
-    parts = np.split(np.hstack([response, root]), ends[:-1])
-    joined = np.vstack([s.on_polynomials.T @ p for s, p in zip(metric.shapes, parts, strict=False)])
+    on_shapes, parts = (
+        np.hstack([response, root]),
+        consecutive(len(s.values) for s in metric.shapes),
+    )
+    by_cause = (
+        s.on_polynomials.T @ on_shapes[p] for s, p in zip(metric.shapes, parts, strict=True)
+    )
+    joined = np.vstack([on_shapes[:0], *by_cause])
     sizes = tuple(shapes.on_polynomials.shape[1] for shapes in metric.shapes)
     return BaselineLaw(sizes, joined[:, :size], joined[:, size:])

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from jmstats.common.arrays import Bools, Floats, Ints
-from jmstats.fitting.curvature import ProfileInformation, efficient_scores, observed_curvature
+from jmstats.fitting.curvature import efficient_scores, observed_curvature
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.limits import unidentified
 from jmstats.fitting.search import with_adaptive_nodes
 from jmstats.inference.record import Covariance
-from jmstats.likelihood.profile import outer_product_of_scores
+from jmstats.likelihood.profile import ProfileInformation, outer_product_of_scores
 from jmstats.parallel import pooling
 
 # Eigenvalues of the information in correlation form below these count as zero. Differences of

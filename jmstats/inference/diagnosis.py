@@ -16,7 +16,6 @@ from jmstats.fitting.limits import Limits, find_limits
 from jmstats.fitting.search import Options, adaptive_maximum
 from jmstats.inference import remedies
 from jmstats.inference.record import Convergence
-from jmstats.likelihood.evaluation import FixedRule
 from jmstats.parallel import pooling
 from jmstats.submodels.parameters import Parameter
 
@@ -41,17 +40,21 @@ def diagnose(
             "variance goes to zero. Check that the marker varies within subjects, and use a "
             "simpler `random` or variance_formula."
         )
-    limits = find_limits(optimum)
+    limits, rule, n_subjects = (
+        find_limits(optimum),
+        optimum.likelihood.rule,
+        optimum.likelihood.n_subjects,
+    )
     notes = _design_notes(optimum, parameters, limits)
     if optimum.stopped:
         errors = _in_standard_errors(optimum, optimum.metric.solve(optimum.state.gradient))
         otherwise = remedies.for_no_progress(optimum.distance)
         remedy = _REMEDIES[optimum.stopped].format(maxiter=options.maxiter, otherwise=otherwise)
         notes.append(
-            f"The fit did not converge: {remedy}. It is about {optimum.distance:.2g} standard errors "
-            f"from a maximum, most of all in {named([int(np.argmax(errors))])}."
+            f"The fit did not converge: {remedy}. It is about {optimum.distance:.2g} standard "
+            f"errors from a maximum, most of all in {named([int(np.argmax(errors))])}."
         )
-    elif isinstance(optimum.likelihood.rule, FixedRule):
+    elif rule.converged(n_subjects) is not rule:
         exact = adaptive_maximum(optimum)
         errors = _in_standard_errors(exact, optimum.state.point - exact.state.point)
         worst = int(np.argmax(errors))
@@ -78,9 +81,8 @@ def diagnose(
         notes.append(_rival_note(optimum, optimum.rival, parameters))
     notes += _few_events(optimum, parameters)
 
-    method = options.method if isinstance(optimum.likelihood.rule, FixedRule) else "adaptive"
     return Convergence(
-        method=method,
+        method=rule.name,
         nodes=_node_range(optimum),
         tol=options.tol,
         converged=optimum.stopped is None,
@@ -120,14 +122,14 @@ def _design_notes(optimum: Optimum, parameters: Sequence[Parameter], limits: Lim
             f"{remedies.for_uncompared(cohort, [parameters[j] for j in limits.uncompared])}"
         )
     if limits.inseparable:
-        most = pooling.greatest(np.array([m.products[0, 0].max() for m in cohort.markers]))
+        most = pooling.greatest(np.array([m.counts.max() for m in cohort.markers]))
         reason = "The times of the visits cannot tell some variances apart"
         remedy = remedies.for_inseparable(cohort)
         for m in np.flatnonzero(most <= 1)[:1]:
-            variance = layout.factor.start + layout.effects[m].start - layout.has_scale
+            variance = layout.places.factor.start + layout.effects.of_marker[m].start
             reason = (
                 f"No subject has two measurements of {cohort.structure.markers[m].response}, so "
-                f"they cannot tell {parameters[layout.scale[m].start].name} from "
+                f"they cannot tell {parameters[layout.places.family[m].start].name} from "
                 f"{parameters[variance].name}"
             )
             remedy = remedies.for_one_visit(cohort.structure)
@@ -195,15 +197,12 @@ def _rival_note(optimum: Optimum, rival: Optimum, parameters: Sequence[Parameter
 
 def _collapsed_variances(optimum: Optimum) -> list[int]:
     """The residual variances along which the likelihood rose without bound."""
-    layout = optimum.likelihood.layout
-    if not optimum.stopped or layout.has_scale:
-        return []
-    scales = zip(layout.scale, layout.split(optimum.state.point).scale, strict=True)
-    return [part.start for part, (log_variance,) in scales if log_variance < _COLLAPSED]
+    logged = optimum.likelihood.layout.places.logged if optimum.stopped else ()
+    return [j for j in logged if optimum.state.point[j] < _COLLAPSED]
 
 
 def _in_standard_errors(optimum: Optimum, step: Floats) -> Floats:
-    """How far a step from `found` would move each of the user's parameters."""
+    """How far a step from `optimum` would move each of the user's parameters."""
     layout, point = optimum.likelihood.layout, optimum.state.point
     # Where a fit has run away, rounding can leave the metric indefinite and the step huge.
     with np.errstate(all="ignore"):
@@ -231,8 +230,5 @@ def _few_events(optimum: Optimum, parameters: Sequence[Parameter]) -> list[str]:
 
 
 def _node_range(optimum: Optimum) -> tuple[int, int]:
-    rule = optimum.likelihood.rule
-    if isinstance(rule, FixedRule):
-        return rule.order, rule.order
     orders = pooling.union(sorted({n for orders in optimum.state.orders for n in orders}))
     return (min(orders), max(orders)) if orders else (0, 0)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats.common import limits
 from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
-from jmstats.formula import limits
 from jmstats.formula.syntax import shortened
 
 _BOUNDARY = r"(?=$|[\s=,+\-−*/()<>!])"

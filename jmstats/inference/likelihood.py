@@ -68,7 +68,7 @@ def _caveats(larger: Fit, smaller: Fit, df: int) -> list[str]:
             "The smaller model sets a variance to 0, on the boundary of the parameter space, so "
             f"the chi-squared distribution on {df} df is only an approximation"
         )
-        if larger.spec.structure.associations == ("shared",):
+        if larger.spec.submodels.places.loadings.size:
             note += ". The association with that random effect has no meaning at 0."
         else:
             note += ", which tends to give too large a p-value."

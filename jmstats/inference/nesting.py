@@ -15,7 +15,7 @@ from jmstats.cohort.structure import Columns, Structure
 from jmstats.common.arrays import Floats, Ints
 from jmstats.inference import spans
 from jmstats.inference.record import FitRecord
-from jmstats.submodels.parameters import random_effect_labels
+from jmstats.submodels.model import Submodels
 
 if TYPE_CHECKING:
     from jmstats.tables.specification import Specification
@@ -92,13 +92,13 @@ def _pair(larger: Fit, smaller: Fit) -> spans.Pairing | None:
 
 def _structure_reason(larger: Specification, smaller: Specification) -> str | None:
     big, small = larger.structure, smaller.structure
-    if small.markers[0].scale is not None and big.markers[0].scale is None:
+    if small.markers[0].family_design is not None and big.markers[0].family_design is None:
         return "only the smaller model has a variance_formula"
     if big.markers[0].diagonal and not _is_diagonal(small):
         return "only the smaller model has correlated random effects"
 
     associations = set(small.associations)
-    if all(m.random.labels == _INTERCEPT.labels and m.scale is None for m in small.markers):
+    if all(m.random.labels == _INTERCEPT.labels and m.family_design is None for m in small.markers):
         # With a random intercept alone, ν'b and the deviation Z(t)'b are one and the same.
         own = "shared" if big.associations == ("shared",) else "deviation"
         associations = {
@@ -114,7 +114,7 @@ def _structure_reason(larger: Specification, smaller: Specification) -> str | No
 
 
 def _is_diagonal(structure: Structure) -> bool:
-    return structure.markers[0].diagonal or len(random_effect_labels(structure)) == 1
+    return structure.markers[0].diagonal or Submodels(structure).n_effects == 1
 
 
 def _marker_reason(big: Structure, small: Structure, pairing: spans.Pairing | None) -> str | None:
@@ -123,8 +123,15 @@ def _marker_reason(big: Structure, small: Structure, pairing: spans.Pairing | No
             ("fixed", "fixed effect", outer.fixed, inner.fixed),
             ("random", "random effect", outer.random, inner.random),
         ]
-        if outer.scale is not None:
-            parts.append(("scale", "variance term", outer.scale, inner.scale or _INTERCEPT))
+        if outer.family_design is not None:
+            parts.append(
+                (
+                    "family_design",
+                    "variance term",
+                    outer.family_design,
+                    inner.family_design or _INTERCEPT,
+                )
+            )
         for part, noun, has, needs in parts:
             if pairing is None:
                 outside = [label not in has.labels for label in needs.labels]

@@ -91,3 +91,7 @@ class FitRecord:
     baseline_law: BaselineLaw
     sample: Sample
     convergence: Convergence
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
-from jmstats.cohort.structure import TRAJECTORY_LINKS, Structure
+from jmstats.cohort.structure import Structure
 from jmstats.submodels.layout import Layout
 from jmstats.submodels.parameters import Parameter
 
@@ -82,23 +82,25 @@ def for_inseparable(cohort: Cohort) -> str:
 def for_zero(structure: Structure, layout: Layout, positions: Sequence[int]) -> str:
     owners, choices = _owners(structure), []
     for position in positions:
-        if position < layout.factor.start:  # a residual variance
+        if position < layout.places.factor.start:  # a residual variance
             simpler = _can_simplify(structure) and _fewer_effects(structure)
             choices.append(simpler or "check that the marker varies within subjects")
         else:
-            choices.append(_without(structure, owners[position - layout.factor.start], "that"))
+            choices.append(
+                _without(structure, owners[position - layout.places.factor.start], "that")
+            )
     return _either(*choices)
 
 
 def for_dependent(structure: Structure, layout: Layout, positions: Sequence[int]) -> str:
-    entries = np.subtract(positions, layout.factor.start)
+    entries = np.subtract(positions, layout.places.factor.start)
     owners = _owners(structure)
-    involved = [owners[effect] for ends in layout.free for effect in ends[entries]]
+    involved = [owners[effect] for ends in layout.effects.pairs for effect in ends[entries]]
     spare = [m for m in involved if m is None or len(structure.markers[m].random.labels) > 1]
     return _either(
         *(_without(structure, marker, "one") for marker in spare or involved),
         len(structure.markers) == 1
-        and not layout.has_scale
+        and not layout.effects.n_of_families
         and "write || for uncorrelated effects",
     )
 
@@ -131,7 +133,7 @@ def _fewer_effects(structure: Structure) -> str:
 
 def _consequences(structure: Structure) -> str:
     """What else must change if `random` is left with an intercept alone."""
-    if not set(structure.associations) & set(TRAJECTORY_LINKS):
+    if not structure.features:
         return ""
     simpler = (
         "" if structure.associations in (("value",), ("deviation",)) else ' and association="value"'

@@ -13,9 +13,7 @@ from jmstats.errors import JointModelError
 from jmstats.fitting.driver import Optimum
 from jmstats.likelihood.profile import cox_information, posteriors_of
 from jmstats.parallel import pooling
-from jmstats.submodels.associations import make_link
-from jmstats.submodels.layout import split_jumps
-from jmstats.submodels.scans import accrued, accumulate
+from jmstats.submodels.parameters import Values
 
 
 @dataclass(frozen=True)
@@ -33,21 +31,21 @@ def _in_study_order(optimum: Optimum, values: Floats) -> Floats:
     return ordered
 
 
-def _effect_root(optimum: Optimum) -> Floats:
-    """The user's b as a multiple of u."""
-    layout = optimum.likelihood.layout
-    return layout.effect_map @ layout.split(optimum.state.point).factor
+def _user_values(optimum: Optimum) -> Values:
+    return optimum.likelihood.layout.user_values(optimum.state.point)
 
 
 def effect_means(optimum: Optimum) -> Floats:
     """E[b] as (q, n)."""
-    return _in_study_order(optimum, _effect_root(optimum) @ posteriors_of(optimum.state).mean)
+    return _in_study_order(
+        optimum, _user_values(optimum).factor @ posteriors_of(optimum.state).mean
+    )
 
 
 def effect_covariances(optimum: Optimum) -> Floats:
     """Var[b] as (q, q, n)."""
     return _in_study_order(
-        optimum, congruence(_effect_root(optimum), posteriors_of(optimum.state).covariance)
+        optimum, congruence(_user_values(optimum).factor, posteriors_of(optimum.state).covariance)
     )
 
 
@@ -56,41 +54,23 @@ def marker_fit(optimum: Optimum, m: int, rows: MarkerRows, *, own: bool) -> tupl
 
     With `own` they are those at each subject's E[b], and otherwise those of the population.
     """
-    layout = optimum.likelihood.layout
-    estimates = layout.split(layout.to_user(optimum.state.point))
-    shift = int(layout.has_scale)
-    effects = slice(layout.effects[m].start - shift, layout.effects[m].stop - shift)
-    fitted = estimates.fixed[m] @ rows.fixed
-    if rows.scale is None:
-        variance = np.full(len(fitted), estimates.scale[m][0])
-    else:
-        variance = np.exp(estimates.scale[m] @ rows.scale)
-    if own:
-        means = effect_means(optimum)
-        fitted += inner(means[effects].take(rows.subject, axis=1), rows.random)
-        return fitted, variance * (np.exp(means[-1, rows.subject]) if shift else 1.0)
-    root = _effect_root(optimum)
-    variance *= np.exp(root[-1] @ root[-1] / 2) if shift else 1.0
-    return fitted, variance + ((root[effects].T @ rows.random) ** 2).sum(axis=0)
+    layout, values = optimum.likelihood.layout, _user_values(optimum)
+    if not own:
+        return layout.population_law(values, m, rows.designs)
+    effects = effect_means(optimum).take(rows.subject, axis=1)
+    fitted, extra = layout.marker_law(values, m, rows.designs, effects)
+    return fitted, layout.families[m].variance(fitted, extra)
 
 
-def cumulative_hazards(optimum: Optimum) -> Floats:
-    """Each subject's posterior mean of the cumulative hazards (K, n): the Cox-Snell residuals."""
-    cohort, state = optimum.likelihood.cohort, optimum.state
-    hazards = []
-    for k, log_jumps in enumerate(split_jumps(state.point, cohort)):
-        exposure = accrued(
-            accumulate(np.exp(log_jumps), cohort.interpolation[k]), cohort.risk_sets[k]
-        )
-        hazards.append(cohort.rows_by_subject.total(inner(exposure, state.row_relative_hazard[k])))
-    return _in_study_order(optimum, np.maximum(hazards, 0.0))
-
-
-def deviance(events: Floats, hazards: Floats) -> Floats:
-    """Deviance residuals, from the event indicators and the cumulative hazards."""
-    martingale = events - hazards
-    squares = -2 * (martingale + np.log(np.where(events, hazards, 1.0)))
-    return np.sign(martingale) * np.sqrt(np.maximum(squares, 0.0))
+def hazard_residuals(optimum: Optimum, kind: str) -> Floats:
+    """Of a kind that the outcome has, from each posterior mean of a cumulative hazard: (K, n)."""
+    cohort, layout, state = optimum.likelihood.cohort, optimum.likelihood.layout, optimum.state
+    pairs = zip(layout.baselines(cohort, state.point), state.row_relative_hazard, strict=True)
+    hazards = [cohort.rows_by_subject.total(inner(b.exposure(), relative)) for b, relative in pairs]
+    events = layout.outcome.events(cohort.cause, layout.n_causes)
+    return _in_study_order(
+        optimum, layout.outcome.residuals(kind, events, np.maximum(hazards, 0.0))
+    )
 
 
 def schoenfeld(optimum: Optimum, cause: int, *, scaled: bool) -> Schoenfeld:
@@ -100,13 +80,9 @@ def schoenfeld(optimum: Optimum, cause: int, *, scaled: bool) -> Schoenfeld:
     """
     likelihood, state = optimum.likelihood, optimum.state
     cohort, layout, sets = likelihood.cohort, likelihood.layout, likelihood.cohort.risk_sets[cause]
-    link = make_link(cohort, layout, layout.split(state.point))
-    observed = np.vstack(
-        [
-            cohort.rows_by_subject.last(cohort.hazards[cause].covariates),
-            link.at_exit(posteriors_of(state).mean),
-        ]
-    )
+    associations = likelihood.association(state.point).at_exit(posteriors_of(state).mean)
+    covariates = cohort.rows_by_subject.last(cohort.hazards[cause].covariates)
+    observed = np.vstack([covariates, associations])
     with np.errstate(all="ignore"):
         size, cox = len(observed), cox_information(likelihood, state, cause)
     if not np.isfinite(cox.curvature).all():
@@ -116,9 +92,7 @@ def schoenfeld(optimum: Optimum, cause: int, *, scaled: bool) -> Schoenfeld:
         )
     values = observed[:, sets.failed] - cox.means[:size, sets.failed_at]
 
-    places = np.arange(layout.size)
-    links = places[layout.association].reshape(layout.n_causes, -1)[cause]
-    own = np.concatenate([places[layout.hazard[cause]], links])
+    own = layout.places.of_cause(cause)
     to_user = layout.jacobian(state.point)[np.ix_(own, own)]
     if scaled:
         steps = np.linalg.pinv(cox.curvature[:size, :size]) @ values

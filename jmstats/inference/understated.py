@@ -14,14 +14,14 @@ from functools import cached_property
 import numpy as np
 
 from jmstats.common.arrays import Bools, Floats
-from jmstats.fitting.curvature import ProfileInformation
 from jmstats.fitting.driver import Optimum
-from jmstats.fitting.search import adaptive_rule, refit, with_adaptive_nodes
+from jmstats.fitting.search import refit, with_adaptive_nodes
 from jmstats.inference import covariance
 from jmstats.inference.record import Understated
+from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Evaluation
-from jmstats.likelihood.profile import baseline_scores, posteriors_of
-from jmstats.submodels.layout import split_jumps
+from jmstats.likelihood.profile import ProfileInformation, baseline_scores, posteriors_of
+from jmstats.submodels.baselines import split_jumps
 from jmstats.submodels.parameters import Parameter
 
 _MATTERS = 1.1  # with errors too small by this factor, 95% intervals cover 92.5%
@@ -52,7 +52,7 @@ def understated_in_subsample(
     if stride == 1:
         return understated(optimum, kind, parameters, at_limit)
     sample = cohort.take(np.arange(cohort.n_subjects - 1, -1, -stride)[::-1])
-    adaptive = optimum.likelihood.with_rule(adaptive_rule(sample.n_subjects, SUBSAMPLE_TOL))
+    adaptive = optimum.likelihood.with_rule(AdaptiveRule.within(SUBSAMPLE_TOL, sample.n_subjects))
     try:
         with np.errstate(all="ignore"):
             source = replace(optimum, likelihood=adaptive)
@@ -136,7 +136,7 @@ class _Sandwich:
 
         def slopes(state: Evaluation) -> Floats:
             along = axis @ posteriors_of(state).scores
-            for cause, part in enumerate(split_jumps(response, likelihood.cohort)):
+            for cause, part in split_jumps(response, likelihood.cohort).items():
                 along += baseline_scores(likelihood, state, cause, part[None])[0]
             return along
 

@@ -11,6 +11,7 @@ that the hazards see need quadrature. The others are normal given those.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,9 +29,9 @@ from jmstats.common.algebra import (
 )
 from jmstats.common.arrays import Floats
 from jmstats.integration.quadrature import (
-    AdaptiveRule,
     Grid,
     NodeGroup,
+    Resolution,
     choose_groups,
     product_grid,
 )
@@ -38,6 +39,7 @@ from jmstats.integration.quadrature import (
 _CACHE_NUMBERS = 300_000  # at once over the nodes: cached, yet threads seldom wait for the GIL
 _LARGEST_EXPONENT = 300.0
 _MODE_STEPS = 100
+_USUAL = Resolution(1e-6)
 
 
 @dataclass(frozen=True)
@@ -57,12 +59,29 @@ class Loadings:
 
 @dataclass(frozen=True)
 class Integrand:
-    """The posteriors of n subjects, up to their constants."""
+    """The posteriors of n subjects, each times exp(log_factor)."""
 
     precision: Floats  # (q, q, n) A
     linear: Floats  # (q, n) c
     weights: Floats  # (T, n) H
     loadings: Loadings
+    log_factor: Floats | float = 0.0  # (n,)
+
+    def integrate(
+        self, previous: Nodes | None, resolution: Resolution | None
+    ) -> tuple[Moments, Nodes]:
+        """Use nodes centred and scaled at each subject's mode.
+
+        With `resolution` None the previous orders are kept, so that the result varies smoothly.
+        """
+        centred, rank = (
+            centred_at_mode(self, previous.mode if previous else None),
+            self.loadings.rank,
+        )
+        groups = previous.groups if previous and resolution is None and rank else ()
+        if rank and not (groups and len(groups[0].orders) == rank):
+            groups = choose_groups(centred.hazards, centred.loadings, resolution or _USUAL)
+        return moments(centred, groups), Nodes(centred.centre, groups)
 
 
 @dataclass(frozen=True)
@@ -83,6 +102,15 @@ class CentredIntegrand:
     loadings: Floats  # (T, d, n)
 
 
+class WeightedMoments(NamedTuple):
+    """Posterior moments weighted by s = exp(-ω), a subject's own factor on the precision."""
+
+    total: Floats | float  # (n,) E[s]
+    mean: Floats  # (q, n) E[s u]
+    second: Floats  # (q, q, n) E[s uu']
+    sd_score: Floats | float  # (n,) of ω's standard deviation
+
+
 @dataclass(frozen=True)
 class Moments:
     """Posterior expectations for n subjects."""
@@ -90,8 +118,13 @@ class Moments:
     log_integral: Floats  # (n,) of the integrand, over √(2π)^q
     mean: Floats  # (q, n) E[u]
     second: Floats  # (q, q, n) E[uu']
-    tilt: Floats  # (T, n) E[exp(N_t u)]
+    expected_relative_hazard: Floats  # (T, n) E[exp(N_t u)]
     tilted_mean: Floats  # (q, T, n) E[u exp(N_t u)]
+    with_variance_effect: WeightedMoments | None = None
+
+    @property
+    def weighted(self) -> WeightedMoments:
+        return self.with_variance_effect or WeightedMoments(1.0, self.mean, self.second, 0.0)
 
 
 @dataclass(frozen=True)
@@ -104,29 +137,6 @@ class Nodes:
     @property
     def orders(self) -> list[tuple[int, ...]]:
         return [node_group.orders for node_group in self.groups]
-
-
-def integrate(
-    integrand: Integrand, previous: Nodes | None, resolution: AdaptiveRule | None
-) -> tuple[Moments, Nodes]:
-    """Integrate with nodes centred and scaled at each subject's mode.
-
-    With `resolution` None the previous orders are kept, so that the result varies smoothly.
-    """
-    centred = centred_at_mode(integrand, None if previous is None else previous.mode)
-    rank = integrand.loadings.rank
-    if rank == 0:
-        groups: tuple[NodeGroup, ...] = ()
-    elif (
-        resolution is None
-        and previous
-        and previous.groups
-        and len(previous.groups[0].orders) == rank
-    ):
-        groups = previous.groups
-    else:
-        groups = choose_groups(centred.hazards, centred.loadings, resolution or AdaptiveRule(1e-6))
-    return moments(centred, groups), Nodes(centred.centre, groups)
 
 
 def centred_at_mode(integrand: Integrand, start: Floats | None = None) -> CentredIntegrand:
@@ -143,7 +153,7 @@ def centred_at_mode(integrand: Integrand, start: Floats | None = None) -> Centre
         guess = np.zeros(shift.shape) if start is None else basis[:, :rank].T @ start
         centre[:rank], factor[:rank, :rank] = _mode(marginal, shift, integrand.weights, seen, guess)
     complete(precision, linear, centre, factor, rank)
-    log_scale = log_determinant(factor)
+    log_scale = log_determinant(factor) + integrand.log_factor
     if rank < len(linear):
         log_scale += 0.5 * ((linear[rank:] * np.einsum("aan->an", factor)[rank:]) ** 2).sum(axis=0)
     head = _substitute(
@@ -162,7 +172,7 @@ def centred_at(integrand: Integrand, centre: Floats, factor: Floats) -> CentredI
         centre,
         factor,
     )
-    log_scale = np.linalg.slogdet(np.moveaxis(factor, 2, 0))[1]
+    log_scale = np.linalg.slogdet(np.moveaxis(factor, 2, 0))[1] + integrand.log_factor
     return CentredIntegrand(centre, factor, log_scale + head[0], *head[1:])
 
 
@@ -225,7 +235,7 @@ def _mode(
 def moments(
     centred: CentredIntegrand, groups: tuple[NodeGroup, ...], *, near_mode: bool = True
 ) -> Moments:
-    """Sum over the nodes. Pass `centred=False` when they may lie far from the mode."""
+    """Sum over the nodes. Pass `near_mode=False` when they may lie far from the mode."""
     n_terms, rank, n = centred.loadings.shape
     centre, factor = centred.centre, centred.factor
     covariance = product(factor[:, rank:], transpose(factor[:, rank:]))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -17,7 +16,7 @@ MOST_NODES = 200_000  # for one subject
 MOST_DIMENSIONS = 6
 _MOST_FIRST_NODES = 20_000  # before a check has shown that more are needed
 
-# Evaluating one more tier costs about as much as this many evaluations of a hazard at a node.
+# Evaluating one more group costs about as much as this many evaluations of a hazard at a node.
 _GROUP_COST = 20_000
 
 # The error table's cells: spreads 2^(i/3) from 1/128 to 8, and odds 2^(1.5 i) from 2^-24 to 64.
@@ -26,7 +25,7 @@ _ODDS_STEP, _ODDS_CELLS = 1.5, np.arange(-16, 5)
 
 
 @dataclass(frozen=True)
-class AdaptiveRule:
+class Resolution:
     """How finely to integrate."""
 
     error: float  # allowed in one subject's posterior moments
@@ -74,7 +73,7 @@ def product_grid(orders: tuple[int, ...]) -> Grid:
 
 
 def choose_groups(
-    hazards: Floats, loadings: Floats, resolution: AdaptiveRule
+    hazards: Floats, loadings: Floats, resolution: Resolution
 ) -> tuple[NodeGroup, ...]:
     """Group subjects by the nodes they need.
 
@@ -104,19 +103,19 @@ def choose_groups(
     )
 
 
-def order_for_all(spread: Floats, share: Floats, resolution: AdaptiveRule) -> int:
+def order_for_all(spread: Floats, share: Floats, resolution: Resolution) -> int:
     """One order along one axis for a whole block; `_rule_errors` explains the arguments."""
     indices = _order_indices(np.log2(spread + 1e-300), np.maximum(share, 1e-300), resolution)
     return _step_up(LADDER[int(indices.max())], resolution)
 
 
-def _order_indices(log_spread: Floats, share: Floats, resolution: AdaptiveRule) -> Ints:
+def _order_indices(log_spread: Floats, share: Floats, resolution: Resolution) -> Ints:
     spread = _cell(log_spread / _SPREAD_STEP, _SPREAD_CELLS)
     odds = _cell(np.log2(share / np.maximum(1 - share, 1e-3)) / _ODDS_STEP, _ODDS_CELLS)
     return _indices_needed(resolution.error).take(spread * len(_ODDS_CELLS) + odds)
 
 
-def _step_up(order: int, resolution: AdaptiveRule) -> int:
+def _step_up(order: int, resolution: Resolution) -> int:
     """The order to use along an axis that seems to need `order` nodes."""
     order = max(order, resolution.least)
     for _ in range(resolution.extra):
@@ -124,12 +123,7 @@ def _step_up(order: int, resolution: AdaptiveRule) -> int:
     return order
 
 
-def can_refine(rules: Iterable[tuple[int, ...]]) -> bool:
-    """Whether every rule has room for one more step up."""
-    return all(max(orders) < MOST_POINTS and math.prod(orders) < MOST_NODES for orders in rules)
-
-
-def _orders(indices: list[int], resolution: AdaptiveRule) -> tuple[int, ...]:
+def _orders(indices: list[int], resolution: Resolution) -> tuple[int, ...]:
     while math.prod([LADDER[order_index] for order_index in indices]) > _MOST_FIRST_NODES:
         indices[indices.index(max(indices))] -= 1
     return tuple(_step_up(LADDER[order_index], resolution) for order_index in indices)
@@ -140,7 +134,7 @@ def _cell(position: Floats, cells: Ints) -> Ints:
 
 
 def _merge(wanted: list[list[int]], loads: list[int]) -> tuple[list[list[int]], list[int]]:
-    """Let a group join a finer tier when that is cheaper than a tier of its own."""
+    """Let a group join a finer one when that is cheaper than nodes of its own."""
 
     def size(indices: list[int]) -> int:
         return math.prod([LADDER[order_index] for order_index in indices])
@@ -170,13 +164,13 @@ def _merge(wanted: list[list[int]], loads: list[int]) -> tuple[list[list[int]], 
 
 @lru_cache(maxsize=32)
 def _indices_needed(error: float) -> Ints:
-    """For each cell of the table, the lowest rung from which every rule meets `error`."""
+    """For each cell of the table, the lowest order from which every rule meets `error`."""
     return np.minimum((_rule_errors() > error).sum(axis=0), len(LADDER) - 1)
 
 
 @cache
 def _rule_errors() -> Floats:
-    """Measure each rule on posteriors with one axis and one hazard: (rungs, cells).
+    """Measure each rule on posteriors with one axis and one hazard: (orders, cells).
 
     Such a posterior depends on two numbers alone: the hazard's loading (its spread), and the
     share of the curvature at the mode that the hazard supplies.

@@ -9,21 +9,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
 from jmstats.common.algebra import mix
 from jmstats.common.arrays import Floats, Ints
-from jmstats.integration.posterior import CentredIntegrand, Integrand, centred_at_mode
+from jmstats.integration.posterior import CentredIntegrand, Integrand, Nodes, centred_at_mode
 from jmstats.integration.quadrature import product_grid
 from jmstats.integration.variance_effect import VarianceIntegrand
-from jmstats.likelihood.markers import Quadratic
 
 _HERMITE = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19)
 _EVEN = (31, 41, 55, 75, 101, 141, 201, 281, 401)  # even spacing follows a steep fall better
 _LADDER = np.array(_HERMITE + _EVEN)
+LARGEST_LOG_RATE = 80.0  # beyond this an event is certain; squares of rates must stay finite
 _REACH = 7.5
 _LEVELS = (4, 8, 16, 28, 40, 52, 64, 76, 88, 100)  # log hazards, up to beyond the largest
 _SPREADS = 2.0 ** np.arange(-10, 4.6, 0.25)
@@ -55,6 +56,12 @@ def place_nodes(integrand: Integrand | VarianceIntegrand, error: float) -> Itera
         yield _joined(waiting)
 
 
+def first_nodes(integrand: Integrand | VarianceIntegrand) -> Any:
+    """What a first `integrate` of new subjects should take as its previous nodes."""
+    start = distant_start(integrand) if isinstance(integrand, Integrand) else None
+    return None if start is None else Nodes(start, ())
+
+
 def distant_start(integrand: Integrand) -> Floats | None:
     """Where (q, n) to seek the modes from, if some subject has survived an enormous hazard.
 
@@ -69,8 +76,8 @@ def distant_start(integrand: Integrand) -> Floats | None:
         own = own[size[own] > level]
         if not len(own):
             break
-        milder = replace(
-            integrand,
+        milder = Integrand(
+            loadings=integrand.loadings,
             precision=integrand.precision[:, :, own],
             linear=integrand.linear[:, own],
             weights=integrand.weights[:, own] * np.exp(level - size[own]),
@@ -106,7 +113,7 @@ def _parts(integrand: Integrand | VarianceIntegrand, error: float) -> Iterator[W
         part = slice(begin, begin + step)
         owner = owners[part]
         first = centre[owner] + width[owner] * x[part]
-        centred, log_density = _given(_subjects(integrand, owner), first[None])
+        centred, log_density = _given(integrand.take(owner), first[None])
         log_share = log_weight[part] + log_density[0] - log_peak[owner]
         for nodes in _around(centred, log_share, sizes[owner].astype(float), error):
             effects = np.vstack([first[nodes.owner], nodes.effects])
@@ -138,9 +145,11 @@ def _around(
             curvature = centred.curvature.take(own, axis=2).reshape(rank * rank, -1)
             density = monomials @ np.vstack([centred.slope.take(own, axis=1), curvature])
             hazards = centred.hazards.take(own, axis=1)[past]
-            tilt = np.exp(np.minimum(x @ centred.loadings.take(own, axis=2)[past], 300.0))
+            relative_hazards = np.exp(
+                np.minimum(x @ centred.loadings.take(own, axis=2)[past], 300.0)
+            )
             # An interpolated hazard can turn negative far in the tails, where it must not win.
-            density -= np.maximum(np.einsum("tn,tmn->mn", hazards, tilt), 0.0)
+            density -= np.maximum(np.einsum("tn,tmn->mn", hazards, relative_hazards), 0.0)
             density += log_weight[:, None] + (hazards.sum(axis=0) + log_share[own])
             weight = np.exp(density.T)
             relative = (weight * (len(x) * copies[own, None])).ravel()
@@ -153,25 +162,11 @@ def _around(
             )
 
 
-def _subjects(integrand: VarianceIntegrand, own: Ints) -> VarianceIntegrand:
-    markers = integrand.markers
-    return VarianceIntegrand(
-        Quadratic(markers.precision[:, :, own], markers.linear[:, own], markers.squares[own], 0.0),
-        integrand.counts[own],
-        integrand.spread,
-        integrand.event_loadings[:, own],
-        integrand.weights[:, own],
-        integrand.loadings,
-    )
-
-
 def _given(integrand: VarianceIntegrand, first: Floats) -> tuple[CentredIntegrand, Floats]:
-    """The frames at values (M, n) of u[0], and Laplace's approximation to its log density."""
-    given, log_factor = integrand.given(first)
+    """The integrands at values (M, n) of u[0], and Laplace's approximation to its log density."""
+    given = integrand.given(first)
     centred = centred_at_mode(given, distant_start(given))
-    return centred, log_factor + (centred.log_scale - centred.hazards.sum(axis=0)).reshape(
-        first.shape
-    )
+    return centred, (centred.log_scale - centred.hazards.sum(axis=0)).reshape(first.shape)
 
 
 def _variance_mode(integrand: VarianceIntegrand) -> tuple[Floats, Floats, Floats, Floats]:
@@ -181,16 +176,16 @@ def _variance_mode(integrand: VarianceIntegrand) -> tuple[Floats, Floats, Floats
     """
     n = len(integrand.counts)
     centre, log_peak, spread = np.zeros(n), np.zeros(n), np.zeros(n)
-    width = (1 + integrand.spread**2 * integrand.counts / 2) ** -0.5
-    own, longest = np.arange(n), 2 / max(abs(integrand.spread), 0.5)
+    width = (1 + integrand.sd**2 * integrand.counts / 2) ** -0.5
+    own, longest = np.arange(n), 2 / max(abs(integrand.sd), 0.5)
     for _ in range(100):
         first = centre[own] + width[own] * np.array([[-1.0], [0.0], [1.0]])
-        centred, (below, middle, above) = _given(_subjects(integrand, own), first)
+        centred, (below, middle, above) = _given(integrand.take(own), first)
         bend = np.maximum(2 * middle - below - above, width[own] ** 2 / 2)
         step = np.clip(width[own] * (above - below) / (2 * bend), -longest, longest)
         effects = np.vstack([first.ravel(), centred.centre]).reshape(-1, *first.shape)
         moved = np.abs(integrand.loadings @ (effects[:, 2] - effects[:, 0])).max(axis=0) / 2
-        spread[own] = np.maximum(moved, abs(integrand.spread) * width[own]) / np.sqrt(bend)
+        spread[own] = np.maximum(moved, abs(integrand.sd) * width[own]) / np.sqrt(bend)
         log_peak[own] = middle
         unsettled = np.abs(step) / width[own] + np.abs(np.log(bend)) > 0.5
         centre[own] += step
@@ -213,7 +208,7 @@ def _rule(size: int) -> Floats:
 
 @lru_cache(maxsize=256)
 def _grid(wanted: tuple[int, ...]) -> tuple[Floats, Floats]:
-    """The nodes (M, d) and log weights (M,) of the product of the rules at some rungs."""
+    """The nodes (M, d) and log weights (M,) of the product of the rules at some indices."""
     indices = list(wanted)
     while math.prod(_LADDER[indices].tolist()) > _MOST_NODES:
         indices[indices.index(max(indices))] -= 1
@@ -224,14 +219,14 @@ def _grid(wanted: tuple[int, ...]) -> tuple[Floats, Floats]:
 
 
 def _order_indices(spread: Floats, error: float) -> Ints:
-    """The lowest rungs whose rules follow survival with these loadings."""
+    """The lowest indices whose rules follow survival with these loadings."""
     needed = np.minimum((_rule_errors() > error).sum(axis=0), len(_LADDER) - 1)
     return np.asarray(needed[np.minimum(np.searchsorted(_SPREADS, spread), len(_SPREADS) - 1)])
 
 
 @cache
 def _rule_errors() -> Floats:
-    """The worst error (rungs, spreads) of E[exp(-A exp(s x))] over A, for standard normal x."""
+    """The worst error (orders, spreads) of E[exp(-A exp(s x))] over A, for standard normal x."""
     log_hazard = (1 + _SPREADS[:, None]) * np.linspace(-1.5, 1.5, 22)
 
     def survival(size: int) -> Floats:

@@ -1,4 +1,4 @@
-"""Integrate over a subject's own residual variance, exp(τ'v + ω) with ω = spread · u[0].
+"""Integrate over a subject's own residual variance, exp(τ'v + ω) with ω = sd · u[0].
 
 Given u[0] the model is the ordinary one, so one adaptive dimension wraps its integral.
 """
@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmstats.common.algebra import inner, product, solve, transpose
-from jmstats.common.arrays import Floats
-from jmstats.integration.posterior import Integrand, Loadings, Moments, Nodes, integrate
-from jmstats.integration.quadrature import AdaptiveRule, order_for_all, product_grid
-from jmstats.likelihood.markers import Quadratic, WeightedMoments
+from jmstats.common.arrays import Floats, Ints
+from jmstats.integration.posterior import Integrand, Loadings, Moments, Nodes, WeightedMoments
+from jmstats.integration.quadrature import Resolution, order_for_all, product_grid
 
 _RECENTRINGS = 8
 
@@ -22,43 +21,65 @@ _RECENTRINGS = 8
 class VarianceIntegrand:
     """A block's posteriors, when u[0] also scales the residual variance."""
 
-    markers: Quadratic  # at ω = 0
+    precision: Floats  # (q, q, n) at ω = 0 the weighted sum of squared residuals is
+    linear: Floats  # (q, n)      squares - 2 linear'u + u' precision u
+    squares: Floats  # (n,)
     counts: Floats  # (n,) of measurements
-    spread: float
     event_loadings: Floats  # (q, n)
     weights: Floats  # (T, n)
+    sd: float
     loadings: Floats  # (T, q)
 
-    def given(self, first: Floats) -> tuple[Integrand, Floats]:
-        """Fix u[0] at M values a subject (M, n).
+    def take(self, subjects: Ints) -> VarianceIntegrand:
+        *by_subject, sd, loadings = vars(self).values()
+        return VarianceIntegrand(*(part[..., subjects] for part in by_subject), sd, loadings)  # type: ignore[call-arg]
 
-        Return the integrand in u[1:] of the M·n pairs, and the log of the factor before it (M, n).
-        """
-        markers, size = self.markers, first.size
-        rest = len(markers.linear) - 1
-        weight = np.exp(-self.spread * first)
-        precision = markers.precision[1:, 1:, None] * weight + np.eye(rest)[:, :, None, None]
-        linear = weight * (markers.linear[1:, None] - markers.precision[1:, 0, None] * first)
+    def given(self, first: Floats) -> Integrand:
+        """Fix u[0] at M values a subject (M, n): the integrand in u[1:] of the M·n pairs."""
+        size, rest = first.size, len(self.linear) - 1
+        weight = np.exp(-self.sd * first)
+        precision = self.precision[1:, 1:, None] * weight + np.eye(rest)[:, :, None, None]
+        linear = weight * (self.linear[1:, None] - self.precision[1:, 0, None] * first)
         linear += self.event_loadings[1:, None]
-        squares = markers.squares + first * (
-            first * markers.precision[0, 0] - 2 * markers.linear[0]
-        )
-        log_factor = first * (self.event_loadings[0] - (first + self.counts * self.spread) / 2)
+        squares = self.squares + first * (first * self.precision[0, 0] - 2 * self.linear[0])
+        log_factor = first * (self.event_loadings[0] - (first + self.counts * self.sd) / 2)
         log_factor -= weight * squares / 2
         weights = self.weights[:, None] * np.exp(self.loadings[:, :1, None] * first)
-        integrand = Integrand(
+        return Integrand(
             precision.reshape(rest, rest, size),
             linear.reshape(rest, size),
             weights.reshape(-1, size),
             Loadings.of(self.loadings[:, 1:]),
+            log_factor.ravel(),
         )
-        return integrand, log_factor
 
-    def squares(self, mean: Floats, second: Floats) -> Floats:
+    def expected_squares(self, mean: Floats, second: Floats) -> Floats:
         """The expected sum of squares at ω = 0, from moments (q, M, n) and (q, q, M, n)."""
-        markers = self.markers
-        across = np.einsum("qn,qmn->mn", markers.linear, mean)
-        return markers.squares - 2 * across + np.einsum("abn,abmn->mn", markers.precision, second)
+        across = np.einsum("qn,qmn->mn", self.linear, mean)
+        return self.squares - 2 * across + np.einsum("abn,abmn->mn", self.precision, second)
+
+    def integrate(
+        self, previous: VarianceNodes | None, resolution: Resolution | None
+    ) -> tuple[Moments, VarianceNodes]:
+        """Place the nodes of u[0] by its posterior mean and SD, until those settle."""
+        nodes = previous or VarianceNodes(*_first_guess(self), 0, None)
+        for attempt in range(_RECENTRINGS):
+            if resolution is not None:
+                steepest = max(abs(self.sd), np.abs(self.loadings[:, 0]).max())
+                order = order_for_all(steepest * nodes.width, 1 - nodes.width**2, resolution)
+                if order != nodes.order:
+                    nodes = VarianceNodes(nodes.centre, nodes.width, order, None)
+            found, inner_nodes = _integrate_at(self, nodes, resolution)
+            centre = found.mean[0]
+            width = np.sqrt(np.maximum(found.second[0, 0] - centre**2, nodes.width**2 / 4))
+            moved = np.abs(centre - nodes.centre) / nodes.width
+            unsettled = np.max(moved + np.abs(np.log(width / nodes.width)))
+            if attempt == 0 and previous is not None and moved.max() > 2:
+                centre, width = _first_guess(self)
+            nodes = VarianceNodes(centre, width, nodes.order, inner_nodes)
+            if not unsettled > 0.6:
+                break
+        return found, nodes
 
 
 @dataclass(frozen=True)
@@ -81,50 +102,19 @@ class VarianceNodes:
         return self.centre + self.width * grid.nodes, np.log(self.width) + grid.log_weight[:, None]
 
 
-@dataclass(frozen=True)
-class VarianceMoments:
-    plain: Moments
-    weighted: WeightedMoments
-    spread_score: Floats  # (n,)
-
-
-def integrate_with_scale(
-    integrand: VarianceIntegrand, previous: VarianceNodes | None, resolution: AdaptiveRule | None
-) -> tuple[VarianceMoments, VarianceNodes]:
-    """Place the nodes of u[0] by its posterior mean and spread, repeating until those settle."""
-    nodes = previous or VarianceNodes(*_first_guess(integrand), 0, None)
-    for attempt in range(_RECENTRINGS):
-        if resolution is not None:
-            steepest = max(abs(integrand.spread), np.abs(integrand.loadings[:, 0]).max())
-            order = order_for_all(steepest * nodes.width, 1 - nodes.width**2, resolution)
-            if order != nodes.order:
-                nodes = VarianceNodes(nodes.centre, nodes.width, order, None)
-        found, inner_nodes = _integrate_at(integrand, nodes, resolution)
-        centre = found.plain.mean[0]
-        width = np.sqrt(np.maximum(found.plain.second[0, 0] - centre**2, nodes.width**2 / 4))
-        moved = np.abs(centre - nodes.centre) / nodes.width
-        unsettled = np.max(moved + np.abs(np.log(width / nodes.width)))
-        if attempt == 0 and previous is not None and moved.max() > 2:
-            centre, width = _first_guess(integrand)
-        nodes = VarianceNodes(centre, width, nodes.order, inner_nodes)
-        if not unsettled > 0.6:
-            break
-    return found, nodes
-
-
 def _first_guess(integrand: VarianceIntegrand) -> tuple[Floats, Floats]:
     """Approximate the mode and width of u[0] from the markers alone."""
-    spread, counts = integrand.spread, integrand.counts
+    sd, counts = integrand.sd, integrand.counts
     first = np.zeros((1, len(counts)))
     for _ in range(6):
-        given, _ = integrand.given(first)
+        given = integrand.given(first)
         mean, factor = solve(given.precision, given.linear)
         second = product(factor, transpose(factor)) + mean[:, None] * mean
-        squares = integrand.squares(*_join(first, mean, second)) * np.exp(-spread * first)
-        slope = spread * (squares - counts) / 2 - first
+        squares = integrand.expected_squares(*_join(first, mean, second)) * np.exp(-sd * first)
+        slope = sd * (squares - counts) / 2 - first
         # Averaging the observed and the expected curvature bounds the step.
-        first = first + slope / (1 + spread**2 * (squares + counts) / 4)
-    return first[0], (1 + spread**2 * np.maximum(counts - len(mean), 0) / 2) ** -0.5
+        first = first + slope / (1 + sd**2 * (squares + counts) / 4)
+    return first[0], (1 + sd**2 * np.maximum(counts - len(mean), 0) / 2) ** -0.5
 
 
 def _join(first: Floats, mean: Floats, second: Floats) -> tuple[Floats, Floats]:
@@ -138,12 +128,11 @@ def _join(first: Floats, mean: Floats, second: Floats) -> tuple[Floats, Floats]:
 
 
 def _integrate_at(
-    integrand: VarianceIntegrand, nodes: VarianceNodes, resolution: AdaptiveRule | None
-) -> tuple[VarianceMoments, Nodes]:
+    integrand: VarianceIntegrand, nodes: VarianceNodes, resolution: Resolution | None
+) -> tuple[Moments, Nodes]:
     first, log_weight = nodes.nodes()
-    given, log_factor = integrand.given(first)
-    moments, inner_nodes = integrate(given, nodes.inner, resolution)
-    log_share = log_weight + log_factor + moments.log_integral.reshape(first.shape)
+    moments, inner_nodes = integrand.given(first).integrate(nodes.inner, resolution)
+    log_share = log_weight + moments.log_integral.reshape(first.shape)
     largest = log_share.max(axis=0)
     share = np.exp(log_share - largest)
     total = share.sum(axis=0)
@@ -153,16 +142,14 @@ def _integrate_at(
         return np.einsum("...mn,mn->...n", values, shares)
 
     mean, second = _join(first, moments.mean, moments.second)
-    own_tilt = np.exp(integrand.loadings[:, :1, None] * first)
-    tilt = moments.tilt.reshape(own_tilt.shape) * own_tilt
-    tilted_rest = moments.tilted_mean.reshape(-1, *own_tilt.shape) * own_tilt
-    tilted = np.concatenate([average(tilt, share * first)[None], average(tilted_rest)])
-    weight = np.exp(-integrand.spread * first)
+    own = np.exp(integrand.loadings[:, :1, None] * first)
+    relative = moments.expected_relative_hazard.reshape(own.shape) * own
+    tilted_rest = moments.tilted_mean.reshape(-1, *own.shape) * own
+    tilted = np.concatenate([average(relative, share * first)[None], average(tilted_rest)])
+    weight = np.exp(-integrand.sd * first)
     weighted = share * weight
-    excess = weight * integrand.squares(mean, second) - integrand.counts
-    found = VarianceMoments(
-        Moments(largest + np.log(total), average(mean), average(second), average(tilt), tilted),
-        WeightedMoments(weighted.sum(axis=0), average(mean, weighted), average(second, weighted)),
-        inner(share * first, excess) / 2,
-    )
-    return found, inner_nodes
+    excess = weight * integrand.expected_squares(mean, second) - integrand.counts
+    sd_score = inner(share * first, excess) / 2
+    by_weight = weighted.sum(axis=0), average(mean, weighted), average(second, weighted), sd_score
+    plain = largest + np.log(total), average(mean), average(second), average(relative), tilted
+    return Moments(*plain, WeightedMoments(*by_weight)), inner_nodes

@@ -11,8 +11,7 @@ import numpy as np
 from jmstats.common.arrays import Floats
 from jmstats.likelihood.evaluation import Evaluation, Likelihood, SubjectPosteriors
 from jmstats.parallel import pooling
-from jmstats.submodels.associations import make_link
-from jmstats.submodels.layout import split_jumps
+from jmstats.submodels.baselines import free_baselines, split_jumps
 from jmstats.submodels.scans import accrued, accumulate, sum_over_risk_sets
 
 
@@ -27,98 +26,84 @@ class RowCovariate:
 
 @dataclass(frozen=True)
 class CoxInformation:
-    """The complete-data information about the coefficients of one cause's F features."""
+    """The complete-data information about the coefficients of one cause's F covariates."""
 
     directions: Floats  # (F, P)
     means: Floats  # (F, E) x̄(t)
     curvature: Floats  # (F, F)
 
 
+@dataclass(frozen=True)
+class ProfileInformation:
+    information: Floats  # (P, P) in the working parameters
+    response: Floats  # (P, all event times) of the maximising log jumps to each parameter
+
+
 def posteriors_of(state: Evaluation) -> SubjectPosteriors:
-    assert state.posteriors is not None, "the pass must be made with detail=True"
+    assert state.posteriors is not None, "the pass must be made with posteriors=True"
     return state.posteriors
 
 
 def row_covariates(likelihood: Likelihood, state: Evaluation, cause: int) -> Iterator[RowCovariate]:
-    """Yield the covariates of a cause, numbered from 0, and then what its link adds."""
+    """Yield the covariates of a cause, numbered from 0, and then what the association adds."""
     cohort, layout = likelihood.cohort, likelihood.layout
     tilted_mean = posteriors_of(state).tilted_mean[:, cause]
     fixed = np.zeros(tilted_mean.shape[1::-1])
-    directions = np.eye(layout.size)[layout.hazard[cause]]
+    directions = np.eye(layout.size)[layout.places.hazard[cause]]
     for direction, column in zip(directions, cohort.hazards[cause].covariates, strict=True):
         yield RowCovariate(direction, column[None], fixed)
-    for feature in make_link(cohort, layout, layout.split(state.point)).features(cause):
-        tilted = feature.level + np.einsum("jq,qjn->jn", feature.loadings, tilted_mean)
-        yield RowCovariate(
-            feature.direction, cohort.rows_by_subject.repeat(tilted), feature.loadings
-        )
+    for added in likelihood.association(state.point).covariates(cause):
+        tilted = added.level + np.einsum("jq,qjn->jn", added.loadings, tilted_mean)
+        yield RowCovariate(added.direction, cohort.rows_by_subject.repeat(tilted), added.loadings)
 
 
 def risk_set_mean(likelihood: Likelihood, state: Evaluation, cause: int, tilted: Floats) -> Floats:
-    """x̄(t) at the cause's event times (E,), from a feature's `tilted`."""
+    """x̄(t) at the cause's event times (E,), from a covariate's `tilted`."""
     sets, grid = likelihood.cohort.risk_sets[cause], likelihood.cohort.interpolation[cause]
-    return (
-        sum_over_risk_sets(state.row_relative_hazard[cause] * tilted, sets, grid)
-        / state.risk_set_sums[cause]
-    )
+    sums = sum_over_risk_sets(state.row_relative_hazard[cause] * tilted, sets, grid)
+    return sums / state.risk_set_sums[cause]
 
 
 def cox_information(likelihood: Likelihood, state: Evaluation, cause: int) -> CoxInformation:
     """Eq. 18 with the baseline profiled out, and Var[u] for its variance weighted by the hazard."""
     cohort = likelihood.cohort
-    sets, features = cohort.risk_sets[cause], list(row_covariates(likelihood, state, cause))
-    if not features:
+    sets, covariates = cohort.risk_sets[cause], list(row_covariates(likelihood, state, cause))
+    if not covariates:
         return CoxInformation(
             np.zeros((0, likelihood.layout.size)), np.zeros((0, len(sets.time))), np.zeros((0, 0))
         )
     jumps = sets.events / state.risk_set_sums[cause]
-    hazards = (
-        accrued(accumulate(jumps, cohort.interpolation[cause]), sets)
-        * state.row_relative_hazard[cause]
-    )
-    means = np.array([risk_set_mean(likelihood, state, cause, f.tilted) for f in features])
+    exposure = accrued(accumulate(jumps, cohort.interpolation[cause]), sets)
+    hazards = exposure * state.row_relative_hazard[cause]
+    means = np.array([risk_set_mean(likelihood, state, cause, x.tilted) for x in covariates])
     curvature = -(means * sets.events) @ means.T
     for node, row in enumerate(hazards):
-        tilted = np.array([f.tilted[node % len(f.tilted)] for f in features])
-        loadings = np.array([f.loadings[node] for f in features])
+        tilted = np.array([x.tilted[node % len(x.tilted)] for x in covariates])
+        loadings = np.array([x.loadings[node] for x in covariates])
         spread = posteriors_of(state).covariance @ cohort.rows_by_subject.total(row)
         curvature += (tilted * row) @ tilted.T + loadings @ spread @ loadings.T
     return CoxInformation(
-        np.array([f.direction for f in features]), means, pooling.total(curvature)
+        np.array([x.direction for x in covariates]), means, pooling.total(curvature)
     )
 
 
 def baseline_scores(
-    likelihood: Likelihood,
-    state: Evaluation,
-    cause: int,
-    directions: Floats,
-    jumps: Floats | None = None,
+    likelihood: Likelihood, state: Evaluation, cause: int, directions: Floats
 ) -> Floats:
-    """Each subject's score (M, n) along M directions (M, E) in a cause's log jumps; eq. 19-22."""
-    cohort = likelihood.cohort
-    sets, grid = cohort.risk_sets[cause], cohort.interpolation[cause]
-    if jumps is None:
-        jumps = np.exp(split_jumps(state.point, cohort)[cause])
-    scores = np.empty((len(directions), cohort.n_subjects))
-    for score, direction in zip(scores, directions, strict=True):
-        exposure = accrued(accumulate(direction * -jumps, grid), sets)
-        score[:] = cohort.rows_by_subject.total(
-            np.einsum("jr,jr->r", exposure, state.row_relative_hazard[cause])
-        )
-        score[sets.failed] += direction[sets.failed_at]
-    return scores
+    """Each subject's score (M, n) along M directions (M, E) in a free baseline's log jumps."""
+    baseline = free_baselines(state.point, likelihood.cohort)[cause]
+    return baseline.jump_scores(state.row_relative_hazard[cause], directions)
 
 
 def breslow_response(likelihood: Likelihood, state: Evaluation) -> Floats:
     """How the log jumps of the M-step move with each working parameter: (P, all event times)."""
     cohort = likelihood.cohort
     response = np.zeros((likelihood.layout.size, len(state.point) - likelihood.layout.size))
-    for cause, part in enumerate(split_jumps(response, cohort)):
-        for feature in row_covariates(likelihood, state, cause):
-            moved = np.flatnonzero(feature.direction)
-            mean = risk_set_mean(likelihood, state, cause, feature.tilted)
-            part[moved] -= feature.direction[moved, None] * mean
+    for cause, part in split_jumps(response, cohort).items():
+        for covariate in row_covariates(likelihood, state, cause):
+            moved = np.flatnonzero(covariate.direction)
+            mean = risk_set_mean(likelihood, state, cause, covariate.tilted)
+            part[moved] -= covariate.direction[moved, None] * mean
     return response
 
 
@@ -131,16 +116,17 @@ def outer_product_of_scores(
     are further directions in the log jumps, whose scores are projected out.
     """
 
+    free = free_baselines(state.point, likelihood.cohort)
+
     def corrections_of(cause: int) -> list[tuple[Floats, Floats]]:
-        jumps = np.exp(split_jumps(state.point, likelihood.cohort)[cause])
         found = []
-        for feature in row_covariates(likelihood, state, cause):
-            mean = risk_set_mean(likelihood, state, cause, feature.tilted)
-            along = baseline_scores(likelihood, state, cause, mean[None], jumps)[0]
-            found.append((feature.direction, along))
+        for covariate in row_covariates(likelihood, state, cause):
+            mean = risk_set_mean(likelihood, state, cause, covariate.tilted)
+            along = free[cause].jump_scores(state.row_relative_hazard[cause], mean[None])[0]
+            found.append((covariate.direction, along))
         return found
 
-    by_cause = likelihood.mapper(corrections_of, range(likelihood.layout.n_causes))
+    by_cause = likelihood.mapper(corrections_of, free)
     corrections = [pair for pairs in by_cause for pair in pairs]
     directions = np.transpose([direction for direction, _ in corrections])
 

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import reduce
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from jmstats.common.arrays import Floats
+from jmstats.errors import POOL
 
 Value = TypeVar("Value")
 Label = TypeVar("Label", bound=Hashable)
@@ -34,18 +34,17 @@ class Pool(Protocol):
     def warn(self, message: str, category: type[Warning]) -> None: ...
 
 
-_POOL: ContextVar[Pool | None] = ContextVar("pool", default=None)
-current = _POOL.get
+current: Callable[[], Pool | None] = POOL.get
 
 
 @contextmanager
 def within(pool: Pool | None) -> Iterator[None]:
     """Answer the calls from `pool`. With None, the rows at hand are all that count."""
-    token = _POOL.set(pool)
+    token = POOL.set(pool)
     try:
         yield
     finally:
-        _POOL.reset(token)
+        POOL.reset(token)
 
 
 def is_split() -> bool:

@@ -119,12 +119,8 @@ def _lack(study: Study, held_out: Bools) -> str | None:
         visits = kept[marker.subject]
         if not visits.any():
             return f"there is no measurement of {names.response}"
-        for design, labelled in (
-            (marker.fixed, names.fixed),
-            (marker.random, names.random),
-            (marker.scale, names.scale),
-        ):
-            if design is not None and labelled and (flaw := find_dependence(design[:, visits])):
+        for design, labelled in zip(marker.designs, names.designs, strict=True):
+            if flaw := find_dependence(design[:, visits]):
                 column = labelled.labels[flaw.column]
                 return f"nothing determines the effect of {column!r} on {names.response}"
     return None

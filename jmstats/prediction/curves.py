@@ -7,11 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
-from jmstats.integration.risk_nodes import WeightedNodes, place_nodes
+from jmstats.integration.risk_nodes import LARGEST_LOG_RATE, WeightedNodes, place_nodes
 from jmstats.prediction.baselines import Jumps
-from jmstats.prediction.histories import LARGEST_LOG_RATE, Histories, Period
+from jmstats.prediction.histories import Histories, Period
 from jmstats.prediction.panels import Panels, Sums, incidence
-from jmstats.prediction.values import Blocks, Values
+from jmstats.submodels.model import Submodels
+from jmstats.submodels.outcomes import Outcome
+from jmstats.submodels.parameters import Values
 
 _FEW_NODES = 400  # at one level; so few are quicker walked together with other levels
 _NODES_AT_ONCE = 16_000
@@ -19,14 +21,14 @@ _NUMBERS_AT_ONCE = 1_000_000
 
 
 def average_curves(
-    histories: Histories, blocks: Blocks, values: Values, jumps: Jumps, asked: Ints, error: float
+    histories: Histories, model: Submodels, values: Values, jumps: Jumps, asked: Ints, error: float
 ) -> Floats:
     """Return survival, then each cause's incidence, as (1 + K, T, n).
 
     `asked` (T,) are ascending places among the event times, none before a history's end.
     `error` is allowed to the nodes along each axis, and again to the panels.
     """
-    posterior, timeline = histories.posterior(blocks, values, jumps), histories.timeline
+    posterior, timeline = histories.posterior(model, values, jumps), histories.timeline
     n = len(histories.subjects)
     curves, total = np.zeros((1 + len(histories.strata), len(asked), n)), np.zeros(n)
     periods = [p for p in histories.periods if p.is_first or p.start.min() < asked[-1]]
@@ -43,9 +45,17 @@ def average_curves(
             part = WeightedNodes(
                 member[nodes.owner[own]], nodes.weight[own], nodes.relative[own], effects
             )
-            log_rate = period.log_rate(values, jumps, posterior.path)
+            log_rate = period.log_rate(values, jumps, posterior.level)
             found, alive[own] = _period_curves(
-                period, log_rate, posterior.loadings, jumps, part, alive[own], asked, error
+                model.outcome,
+                period,
+                log_rate,
+                posterior.loadings,
+                jumps,
+                part,
+                alive[own],
+                asked,
+                error,
             )
             found[0] *= (period.is_first | (asked[:, None] > period.start)) & (
                 asked[:, None] <= period.stop
@@ -72,6 +82,7 @@ def average_curves(
 
 
 def _period_curves(
+    outcome: Outcome,
     period: Period,
     log_rate: Floats,
     loadings: Floats,
@@ -114,7 +125,7 @@ def _period_curves(
         # Half the error is shared equally among the nodes, and half by weight.
         allowed = error * (1 + 1 / (nodes.relative * alive + 1e-12)) / 2
         owners, totals = [], []
-        for part, own in _walks(sums, panels, rates, start, stops, end, allowed):
+        for part, own in _walks(outcome, sums, panels, rates, start, stops, end, allowed):
             alive[part] *= own[0, -1]
             own *= weight[part]
             whose = owner[part]
@@ -132,6 +143,7 @@ def _period_curves(
 
 
 def _walks(
+    outcome: Outcome,
     sums: Sums,
     panels: Panels | None,
     rates: Floats,
@@ -161,9 +173,9 @@ def _walks(
             until = stops[:, None] if end is None else np.minimum(stops[:, None], end[part])
             hazard = sums.between(since[None], np.maximum(until, since), own)
             found = np.empty((1 + n_causes, *hazard.shape))
-            np.exp(-hazard, out=found[0])
+            found[0] = outcome.survival(hazard)
             if panels is None:
-                found[1] = -np.expm1(-hazard)
+                found[1] = outcome.risk(hazard)
             else:
                 level = levels[part]
                 level = level[:1] if level.min() == level.max() else level

@@ -13,10 +13,8 @@ from jmstats.cohort.fingerprint import last_exit
 from jmstats.common.algebra import congruence
 from jmstats.common.arrays import Floats
 from jmstats.inference.draws import SamplingLaw
-from jmstats.integration.posterior import Integrand, Moments, Nodes, integrate
-from jmstats.integration.quadrature import AdaptiveRule
-from jmstats.integration.risk_nodes import distant_start
-from jmstats.integration.variance_effect import VarianceIntegrand, integrate_with_scale
+from jmstats.integration.quadrature import Resolution
+from jmstats.integration.risk_nodes import first_nodes
 from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.doubts import check_units, name_lost
 from jmstats.prediction.histories import Histories
@@ -30,10 +28,9 @@ from jmstats.prediction.inputs import (
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.roster import Roster
 from jmstats.prediction.schedule import with_periods
-from jmstats.submodels.parameters import random_effect_labels
 from jmstats.tables.study import Study
 
-_ACCURACY, _ROUGH = AdaptiveRule(1e-9), AdaptiveRule(1e-3)
+_ACCURACY, _ROUGH = Resolution(1e-9), Resolution(1e-3)
 _STEP = 1e-3  # in standard errors, for the derivatives by the parameters
 
 
@@ -98,39 +95,29 @@ def posterior_effects(predictor: Predictor, block: Histories, law: SamplingLaw |
 
 
 def _effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) -> Effects:
-    blocks, values = predictor.blocks, predictor.values
-    integrand = block.posterior(blocks, values, block.timeline.fitted).integrand
+    model, values = predictor.model, predictor.values
+    integrand: Any = block.posterior(model, values, block.timeline.fitted).integrand
     # A rough pass finds where the nodes belong, and is fine enough for the derivatives.
-    start = distant_start(integrand) if isinstance(integrand, Integrand) else None
-    _, rough = _integrate(integrand, None if start is None else Nodes(start, ()), _ROUGH)
-    moments, _ = _integrate(integrand, rough, _ACCURACY)
+    _, rough = integrand.integrate(first_nodes(integrand), _ROUGH)
+    moments, _ = integrand.integrate(rough, _ACCURACY)
     mean = values.factor @ moments.mean
     covariance = congruence(values.factor, moments.second - moments.mean[:, None] * moments.mean)
     if law is None:
         return Effects(mean, covariance, np.empty((0, *mean.shape)))
 
     slopes = np.empty((law.root.shape[1], *mean.shape))
-    before = values.factor @ _integrate(integrand, rough, None)[0].mean
+    before = values.factor @ integrand.integrate(rough, None)[0].mean
     for slope, direction in zip(slopes, law.root.T, strict=True):
         draw = law.at(_STEP * direction)
-        values = blocks.values(draw)
-        moved = block.posterior(blocks, values, Jumps(block.timeline, draw.log_jumps)).integrand
-        slope[:] = (values.factor @ _integrate(moved, rough, None)[0].mean - before) / _STEP
+        values = predictor.estimates.moved(draw.shift)
+        moved = block.posterior(model, values, Jumps(block.timeline, draw.log_jumps)).integrand
+        slope[:] = (values.factor @ moved.integrate(rough, None)[0].mean - before) / _STEP
     return Effects(mean, covariance, slopes)
-
-
-def _integrate(
-    integrand: Integrand | VarianceIntegrand, placement: Any, accuracy: AdaptiveRule | None
-) -> tuple[Moments, Any]:
-    if isinstance(integrand, Integrand):
-        return integrate(integrand, placement, accuracy)
-    moments, placement = integrate_with_scale(integrand, placement, accuracy)
-    return moments.plain, placement
 
 
 def effects_frame(predictor: Predictor, known: Known) -> pd.DataFrame:
     """Tabulate the posterior means, indexed by id."""
-    labels = list(random_effect_labels(predictor.spec.structure))
+    labels = list(predictor.spec.submodels.effects.labels)
     means = np.empty((len(known.until), len(labels)))
     for block in known.histories(predictor):
         means[block.subjects] = posterior_effects(predictor, block, None).mean.T

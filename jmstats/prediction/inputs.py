@@ -13,10 +13,9 @@ import pandas as pd
 from jmstats.cohort.rows import FollowUp
 from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Floats, Ints
-from jmstats.common.wording import counted, examples
+from jmstats.common.limits import Limit
+from jmstats.common.wording import counted, examples, suggest
 from jmstats.errors import JointModelError, warn
-from jmstats.formula import suggest
-from jmstats.formula.limits import Limit
 from jmstats.prediction.limits import TIMES
 from jmstats.tables.intervals import comparable, sort_rows
 from jmstats.tables.specification import Specification

@@ -11,8 +11,8 @@ from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows
 from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.common.wording import suggest
 from jmstats.errors import JointModelError
-from jmstats.formula import suggest
 from jmstats.parallel.workers import count_workers, threads
 from jmstats.prediction.inputs import first_entry, read_times
 from jmstats.prediction.predictor import Predictor

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jmstats.formula.limits import Limit, check_memory
+from jmstats.common.limits import Limit, check_memory
 
 TIMES = Limit(100_000, "values")
 ROWS = Limit(50_000_000, "rows")

@@ -108,7 +108,7 @@ def changing_columns(spec: Specification, time_name: str) -> list[str]:
 
 def numbers_per_row(spec: Specification) -> int:
     """About how many numbers a row of the prediction holds, while it is made."""
-    designs = (d for m in spec.markers for d in (m.fixed, m.random, m.scale) if d)
+    designs = (d for m in spec.markers for d in m.designs)
     return 20 * len(spec.markers) + 2 * sum(len(design.labels) for design in designs)
 
 

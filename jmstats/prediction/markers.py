@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -20,30 +18,12 @@ from jmstats.prediction.predictor import Predictor
 _NUMBERS_AT_ONCE = 2_000_000
 
 
-@dataclass(frozen=True)
-class _Designs:
-    """One marker's formulas at the N target rows."""
-
-    fixed: Floats  # (p, N)
-    random: Floats  # (q, N)
-    log_variance: Floats  # (N,) of the residual, without the subject's own part
-
-
 def marker_frame(
     predictor: Predictor, targets: Targets, known: Known | None, quantile: float | None
 ) -> pd.DataFrame:
     """Tabulate each subject's own trajectory if they are `known`, or else the population's."""
     spec, n_rows = predictor.spec, len(targets.subject)
-    designs = [
-        _Designs(
-            targets.matrix(marker.fixed, spec),
-            targets.matrix(marker.random, spec),
-            np.repeat(scale, n_rows)
-            if marker.scale is None
-            else scale @ targets.matrix(marker.scale, spec),
-        )
-        for marker, scale in zip(spec.markers, predictor.values.log_variance, strict=True)
-    ]
+    designs = [[targets.matrix(part, spec) for part in marker.designs] for marker in spec.markers]
     with np.errstate(invalid="ignore", over="ignore"):
         if known is None:
             found = _population(predictor, designs, quantile is not None)
@@ -72,30 +52,26 @@ def marker_frame(
     return frame
 
 
-def _population(predictor: Predictor, designs: list[_Designs], intervals: bool) -> Floats:
+def _population(predictor: Predictor, designs: list[list[Floats]], intervals: bool) -> Floats:
     """Each marker's mean, its variance, and what a new measurement adds: (markers, 3, N)."""
-    values, blocks = predictor.values, predictor.blocks
-    own_variance = np.sum(values.factor[-1] ** 2) * blocks.has_scale
-    found = np.zeros((len(designs), 3, len(designs[0].log_variance)))
-    for m, design in enumerate(designs):
-        found[m, 0] = values.fixed[m] @ design.fixed
+    model, found = predictor.model, np.zeros((len(designs), 3, designs[0][0].shape[1]))
+    for m, own in enumerate(designs):
+        found[m, 0], found[m, 2] = model.population_law(predictor.values, m, own)
         if intervals:
-            root = covariance_root(predictor.record, blocks.fixed[m])
-            found[m, 1] = np.sum((root.T @ design.fixed) ** 2, axis=0)
-            found[m, 2] = np.sum((values.factor[blocks.effects[m]].T @ design.random) ** 2, axis=0)
-            found[m, 2] += np.exp(design.log_variance + own_variance / 2)
+            root = covariance_root(predictor.record, range(model.size)[model.places.fixed[m]])
+            found[m, 1] = np.sum((root.T @ own[0]) ** 2, axis=0)
     return found
 
 
 def _subjects(
     predictor: Predictor,
-    designs: list[_Designs],
+    designs: list[list[Floats]],
     law: SamplingLaw | None,
     targets: Targets,
     known: Known,
 ) -> Floats:
     """Likewise, given each subject's history. The estimates' part is by the delta method."""
-    values, blocks = predictor.values, predictor.blocks
+    values, model = predictor.values, predictor.model
     found = np.full((len(designs), 3, len(targets.subject)), np.nan)
     order = np.argsort(targets.subject, kind="stable")[np.count_nonzero(targets.subject < 0) :]
     rows_by_subject = Ragged.from_counts(
@@ -107,19 +83,19 @@ def _subjects(
         lost[block.subjects] = ~np.isfinite(effects.mean).all(axis=0)
         own, positions = rows_by_subject.take(block.subjects)
         owners: Ints = np.repeat(np.arange(len(block.subjects)), np.diff(own.bounds))
-        own_variance = (effects.mean[-1] + effects.covariance[-1, -1] / 2) * blocks.has_scale
-        width = _NUMBERS_AT_ONCE // (blocks.n_effects * (blocks.n_effects + len(effects.slopes)))
+        width = _NUMBERS_AT_ONCE // (model.n_effects * (model.n_effects + len(effects.slopes)))
         for begin in range(0, len(owners), max(width, 1)):
             part = slice(begin, begin + max(width, 1))
             rows, owner = order[positions[part]], owners[part]
-            for m, design in enumerate(designs):
-                x, z, b = design.fixed[:, rows], design.random[:, rows], blocks.effects[m]
-                found[m, 0, rows] = values.fixed[m] @ x + np.sum(z * effects.mean[b, owner], axis=0)
+            posterior = effects.mean[:, owner], np.einsum("aan->an", effects.covariance)[:, owner]
+            for m, family in enumerate(model.families):
+                x, z, *_ = at_rows = [design[:, rows] for design in designs[m]]
+                found[m, 0, rows], extra = model.marker_law(values, m, at_rows, *posterior)
                 if law is not None:
-                    slopes = law.root[blocks.fixed[m]].T @ x
+                    b, slopes = model.effects.of_marker[m], law.root[model.places.fixed[m]].T @ x
                     slopes += np.einsum("dan,an->dn", effects.slopes[:, b, owner], z)
                     spread = np.einsum("an,abn,bn->n", z, effects.covariance[b, b, owner], z)
                     found[m, 1, rows] = np.maximum(spread, 0.0) + np.sum(slopes**2, axis=0)
-                    found[m, 2, rows] = np.exp(design.log_variance[rows] + own_variance[owner])
+                    found[m, 2, rows] = family.variance(found[m, 0, rows], extra)
     name_lost(known.study.ids, lost, "their trajectories are NaN")
     return found

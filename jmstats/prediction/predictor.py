@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.cohort.ragged import Ragged
-from jmstats.cohort.rows import MarkerRows
+from jmstats.cohort.ragged import OneEach, Ragged
+from jmstats.cohort.rows import MarkerRows, VisitRows
 from jmstats.cohort.times import inclusive, is_after, lowered
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.inference.draws import SamplingLaw
 from jmstats.inference.record import FitRecord
 from jmstats.prediction.baselines import Timeline
-from jmstats.prediction.histories import Exposure, Histories, Link, Measurements
+from jmstats.prediction.histories import Exposure, Histories
 from jmstats.prediction.periods import Ahead
 from jmstats.prediction.segments import Segments
-from jmstats.prediction.values import Blocks
+from jmstats.prediction.values import Estimates
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
 from jmstats.tables.survey import out_of_bounds
@@ -36,8 +36,8 @@ class Predictor:
 
     def __init__(self, spec: Specification, record: FitRecord) -> None:
         self.spec, self.record = spec, record
-        self.blocks = Blocks(spec.structure, record)
-        self.values = self.blocks.values()
+        self.model, self.estimates = spec.submodels, Estimates(spec.submodels, record.estimates)
+        self.values = self.estimates.values
         self.event_times = np.unique(np.concatenate([b.time for b in record.baselines]))
         self.last_time = float(max(b.last_time.max() for b in record.baselines))
         earliest = lowered(self.event_times, spec.extent.rounding)
@@ -46,7 +46,7 @@ class Predictor:
 
     def sampling_law(self) -> SamplingLaw:
         """How the fit varies. It is made anew for each call, so that each gets its warnings."""
-        return SamplingLaw(self.record, self.blocks.loading_slopes)
+        return SamplingLaw(self.record, self.estimates.loading_slopes)
 
     def place(self, times: Floats) -> Ints:
         """How many event times have passed by each of `times`."""
@@ -68,11 +68,8 @@ class Predictor:
                 excess = values.hazard[k] @ rows.covariates - usual
                 far[owner[~(np.abs(excess) < _FAR_LOG_HAZARD)]] = True
             for m, marker in enumerate(study.markers):
-                own = values.factor[self.blocks.effects[m]].T @ marker.random
-                scale = values.log_variance[m]
-                variance = np.exp(scale if marker.scale is None else scale @ marker.scale)
-                residual = marker.response - values.fixed[m] @ marker.fixed
-                near = residual**2 < _FAR_RESIDUAL**2 * (variance + (own**2).sum(axis=0))
+                mean, variance = self.model.population_law(values, m, marker.designs)
+                near = (marker.response - mean) ** 2 < _FAR_RESIDUAL**2 * variance
                 far[marker.subject[~near]] = True
         for _, _, subjects in out_of_bounds(study):
             far[subjects] = True
@@ -100,40 +97,25 @@ class Predictor:
         far = self.extreme(study)
         for timeline, members in self._by_timeline(trajectories, far):
             nodes = timeline.segments.nodes.ravel()
-            width = min(
-                _BLOCK, max(_BLOCK_NUMBERS // max(len(nodes), self.blocks.n_effects**2), 16)
-            )
+            width = min(_BLOCK, max(_BLOCK_NUMBERS // max(len(nodes), self.model.n_effects**2), 16))
             if np.ptp(until):  # a block whose histories end together shares more of its panels
                 members = members[np.argsort(until[members], kind="stable")]
             for subjects in _by_strata(members, strata, width):
-                links: list[Link] = []
-                if trajectories is not None:
-                    for marker, kind in trajectories.associations:
-                        fixed = trajectories.fixed(marker, kind, subjects, nodes)
-                        at_event = None
-                        if outcomes:
-                            when = np.where(follow_up.cause[subjects], until[subjects], nodes[0])
-                            at_event = trajectories.random(marker, kind, when).T
-                        random = trajectories.random(marker, kind, nodes)
-                        links.append(Link(marker, fixed, random, at_event))
+                cause = follow_up.cause[subjects] * outcomes
+                exits = np.where(cause, until[subjects], nodes[0]) if outcomes else None
                 rows_by_subject, own = rows.rows_by_subject.take(subjects)
-                single = len(own) == len(subjects)
-                causes = np.arange(1, len(strata) + 1)[:, None]
                 yield Histories(
                     subjects=subjects,
                     timeline=timeline,
                     strata=tuple(strata[:, subjects[0]].tolist()),
                     periods=ahead.periods(subjects),
-                    measurements=tuple(
-                        _measurements(marker, *known, subjects)
-                        for marker, known in zip(study.markers, visits, strict=True)
-                    ),
-                    first_row=None if single else rows_by_subject.bounds[:-1],
+                    visits=tuple(marker.take(subjects) for marker in visits),
+                    rows_by_subject=OneEach() if len(own) == len(subjects) else rows_by_subject,
                     exposures=tuple(
-                        rows.exposure(study, timeline, k, own) for k in causes[:, 0] - 1
+                        rows.exposure(study, timeline, k, own) for k in range(len(strata))
                     ),
-                    associations=tuple(links),
-                    events=follow_up.cause[subjects] == causes if outcomes else None,
+                    terms=trajectories.designs(subjects, nodes, exits) if trajectories else [],
+                    events=self.model.outcome.events(cause, len(strata)),
                     is_extreme=bool(far[subjects[0]]),
                 )
 
@@ -163,17 +145,12 @@ class Predictor:
                 return
 
     def _followed(self, segments: Segments, trajectories: Trajectories, subjects: Ints) -> Bools:
-        probes, values = segments.probes, self.values
-        means, loadings = [], []
-        for marker, kind in trajectories.associations:
-            fixed = trajectories.fixed(marker, kind, subjects, probes.ravel())
-            means.append(np.tensordot(values.fixed[marker], fixed, 1))
-            random = trajectories.random(marker, kind, probes.ravel())
-            loadings.append(random @ values.factor[self.blocks.effects[marker]])
-        fine = np.ones(len(subjects), bool)
-        for strength in values.association:
-            own = np.tensordot(strength, means, 1).reshape(*probes.shape, -1)
-            spread = np.tensordot(strength, loadings, 1).reshape(*probes.shape, -1)
+        probes, fine = segments.probes, np.ones(len(subjects), bool)
+        terms = trajectories.designs(subjects, probes.ravel())
+        association = self.model.association(self.model, self.values, terms)
+        levels = association.log_relative_hazard(np.zeros(1), slice(None), OneEach())
+        for level, loadings in zip(levels, association.loadings, strict=True):
+            own, spread = level.reshape(*probes.shape, -1), loadings.reshape(*probes.shape, -1)
             # The principal directions in which the random effects bend each segment's hazard.
             left, sizes, _ = np.linalg.svd(spread - spread[:, :1], full_matrices=False)
             bends = _TAIL * (left * sizes[:, None]).swapaxes(1, 2)
@@ -230,29 +207,11 @@ class _KnownRows:
         return Exposure(hazard.covariates.take(rows, axis=1), offset, stratum, start, stop)
 
 
-def _known_visits(marker: MarkerRows, until: Floats | None, n: int) -> tuple[Ragged, Ints]:
-    """Sort by subject the rows up to and including `until` (n,), or all."""
-    rows = np.arange(len(marker.subject))
-    if until is not None and marker.time is not None:
-        rows = np.flatnonzero(~is_after(marker.time, until[marker.subject]))
-    subject = marker.subject[rows]
-    return Ragged.from_counts(np.bincount(subject, minlength=n)), rows[
-        np.argsort(subject, kind="stable")
-    ]
-
-
-def _measurements(
-    marker: MarkerRows, rows_by_subject: Ragged, known: Ints, subjects: Ints
-) -> Measurements:
-    own, positions = rows_by_subject.take(subjects)
-    rows = known[positions]
-    return Measurements(
-        np.repeat(np.arange(len(subjects)), np.diff(own.bounds)),
-        marker.response[rows],
-        marker.fixed.take(rows, axis=1),
-        marker.random.take(rows, axis=1),
-        None if marker.scale is None else marker.scale.take(rows, axis=1),
-    )
+def _known_visits(marker: MarkerRows, until: Floats | None, n: int) -> VisitRows:
+    """The rows up to and including `until` (n,), or all."""
+    if until is None or marker.time is None:
+        return VisitRows.of(marker, n)
+    return VisitRows.of(marker, n, np.flatnonzero(~is_after(marker.time, until[marker.subject])))
 
 
 def _by_strata(subjects: Ints, strata: Ints, width: int) -> Iterator[Ints]:

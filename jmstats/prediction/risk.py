@@ -13,7 +13,7 @@ from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted, examples, listed
 from jmstats.errors import JointModelError, warn
 from jmstats.inference.draws import Draw, SamplingLaw
-from jmstats.likelihood.evaluation import Mapper
+from jmstats.parallel.workers import Mapper
 from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.curves import average_curves
 from jmstats.prediction.doubts import check_units, name_extremes, name_lost
@@ -202,7 +202,7 @@ def _curves(
     mapper: Mapper,
 ) -> list[Floats]:
     """Each block's curves (1 + K, T, n), at the estimates or at a draw."""
-    values = predictor.values if draw is None else predictor.blocks.values(draw)
+    values = predictor.values if draw is None else predictor.estimates.moved(draw.shift)
     jumps = {
         line: line.fitted if draw is None else Jumps(line, draw.log_jumps)
         for line in {block.timeline for block in batch}
@@ -211,7 +211,7 @@ def _curves(
     def of(block: Histories) -> Floats:
         with block.quietly():
             own = jumps[block.timeline]
-            return average_curves(block, predictor.blocks, values, own, places, error)
+            return average_curves(block, predictor.model, values, own, places, error)
 
     few = sum(len(block.subjects) for block in batch) < _FEW_SUBJECTS * len(batch)
     return [of(block) for block in batch] if few else list(mapper(of, batch))

@@ -12,12 +12,13 @@ import pandas as pd
 from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.rows import FollowUp
 from jmstats.cohort.times import is_after
+from jmstats.common.arguments import random_generator, whole_number
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError, warn
 from jmstats.fitting.driver import Optimum
-from jmstats.fitting.options import random_generator, whole_number
-from jmstats.parallel.workers import Progress, serial_blas
+from jmstats.parallel.progress import Progress
+from jmstats.parallel.workers import serial_blas
 from jmstats.prediction import limits
 from jmstats.prediction.accuracy import accuracy_table
 from jmstats.prediction.cross_validation import assign_folds, refit_folds

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Floats
-from jmstats.errors import warn
+from jmstats.errors import JointModelError, warn
+from jmstats.inference import wald
+from jmstats.inference.baselines import baseline_jumps
+from jmstats.inference.hypotheses import position_of, read_hypothesis
 from jmstats.inference.intervals import (
     beyond_floats,
     parameter_intervals,
@@ -25,6 +29,7 @@ from jmstats.report.cells import (
     rounded,
     shared_decimals,
 )
+from jmstats.tables.specification import Specification
 
 _COLUMNS = ("coef", "std err", "z", "P>|z|", "Conf. Int. Low", "Conf. Int. Upp.")
 
@@ -104,3 +109,34 @@ def coefficient_table(
         rows.append(tuple(row))
     headings = (*_COLUMNS[:4], *limits, *(() if log_ratios is None else ("HR", *limits)))
     return Table(title, headings, tuple(rows))
+
+
+def covariance_frame(record: FitRecord, r_matrix: Any, column: Any) -> pd.DataFrame:
+    matrix, labels = record.covariance.matrix, record.names
+    if r_matrix is not None and column is not None:
+        raise JointModelError("Give cov_params either r_matrix or column, not both.")
+    if r_matrix is not None:
+        restrictions = read_hypothesis(r_matrix, labels)
+        matrix = wald.combination_covariance(restrictions.matrix, matrix)
+        labels = [label.rpartition(" = ")[0] for label in restrictions.labels]
+    elif column is not None:
+        kept = [
+            c if c in range(-len(labels), len(labels)) else position_of(c, labels)
+            for c in np.array(column, dtype=object, ndmin=1)
+        ]
+        matrix, labels = matrix[np.ix_(kept, kept)], [labels[j] for j in kept]
+    return pd.DataFrame(matrix, index=labels, columns=labels, copy=True)
+
+
+def baseline_frame(spec: Specification, record: FitRecord) -> pd.DataFrame:
+    frames = []
+    for k, baseline in enumerate(record.baselines, 1):
+        hazard = baseline_jumps(baseline, k)
+        columns: dict[str, Any] = {"cause": k}
+        if any(spec.strata_labels):
+            labels = spec.strata_labels[k - 1] or ("all",)
+            columns["stratum"] = np.array(labels, dtype=object)[baseline.stratum]
+        columns |= {"time": baseline.time, "events": baseline.events, "hazard": hazard}
+        columns["cumulative"] = pd.Series(hazard).groupby(baseline.stratum).cumsum()
+        frames.append(pd.DataFrame(columns))
+    return pd.concat(frames, ignore_index=True)

@@ -1,4 +1,4 @@
-"""Fitted values and residuals, on the user's index or ids."""
+"""Random effects, fitted values and residuals, on the user's index or ids."""
 
 from __future__ import annotations
 
@@ -10,8 +10,19 @@ import pandas as pd
 from jmstats.common.arrays import Floats
 from jmstats.fitting.driver import Optimum
 from jmstats.inference import residuals
-from jmstats.submodels.parameters import association_labels
 from jmstats.tables.study import Study
+
+
+def effect_means(study: Study, optimum: Optimum) -> pd.DataFrame:
+    labels = list(study.spec.submodels.effects.labels)
+    return pd.DataFrame(residuals.effect_means(optimum).T, index=study.ids.copy(), columns=labels)
+
+
+def effect_covariances(study: Study, optimum: Optimum) -> pd.DataFrame:
+    labels = list(study.spec.submodels.effects.labels)
+    index = pd.MultiIndex.from_product([study.ids, labels], names=[study.ids.name, "effect"])
+    stacked = np.moveaxis(residuals.effect_covariances(optimum), 2, 0).reshape(-1, len(labels))
+    return pd.DataFrame(stacked, index=index, columns=labels)
 
 
 def fitted_values(study: Study, optimum: Optimum) -> pd.Series | pd.DataFrame:
@@ -22,7 +33,7 @@ def fitted_values(study: Study, optimum: Optimum) -> pd.Series | pd.DataFrame:
 
 
 def marker_residuals(
-    study: Study, optimum: Optimum, *, own: bool, standardize: bool
+    study: Study, optimum: Optimum, own: bool, standardize: bool
 ) -> pd.Series | pd.DataFrame:
     columns = []
     for m, rows in enumerate(study.markers):
@@ -44,20 +55,15 @@ def _by_row(study: Study, columns: Sequence[Floats]) -> pd.Series | pd.DataFrame
 
 
 def hazard_residuals(study: Study, optimum: Optimum, kind: str) -> pd.DataFrame:
-    values = hazards = residuals.cumulative_hazards(optimum)
-    causes = np.arange(1, len(hazards) + 1)
-    events = (study.follow_up.cause == causes[:, None]).astype(float)
-    if kind == "martingale":
-        values = events - hazards
-    elif kind == "deviance":
-        values = residuals.deviance(events, hazards)
-    return pd.DataFrame(values.T, index=study.ids.copy(), columns=[f"cause{k}" for k in causes])
+    columns = [f"cause{k}" for k in study.spec.causes]
+    values = residuals.hazard_residuals(optimum, kind)
+    return pd.DataFrame(values.T, index=study.ids.copy(), columns=columns)
 
 
-def schoenfeld_residuals(study: Study, optimum: Optimum, *, scaled: bool) -> pd.DataFrame:
+def schoenfeld_residuals(study: Study, optimum: Optimum, scaled: bool) -> pd.DataFrame:
     """A covariate that a cause lacks is NaN in its rows."""
     structure, frames = study.spec.structure, []
-    associations = [f"assoc.{label}" for label in association_labels(structure)]
+    associations = [f"assoc.{label}" for label in study.spec.submodels.association_labels]
     for k, columns in enumerate(structure.hazards):
         part = residuals.schoenfeld(optimum, k, scaled=scaled)
         labels = [f"covariate.{c}" if c in ("cause", "time") else c for c in columns.labels]

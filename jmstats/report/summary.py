@@ -22,13 +22,6 @@ from jmstats.report.coefficients import (
 if TYPE_CHECKING:
     from jmstats.tables.specification import Specification
 
-_LINKS = {
-    "shared": "shared random effects",
-    "value": "current value",
-    "slope": "current slope",
-    "deviation": "current deviation from the mean trajectory",
-}
-
 
 class Summary:
     """Tables that show themselves in a terminal or a notebook, and export in five formats."""
@@ -88,8 +81,7 @@ def _model_facts(spec: Specification) -> list[tuple[str, Cell]]:
         *_numbered("Survival", _once_if_equal(spec.surv_formulas)),
     ]
     facts: list[tuple[str, Cell]] = [(label, " ".join(text.split())) for label, text in formulas]
-    associations = ", ".join(_LINKS[association] for association in spec.structure.associations)
-    facts.append(("Association", associations or "none (the submodels are fitted apart)"))
+    facts.append(("Association", spec.submodels.association.describe(spec.structure)))
     facts.append(("Time column", "not set" if spec.time_name is None else str(spec.time_name)))
     return facts
 
@@ -157,17 +149,9 @@ def _method(fit: Convergence) -> str:
 def _tables(spec: Specification, record: FitRecord, alpha: float) -> tuple[Table, ...]:
     frame, ratios = parameter_frame(record, alpha), log_ratio_frame(record, alpha)
     parts: dict[str, list[str]] = {}
-    # Stable, so that each cause's associations follow its covariates.
-    place = {"fixed": 0, "scale": 0, "hazard": 1, "association": 1}
-    for p in sorted(record.parameters, key=lambda p: (place.get(p.kind, 2), p.cause or 0)):
-        if p.kind == "fixed":
-            title = f"Marker: {spec.structure.markers[p.marker or 0].response}"
-        elif p.kind == "scale":
-            title = "Log residual variance"
-        elif p.cause is not None:
-            title = f"Hazard of cause {p.cause} (status {spec.causes[p.cause]})"
-        else:
-            title = "Variance components"
+    for p in record.parameters:
+        response, status = spec.structure.markers[p.marker or 0].response, spec.causes[p.cause or 1]
+        title = p.block.title.format(response=response, cause=p.cause, status=status)
         parts.setdefault(title, []).append(p.name)
 
     def ratios_of(names: list[str]) -> pd.DataFrame | None:

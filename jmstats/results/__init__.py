@@ -1,5 +1,5 @@
 """The results of a fit, and their files."""
 
-from jmstats.results.joint_results import JointResults, load
+from jmstats.results.joint_results import JointResults, compare
 
-__all__ = ["JointResults", "load"]
+__all__ = ["JointResults", "compare"]

@@ -3,32 +3,29 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jmstats.errors import JointModelError, warn
-from jmstats.fitting.driver import Optimum
-from jmstats.fitting.limits import unidentified
-from jmstats.fitting.options import CovarianceOptions, one_of, random_generator, read_covariance
-from jmstats.inference import covariance, residuals
-from jmstats.inference.baselines import baseline_law, user_baselines
-from jmstats.inference.bootstrap import Resampler, bootstrap_covariance
-from jmstats.inference.record import Convergence, Covariance, FitRecord, Sample, Understated
-from jmstats.inference.understated import understated, understated_in_subsample
-from jmstats.model import JointModel
-from jmstats.parallel.workers import Progress, count_workers, in_processes, serial_blas, threads
+from jmstats.common.arguments import one_of, random_generator
+from jmstats.common.arrays import Floats
+from jmstats.errors import JointModelError
+from jmstats.inference import intervals
+from jmstats.inference.likelihood import information_criteria
+from jmstats.inference.nesting import Fit
+from jmstats.inference.record import FitRecord
+from jmstats.prediction import requests
 from jmstats.prediction.validation import validate
-from jmstats.report import residual_frames
+from jmstats.report import residual_frames, tests
+from jmstats.report.coefficients import covariance_frame, hazard_ratio_frame, parameter_frame
 from jmstats.report.plots import calibration, diagnostics, forest, patient, trajectories
-from jmstats.results.predictions import Predictions
-from jmstats.results.storage import read_fit, write_fit
-from jmstats.submodels.parameters import Parameter, random_effect_labels
-from jmstats.tables.study import Study
+from jmstats.report.summary import Summary, summarize
+from jmstats.report.verdicts import ChiSquaredTest, ContrastTest, TermTests
+from jmstats.results.storage import write_fit
+from jmstats.tables.specification import Specification
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,18 +33,191 @@ if TYPE_CHECKING:
 _RESIDUALS = ("marginal", "subject", "martingale", "deviance", "cox-snell", "schoenfeld")
 
 
-class JointResults(Predictions):
-    """What `JointModel.fit` and `load` return."""
+class JointResults:
+    """What `JointModel.fit` and `load` return. Every member returns a copy, which is safe to edit.
 
-    def __init__(
-        self, model: JointModel, record: FitRecord, optimum: Optimum | None = None
-    ) -> None:
-        super().__init__(model._spec, record)
-        self._model, self._study, self._optimum = model, model._study, optimum
+    From a fit on Dask, what has a row for each subject, visit or event time is a Dask frame.
+    """
+
+    def __init__(self, model: Any, fit: Any) -> None:
+        """`fit` has the members of a `SavedFit`, and knows where the patients' rows are."""
+        self._model, self._fit = model, fit
+        self._spec: Specification = fit.spec
+        self._record: FitRecord = fit.record
+
+    def __repr__(self) -> str:
+        markers = ", ".join(marker.response for marker in self._spec.structure.markers)
+        return (
+            f"<{type(self).__name__} of {markers}: {self.n_subjects} subjects, {self.nobs} "
+            f"measurements, events {self.n_events}, llf {self.llf:.3f}"
+            f"{'' if self.converged else ', NOT CONVERGED'}; see .summary()>"
+        )
 
     @property
-    def model(self) -> JointModel:
-        """The model that was fitted. That of a loaded fit has no data."""
+    def params(self) -> pd.Series:
+        """The estimates: β, τ, γ, the associations, σ², then variances and covariances."""
+        return self._by_name(self._record.estimates)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for a parameter that the data do not determine."""
+        return self._by_name(intervals.standard_errors(self._record.covariance.matrix))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """z statistics: `params / bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues`, from the normal distribution."""
+        return self._by_name(intervals.two_sided_pvalues(self.tvalues.to_numpy()))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald limits in columns 0 and 1. Those of variances are formed on the log scale."""
+        return pd.DataFrame(
+            intervals.parameter_intervals(self._record, alpha), index=self._record.names
+        )
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None) -> pd.DataFrame:
+        """The covariance of `params`, of the combinations `r_matrix`, or of some `column`s."""
+        return covariance_frame(self._record, r_matrix, column)
+
+    @property
+    def cov_type(self) -> str:
+        """How the covariance was estimated: "opg", "observed", "robust" or "bootstrap"."""
+        return self._record.covariance.kind
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The markers' fixed effects β, named as in `params`."""
+        return self._by_name(self._record.estimates).iloc[np.r_[self._spec.submodels.places.fixed]]
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance Σ of the random effects."""
+        model = self._spec.submodels
+        entries, labels = self._record.estimates[model.places.factor], list(model.effects.labels)
+        return pd.DataFrame(model.effects.covariance(entries), index=labels, columns=labels)
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`hazard_ratio`, `lower` and `upper` for one unit of each covariate and association.
+
+        One beyond the range of floating point is NaN, with a warning.
+        """
+        return hazard_ratio_frame(self._record, alpha)
+
+    @property
+    def llf(self) -> float:
+        """The full log-likelihood, with the jumps of the baseline hazards."""
+        return float(self._record.llf)
+
+    @property
+    def aic(self) -> float:
+        """`-2 llf + 2 len(params)`."""
+        return information_criteria(self._record)[0]
+
+    @property
+    def bic(self) -> float:
+        """`-2 llf + log(n_subjects) len(params)`."""
+        return information_criteria(self._record)[1]
+
+    @property
+    def nobs(self) -> int:
+        """The number of measurements used, over all markers."""
+        return int(sum(self._record.sample.n_measurements))
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects used."""
+        return int(self._record.sample.n_subjects)
+
+    @property
+    def n_events(self) -> dict[int, int]:
+        """The number of events of each cause 1..K."""
+        return {k: int(n) for k, n in enumerate(self._record.sample.n_events, 1)}
+
+    @property
+    def causes(self) -> dict[int, Any]:
+        """The status code or level behind each cause 1..K."""
+        return dict(self._spec.causes)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit came within `tol` standard errors of the maximum."""
+        return bool(self._record.convergence.converged)
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations."""
+        return int(self._record.convergence.n_iter)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each iteration."""
+        return pd.DataFrame(self._record.convergence.history)
+
+    @property
+    def baseline_hazard(self) -> pd.DataFrame:
+        """Each cause's Breslow hazard at covariates 0, with a row for each event time.
+
+        The columns are `cause`, `stratum` (in a stratified model only), `time`, `events`,
+        `hazard` (the jump) and `cumulative`.
+        """
+        return self._fit.baseline_hazard()
+
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+        """Tables to print, or to export as text, HTML, LaTeX, Markdown or CSV."""
+        return summarize(self._spec, self._fit.judged_record(), alpha, title)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each parameter's estimate, standard error, z, p and limits, unrounded."""
+        return parameter_frame(self._record, alpha)
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastTest:
+        """Test each restriction on its own, against the normal distribution.
+
+        `r_matrix` takes the same forms as in `wald_test`.
+        """
+        return tests.t_test(self._fit.judged_record(), r_matrix, use_t)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ChiSquaredTest:
+        """Test linear restrictions jointly. Those that follow from others are not counted.
+
+        `r_matrix` is text with names as in `params` (`"cause1.age = cause2.age, long.year = 0"`),
+        a list of texts, a dict of values by name, a matrix R for R θ = 0, or a tuple `(R, q)`.
+        The result is always scalar; `scalar` is accepted for code written for statsmodels.
+        """
+        return tests.wald_test(self._fit.judged_record(), r_matrix, use_f)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> TermTests:
+        """Test each formula term as a whole, and each cause's association.
+
+        `skip_single` leaves out terms of one column. `extra_constraints` adds pairs of a label
+        and a hypothesis. Each text in `combine_terms` adds one test of all terms that contain it.
+        """
+        return tests.term_tests(
+            self._fit.judged_record(), skip_single, extra_constraints, combine_terms
+        )
+
+    def lr_test(self, smaller: JointResults) -> ChiSquaredTest:
+        """Test this fit against that of a model nested in it, fitted to the same rows."""
+        return tests.lr_test(_as_fit(self), _as_fit(smaller))
+
+    def _by_name(self, values: Floats) -> pd.Series:
+        return pd.Series(values, index=self._record.names, copy=True)
+
+    @property
+    def model(self) -> Any:
+        """The `JointModel` that was fitted. That of a loaded fit has no data."""
         return self._model
 
     def with_cov(self, cov_type: str, **cov_kwds: Any) -> JointResults:
@@ -65,50 +235,27 @@ class JointResults(Predictions):
             For `"bootstrap"`: the number of resamples (200), their seed, the processes that
             refit them (1), and whether to show a bar.
         """
-        study, optimum = self._fitted("with_cov")
-        options, record = read_covariance(study, cov_type, cov_kwds), self._record
-        with threads(min(count_workers(None), len(optimum.likelihood.blocks))) as mapper:
-            estimate = _covariance(
-                optimum.run_by(mapper), record.parameters, record.convergence, options
-            )
-        return JointResults(self._model, replace(record, covariance=estimate), optimum)
-
-    @cached_property
-    def _understated(self) -> Understated | None:
-        """Eq. 8 is chosen for its speed, so it is judged only when the verdict is to be shown."""
-        if self._optimum is None or self.cov_type != "opg":
-            return self._record.covariance.understated
-        parameters, at_limit = self._record.parameters, self._record.convergence.boundary
-        with serial_blas:
-            return understated_in_subsample(self._optimum, "opg", parameters, at_limit)
+        return JointResults(self._model, self._fit.with_cov(cov_type, cov_kwds))
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """Each subject's posterior mean of the random effects, indexed by id."""
-        study, optimum = self._fitted("random_effects")
-        labels = list(random_effect_labels(self._spec.structure))
-        return pd.DataFrame(
-            residuals.effect_means(optimum).T, index=study.ids.copy(), columns=labels
-        )
+        return self._fit.by_subject("random_effects", residual_frames.effect_means)
 
     @property
     def random_effects_cov(self) -> pd.DataFrame:
         """Their posterior covariances, indexed by id and effect: `.loc[id]` is one subject's."""
-        study, optimum = self._fitted("random_effects_cov")
-        labels = list(random_effect_labels(self._spec.structure))
-        index = pd.MultiIndex.from_product([study.ids, labels], names=[study.ids.name, "effect"])
-        stacked = np.moveaxis(residuals.effect_covariances(optimum), 2, 0).reshape(-1, len(labels))
-        return pd.DataFrame(stacked, index=index, columns=labels)
+        return self._fit.by_subject("random_effects_cov", residual_frames.effect_covariances)
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """Xβ + Z E[b] on the index of the rows used; a column for each of a list of markers."""
-        return residual_frames.fitted_values(*self._fitted("fittedvalues"))
+        return self._fit.by_row("fittedvalues", residual_frames.fitted_values)
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
         """The marker less `fittedvalues`."""
-        return residual_frames.marker_residuals(*self._fitted("resid"), own=True, standardize=False)
+        return self._fit.by_row("resid", residual_frames.marker_residuals, True, False)
 
     def residuals(
         self, kind: str = "subject", standardize: bool = False
@@ -126,20 +273,110 @@ class JointResults(Predictions):
             Grambsch and Therneau do.
         """
         one_of("kind", kind, _RESIDUALS)
-        study, optimum = self._fitted("residuals")
         if kind in ("marginal", "subject"):
-            own = kind == "subject"
-            return residual_frames.marker_residuals(
-                study, optimum, own=own, standardize=standardize
-            )
+            options = kind == "subject", standardize
+            return self._fit.by_row("residuals", residual_frames.marker_residuals, *options)
         if kind == "schoenfeld":
-            return residual_frames.schoenfeld_residuals(study, optimum, scaled=standardize)
+            return self._fit.by_subject(
+                "residuals", residual_frames.schoenfeld_residuals, standardize
+            )
         if standardize:
             raise JointModelError(
                 f'{kind} residuals have no standardised form. Leave standardize out; "deviance" '
                 "residuals are the ones on a roughly normal scale."
             )
-        return residual_frames.hazard_residuals(study, optimum, kind)
+        return self._fit.by_subject("residuals", residual_frames.hazard_residuals, kind)
+
+    def predict_risk(
+        self,
+        data: Any,
+        surv_data: Any = None,
+        *,
+        landmark: Any,
+        times: Any,
+        time: str | None = None,
+        alpha: float | None = None,
+        seed: Any = None,
+    ) -> pd.DataFrame:
+        """Survival and each cause's cumulative incidence, for subjects event-free at a landmark.
+
+        Nothing after the landmark is used: no visit and no outcome. The exception is start-stop
+        rows that begin later, which are followed as a schedule of the covariates. Leave them out
+        to hold the covariates at their values at the landmark.
+
+        Parameters
+        ----------
+        data, surv_data
+            The subjects' visits and covariates, as for the fit. They need no outcome columns. A
+            subject without visits needs only a row in `surv_data`; `data` may then be None.
+        landmark
+            A number, or one for each subject: a column's name, a Series or an array.
+        times
+            Times from the landmark on, on the scale of `Surv()`. Those beyond the fit's last
+            follow-up give NaN.
+        time
+            The column of visit times, if the model does not know it.
+        alpha
+            Add 1 - alpha intervals, which carry the uncertainty of the parameters and baselines.
+        seed
+            For the draws behind the intervals.
+
+        Returns
+        -------
+        A row for each subject and time, with the id, `landmark`, `time`, `survival` and `cif1` to
+        `cifK`; with `alpha` also `survival_lower`, `survival_upper`, `cif1_lower` and so on.
+        """
+        return self._fit.predict_risk(data, surv_data, landmark, times, time, alpha, seed)
+
+    def predict_marker(
+        self,
+        data: Any,
+        surv_data: Any = None,
+        *,
+        times: Any = None,
+        level: str = "subject",
+        landmark: Any = None,
+        time: str | None = None,
+        alpha: float | None = 0.05,
+    ) -> pd.DataFrame:
+        """The markers' trajectories, on the scale of each formula's response.
+
+        Parameters
+        ----------
+        data, surv_data, landmark, time
+            As in `predict_random_effects`. The population's trajectory needs only the variables
+            on the right of the markers' formulas; without an id column each row is a subject.
+        times
+            Predict every subject at these times. By default, at the rows of `data`, including
+            those where the marker is missing.
+        level
+            `"subject"` for x'β + z'E[b], or `"population"` for x'β.
+        alpha
+            For 1 - alpha intervals; None leaves them out.
+
+        Returns
+        -------
+        The columns are the id, `marker` (for a list of markers, one after another), `time`,
+        `mean`, `mean_lower` and `mean_upper` for the true mean, and `obs_lower` and `obs_upper`
+        for a new measurement.
+        """
+        predictor = self._fit.predictor("predict_marker")
+        return requests.predict_marker(
+            predictor, data, surv_data, times, level, landmark, time, alpha
+        )
+
+    def predict_random_effects(
+        self, data: Any, surv_data: Any = None, *, landmark: Any = None, time: str | None = None
+    ) -> pd.DataFrame:
+        """Each subject's posterior mean of the random effects, indexed by id.
+
+        With a `landmark`, it is given the visits up to and including it, and survival to it.
+        Without one, it is given all that the tables hold: every visit, and the outcome if the
+        columns of `Surv()` are there, or else survival to the last visit. So the fitted data give
+        `random_effects`. The arguments are those of `predict_risk`.
+        """
+        predictor = self._fit.predictor("predict_random_effects")
+        return requests.predict_effects(predictor, data, surv_data, landmark, time)
 
     def accuracy(
         self,
@@ -173,18 +410,11 @@ class JointResults(Predictions):
         0 is everyone, with the measures auc, brier, null_brier, concordance, mae, predicted and
         observed. The risk groups 1, 2, ... have the last two.
         """
-        return validate(
-            self._predictor,
-            self._fitted,
-            landmark,
-            times,
-            data,
-            surv_data,
-            cv,
-            seed,
-            time,
-            n_groups,
+        predictor, request = (
+            self._fit.predictor("accuracy"),
+            (data, surv_data, cv, seed, time, n_groups),
         )
+        return validate(predictor, self._fit.rows, landmark, times, *request)
 
     def plot_diagnostics(self, *, marker: Any = None, ax: Any = None) -> Figure:
         """Residuals against fitted values, their Q-Q plot, and observed and fitted incidence.
@@ -192,8 +422,8 @@ class JointResults(Predictions):
         `marker` chooses one response or a list. In every plot, `ax` is an Axes for each panel, or
         one Axes whose place the panels share.
         """
-        study, optimum = self._fitted("plot_diagnostics")
-        return diagnostics.plot_diagnostics(study, optimum, self._predictor, marker, ax)
+        study, optimum = self._fit.rows("plot_diagnostics")
+        return diagnostics.plot_diagnostics(study, optimum, self._fit.predictor(""), marker, ax)
 
     def plot_trajectories(
         self,
@@ -207,7 +437,7 @@ class JointResults(Predictions):
 
         `from_exit` counts time back from the end of each subject's follow-up.
         """
-        study, optimum = self._fitted("plot_trajectories")
+        study, optimum = self._fit.rows("plot_trajectories")
         return trajectories.plot_trajectories(study, optimum, marker, from_exit, time, ax)
 
     def plot_prediction(
@@ -227,9 +457,9 @@ class JointResults(Predictions):
         The arguments are those of `predict_risk`. The curves run to the last of `times`, by
         default to the end of the fitted follow-up.
         """
-        rng = random_generator(seed)
+        predictor, rng = self._fit.predictor("plot_prediction"), random_generator(seed)
         return patient.plot_subject(
-            self._predictor, data, surv_data, landmark, times, time, alpha, rng, ax
+            predictor, data, surv_data, landmark, times, time, alpha, rng, ax
         )
 
     def plot_forest(self, *, params: Any = None, alpha: float = 0.05, ax: Any = None) -> Figure:
@@ -240,86 +470,27 @@ class JointResults(Predictions):
         self, *, landmark: float, times: Any, alpha: float = 0.05, ax: Any = None, **options: Any
     ) -> Figure:
         """Observed against predicted incidence by risk group. `options` are those of `accuracy`."""
+        self._fit.predictor("plot_calibration")  # refuses a fit that cannot predict here
         score = partial(self.accuracy, landmark=landmark, times=times, **options)
         return calibration.plot_calibration(self._spec, score, alpha, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any patient's rows, for `jmstats.load`."""
-        write_fit(path, self._spec, self._judged_record)
-
-    def _fitted(self, purpose: str) -> tuple[Study, Optimum]:
-        study, _ = self._model._data(purpose)
-        assert self._optimum is not None
-        return study, self._optimum
+        write_fit(path, self._spec, self._fit.whole_record())
 
 
-def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> JointResults:
-    """Open a saved fit. Its formulas may call only the package's transforms and `context`."""
-    spec, record = read_fit(path, context)
-    return JointResults(JointModel(spec), record)
+def compare(*results: JointResults, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """Tabulate the log-likelihood, AIC and BIC of fits, nested or not, in the order given.
+
+    Warns when the likelihoods cannot be compared: the rows or the strata differ.
+    """
+    return tests.comparison([_as_fit(result) for result in results], names)
 
 
-def results_at(
-    model: JointModel, optimum: Optimum, convergence: Convergence, options: CovarianceOptions
-) -> JointResults:
-    """Describe a maximum in the user's terms."""
-    study, cohort = model._data("fit")
-    sample = Sample(
-        cohort.n_subjects,
-        tuple(len(marker.response) for marker in study.markers),
-        tuple(len(sets.failed) for sets in cohort.risk_sets),
-        study.dropped_notes,
-        study.fingerprint(),
-    )
-    record = FitRecord(
-        parameters=model._parameters,
-        estimates=optimum.likelihood.layout.to_user(optimum.state.point),
-        covariance=_covariance(optimum, model._parameters, convergence, options),
-        llf=optimum.state.llf,
-        baselines=user_baselines(optimum),
-        baseline_law=baseline_law(optimum),
-        sample=sample,
-        convergence=convergence,
-    )
-    return JointResults(model, record, optimum.run_by(map))
-
-
-def _covariance(
-    optimum: Optimum,
-    parameters: Sequence[Parameter],
-    convergence: Convergence,
-    options: CovarianceOptions,
-) -> Covariance:
-    names = [parameter.name for parameter in parameters]
-    if options.kind == "opg":
-        estimate = covariance.opg_covariance(optimum, names)
-    elif options.kind == "bootstrap":
-        estimate = _bootstrap(optimum.run_by(map), options)
-    else:
-        curvature = covariance.curvature_at(optimum)
-        if options.kind == "observed":
-            estimate = covariance.observed_covariance(optimum, curvature, names)
-        else:
-            estimate = covariance.robust_covariance(optimum, curvature, names, options.groups)
-        doubts = understated(optimum, options.kind, parameters, convergence.boundary, curvature)
-        estimate = replace(estimate, understated=doubts)
-    for note in estimate.notes:
-        warn(note)
-    return estimate
-
-
-def _bootstrap(optimum: Optimum, options: CovarianceOptions) -> Covariance:
-    groups = options.groups
-    subjects = np.arange(optimum.likelihood.cohort.n_subjects)
-    entropy = random_generator(options.seed).integers(2**63, size=2).tolist()
-    resampler = Resampler(
-        optimum, subjects if groups is None else groups, entropy, unidentified(optimum)
-    )
-    workers = 1 if options.n_jobs is None else count_workers(options.n_jobs)
-    replicates = []
-    with Progress(options.progress, "Bootstrap", " refits", options.n_boot) as bar:
-        for replicate in in_processes(resampler, range(options.n_boot), workers):
-            replicates.append(replicate)
-            bar.advance()
-    estimate = bootstrap_covariance(replicates, None if groups is None else int(groups.max()) + 1)
-    return replace(estimate, matrix=covariance.without_unidentified(optimum, estimate.matrix))
+def _as_fit(result: JointResults) -> Fit:
+    if not isinstance(result, JointResults):
+        raise JointModelError(
+            f"Expected the results of a fit, not a {type(result).__name__}. "
+            "Pass what model.fit() returns, each fit as an argument of its own."
+        )
+    return Fit(result._spec, result._record, result._fit.study)

@@ -8,20 +8,18 @@ import json
 import math
 import os
 import re
-import shutil
-import uuid
 import zipfile
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from types import UnionType
-from typing import IO, Any, BinaryIO, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Any, BinaryIO, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from jmstats.consistency import check_fit
+from jmstats.common.archive import Pieces, as_path, write_archive
+from jmstats.common.limits import Limit, check_memory
 from jmstats.errors import JointModelError
-from jmstats.formula.limits import Limit, check_memory
 from jmstats.inference.record import FitRecord
+from jmstats.results.consistency import check_fit
 from jmstats.tables.specification import Specification
 
 FORMAT = "jmstats-fit"
@@ -36,19 +34,6 @@ _SMALL, _LARGEST_RATIO = 50 * 2**20, 4
 _TEXT = re.compile(rb'"[^"]*"')
 _AS_SAVED = "Pass a file as a fit's save() wrote it."
 _NOT_FINITE = ("nan", "inf", "-inf")
-
-
-class Pieces:
-    """An array that is written as its consecutive pieces arrive, once, and is never whole."""
-
-    def __init__(self, shape: tuple[int, ...], dtype: Any, pieces: Iterable[Any]) -> None:
-        self.shape, self.dtype, self.pieces = shape, np.dtype(dtype), pieces
-
-    def write(self, file: IO[bytes]) -> None:
-        header = {"descr": self.dtype.str, "fortran_order": False, "shape": self.shape}
-        np.lib.format.write_array_header_1_0(file, header)
-        for piece in self.pieces:
-            file.write(np.asarray(piece, self.dtype).tobytes())
 
 
 def write_fit(path: str | os.PathLike[str], spec: Specification, record: FitRecord) -> None:
@@ -72,32 +57,6 @@ def write_fit(path: str | os.PathLike[str], spec: Specification, record: FitReco
     except ValueError as error:
         raise JointModelError(f"This fit cannot be saved, as {error}. Fit it again.") from error
     write_archive(path, {_DOCUMENT: text, **arrays})
-
-
-def write_archive(path: str | os.PathLike[str], members: Mapping[str, bytes | Pieces]) -> None:
-    """Write an uncompressed zip archive beside `path`, and then rename it."""
-    target = Path(os.path.realpath(as_path(path)))  # through a link, not over it
-    partial = target.parent / f".jmstats-{uuid.uuid4().hex}.tmp"
-    try:
-        with open(partial, "xb") as file:
-            if target.is_file():
-                shutil.copymode(target, partial)
-            with zipfile.ZipFile(file, "w") as archive:
-                for name, content in members.items():
-                    # A bare ZipInfo has a fixed date, so one fit always gives the same bytes.
-                    if isinstance(content, Pieces):
-                        with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
-                            content.write(member)
-                    else:
-                        archive.writestr(zipfile.ZipInfo(name), content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
-    finally:
-        if partial.exists():
-            partial.unlink()
 
 
 def read_fit(
@@ -128,12 +87,6 @@ def read_fit(
         problem = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise _damaged(name, problem) from error
     return spec, record
-
-
-def as_path(path: str | os.PathLike[str]) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise JointModelError(f"path must be a file name or a Path, not a {type(path).__name__}.")
-    return Path(os.path.expanduser(path))
 
 
 def _damaged(name: str, problem: str) -> JointModelError:

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jmstats.common import limits
 from jmstats.errors import JointModelError
-from jmstats.formula import limits
-from jmstats.simulation.design import Design, check_count, read_links
-from jmstats.simulation.subjects import Outcomes, Subjects, draw_entrants, draw_outcomes, trajectory
+from jmstats.simulation.design import POWERS_OF_TIME, Design, check_count
+from jmstats.simulation.subjects import Outcomes, Subjects, draw_entrants, draw_outcomes
 from jmstats.simulation.truth import Truth, true_values
-from jmstats.submodels.parameters import random_effect_labels
+from jmstats.submodels.features import read_associations
 
 _PILOT = 1000  # subjects
 
@@ -73,7 +73,7 @@ def simulate(
         causes: the number of competing causes.
         markers: the number of markers. Several are named `y1`, `y2`, ...
         random_effects: 1, 2 or 3 for each marker: on the intercept, `t` and `I(t^2)`.
-        association: the link between marker and hazards, as in `JointModel.from_formula`.
+        association: how the marker enters the hazards, as in `JointModel.from_formula`.
         variance_model: let the log residual variance depend on `t`, `x2` and a random effect.
         error_df: draw errors from a t distribution, scaled to keep their variance. None: normal.
         strata: the number of equally likely strata, in the column `stratum`.
@@ -94,7 +94,7 @@ def simulate(
         causes=causes,
         markers=markers,
         random_effects=random_effects,
-        associations=read_links(association),
+        associations=read_associations(association),
         variance_model=variance_model,
         strata=strata,
         time_varying=time_varying,
@@ -124,7 +124,7 @@ def simulate(
     result.random_effects = pd.DataFrame(
         people.effects.T,
         index=pd.RangeIndex(1, n + 1, name="id"),
-        columns=list(random_effect_labels(design.structure())),
+        columns=list(design.model.effects.labels),
         copy=False,
     )
     result.baseline = pd.DataFrame(
@@ -174,20 +174,18 @@ def _visits(
     t = np.minimum(t + people.entry[subject], outcomes.time[subject])
     x2 = people.x2[subject]
 
+    model, effects = design.model, people.effects.take(subject, axis=1)
+    terms = dict(zip(POWERS_OF_TIME, (np.ones(len(t)), t, t**2), strict=True), x2=x2)
+    # Every marker has the same designs.
+    designs = [np.array([terms[a] for a in d.labels]) for d in model.structure.markers[0].designs]
     columns = {"id": subject + 1, "t": t}
-    for marker, response in enumerate(design.responses):
-        if math.isinf(design.error_df):
-            y = rng.standard_normal(len(t))
+    for m, (response, family) in enumerate(zip(design.responses, model.families, strict=True)):
+        eta, extra = model.marker_law(truth.values, m, designs, effects)
+        if math.isinf(df := design.error_df):
+            columns[response] = family.draw(eta, extra, rng)
         else:
-            y = rng.standard_t(design.error_df, len(t)) * math.sqrt(1 - 2 / design.error_df)
-        log_variance, by_time, by_x2 = truth.scale[marker]
-        if design.variance_model:
-            log_variance = log_variance + by_time * t + by_x2 * x2 + people.effects[-1, subject]
-        y *= np.exp(log_variance / 2)
-        polynomial = trajectory(people, marker, design, truth)
-        for power in range(design.fixed_powers):
-            y += polynomial[power, subject] * t**power
-        columns[response] = y
+            sd = np.sqrt(family.variance(eta, extra) * (1 - 2 / df))
+            columns[response] = eta + rng.standard_t(df, len(t)) * sd
     return pd.DataFrame({**columns, "x2": x2}, copy=False)
 
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
-from jmstats.cohort.structure import TRAJECTORY_LINKS, Columns, MarkerStructure, Structure
+from jmstats.cohort.structure import Columns, MarkerStructure, Structure
+from jmstats.common import limits
 from jmstats.errors import JointModelError
-from jmstats.formula import limits
+from jmstats.submodels.model import Submodels
 from jmstats.tables.causes import MAX_CAUSES
 
 POWERS_OF_TIME = ("Intercept", "t", "I(t^2)")
@@ -74,18 +75,22 @@ class Design:
     def has_entry(self) -> bool:
         return self.max_entry > 0 or self.time_varying
 
-    def structure(self) -> Structure:
-        """Describe the model as the fitter does, so that the parameters get the same names."""
+    @cached_property
+    def model(self) -> Submodels:
+        """Describe the model as the fitter does, so that both use the same units and names."""
         fixed = _columns(*POWERS_OF_TIME[: self.fixed_powers], "x2")
         random = _columns(*POWERS_OF_TIME[: self.random_effects])
-        scale = _columns("Intercept", "t", "x2") if self.variance_model else None
+        log_variance = _columns("Intercept", "t", "x2") if self.variance_model else None
         hazard = _columns("x1", "x2", "x3") if self.time_varying else _columns("x1", "x2")
-        markers = tuple(MarkerStructure(y, fixed, random, False, scale) for y in self.responses)
-        return Structure(markers, self.markers > 1, (hazard,) * self.causes, self.associations)
+        markers = tuple(
+            MarkerStructure(y, fixed, random, False, log_variance) for y in self.responses
+        )
+        hazards = (hazard,) * self.causes
+        return Submodels(Structure(markers, self.markers > 1, hazards, self.associations))
 
     def formulas(self) -> dict[str, Any]:
         """Give the keyword arguments of `JointModel.from_formula`, other than the data."""
-        structure = self.structure()
+        structure = self.model.structure
         marker = structure.markers[0]
         long = [f"{y} ~ {' + '.join(marker.fixed.labels[1:])}" for y in self.responses]
         outcome = "Surv(entry, time, status)" if self.has_entry else "Surv(time, status)"
@@ -99,23 +104,9 @@ class Design:
             if len(self.associations) == 1
             else list(self.associations) or None,
         }
-        if marker.scale is not None:
-            formulas["variance_formula"] = f"~ {' + '.join(marker.scale.labels[1:])}"
+        if marker.family_design is not None:
+            formulas["variance_formula"] = f"~ {' + '.join(marker.family_design.labels[1:])}"
         return formulas
-
-
-def read_links(association: str | Sequence[str] | None) -> tuple[str, ...]:
-    """Turn the `association` argument into the links of a `Structure`."""
-    if association is None:
-        return ()
-    links = tuple(association) if isinstance(association, list | tuple) else (association,)
-    follows_marker = all(link in TRAJECTORY_LINKS and links.count(link) == 1 for link in links)
-    if links == ("shared",) or (links and follows_marker):
-        return tuple(map(str, links))
-    raise JointModelError(
-        'association must be "shared", None, "value", "slope", "deviation" or a list of the last '
-        f"three, each at most once; not {association!r}."
-    )
 
 
 def check_count(name: str, value: object) -> None:

@@ -10,6 +10,7 @@ from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.simulation.design import Design
 from jmstats.simulation.events import first_event
+from jmstats.simulation.polynomials import association_polynomials
 from jmstats.simulation.truth import Truth
 
 _MOST_BATCHES = 1000  # of candidates for entry
@@ -83,7 +84,7 @@ def draw_outcomes(
 
     switch = people.entry + rng.uniform(0, design.follow_up, n)
     time, status = first_event(hazards, people.entry, np.minimum(switch, end), rng)
-    hazards[:, 0] += truth.hazard[:, 2:]
+    hazards[:, 0] += np.array(truth.values.hazard)[:, 2:]
     later_time, later_status = first_event(hazards, switch, end, rng)
     goes_on = (status == 0) & (switch < end)
     return Outcomes(
@@ -91,36 +92,12 @@ def draw_outcomes(
     )
 
 
-def trajectory(people: Subjects, marker: int, design: Design, truth: Truth) -> Floats:
-    """Give the coefficients (3, n) of 1, t and t² in a marker's error-free value (eq. 23)."""
-    polynomial = _deviation(people, marker, design)
-    polynomial[: design.fixed_powers] += truth.fixed[marker, :-1, None]
-    polynomial[0] += truth.fixed[marker, -1] * people.x2
-    return polynomial
-
-
-def _deviation(people: Subjects, marker: int, design: Design) -> Floats:
-    q = design.random_effects
-    polynomial = np.zeros((3, len(people.entry)))
-    polynomial[:q] = people.effects[marker * q : (marker + 1) * q]
-    return polynomial
-
-
 def log_hazards(people: Subjects, design: Design, truth: Truth) -> Floats:
     """Give the coefficients (K, 3, n) of 1, t and t² in each log hazard, while x3 is 0."""
     hazards = np.zeros((design.causes, 3, len(people.entry)))
     hazards[:, 0] = np.log(truth.baseline).T[:, people.stratum]
-    hazards[:, 0] += truth.hazard[:, :1] * people.x1 + truth.hazard[:, 1:2] * people.x2
-    if design.associations == ("shared",):
-        hazards[:, 0] += truth.association @ people.effects
-        return hazards
-    links = [(marker, link) for marker in range(design.markers) for link in design.associations]
-    for (marker, link), alpha in zip(links, truth.association.T, strict=True):
-        if link == "deviation":
-            polynomial = _deviation(people, marker, design)
-        else:
-            polynomial = trajectory(people, marker, design, truth)
-        if link == "slope":
-            polynomial = polynomial[1:] * [[1], [2]]
-        hazards[:, : len(polynomial)] += alpha[:, None, None] * polynomial
+    gamma = np.array(truth.values.hazard)
+    hazards[:, 0] += gamma[:, :1] * people.x1 + gamma[:, 1:2] * people.x2
+    added = association_polynomials(design, truth.values, people.x2.astype(float), people.effects)
+    hazards[:, : added.shape[1]] += added
     return hazards

@@ -12,15 +12,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jmstats.common.arrays import Floats
+from jmstats.common.limits import check_range
 from jmstats.errors import JointModelError
-from jmstats.formula.limits import check_range
-from jmstats.simulation.design import POWERS_OF_TIME, Design
-from jmstats.submodels.parameters import name_parameters, random_effect_labels
+from jmstats.simulation.design import Design
+from jmstats.simulation.polynomials import association_polynomials
+from jmstats.submodels.parameters import Values
 
 _FIXED = {"Intercept": 10.0, "t": 1.0, "I(t^2)": -0.1, "x2": -1.5}
 _VARIANCE = {"Intercept": 0.5, "t": 0.25, "I(t^2)": 0.02, "scale": 0.25}
-_SIGMA2 = 0.5
-_SCALE = (math.log(_SIGMA2), 0.1, 0.4)
+_FAMILY = {"sigma2": 0.5, "scale.Intercept": math.log(0.5), "scale.t": 0.1, "scale.x2": 0.4}
 _CORRELATION = 0.3  # of like effects of two markers, and of the intercept with the scale effect
 # One value for each of three causes; a fourth cause starts over.
 _BASELINE = (0.05, 0.1, 0.05)
@@ -41,10 +41,7 @@ class Truth:
     """The values for M markers, K causes and Q random effects in all."""
 
     params: pd.Series  # under the names of a fit
-    fixed: Floats  # (M, p): the powers of time, then x2
-    scale: Floats  # (M, 3): the log residual variance on 1, t and x2
-    hazard: Floats  # (K, r)
-    association: Floats  # (K, Q) for the shared link, else (K, M × links)
+    values: Values  # with the identity as its factor, so that u is b
     root: Floats  # (Q, Q), the symmetric square root of Σ
     baseline: Floats  # (strata, K)
 
@@ -53,75 +50,60 @@ def true_values(
     design: Design, params: Mapping[str, float] | pd.Series | None, baseline: ArrayLike | None
 ) -> Truth:
     """Fill in the values that the user did not give, and arrange all of them as arrays."""
-    parameters = name_parameters(design.structure())
-    names = [parameter.name for parameter in parameters]
-    kinds = np.array([parameter.kind for parameter in parameters])
+    model, effects = design.model, design.model.effects
+    names = [parameter.name for parameter in model.parameters]
     given = _read_params(params, names)
-    defaults = _default_values(design)
-    values = np.array([given.get(name, v) for name, v in zip(names, defaults, strict=True)])
-
-    for name, kind, value in zip(names, kinds, values, strict=True):
-        if (kind == "variance" and value < 0) or (kind == "sigma2" and value <= 0):
-            need = "positive" if kind == "sigma2" else "at least 0"
-            raise JointModelError(f"params[{name!r}] is {value}, but must be {need}.")
+    true = np.array([given.get(n, v) for n, v in zip(names, _default_values(design), strict=True)])
+    for parameter, value in zip(model.parameters, true, strict=True):
+        is_logged = parameter.block.transform == "log"
+        if parameter.block.is_positive and (value < 0 or (is_logged and value == 0)):
+            need = "positive" if is_logged else "at least 0"
+            raise JointModelError(f"params[{parameter.name!r}] is {value}, but must be {need}.")
     # A covariance left at its default keeps its correlation when a variance is changed.
-    covariance = np.diag(values[kinds == "variance"])
-    columns, rows = np.tril_indices(len(covariance), -1)
-    deviation = np.sqrt(np.diag(covariance))
-    is_default = np.array([name not in given for name in names])[kinds == "covariance"]
-    values[kinds == "covariance"] *= np.where(is_default, deviation[rows] * deviation[columns], 1)
-    covariance[rows, columns] = covariance[columns, rows] = values[kinds == "covariance"]
+    entries, (rows, columns) = true[model.places.factor], effects.pairs
+    sd = np.sqrt(entries[: model.n_effects])
+    is_default = [name not in given for name in names[model.places.factor]] & (rows != columns)
+    entries *= np.where(is_default, sd[rows] * sd[columns], 1)
 
-    fixed = values[kinds == "fixed"].reshape(design.markers, -1)
-    association = values[kinds == "association"].reshape(design.causes, -1)
-    if design.variance_model:
-        scale = values[kinds == "scale"][None]
-    else:
-        scale = np.outer(np.log(values[kinds == "sigma2"]), [1, 0, 0])
-    if baseline is None:
-        baseline = _default_baseline(design, fixed, association)
-    return Truth(
-        params=pd.Series(values, index=names),
-        fixed=fixed,
-        scale=scale,
-        hazard=values[kinds == "hazard"].reshape(design.causes, -1),
-        association=association,
-        root=_square_root(covariance),
-        baseline=_read_baseline(baseline, design),
+    values = model.values(true, np.eye(model.n_effects))
+    rates = _read_baseline(
+        _default_baseline(design, values) if baseline is None else baseline, design
     )
+    for part, log_rates in zip(model.places.baseline, np.log(rates.T), strict=True):
+        true[part] = model.baseline.scaled(np.zeros_like(true[part]), log_rates)
+    root = _square_root(effects.covariance(entries))
+    return Truth(pd.Series(true, index=names), values, root, rates)
 
 
-def _default_values(design: Design) -> list[float]:
-    """List the defaults in the order of `name_parameters`, with correlations for covariances."""
-    structure = design.structure()
-    marker = structure.markers[0]
-    markers, causes = range(design.markers), [k % len(_BASELINE) for k in range(design.causes)]
-    effects = [(m, label) for m in markers for label in POWERS_OF_TIME[: design.random_effects]]
-    if design.variance_model:
-        effects.append((0, "scale"))
-    links = [(m, link) for m in markers for link in design.associations]
-    linked = effects if design.associations == ("shared",) else links
-
+def _default_values(design: Design) -> Floats:
+    """The defaults in the order of the parameters, with correlations for covariances."""
+    model, places = design.model, design.model.places
     # Later markers differ from the first, so that a mix-up shows, and weigh less in the hazard.
-    values = [_FIXED[label] / (m + 1) for m in markers for label in marker.fixed.labels]
-    values += _SCALE if design.variance_model else ()
-    values += [_HAZARD[label][k] for k in causes for label in structure.hazards[0].labels]
-    values += [_ASSOCIATION[label][k] * (-1) ** m / (m + 1) for k in causes for m, label in linked]
-    values += [] if design.variance_model else [_SIGMA2] * design.markers
-    values += [_VARIANCE[label] for _, label in effects]
-    for j, i in zip(*np.tril_indices(len(random_effect_labels(structure)), -1), strict=True):
-        labels = {effects[i][1], effects[j][1]}
-        values.append(_CORRELATION if len(labels) == 1 or labels == {"Intercept", "scale"} else 0)
+    owners = {response: m for m, response in enumerate(design.responses)}
+    values = np.zeros(model.size)
+    for m, marker in enumerate(model.structure.markers):
+        values[places.fixed[m]] = [_FIXED[label] / (m + 1) for label in marker.fixed.labels]
+        values[places.family[m]] = [_FAMILY[p.name] for p in model.families[m].parameters("")]
+    for cause, hazard in enumerate(model.structure.hazards):
+        k = cause % len(_BASELINE)
+        values[places.hazard[cause]] = [_HAZARD[label][k] for label in hazard.labels]
+        for place, name in zip(places.association[cause], model.association_labels, strict=True):
+            response, _, label = name.rpartition(".")
+            m = owners.get(response, 0)
+            values[place] = _ASSOCIATION.get(label, (0, 0, 0))[k] * (-1) ** m / (m + 1)
+    labels = [label.rpartition(".")[2] for label in model.effects.labels]
+    pairs = [{labels[i], labels[j]} for i, j in zip(*model.effects.pairs, strict=True)]
+    values[places.factor] = [_VARIANCE[label] for label in labels] + [
+        _CORRELATION * (len(pair) == 1 or pair == {"Intercept", "scale"})
+        for pair in pairs[len(labels) :]
+    ]
     return values
 
 
-def _default_baseline(design: Design, fixed: Floats, association: Floats) -> Floats:
+def _default_baseline(design: Design, values: Values) -> Floats:
     """Give rates (K,) that offset the mean trajectory at time 0, so that events stay as common."""
-    at_start = np.zeros((design.markers, len(design.associations)))
-    for power, link in enumerate(("value", "slope")):
-        if link in design.associations:
-            at_start[:, design.associations.index(link)] = fixed[:, power]
-    offset = association @ at_start.ravel() if at_start.any() else 0.0
+    no_effects = np.zeros((design.model.n_effects, 1))
+    offset = association_polynomials(design, values, np.zeros(1), no_effects)[:, 0, 0]
     if np.abs(offset).max() > 500:
         raise JointModelError(
             "The marker's mean times its association is too large for a hazard. "

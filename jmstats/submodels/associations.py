@@ -1,23 +1,26 @@
-"""How the random effects enter the hazards (eq. 2 and table 1 of the paper).
+"""How the markers enter the hazards (eq. 2 and table 1 of the paper).
 
-Under every link, the log hazard of cause k at node j of the time grid is the covariates' part,
-plus a level that differs between subjects, plus loadings[k, j] @ u. J is 1 unless the hazard
+Under every association, the log hazard of cause k at node j of the time grid is the covariates'
+part, plus a level that differs between subjects, plus loadings[k, j] @ u. J is 1 unless the hazard
 follows a trajectory.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from jmstats.cohort.association_designs import AssociationDesign, AssociationDesigns
+from jmstats.cohort.association_designs import AssociationDesign
 from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.ragged import OneEach, Ragged
+from jmstats.cohort.structure import Structure
 from jmstats.common.algebra import inner, mix
 from jmstats.common.arrays import Floats
-from jmstats.integration.posterior import Loadings
-from jmstats.submodels.layout import Layout, Working
+from jmstats.submodels.features import FEATURES
+from jmstats.submodels.parameters import Values
 
 
 @dataclass(frozen=True)
@@ -39,16 +42,34 @@ class HazardCovariate:
     loadings: Floats  # (J, q)
 
 
-class NoLink:
-    """The submodels fitted apart."""
+class Association:
+    """The association of a `Submodels` at some values. This one is none: they are fitted apart."""
 
-    def __init__(self, layout: Layout, working: Working) -> None:
-        self.layout, self.working = layout, working
-        self.loadings = np.zeros((layout.n_causes, 1, layout.n_effects))
+    multiplies_effects = slice(0)  # the causes whose coefficients multiply b itself
 
-    def level(self, subjects: slice) -> Floats | None:
-        """The level (K, J, n), if there is one."""
-        return None
+    def __init__(self, model: Any, values: Values, terms: Sequence[AssociationDesign] = ()) -> None:
+        self.model, self.values = model, values
+        self.loadings = np.zeros((model.n_causes, 1, model.n_effects))
+
+    @staticmethod
+    def labels(structure: Structure, effects: Sequence[str]) -> Sequence[str]:
+        """Name what each of a cause's a coefficients multiplies."""
+        return ()
+
+    @staticmethod
+    def describe(structure: Structure) -> str:
+        return "none (the submodels are fitted apart)"
+
+    @staticmethod
+    def dimension(cohort: Cohort) -> int:
+        """The number of directions of the markers' random effects that the hazards see."""
+        return 0
+
+    def log_relative_hazard(
+        self, predictor: Floats, subjects: slice, rows: Ragged | OneEach
+    ) -> Floats:
+        """Add the subjects' levels to the covariates' part on their `rows`: (K, J or 1, rows)."""
+        return predictor
 
     def at_event(self, subjects: slice, events: Floats) -> tuple[float, Floats]:
         """The levels of the observed events, summed, and their loadings (q, n)."""
@@ -59,163 +80,165 @@ class NoLink:
     ) -> None:
         """Set the association's rows of `scores` (P, n), and add to the others it touches."""
 
-    def features(self, cause: int) -> Iterator[HazardCovariate]:
-        """What the link adds to a cause, numbered from 0: its a coefficients' features first."""
+    def covariates(self, cause: int) -> Iterator[HazardCovariate]:
+        """What it adds to a cause, numbered from 0: first what its a coefficients multiply."""
         return iter(())
 
     def at_exit(self, mean: Floats) -> Floats:
         """What the a coefficients multiply at the end of follow-up (a, n), given E[u] (q, n)."""
-        return mean[: self.layout.n_associations]
+        return mean[: len(self.model.association_labels)]
 
-    def _coefficient(self, cause: int, link: int) -> Floats:
-        direction = np.zeros(self.layout.size)
-        direction[self.layout.association.start + cause * self.layout.n_associations + link] = 1.0
+    def _direction(self, places: Any, slopes: Floats | float = 1.0) -> Floats:
+        direction = np.zeros(self.model.size)
+        direction[places] = slopes
         return direction
 
 
-class SharedLink(NoLink):
+class SharedEffects(Association):
     """ν'b."""
 
-    def __init__(self, layout: Layout, working: Working) -> None:
-        super().__init__(layout, working)
-        self.loadings = working.association[:, None]
+    multiplies_effects = slice(None)
+
+    def __init__(self, model: Any, values: Values, terms: Sequence[AssociationDesign] = ()) -> None:
+        super().__init__(model, values)
+        self.loadings = values.association[:, None]
+
+    @staticmethod
+    def labels(structure: Structure, effects: Sequence[str]) -> Sequence[str]:
+        return effects
+
+    @staticmethod
+    def describe(structure: Structure) -> str:
+        return "shared random effects"
+
+    @staticmethod
+    def dimension(cohort: Cohort) -> int:
+        return min(len(cohort.hazards), sum(len(m.units.random_map) for m in cohort.markers))
 
     def add_scores(
         self, subjects: slice, expected: Expected, scores: Floats, factor_scores: Floats
     ) -> None:
-        rows = scores[self.layout.association].reshape(*self.working.association.shape, -1)
-        np.multiply(expected.events[:, None], expected.mean, out=rows)
-        rows -= expected.hazard_mean[:, :, 0].swapaxes(0, 1)
+        for k, places in enumerate(self.model.places.association):
+            rows = scores[places[0] : places[-1] + 1]
+            np.multiply(expected.events[k], expected.mean, out=rows)
+            rows -= expected.hazard_mean[:, k, 0]
 
-    def features(self, cause: int) -> Iterator[HazardCovariate]:
-        layout = self.layout
-        on_effects = np.linalg.solve(self.working.factor.T, self.working.association[cause])
-        rows, columns = layout.free
-        for effect, loadings in enumerate(np.eye(layout.n_effects)):
-            direction = self._coefficient(cause, effect)
+    def covariates(self, cause: int) -> Iterator[HazardCovariate]:
+        places, (rows, columns) = self.model.places, self.model.effects.free
+        on_effects = np.linalg.solve(self.values.factor.T, self.values.association[cause])
+        for effect, loadings in enumerate(np.eye(len(on_effects))):
+            direction = self._direction(places.association[cause, effect])
             # Moving L with L'ν fixed moves ν the other way.
-            direction[layout.factor] = np.where(columns == effect, -on_effects[rows], 0.0)
+            direction[places.factor] = np.where(columns == effect, -on_effects[rows], 0.0)
             yield HazardCovariate(direction, 0.0, loadings[None])
 
 
-class _PathTerms:
-    """One path at the current parameters, divided by its unit."""
+class _Term:
+    """One feature of one marker at the current values, divided by its unit."""
 
-    def __init__(self, path: AssociationDesign, layout: Layout, working: Working) -> None:
-        units, effects = layout.units[path.marker], layout.effects[path.marker]
-        self.path, self.effects, self.rows = path, effects, layout.fixed[path.marker]
-        self.fixed_map = units.fixed_map / path.unit
-        self.random_map = units.random_map / path.unit
-        fixed = (units.fixed_origin + units.fixed_map @ working.fixed[path.marker]) / path.unit
-        self.time_constant, self.time_varying = (
-            fixed[path.constant_columns],
-            fixed[path.varying_columns],
-        )
-        self.factor = self.random_map @ working.factor[effects]
-        self.loadings = path.random @ self.factor  # (J, q)
+    def __init__(self, design: AssociationDesign, model: Any, values: Values) -> None:
+        m, units = design.marker, model.units[design.marker]
+        self.design, self.places = design, model.places.fixed[m]
+        self.effects = model.effects.of_marker[m]
+        self.fixed_map = units.fixed_map / design.unit
+        self.random_map = units.random_map / design.unit
+        fixed = (units.fixed_origin + units.fixed_map @ values.fixed[m]) / design.unit
+        self.constant, self.varying = fixed[design.constant_columns], fixed[design.varying_columns]
+        self.factor = self.random_map @ values.factor[self.effects]
+        self.loadings = design.random @ self.factor  # (J, q)
 
     def level(self, subjects: slice) -> Floats:
         """(J or 1, n)."""
-        level = self.time_constant[None] @ self.path.time_constant[:, subjects]
-        if len(self.time_varying):
-            level = level + mix(self.time_varying[None], self.path.time_varying[:, :, subjects])[0]
+        level = self.constant[None] @ self.design.time_constant[:, subjects]
+        if len(self.varying):
+            level = level + mix(self.varying[None], self.design.time_varying[:, :, subjects])[0]
         return level
 
     def at_exit(self, subjects: slice) -> tuple[Floats, Floats]:
         """The level (n,) and the loadings (q, n) at the end of each subject's follow-up."""
-        path = self.path
-        level = self.time_constant @ path.time_constant[:, subjects]
-        level += self.time_varying @ path.varying_at_exit[:, subjects]
-        return level, self.factor.T @ path.random_at_exit[:, subjects]
+        level = self.constant @ self.design.time_constant[:, subjects]
+        level += self.varying @ self.design.varying_at_exit[:, subjects]
+        return level, self.factor.T @ self.design.random_at_exit[:, subjects]
 
 
-class TrajectoryLink(NoLink):
-    """A sum of coefficients times current values, slopes or deviations."""
+class TrajectoryFeatures(Association):
+    """A sum of coefficients times `FEATURES` of each marker."""
 
-    def __init__(self, layout: Layout, working: Working, paths: AssociationDesigns) -> None:
-        super().__init__(layout, working)
-        self.terms = [_PathTerms(path, layout, working) for path in paths.terms]
-        self.loadings = mix(working.association, np.array([t.loadings for t in self.terms]))
+    def __init__(self, model: Any, values: Values, terms: Sequence[AssociationDesign] = ()) -> None:
+        super().__init__(model, values)
+        self.terms = [_Term(design, model, values) for design in terms]
+        self.loadings = mix(values.association, np.array([term.loadings for term in self.terms]))
 
-    def level(self, subjects: slice) -> Floats:
-        levels = np.broadcast_arrays(*(terms.level(subjects) for terms in self.terms))
-        return mix(self.working.association, np.array(levels))
+    @staticmethod
+    def labels(structure: Structure, effects: Sequence[str]) -> Sequence[str]:
+        return [a for m in structure.markers for a in structure.qualified(m, structure.features)]
+
+    @staticmethod
+    def describe(structure: Structure) -> str:
+        return ", ".join(FEATURES[name].description for name in structure.features)
+
+    @staticmethod
+    def dimension(cohort: Cohort) -> int:
+        terms, rank = cohort.association_terms, 0
+        for m, marker in enumerate(cohort.markers):
+            random = np.vstack([term.random / term.unit for term in terms if term.marker == m])
+            sizes = np.linalg.svd(random @ marker.units.random_map, compute_uv=False)
+            rank += int(np.sum(sizes > 1e-9 * sizes.max()))
+        return min(rank, len(cohort.hazards) * len(terms[0].random))
+
+    def log_relative_hazard(
+        self, predictor: Floats, subjects: slice, rows: Ragged | OneEach
+    ) -> Floats:
+        levels = np.broadcast_arrays(*(term.level(subjects) for term in self.terms))
+        return predictor + rows.repeat(mix(self.values.association, np.array(levels)))
 
     def at_event(self, subjects: slice, events: Floats) -> tuple[float, Floats]:
-        levels, loadings = zip(*(terms.at_exit(subjects) for terms in self.terms), strict=True)
-        coefficients = self.working.association.T @ events
-        return (
-            float(np.vdot(coefficients, levels)),
-            np.einsum("ln,lqn->qn", coefficients, loadings),
-        )
+        levels, loadings = zip(*(term.at_exit(subjects) for term in self.terms), strict=True)
+        strengths = self.values.association.T @ events
+        return float(np.vdot(strengths, levels)), np.einsum("an,aqn->qn", strengths, loadings)
 
     def add_scores(
         self, subjects: slice, expected: Expected, scores: Floats, factor_scores: Floats
     ) -> None:
-        rows = scores[self.layout.association].reshape(*self.working.association.shape, -1)
         hazard_mean = expected.hazard_mean
-        for link, terms in enumerate(self.terms):
-            path, coefficients = terms.path, self.working.association[:, link]
-            level, loadings = terms.at_exit(subjects)
-            rows[:, link] = expected.events * (level + inner(loadings, expected.mean))
-            rows[:, link] -= (expected.hazard * terms.level(subjects)).sum(axis=1)
-            rows[:, link] -= (terms.loadings.T[:, None, None] @ hazard_mean).sum(axis=(0, 2))
+        for a, term in enumerate(self.terms):
+            design, strengths = term.design, self.values.association[:, a]
+            level, loadings = term.at_exit(subjects)
+            own = expected.events * (level + inner(loadings, expected.mean))
+            own -= (expected.hazard * term.level(subjects)).sum(axis=1)
+            own -= (term.loadings.T[:, None, None] @ hazard_mean).sum(axis=(0, 2))
+            scores[self.model.places.association[:, a]] = own
 
-            events = coefficients @ expected.events
-            hazard = mix(coefficients[None], expected.hazard)[0]
-            time_constant = path.time_constant[:, subjects] * (events - hazard.sum(axis=0))
-            time_varying = path.varying_at_exit[:, subjects] * events
-            time_varying -= np.einsum("gjn,jn->gn", path.time_varying[:, :, subjects], hazard)
-            scores[terms.rows] += terms.fixed_map[path.constant_columns].T @ time_constant
-            scores[terms.rows] += terms.fixed_map[path.varying_columns].T @ time_varying
+            events, hazard = strengths @ expected.events, mix(strengths[None], expected.hazard)[0]
+            constant = design.time_constant[:, subjects] * (events - hazard.sum(axis=0))
+            varying = design.varying_at_exit[:, subjects] * events
+            varying -= np.einsum("gjn,jn->gn", design.time_varying[:, :, subjects], hazard)
+            scores[term.places] += term.fixed_map[design.constant_columns].T @ constant
+            scores[term.places] += term.fixed_map[design.varying_columns].T @ varying
 
-            random = (path.random_at_exit[:, subjects] * events)[:, None] * expected.mean
-            along_grid = np.kron(coefficients, path.random.T)
+            random = (design.random_at_exit[:, subjects] * events)[:, None] * expected.mean
+            along_grid = np.kron(strengths, design.random.T)
             flat = hazard_mean.reshape(len(hazard_mean), along_grid.shape[1], -1)
             random -= (along_grid @ flat).swapaxes(0, 1)
-            factor_scores[terms.effects] += mix(terms.random_map.T, random)
+            factor_scores[term.effects] += mix(term.random_map.T, random)
 
     def at_exit(self, mean: Floats) -> Floats:
-        ends = [terms.at_exit(slice(None)) for terms in self.terms]
+        ends = [term.at_exit(slice(None)) for term in self.terms]
         return np.array([level + inner(loadings, mean) for level, loadings in ends])
 
-    def features(self, cause: int) -> Iterator[HazardCovariate]:
-        for link, terms in enumerate(self.terms):
-            yield HazardCovariate(
-                self._coefficient(cause, link), terms.level(slice(None)), terms.loadings
-            )
-        for link, terms in enumerate(self.terms):
-            path = terms.path
-            columns = [*path.constant_columns, *path.varying_columns]
-            for column, level in zip(
-                columns, [*path.time_constant[:, None], *path.time_varying], strict=True
-            ):
-                direction = np.zeros(self.layout.size)
-                direction[terms.rows] = (
-                    self.working.association[cause, link] * terms.fixed_map[column]
-                )
-                yield HazardCovariate(direction, level, np.zeros_like(terms.loadings))
+    def covariates(self, cause: int) -> Iterator[HazardCovariate]:
+        for place, term in zip(self.model.places.association[cause], self.terms, strict=True):
+            yield HazardCovariate(self._direction(place), term.level(slice(None)), term.loadings)
+        for strength, term in zip(self.values.association[cause], self.terms, strict=True):
+            design = term.design
+            columns = [*design.constant_columns, *design.varying_columns]
+            levels = [*design.time_constant[:, None], *design.time_varying]
+            for column, level in zip(columns, levels, strict=True):
+                direction = self._direction(term.places, strength * term.fixed_map[column])
+                yield HazardCovariate(direction, level, np.zeros_like(term.loadings))
 
 
-def integral_dimension(cohort: Cohort) -> int:
-    """The number of directions of the random effects that need quadrature."""
-    markers = cohort.structure.markers
-    own_variance = int(markers[0].scale is not None)
-    if cohort.association_designs is None:
-        n_effects = sum(len(marker.random.labels) for marker in markers)
-        return own_variance + (
-            min(len(cohort.hazards), n_effects) if cohort.structure.associations else 0
-        )
-    dimension = 0
-    for m, marker in enumerate(cohort.markers):
-        designs = [
-            path.random / path.unit for path in cohort.association_designs.terms if path.marker == m
-        ]
-        dimension += Loadings.of(np.vstack(designs) @ marker.units.random_map).rank
-    return min(dimension, len(cohort.hazards) * len(cohort.association_designs.grid.nodes))
-
-
-def make_link(cohort: Cohort, layout: Layout, working: Working) -> NoLink:
-    if cohort.association_designs is not None:
-        return TrajectoryLink(layout, working, cohort.association_designs)
-    return SharedLink(layout, working) if layout.shared else NoLink(layout, working)
+def association_for(structure: Structure) -> type[Association]:
+    if structure.features:
+        return TrajectoryFeatures
+    return SharedEffects if structure.associations else Association

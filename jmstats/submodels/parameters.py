@@ -1,15 +1,43 @@
-"""The names and order of the reported parameters."""
+"""The table of parameters. Units declare theirs, and their order and places follow from that."""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from jmstats.cohort.structure import Structure
+from jmstats.cohort.structure import Columns
+from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 
-Kind = Literal["fixed", "scale", "hazard", "association", "sigma2", "variance", "covariance"]
+# These words are part of the saved format.
+Kind = Literal[
+    "fixed", "scale", "hazard", "association", "sigma2", "variance", "covariance", "baseline"
+]
+
+
+class Block(NamedTuple):
+    """What the parameters of one kind have in common."""
+
+    title: str  # of their table in the summary
+    transform: Literal["linear", "log", "root"] = "linear"  # the scale they are fitted on
+    is_positive: bool = False
+    is_log_hazard_ratio: bool = False
+
+
+_HAZARD, _COMPONENTS = "Hazard of cause {cause} (status {status})", "Variance components"
+# In the order of `params`.
+BLOCKS: dict[Kind, Block] = {
+    "fixed": Block("Marker: {response}"),
+    "scale": Block("Log residual variance"),
+    "hazard": Block(_HAZARD, is_log_hazard_ratio=True),
+    "association": Block(_HAZARD, is_log_hazard_ratio=True),
+    "sigma2": Block(_COMPONENTS, "log", is_positive=True),
+    "variance": Block(_COMPONENTS, "root", is_positive=True),
+    "covariance": Block(_COMPONENTS, "root"),
+    "baseline": Block("Baseline hazards"),
+}
 
 
 @dataclass(frozen=True)
@@ -22,60 +50,43 @@ class Parameter:
     marker: int | None = None  # from 0
     cause: int | None = None  # from 1
 
-
-def random_effect_labels(structure: Structure) -> tuple[str, ...]:
-    """Name the random effects: each marker's in turn, then that of the residual variance."""
-    labels = [
-        f"{marker.response}.{label}" if structure.marker_list else label
-        for marker in structure.markers
-        for label in marker.random.labels
-    ]
-    if structure.markers[0].scale is not None:
-        labels.append("scale")
-    return tuple(labels)
+    @property
+    def block(self) -> Block:
+        return BLOCKS[self.kind]
 
 
-def association_labels(structure: Structure) -> tuple[str, ...]:
-    """Name what one cause's association coefficients multiply."""
-    if structure.associations == ("shared",):
-        return random_effect_labels(structure)
-    return tuple(
-        f"{marker.response}.{association}" if structure.marker_list else association
-        for marker in structure.markers
-        for association in structure.associations
-    )
+def coefficients(prefix: str, kind: Kind, columns: Columns, **owner: int) -> list[Parameter]:
+    """Declare a parameter for each column of a design."""
+    pairs = zip(columns.labels, columns.terms, strict=True)
+    return [Parameter(f"{prefix}.{a}", kind, f"{prefix}.{term}", **owner) for a, term in pairs]
 
 
-def name_parameters(structure: Structure) -> tuple[Parameter, ...]:
-    """List the parameters in the order β, τ, γ, ν or α, σ², variances, covariances."""
-    found: list[Parameter] = []
-    for m, marker in enumerate(structure.markers):
-        prefix = marker.response if structure.marker_list else "long"
-        for label, term in zip(marker.fixed.labels, marker.fixed.terms, strict=True):
-            found.append(Parameter(f"{prefix}.{label}", "fixed", f"{prefix}.{term}", marker=m))
-    scale = structure.markers[0].scale
-    if scale is not None:
-        for label, term in zip(scale.labels, scale.terms, strict=True):
-            found.append(Parameter(f"scale.{label}", "scale", f"scale.{term}", marker=0))
-    for k, hazard in enumerate(structure.hazards, 1):
-        for label, term in zip(hazard.labels, hazard.terms, strict=True):
-            found.append(Parameter(f"cause{k}.{label}", "hazard", f"cause{k}.{term}", cause=k))
-    for k in range(1, len(structure.hazards) + 1):
-        for label in association_labels(structure):
-            found.append(Parameter(f"assoc{k}.{label}", "association", f"assoc{k}", cause=k))
-    if scale is None:
-        for m, marker in enumerate(structure.markers):
-            name = f"sigma2.{marker.response}" if structure.marker_list else "sigma2"
-            found.append(Parameter(name, "sigma2", name, marker=m))
-    effects = random_effect_labels(structure)
-    found += [Parameter(f"var({a})", "variance", f"var({a})") for a in effects]
-    if not structure.markers[0].diagonal:
-        names = [f"cov({a},{b})" for j, b in enumerate(effects) for a in effects[:j]]
-        found += [Parameter(name, "covariance", name) for name in names]
+class ParameterTable:
+    """All the parameters by block, and within a block in the order of their declaration."""
 
-    repeated = [name for name, count in Counter(p.name for p in found).items() if count > 1]
-    if repeated:
-        raise JointModelError(
-            f"Two parameters would both be named {repeated[0]!r}. Rename the column behind one."
-        )
-    return tuple(found)
+    def __init__(self, declared: Iterable[Parameter]) -> None:
+        self.parameters = tuple(sorted(declared, key=lambda p: list(BLOCKS).index(p.kind)))
+        self._positions = {parameter.name: j for j, parameter in enumerate(self.parameters)}
+        for name, count in Counter(p.name for p in self.parameters).items():
+            if count > 1:
+                raise JointModelError(
+                    f"Two parameters would both be named {name!r}. Rename the column behind one."
+                )
+
+    def place(self, own: Sequence[Parameter]) -> slice:
+        """Where the parameters that one unit declared together lie."""
+        start = self._positions[own[0].name] if own else 0
+        assert self.parameters[start : start + len(own)] == tuple(own), "they must be adjacent"
+        return slice(start, start + len(own))
+
+
+@dataclass(frozen=True)
+class Values:
+    """The parameters by block, with b = L u for standard normal u. Each may have leading axes."""
+
+    fixed: tuple[Floats, ...]  # β, by marker
+    family: tuple[Floats, ...]  # each family's own, in logs where they are fitted so
+    hazard: tuple[Floats, ...]  # γ, by cause
+    baseline: tuple[Floats, ...]  # each baseline's own
+    association: Floats  # (K, a); those that multiply b are held as their loadings L'ν on u
+    factor: Floats  # (q, q) L

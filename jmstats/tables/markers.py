@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ import pandas as pd
 from jmstats.cohort.rank import find_dependence
 from jmstats.cohort.rows import MarkerRows
 from jmstats.common.arrays import Bools, Floats
+from jmstats.common.limits import MARKER_EFFECTS
 from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
 from jmstats.formula import Design
-from jmstats.formula.limits import MARKER_EFFECTS
 from jmstats.parallel import pooling
 from jmstats.tables.dropped import Drop, Log
 from jmstats.tables.evaluator import refuse_dependence
@@ -25,15 +26,10 @@ from jmstats.tables.visits import Visits
 
 def no_measurements(designs: MarkerDesigns, timed: bool) -> MarkerRows:
     """Give a marker's arrays for subjects who have no visits yet."""
-    return MarkerRows(
-        response=np.empty(0),
-        fixed=np.empty((len(designs.fixed.labels), 0)),
-        random=np.empty((len(designs.random.labels), 0)),
-        scale=None if designs.scale is None else np.empty((len(designs.scale.labels), 0)),
-        time=np.empty(0) if timed else None,
-        subject=np.empty(0, dtype=int),
-        position=np.empty(0, dtype=int),
-    )
+    fixed, random, *own = (np.empty((len(design.labels), 0)) for design in designs.designs)
+    values, rows = np.empty(0), np.empty(0, dtype=int)
+    time = values if timed else None
+    return MarkerRows(values, fixed, random, own[0] if own else None, time, rows, rows)
 
 
 def read_marker(
@@ -63,12 +59,11 @@ def read_marker(
     def complete() -> Bools:
         return (visits.subject >= 0) & ~any_missing(table.frame, variables)
 
-    sources = [known.fixed, known.random, known.scale][: len(texts)] if known else texts
+    sources: Sequence[Design | str] = known.designs if known else texts
     sizes: list[dict[str, Any]] = [{"subject": visits.subject}, {"limit": MARKER_EFFECTS}, {}]
     fitted = [
         evaluator.design(source, complete, **size)
         for source, size in zip(sources, sizes, strict=False)
-        if source is not None
     ]
 
     times = [] if visits.time is None else [(visits.time_name or "", visits.time)]
@@ -121,7 +116,7 @@ def read_marker(
         response=response.copy() if keep is None else response[position],
         fixed=x,
         random=_shared_with(x, z),
-        scale=_shared_with(x, rest[0][1]) if rest else None,
+        family_design=_shared_with(x, rest[0][1]) if rest else None,
         time=None if visits.time is None else _shared_with(x, visits.time[None, chosen])[0],
         subject=visits.subject[chosen],
         position=position,

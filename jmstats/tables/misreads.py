@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jmstats.common.wording import listed
+from jmstats.common.wording import listed, suggest
 from jmstats.errors import JointModelError
-from jmstats.formula import suggest
 from jmstats.parallel import pooling
 from jmstats.tables.dropped import Log
 from jmstats.tables.frames import Table

@@ -16,9 +16,10 @@ from jmstats.tables.dropped import Drop, Log
 from jmstats.tables.frames import Table, as_pandas
 from jmstats.tables.markers import no_measurements, read_marker
 from jmstats.tables.misreads import naming_misreads
+from jmstats.tables.reading import assemble, read_tables
 from jmstats.tables.request import Request
 from jmstats.tables.specification import HazardDesigns, Specification
-from jmstats.tables.study import Study, assemble, read_tables
+from jmstats.tables.study import Study
 from jmstats.tables.survival import read_survival
 from jmstats.tables.visits import read_visits
 

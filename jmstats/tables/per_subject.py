@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Ints
-from jmstats.common.wording import counted, examples
+from jmstats.common.wording import counted, examples, suggest
 from jmstats.errors import JointModelError
-from jmstats.formula import suggest
 from jmstats.formula.labels import factorized
 from jmstats.formula.suspects import warn_of_stray_labels
 from jmstats.formula.terms import expand
+from jmstats.submodels.features import FEATURES
 from jmstats.tables.frames import Table, tidy_labels
 from jmstats.tables.intervals import comparable, sort_rows
 from jmstats.tables.specification import Specification
@@ -42,12 +42,12 @@ def trajectory_table(
     The deviation reads no fixed effect. Nor does a slope read a term without time, so a subject
     may lack its value, and it may change in steps. It must not be a function of time in disguise.
     """
-    associations, time_name = set(spec.structure.associations), spec.time_name or ""
-    designs = [] if associations == {"deviation"} else [marker.fixed for marker in spec.markers]
+    features, time_name = [FEATURES[name] for name in spec.structure.features], spec.time_name or ""
+    designs = [m.fixed for m in spec.markers if any(f.has_fixed_part for f in features)]
     used = [name for design in designs for name in (*design.variables, *design.memory.vectors)]
     names = [name for name in dict.fromkeys(used) if name != time_name]
     unread = {}
-    if "value" not in associations:
+    if not any(feature.has_fixed_part and feature.sees_constants for feature in features):
         terms = [term for design in designs for term in _names_by_term(design.rhs)]
         for name in set(names).difference(*(term for term in terms if time_name in term)):
             for table, subject in (visits, survival):

@@ -67,8 +67,7 @@ def _copies(rows: MarkerRows, table: Table) -> tuple[Ints, list[Any]]:
     keys = np.sort(_hashed(subject, [response, *times]))
     if (keys[1:] != keys[:-1]).all():
         return none, []
-    scale = () if rows.scale is None else rows.scale
-    visit = _hashed(subject, [*times, *rows.fixed, *rows.random, *scale])
+    visit = _hashed(subject, [*times, *(column for part in rows.designs for column in part)])
     others: dict[Any, pd.Series] = {}
     is_blind = False
     if not times and _is_crowded(visit, rows):

@@ -5,21 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from jmstats.cohort.structure import TRAJECTORY_LINKS
+from jmstats.common import limits
+from jmstats.common.wording import brief
 from jmstats.errors import JointModelError
 from jmstats.formula import (
     MarkerFormula,
     RandomFormula,
     SurvivalFormula,
     as_text,
-    limits,
     names_used,
     parse_marker,
     parse_random,
     parse_survival,
     parse_variance,
-    suggest,
 )
+from jmstats.submodels.features import FEATURES, read_associations
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Request:
     @property
     def follows_trajectory(self) -> bool:
         """Whether a hazard needs the marker between its visits."""
-        return any(link in TRAJECTORY_LINKS for link in self.associations)
+        return any(name in FEATURES for name in self.associations)
 
     def long_texts(self, responses: bool = True) -> list[str]:
         """List what is evaluated on the table of visits."""
@@ -75,14 +75,9 @@ def as_texts(value: Any, argument: str) -> tuple[str, ...]:
     texts = tuple(map(as_text, given))
     if not texts or not all(isinstance(text, str) for text in texts):
         raise JointModelError(
-            f"{argument} must be a formula in quotes, or a list of them, not {_brief(value)}."
+            f"{argument} must be a formula in quotes, or a list of them, not {brief(value)}."
         )
     return texts
-
-
-def _brief(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"
 
 
 def parse_request(
@@ -102,35 +97,13 @@ def parse_request(
     variance_formula = as_text(variance_formula)
     if variance_formula is not None and not isinstance(variance_formula, str):
         raise JointModelError(
-            f"variance_formula must be one formula such as '~ age', not {_brief(variance_formula)}."
+            f"variance_formula must be one formula such as '~ age', not {brief(variance_formula)}."
         )
     variance = None if variance_formula is None else parse_variance(variance_formula)
-    request = Request(markers, randoms, survivals, variance, _links(association))
+    request = Request(markers, randoms, survivals, variance, read_associations(association))
     _check_agreement(request)
     _check_combination(request)
     return request
-
-
-def _links(association: Any) -> tuple[str, ...]:
-    if association is None:
-        return ()
-    links = tuple(association) if isinstance(association, (list, tuple)) else (association,)
-    known = ("shared", *TRAJECTORY_LINKS)
-    wrong = [link for link in links if not isinstance(link, str) or link not in known]
-    if wrong or not links:
-        hint = suggest(wrong[0], known) if wrong and isinstance(wrong[0], str) else ""
-        raise JointModelError(
-            "association must be 'shared', None, 'value', 'slope', 'deviation' or a list of "
-            f"the last three, not {_brief(association)}. {hint.strip()}".strip()
-        )
-    if len(set(links)) < len(links):
-        raise JointModelError(f"association={list(links)} repeats a link. Name each once.")
-    if "shared" in links and len(links) > 1:
-        raise JointModelError(
-            "association='shared' cannot be combined with another link. "
-            "A list may hold 'value', 'slope' and 'deviation'."
-        )
-    return links
 
 
 def _squeezed(text: str | None) -> str:

@@ -9,9 +9,10 @@ import numpy as np
 
 from jmstats.cohort.rows import MarkerRows
 from jmstats.cohort.structure import Columns, Structure
+from jmstats.common import limits
 from jmstats.errors import JointModelError
-from jmstats.formula import limits
 from jmstats.parallel import pooling
+from jmstats.submodels.model import Submodels
 
 _FEW_COLUMNS = 20  # too few to be worth a look at the rows
 
@@ -19,17 +20,12 @@ _FEW_COLUMNS = 20  # too few to be worth a look at the rows
 def check_model_size(structure: Structure, markers: Sequence[MarkerRows], n_subjects: int) -> None:
     """Check the counts that only the formulas together decide. `n_subjects` is those at hand."""
     fewer = "Use fewer markers, or fewer terms in random."
-    scales = [marker.scale for marker in structure.markers if marker.scale is not None]
-    q = sum(len(marker.random.labels) for marker in structure.markers) + len(scales)
-    limits.EFFECTS.check(q, "The model has", fewer)
-
-    designs = [*(marker.fixed for marker in structure.markers), *scales, *structure.hazards]
-    associations = (
-        q if structure.associations == ("shared",) else len(markers) * len(structure.associations)
-    )
-    size = sum(len(design.labels) for design in designs) + len(markers) - len(scales)
-    size += associations * len(structure.hazards)
-    size += q if structure.markers[0].diagonal else q * (q + 1) // 2
+    q = sum(len(marker.random.labels) for marker in structure.markers)
+    limits.EFFECTS.check(q, "The model has", fewer)  # before their covariances are named
+    model = Submodels(structure)
+    q, size = model.n_effects, model.size
+    designs = [d for m in structure.markers for d in m.designs if d is not m.random]
+    designs += structure.hazards
     limits.PARAMETERS.check(size, "The model has", f"{_widest(designs)} {fewer}")
 
     for hazard in structure.hazards:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from jmstats.cohort.extent import Extent
 from jmstats.cohort.structure import Columns, MarkerStructure, Structure
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Expression, Scope
+from jmstats.submodels.model import Submodels
 from jmstats.tables.request import Request, parse_request
 
 
@@ -20,7 +22,11 @@ class MarkerDesigns:
     response: Expression
     fixed: Design
     random: Design
-    scale: Design | None
+    family_design: Design | None = None
+
+    @property
+    def designs(self) -> list[Design]:
+        return [part for part in (self.fixed, self.random, self.family_design) if part]
 
 
 @dataclass(frozen=True)
@@ -67,12 +73,16 @@ class Specification:
     @property
     def marker_variables(self) -> list[str]:
         """The columns that the right sides of the markers' formulas read."""
-        return _columns_read(d for m in self.markers for d in (m.fixed, m.random, m.scale) if d)
+        return _columns_read(d for m in self.markers for d in m.designs)
 
     @property
     def hazard_variables(self) -> list[str]:
         """The columns of the survival covariates, offsets and strata."""
         return _columns_read(p for h in self.hazards for p in (h.covariates, *h.offsets, *h.strata))
+
+    @cached_property
+    def submodels(self) -> Submodels:
+        return Submodels(self.structure)
 
     @property
     def strata_labels(self) -> tuple[tuple[str, ...] | None, ...]:
@@ -200,7 +210,7 @@ def describe(
             fixed=_columns(designs.fixed),
             random=_columns(designs.random),
             diagonal=random.diagonal,
-            scale=None if designs.scale is None else _columns(designs.scale),
+            family_design=_columns(designs.family_design) if designs.family_design else None,
         )
         for formula, random, designs in zip(request.markers, request.randoms, markers, strict=True)
     )
@@ -217,7 +227,8 @@ def _columns(design: Design) -> Columns:
 
 
 def _parts_to_dict(parts: MarkerDesigns | Outcome) -> dict[str, Any]:
-    return {name: None if part is None else part.to_dict() for name, part in vars(parts).items()}
+    saved = {name.replace("family_design", "scale"): part for name, part in vars(parts).items()}
+    return {name: part and part.to_dict() for name, part in saved.items()}
 
 
 def _marker_from_dict(saved: Mapping[str, Any]) -> MarkerDesigns:

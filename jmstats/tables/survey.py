@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,8 @@ from jmstats.common.arrays import Floats, Ints
 from jmstats.parallel import pooling
 from jmstats.tables.dropped import Log
 from jmstats.tables.intervals import comparable
+from jmstats.tables.study import Study
 from jmstats.tables.time_units import Spacing, two_units, unit_ratio
-
-if TYPE_CHECKING:
-    from jmstats.tables.study import Study
 
 _SAMPLE = 500  # subjects, whose visits show the spacing and what changes within a subject
 _MARGIN = 2.0  # times a column's range, beyond which a new value is named

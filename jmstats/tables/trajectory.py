@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from jmstats.cohort.time_grid import TimeGrid
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula import Design
+from jmstats.submodels.features import FEATURES
 from jmstats.tables.aliasing import refuse_aliased_associations
 from jmstats.tables.specification import Specification
 
@@ -26,48 +29,52 @@ _MOST_NUMBERS = 400_000_000  # subjects times nodes; a grid beyond this is not t
 
 @dataclass(frozen=True)
 class Trajectories:
-    """x(t) and z(t) of each subject and link, in the user's units: the link is x'β + z'b."""
+    """x(t) and z(t) of each subject and feature, in the user's units: the feature is x'β + z'b."""
 
     spec: Specification
     subject_table: pd.DataFrame  # a row for each subject, with the formulas' other variables
     first: float  # the earliest and
     last: float  # the latest event time
 
-    @property
-    def associations(self) -> list[tuple[int, str]]:
-        """The marker and link of each of a cause's association coefficients."""
-        structure = self.spec.structure
+    def designs(
+        self, subjects: Ints, times: Floats, exits: Floats | None = None
+    ) -> list[AssociationDesign]:
+        """Each term of the association at `times`, and z at the subjects' `exits`."""
         return [
-            (m, association)
-            for m in range(len(structure.markers))
-            for association in structure.associations
+            AssociationDesign.plain(
+                m,
+                self.fixed(m, feature, subjects, times),
+                self.random(m, feature, times),
+                None if exits is None else self.random(m, feature, exits).T,
+            )
+            for m, feature in self.spec.structure.terms
         ]
 
-    @property
+    @cached_property
     def knots(self) -> Floats:
         """The times at which a design is not smooth."""
         name = self.spec.time_name or ""
         designs = [marker.random for marker in self.spec.markers]
-        if self.spec.structure.associations != ("deviation",):
+        if any(FEATURES[name].has_fixed_part for name in self.spec.structure.features):
             designs += [marker.fixed for marker in self.spec.markers]
         return np.unique([knot for design in designs for knot in design.knots(name)])
 
-    def fixed(self, marker: int, association: str, subjects: Ints, times: Floats) -> Floats:
+    def fixed(self, marker: int, feature: str, subjects: Ints, times: Floats) -> Floats:
         """x as (p, times, subjects)."""
         design = self.spec.markers[marker].fixed
         found = np.zeros((len(design.labels), len(times), len(subjects)))
         width = max(_ROWS_AT_ONCE // len(times), 1)
-        for start in range(0, 0 if association == "deviation" else len(subjects), width):
+        for start in range(0, len(subjects) * FEATURES[feature].has_fixed_part, width):
             part = slice(start, start + width)
-            found[:, :, part] = self._evaluate(design, association, subjects[part], times)
+            found[:, :, part] = self._evaluate(design, feature, subjects[part], times)
         return found
 
-    def random(self, marker: int, association: str, times: Floats) -> Floats:
+    def random(self, marker: int, feature: str, times: Floats) -> Floats:
         """z as (times, q). It is the same for all subjects."""
         design = self.spec.markers[marker].random
-        return self._evaluate(design, association, np.zeros(1, np.intp), times)[:, :, 0].T
+        return self._evaluate(design, feature, np.zeros(1, np.intp), times)[:, :, 0].T
 
-    def _evaluate(self, design: Design, association: str, subjects: Ints, times: Floats) -> Floats:
+    def _evaluate(self, design: Design, feature: str, subjects: Ints, times: Floats) -> Floats:
         name = self.spec.time_name or "time"  # the deviation of a random intercept needs none
         table = self.subject_table[[column for column in design.variables if column != name]]
         table = table.take(np.tile(subjects, len(times))).reset_index(drop=True)
@@ -77,26 +84,37 @@ class Trajectories:
             with np.errstate(all="ignore"):
                 return design.matrix(frame, self.spec.scope).reshape(-1, len(times), len(subjects))
 
-        if association == "slope":
-            step = _STEP * ((self.last - self.first) or abs(self.last) or 1.0)
-            middle = times
-            for knot in self.knots:
-                # On a knot take the slope from the left, as a hazard depends on the past.
-                side = np.where((times > knot) | (times == 0) & (knot == 0), 1, -1)
-                middle = np.where(np.abs(times - knot) < 1.5 * step, knot + 2 * side * step, middle)
-            values = _slopes(at, middle, step)
-        else:
-            values = at(times)
+        step = _STEP * ((self.last - self.first) or abs(self.last) or 1.0)
+        values: Floats = FEATURES[feature].apply(_Curve(at, step, self.knots)).at(times)
         if not np.isfinite(values).all():
             column, time, _ = np.argwhere(~np.isfinite(values))[0]
             raise JointModelError(
-                f"The {association} of the term {design.labels[column]!r} is not finite at {name} = "
+                f"The {feature} of the term {design.labels[column]!r} is not finite at {name} = "
                 f"{times[time]:g}, where the hazard needs it. Use a function that is smooth over "
                 f"the whole follow-up, such as log1p({name}) or ns({name}, 3). Every subject's "
                 f"terms are needed at all the cohort's event times, so write the time since entry "
                 f"as pmax({name} - entry, 0)."
             )
         return values
+
+
+class _Curve(NamedTuple):
+    """A design as a function of time. `at` gives (p, times, subjects)."""
+
+    at: Callable[[Floats], Floats]
+    step: float
+    knots: Floats
+
+    def derivative(self) -> _Curve:
+        def slopes(times: Floats) -> Floats:
+            middle, step = times, self.step
+            for knot in self.knots:
+                # On a knot take the slope from the left, as a hazard depends on the past.
+                side = np.where((times > knot) | (times == 0) & (knot == 0), 1, -1)
+                middle = np.where(np.abs(times - knot) < 1.5 * step, knot + 2 * side * step, middle)
+            return _slopes(self.at, middle, step)
+
+        return self._replace(at=slopes)
 
 
 def _slopes(at: Callable[[Floats], Floats], times: Floats, step: float) -> Floats:
@@ -122,27 +140,27 @@ def _slopes(at: Callable[[Floats], Floats], times: Floats, step: float) -> Float
 def follow_trajectories(
     cohort: Cohort, spec: Specification, subject_table: pd.DataFrame, *, exact: bool = False
 ) -> tuple[Cohort, Trajectories]:
-    """Give a cohort its paths, on a first grid or on every event time."""
+    """Give a cohort its association's designs, on a first grid or on every event time."""
     times = np.unique(np.concatenate([sets.time for sets in cohort.risk_sets]))
     trajectories = Trajectories(spec, subject_table, times[0], times[-1])
     examples = cohort.origin[:: max(cohort.n_subjects // _EXAMPLES, 1)]
 
     def curves(when: Floats) -> Floats:
         found: list[Floats] = []
-        for marker, association in trajectories.associations:
-            fixed = trajectories.fixed(marker, association, examples, when)
+        for marker, feature in trajectories.spec.structure.terms:
+            fixed = trajectories.fixed(marker, feature, examples, when)
             found.append((fixed - fixed[:, :, :1]).swapaxes(1, 2).reshape(-1, len(when)))
-            found.append(trajectories.random(marker, association, when).T)
+            found.append(trajectories.random(marker, feature, when).T)
         return np.concatenate(found)
 
     grid = TimeGrid.exact(times) if exact else TimeGrid.choose(times, trajectories.knots, curves)
     _check_size(grid, cohort)
     terms = tuple(
-        _term(cohort, trajectories, grid, *association, None)
-        for association in trajectories.associations
+        _term(cohort, trajectories, grid, *feature, None)
+        for feature in trajectories.spec.structure.terms
     )
     refuse_aliased_associations(
-        cohort, terms, [association for _, association in trajectories.associations]
+        cohort, terms, [feature for _, feature in trajectories.spec.structure.terms]
     )
     return replace(cohort, association_designs=AssociationDesigns(grid, terms)), trajectories
 
@@ -156,10 +174,8 @@ def on_finer_grid(
         return None
     grid = cohort.association_designs.grid.halved(panels)
     _check_size(grid, cohort)
-    pairs = zip(trajectories.associations, cohort.association_designs.terms, strict=True)
-    terms = tuple(
-        _term(cohort, trajectories, grid, *association, term) for association, term in pairs
-    )
+    pairs = zip(trajectories.spec.structure.terms, cohort.association_designs.terms, strict=True)
+    terms = tuple(_term(cohort, trajectories, grid, *feature, term) for feature, term in pairs)
     return replace(cohort, association_designs=AssociationDesigns(grid, terms))
 
 
@@ -177,11 +193,11 @@ def _term(
     trajectories: Trajectories,
     grid: TimeGrid,
     marker: int,
-    association: str,
+    feature: str,
     like: AssociationDesign | None,
 ) -> AssociationDesign:
-    fixed = trajectories.fixed(marker, association, cohort.origin, grid.nodes)
-    random = trajectories.random(marker, association, grid.nodes)
+    fixed = trajectories.fixed(marker, feature, cohort.origin, grid.nodes)
+    random = trajectories.random(marker, feature, grid.nodes)
     units = cohort.markers[marker].units
     sizes = np.maximum(fixed.max(axis=(1, 2)), -fixed.min(axis=(1, 2)))
     if like is None:
@@ -204,9 +220,9 @@ def _term(
         if unit == 0:
             response = cohort.structure.markers[marker].response
             raise JointModelError(
-                f"The {association} of {response} is the same for all subjects, so its effect cannot be "
-                f"told from the baseline hazard. Add {trajectories.spec.time_name} to the random "
-                f"effects, or leave {association!r} out of association."
+                f"The {feature} of {response} is the same for all subjects, so its effect cannot "
+                f"be told from the baseline hazard. Add {trajectories.spec.time_name} to the "
+                f"random effects, or leave {feature!r} out of association."
             )
     else:
         unit = like.unit

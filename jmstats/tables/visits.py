@@ -9,7 +9,6 @@ import numpy as np
 
 from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.rows import MarkerRows
-from jmstats.cohort.structure import TRAJECTORY_LINKS
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError
@@ -127,7 +126,7 @@ def check_visit_times(
     # Visit times in a larger unit pass for early visits. That matters where the hazard reads
     # the trajectory, and is likely where only one of the two times was a timedelta.
     converted = {name in spec.durations for name in (spec.time_name, *spec.outcome.exit.variables)}
-    if len(converted) > 1 or set(spec.structure.associations) & set(TRAJECTORY_LINKS):
+    if len(converted) > 1 or spec.structure.features:
         latest = pooling.greatest(np.max(visits.time, initial=0.0, where=~np.isnan(visits.time)))
         longest = pooling.greatest(end.max(initial=0.0))
         if pooling.total(len(end)) >= 20 and 0 < latest < 0.1 * longest < np.inf:

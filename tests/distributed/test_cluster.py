@@ -40,7 +40,7 @@ def test_the_fit_is_that_in_memory_and_its_subjects_are_on_both_workers(fits, cl
     res, wanted = fits
     assert_same_fit(res, wanted)
     assert_same_fit(res.with_cov("opg"), wanted.with_cov("opg"))
-    holders = client.who_has(res._split.subjects.cohorts.items)
+    holders = client.who_has(res._fit.split.subjects.cohorts.items)
     assert len(holders) == 3 and len(set().union(*holders.values())) == 2
 
 

@@ -30,7 +30,7 @@ def cohort():
 def fits(cohort):
     long, surv, formulas = cohort
     res = build(split(long, 5), split(surv), formulas).fit()
-    assert len(res._split.subjects.cohorts) > 2 and len(res._split.answers) > 2
+    assert len(res._fit.split.subjects.cohorts) > 2 and len(res._fit.split.answers) > 2
     return res, build(*cohort).fit()
 
 
@@ -171,7 +171,7 @@ NOT_BUILT = {
     "groups": lambda res: res.with_cov("robust", groups="x2"),
     "bootstrap": lambda res: res.with_cov("bootstrap"),
     "accuracy": lambda res: res.accuracy(landmark=1, times=[2]),
-    "predict_marker": lambda res: res.predict_marker(),
+    "predict_marker": lambda res: res.predict_marker(None),
     "plot_diagnostics": lambda res: res.plot_diagnostics(),
     "Pickling": pickle.dumps,
 }

@@ -73,8 +73,8 @@ def test_drops_and_warnings_are_those_of_the_whole():
         said.append([str(warning.message).partition(" (")[0] for warning in caught])
     whole, parts = models
     assert said[0] == said[1] == ["9 visits of 4 subjects took place after the end of follow-up"]
-    assert parts._split.sample.dropped == whole._study.dropped_notes
-    assert len(whole._study.dropped_notes) >= 2
+    assert parts._data._split.sample.dropped == whole._data.study.dropped_notes
+    assert len(whole._data.study.dropped_notes) >= 2
     rows = [
         sorted(map(tuple, frame[["table", "row", "reason"]].astype(str).to_numpy()))
         for frame in (parts.dropped.compute(), whole.dropped)
@@ -105,8 +105,10 @@ def test_categories_keep_their_order_when_dask_does_not_know_them():
 def test_ids_match_whatever_their_storage():
     long = dd.from_pandas(LONG.astype({"id": float}).set_index("id"), npartitions=3)
     model = build(long, split(SURV.astype({"id": "Int32"})), MODEL)
-    assert model._split.sample.n_measurements == (len(LONG),)
-    assert model._split.sample.fingerprint == build(LONG, SURV, MODEL)._study.fingerprint()
+    assert model._data._split.sample.n_measurements == (len(LONG),)
+    assert (
+        model._data._split.sample.fingerprint == build(LONG, SURV, MODEL)._data.study.fingerprint()
+    )
 
 
 def centred(x):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jmstats as jm
 from jmstats.fitting import search
-from jmstats.parallel import workers
+from jmstats.parallel import progress, workers
 from jmstats.tables.trajectory import follow_trajectories
 
 
@@ -212,11 +212,11 @@ def test_the_grid_of_times_gives_the_sum_over_every_event_time(pbc, mean, random
         association=links,
     )
     res = model.fit()
-    assert len(res._optimum.likelihood.cohort.association_designs.grid.nodes) < 100
-    model._cohort, _ = follow_trajectories(
-        model._cohort, model._spec, model._study.subject_table, exact=True
+    assert len(res._fit.optimum.likelihood.cohort.association_designs.grid.nodes) < 100
+    model._data.cohort, _ = follow_trajectories(
+        model._data.cohort, model._spec, model._data.study.subject_table, exact=True
     )
-    assert len(model._cohort.association_designs.grid.nodes) == 137
+    assert len(model._data.cohort.association_designs.grid.nodes) == 137
     exact = model.fit(start_params=res.params)
     assert distance(res, exact) < 0.002
     assert_allclose(res.bse, exact.bse, rtol=1e-3)
@@ -236,12 +236,12 @@ def test_progress_shows_only_on_a_long_fit_that_someone_watches(sim, capsys, mon
         return "Fitting" in capsys.readouterr().err
 
     assert shown(progress=True)
-    monkeypatch.setattr(workers, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
     assert not shown()
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert shown()
     assert not shown(progress=False)
-    monkeypatch.setattr(workers, "_QUIET_SECONDS", 3600.0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 3600.0)
     assert not shown()
 
 

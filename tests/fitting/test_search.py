@@ -98,7 +98,7 @@ def test_a_higher_maximum_is_kept_whatever_the_units_and_the_order(monkeypatch):
 
 
 def test_an_ordinary_fit_takes_no_second_look():
-    assert fit(pbc())[0]._optimum.curvature is None
+    assert fit(pbc())[0]._fit.optimum.curvature is None
 
 
 def test_a_deviation_reads_no_fixed_effect_between_visits():

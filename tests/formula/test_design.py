@@ -192,7 +192,7 @@ def test_a_huge_design_is_refused_before_it_is_allocated(monkeypatch):
     wide = pd.DataFrame({"a": np.arange(1000), "b": np.arange(1000)})
     with pytest.raises(JointModelError, match="1,000,000 columns.*limits are 2,000 columns"):
         fit("factor(a) * factor(b)", wide)
-    monkeypatch.setattr("jmstats.formula.limits.max_bytes", lambda: 10**6)
+    monkeypatch.setattr("jmstats.common.limits.max_bytes", lambda: 10**6)
     with pytest.raises(JointModelError, match="too large.*has 1,000 levels"):
         fit("factor(a)", wide)
 

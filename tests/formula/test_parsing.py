@@ -4,15 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jmstats.common.wording import suggest
 from jmstats.errors import JointModelError
-from jmstats.formula import (
-    names_used,
-    parse_marker,
-    parse_random,
-    parse_survival,
-    parse_variance,
-    suggest,
-)
+from jmstats.formula import names_used, parse_marker, parse_random, parse_survival, parse_variance
 
 
 def test_marker_and_variance():

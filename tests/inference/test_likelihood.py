@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jmstats import ConvergenceWarning, JointModelError, JointModelWarning
-from jmstats.results.estimates import Estimates, compare
-from tests.made_up import altered, made_up
+from jmstats import ConvergenceWarning, JointModelError, JointModelWarning, compare
+from tests.made_up import altered, from_record, made_up
 
 Y, S = "log(bili) ~ ", "Surv(years, status) ~ "
 TWO = [Y + "year", "albumin ~ year"]
@@ -15,7 +14,7 @@ INTERCEPT = {"random": "~ 1 | id", "time": "year"}
 
 
 def without_data(result):
-    return Estimates(result._spec, result._record)
+    return from_record(result._spec, result._record)
 
 
 @pytest.mark.parametrize(

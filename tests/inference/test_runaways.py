@@ -32,15 +32,15 @@ def test_a_marker_that_never_changes_is_named_as_the_cause():
 
 
 def test_a_likelihood_that_is_not_a_number_is_never_reported(res):
-    found = replace(res._optimum, state=replace(res._optimum.state, llf=np.nan))
+    found = replace(res._fit.optimum, state=replace(res._fit.optimum.state, llf=np.nan))
     with pytest.raises(jm.JointModelError, match="likelihood cannot be computed"):
-        diagnose(found, res.model._parameters, None, [])
+        diagnose(found, res._record.parameters, None, [])
 
 
 @pytest.mark.parametrize("kind", ["observed", "robust"])
 def test_a_curvature_that_cannot_be_computed_names_the_parameters(res, kind, monkeypatch):
     monkeypatch.setattr(covariance, "observed_curvature", lambda _: np.linalg.inv(np.zeros((1, 1))))
-    monkeypatch.setattr(res, "_optimum", replace(res._optimum, curvature=None))
+    monkeypatch.setattr(res._fit, "optimum", replace(res._fit.optimum, curvature=None))
     with pytest.warns(jm.JointModelWarning, match="no standard error: long.Intercept, long.year"):
         assert res.with_cov(kind).bse.isna().all()
 

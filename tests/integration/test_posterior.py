@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jmstats.integration.posterior import Integrand, Loadings, integrate
-from jmstats.integration.quadrature import AdaptiveRule
+from jmstats.integration.posterior import Integrand, Loadings
+from jmstats.integration.quadrature import Resolution
 
 
 def by_dense_grid(precision, linear, weights, loadings):
@@ -29,7 +29,7 @@ def test_moments_are_as_accurate_as_asked(loadings, error):
     precision = np.moveaxis(roots @ roots.swapaxes(1, 2) + np.eye(2), 0, 2)
     linear, weights = rng.normal(size=(2, n)), rng.exponential(size=(len(loadings), n))
     integrand = Integrand(precision, linear, weights, Loadings.of(loadings))
-    found, _ = integrate(integrand, None, AdaptiveRule(error))
+    found, _ = integrand.integrate(None, Resolution(error))
     for i in range(n):
         exact = by_dense_grid(precision[..., i], linear[:, i], weights[:, i], loadings)
         assert_allclose(found.log_integral[i], exact[0], atol=10 * error)
@@ -45,6 +45,6 @@ def test_a_huge_cumulative_hazard_does_not_underflow():
     integrand = Integrand(
         precision[..., None], linear[:, None], weights[:, None], Loadings.of(loadings)
     )
-    found, _ = integrate(integrand, None, AdaptiveRule(1e-8))
+    found, _ = integrand.integrate(None, Resolution(1e-8))
     exact = by_dense_grid(precision, linear, weights, loadings)
     assert_allclose(found.log_integral[0], exact[0], atol=1e-6)

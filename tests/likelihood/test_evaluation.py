@@ -9,8 +9,8 @@ import jmstats as jm
 from jmstats.fitting.em import em_step
 from jmstats.fitting.pseudo_adaptive import pseudo_adaptive_rule
 from jmstats.fitting.start import neutral_parameters, with_baselines
-from jmstats.integration.quadrature import AdaptiveRule
-from jmstats.likelihood.evaluation import FixedRule, Likelihood
+from jmstats.integration.rules import AdaptiveRule, StandardRule
+from jmstats.likelihood.evaluation import Likelihood
 from jmstats.submodels.layout import Layout
 
 DESIGNS = {
@@ -31,7 +31,7 @@ def somewhere(design, n=60):
     formulas = dict(sim.formulas)
     if design == "value and slope":
         formulas["long_formula"] = "y ~ t * x2"
-    cohort = jm.JointModel.from_formula(**formulas, data=long, surv_data=surv)._cohort
+    cohort = jm.JointModel.from_formula(**formulas, data=long, surv_data=surv)._data.cohort
     likelihood = Likelihood(cohort, Layout(cohort), AdaptiveRule(1e-10, least=9))
     point = with_baselines(likelihood, neutral_parameters(likelihood))
     return likelihood, point + np.random.default_rng(0).normal(scale=0.15, size=len(point))
@@ -59,7 +59,7 @@ def test_the_gradient_is_the_slope_of_the_likelihood(design):
 @pytest.mark.parametrize("design", ["shared", "deviation"])
 def test_the_papers_rules_have_their_own_exact_gradients(design):
     likelihood, point = somewhere(design)
-    for rule in (FixedRule(4), pseudo_adaptive_rule(likelihood, point, 3)):
+    for rule in (StandardRule(4), pseudo_adaptive_rule(likelihood, point, 3)):
         assert_gradient_is_the_slope(likelihood.with_rule(rule), point)
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jmstats as jm
-from jmstats.results.predictions import Predictions
+from tests.made_up import from_record
 from tests.prediction.brute_force import fitted
 
 OPTIONS = {"landmark": 1, "times": [1, 2, 4], "alpha": 0.05, "seed": 3}
@@ -28,7 +28,7 @@ def widths(frame):
 
 def test_the_draws_have_the_fits_covariance():
     res, _, _ = fitted("value and slope")
-    shifts = np.array([draw.shift for draw in res._predictor.sampling_law().draws(1)])
+    shifts = np.array([draw.shift for draw in res._fit.predictor().sampling_law().draws(1)])
     assert_allclose(shifts.mean(axis=0), 0, atol=1e-12)
     assert_allclose(shifts.T @ shifts / len(shifts), res.cov_params(), atol=1e-12)
 
@@ -36,13 +36,13 @@ def test_the_draws_have_the_fits_covariance():
 @pytest.mark.parametrize("name", ["shared", "variance", "uncorrelated", "two markers"])
 def test_a_small_shift_is_a_shift_of_the_users_parameters(name):
     res, _, _ = fitted(name)
-    predictor = res._predictor
+    predictor = res._fit.predictor()
     law = predictor.sampling_law()
     shift = 1e-5 * law.root.sum(axis=1)
-    values = predictor.blocks.values(law.at(shift))
-    other = Predictions(res._spec, replace(res._record, estimates=res.params.to_numpy() + shift))
+    values = predictor.estimates.moved(shift)
+    other = from_record(res._spec, replace(res._record, estimates=res.params.to_numpy() + shift))
     assert_allclose(values.factor @ values.factor.T, other.cov_re, atol=1e-13)
-    assert_allclose(values.association, other._predictor.values.association, atol=1e-9)
+    assert_allclose(values.association, other._fit.predictor().values.association, atol=1e-9)
     assert np.abs(values.association - predictor.values.association).max() > 1e-6
 
 
@@ -87,7 +87,7 @@ def test_a_parameter_without_a_standard_error_is_named():
     matrix[3] = matrix[:, 3] = np.nan
     record = replace(res._record, covariance=replace(res._record.covariance, matrix=matrix))
     with pytest.warns(jm.JointModelWarning, match="treat 'cause1.x1' as known"):
-        assert widths(predict(Predictions(res._spec, record), long, surv)).min() > 0
+        assert widths(predict(from_record(res._spec, record), long, surv)).min() > 0
 
 
 @pytest.mark.parametrize("seed", [1, 7])
@@ -108,7 +108,7 @@ def test_an_exactly_singular_covariance_of_the_effects():
     intercept_only[["var(t)", "cov(Intercept,t)", "assoc1.t"]] = 0, 0, 1e9
     nearly[["var(t)", "cov(Intercept,t)"]] = 1e-14, 0
     one, other = (
-        Predictions(res._spec, replace(res._record, estimates=params.to_numpy()))
+        from_record(res._spec, replace(res._record, estimates=params.to_numpy()))
         for params in (intercept_only, nearly)
     )
     expected = predict(other, long, surv, alpha=None)

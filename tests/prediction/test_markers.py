@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jmstats as jm
-from jmstats.results.predictions import Predictions
+from tests.made_up import from_record
 from tests.prediction.brute_force import MODELS, Subject, fitted
 
 Z = 1.959963984540054
@@ -56,7 +56,7 @@ def test_a_subject_against_a_dense_grid(name):
     res, long, surv = fitted(name)
     tables, times = (long[long.id == 3], surv[surv.id == 3]), np.array([0.5, 4.0])
     certain = replace(res._record.covariance, matrix=np.zeros((len(res.params),) * 2))
-    known = Predictions(res._spec, replace(res._record, covariance=certain))
+    known = from_record(res._spec, replace(res._record, covariance=certain))
     found = known.predict_marker(*tables, landmark=1, times=times)
     subject = Subject(res, *tables, 1)
     paths = np.vstack([subject.trajectory(marker, times) for marker in subject.markers])
@@ -79,7 +79,7 @@ def test_the_estimates_uncertainty_by_the_delta_method():
     def at(estimates, matrix):
         covariance = replace(res._record.covariance, matrix=matrix)
         record = replace(res._record, estimates=estimates, covariance=covariance)
-        return Predictions(res._spec, record).predict_marker(*tables, **options)
+        return from_record(res._spec, record).predict_marker(*tables, **options)
 
     estimates, matrix = res.params.to_numpy(), res.cov_params().to_numpy()
     known = at(estimates, 0 * matrix)

@@ -197,7 +197,7 @@ def test_diagnostics_show_the_residuals_and_the_mean_prediction(res, tables):
 @pytest.mark.parametrize("design", [{}, {"max_entry": 3, "time_varying": True, "strata": 2}])
 def test_a_large_true_model_fits_its_incidence_and_draws_few_points(design):
     res = fit(jm.simulate(8000, seed=1, **design))
-    curves = cohort_incidence(res._study, res._predictor)
+    curves = cohort_incidence(res._fit.study, res._fit.predictor())
     assert_allclose(curves.fitted, curves.observed(curves.time), atol=0.03)
     for figure in (res.plot_diagnostics(), res.plot_trajectories()):
         for ax in figure.axes:

@@ -14,9 +14,8 @@ import numpy as np
 import pytest
 
 from jmstats import JointModel, JointModelError, load
-from jmstats.results.estimates import Estimates
 from jmstats.results.storage import read_fit, write_fit
-from tests.made_up import altered, made_up
+from tests.made_up import altered, from_record, made_up
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +61,7 @@ def rewrite(path, change):
 def test_a_fit_comes_back_exactly(res, path):
     spec, record = read_fit(str(path))
     assert_identical(record, res._record)
-    assert Estimates(spec, record).summary().as_csv() == res.summary().as_csv()
+    assert from_record(spec, record).summary().as_csv() == res.summary().as_csv()
     assert os.listdir(path.parent) == ["fit"]
     first = path.read_bytes()
     write_fit(path, spec, record)

@@ -39,7 +39,7 @@ def model(mean, association, hazard="x1", random="t", responses=("y",)):
     ],
 )
 def test_a_slope_is_that_from_the_left_at_any_jump_or_kink(term, slope):
-    trajectories = model(f"t + {term}", "slope")._trajectories
+    trajectories = model(f"t + {term}", "slope")._data.trajectories
     times, subjects = np.array([0.01, 1, 1.5, 2, 2.001, 3]), np.arange(6)
     expected = slope(times[:, None], 1.0 + (subjects + 1) % 3) + np.zeros((6, 6))
     assert_allclose(trajectories.fixed(0, "slope", subjects, times)[-1], expected, 1e-5, 1e-8)

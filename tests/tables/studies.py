@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jmstats.errors import JointModelError
-from jmstats.tables.study import read_study
+from jmstats.tables.reading import read_study
 
 MODEL = {
     "long_formula": "y ~ t + sex",
@@ -76,7 +76,9 @@ def assert_same(study, clean, original_id=lambda label: label, rtol=1e-12):
 
     def arrays(s, number):
         for m in s.markers:
-            yield _sorted_rows(number[m.subject], m.time, m.response, m.fixed, m.random, m.scale)
+            yield _sorted_rows(
+                number[m.subject], m.time, m.response, m.fixed, m.random, m.family_design
+            )
         f = s.follow_up
         owner = number if f.subject is None else number[f.subject]
         for h in f.hazards:

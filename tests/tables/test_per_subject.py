@@ -23,7 +23,7 @@ def test_each_marker_keeps_its_own_visits():
 
 def test_variance_design():
     marker = read(LONG, SURV, variance_formula="~ sex").markers[0]
-    assert_array_equal(marker.scale, [np.ones(72), LONG.sex == "m"])
+    assert_array_equal(marker.family_design, [np.ones(72), LONG.sex == "m"])
 
 
 @pytest.mark.parametrize("random", ["~ 1 | id", "~ sex | id", "~ t + y2 | id"])

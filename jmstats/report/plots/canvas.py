@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jmstats.common.arrays import Floats
-from jmstats.common.wording import counted
+from jmstats.common.wording import counted, suggest
 from jmstats.errors import JointModelError
-from jmstats.formula import suggest
 from jmstats.tables.specification import Specification
 
 if TYPE_CHECKING:

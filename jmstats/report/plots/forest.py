@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jmstats.common.arrays import Floats
+from jmstats.common.wording import suggest
 from jmstats.errors import JointModelError
-from jmstats.formula import suggest
 from jmstats.inference.intervals import LARGEST_LOG, beyond_floats
 from jmstats.inference.record import FitRecord
 from jmstats.report.cells import exponential

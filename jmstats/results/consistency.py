@@ -10,8 +10,7 @@ import numpy as np
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Expression, Scope, SurvivalFormula
 from jmstats.formula.scope import ABSENT
-from jmstats.inference.record import Baseline, FitRecord
-from jmstats.submodels.parameters import name_parameters, random_effect_labels
+from jmstats.inference.record import BaselineJumps, FitRecord
 from jmstats.tables.request import names_in
 from jmstats.tables.specification import HazardDesigns, Specification
 
@@ -24,10 +23,10 @@ def check_fit(spec: Specification, record: FitRecord) -> None:
     _check_specification(spec)
     size, causes = len(record.parameters), len(spec.structure.hazards)
     # Listing the parameters of an absurd model would itself take long.
-    q = len(random_effect_labels(spec.structure))
+    q = len(spec.submodels.effects.labels)
     least = q if spec.structure.markers[0].diagonal else q * (q + 1) // 2
     least += sum(len(h.labels) + bool(spec.structure.associations) for h in spec.structure.hazards)
-    _require(size >= least and record.parameters == name_parameters(spec.structure), "parameters")
+    _require(size >= least and record.parameters == spec.submodels.parameters, "parameters")
     _require(record.estimates.shape == (size,) and _finite(record.estimates), "estimates")
     kinds = np.array([parameter.kind for parameter in record.parameters])
     _require((record.estimates[kinds == "variance"] >= 0).all(), "variances")
@@ -119,7 +118,7 @@ def _check_hazard(hazard: HazardDesigns, formula: SurvivalFormula) -> None:
     _require(len(set(levels)) == len(levels) == len(labels or ()), "strata")
 
 
-def _check_baseline(baseline: Baseline, hazard: HazardDesigns, size: int) -> None:
+def _check_baseline(baseline: BaselineJumps, hazard: HazardDesigns, size: int) -> None:
     strata, events, part = len(hazard.stratum_levels) or 1, baseline.time.size, "baseline hazards"
     columns = (baseline.stratum, baseline.time, baseline.events, baseline.log_hazard)
     _require({column.shape for column in columns} == {(events,)}, part)

@@ -1,0 +1,136 @@
+"""Rules of integration: the adaptive one, and the paper's two."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jmstats.common.algebra import mix
+from jmstats.common.arrays import Floats, Ints
+from jmstats.integration.posterior import Moments, Nodes, centred_at, moments
+from jmstats.integration.quadrature import LADDER, MOST_NODES, MOST_POINTS, NodeGroup, Resolution
+
+Orders = Collection[tuple[int, ...]]  # the product rules in use, each as its nodes along the axes
+
+
+class Rule(ABC):
+    """Where to put each subject's nodes."""
+
+    name: str
+    error: float  # in one subject's log-likelihood, from one pass to the next
+
+    @abstractmethod
+    def integrate(
+        self, integrand: Any, previous: Any, adapt: bool, subjects: slice, factor: Floats
+    ) -> tuple[Moments, Any]:
+        """A block's moments and its nodes, which the next pass hands back as `previous`.
+
+        Unless `adapt`, the result must vary smoothly. The nodes list their `orders`.
+        """
+
+    @abstractmethod
+    def refined(self, orders: Orders) -> Rule | None:
+        """A finer rule to check this one by: itself if it needs none, None if there is no room."""
+
+    @abstractmethod
+    def for_sample(self, subjects: Ints, tol: float) -> Rule:
+        """The rule for some of the subjects, with repeats if any."""
+
+    def unrefined(self) -> Rule:
+        """The rule before any check, for a search that will make its own."""
+        return self
+
+    def converged(self, n_subjects: int) -> Rule:
+        """A rule that gives the model's own likelihood: itself, unless its error is by design."""
+        return self
+
+    def factor_scores(
+        self, scores: Floats, posterior: Moments, factor: Floats, through_loadings: Any
+    ) -> Floats:
+        """The scores of L (q, q, n), from those with u held fixed."""
+        return scores
+
+
+@dataclass(frozen=True)
+class AdaptiveRule(Resolution, Rule):
+    """As many nodes as each subject needs, about its own mode."""
+
+    name = "adaptive"
+
+    @classmethod
+    def within(cls, tol: float, n_subjects: int, least: int | None = None) -> AdaptiveRule:
+        """Errors of one sign add up over n subjects, while a standard error shrinks only as √n."""
+        error = np.clip(8 * tol / np.sqrt(n_subjects), 1e-11, 1e-2)
+        return cls(float(2.0 ** np.round(np.log2(error))), least or LADDER[0])
+
+    def integrate(
+        self, integrand: Any, previous: Any, adapt: bool, subjects: slice, factor: Floats
+    ) -> tuple[Moments, Any]:
+        return integrand.integrate(previous, self if adapt else None)
+
+    def refined(self, orders: Orders) -> Rule | None:
+        if self.extra and any(max(o) >= MOST_POINTS or math.prod(o) >= MOST_NODES for o in orders):
+            return None
+        return replace(self, extra=self.extra + 1) if orders else self
+
+    def unrefined(self) -> Rule:
+        return replace(self, extra=0)
+
+    def for_sample(self, subjects: Ints, tol: float) -> Rule:
+        return self.within(tol, len(subjects), self.least)
+
+
+@dataclass(frozen=True)
+class StandardRule(Rule):
+    """Eq. 9: `order` nodes along each of the q axes of the prior."""
+
+    order: int
+    name, error = "standard", 1e-10
+
+    def integrate(
+        self, integrand: Any, previous: Any, adapt: bool, subjects: slice, factor: Floats
+    ) -> tuple[Moments, Any]:
+        group = NodeGroup((self.order,) * len(factor), slice(None))
+        centred = centred_at(integrand, *self._place(subjects, factor))
+        return moments(centred, (group,), near_mode=False), Nodes(np.empty(0), (group,))
+
+    def _place(self, subjects: slice, factor: Floats) -> tuple[Floats, Floats]:
+        q, n = len(factor), subjects.stop - subjects.start
+        return np.zeros((q, n)), np.repeat(np.eye(q)[:, :, None], n, axis=2)
+
+    def refined(self, orders: Orders) -> Rule:
+        return self
+
+    def for_sample(self, subjects: Ints, tol: float) -> Rule:
+        return self
+
+    def converged(self, n_subjects: int) -> Rule:
+        return AdaptiveRule.within(1e-3, n_subjects)
+
+
+@dataclass(frozen=True)
+class PseudoAdaptiveRule(StandardRule):
+    """Eq. 13: the nodes stay at the working b = centre + root @ x."""
+
+    centre: Floats  # (q, n)
+    root: Floats  # (q, q, n)
+    name = "pseudo-adaptive"
+
+    def _place(self, subjects: slice, factor: Floats) -> tuple[Floats, Floats]:
+        inverse = np.linalg.inv(factor)
+        return inverse @ self.centre[:, subjects], mix(inverse, self.root[..., subjects])
+
+    def for_sample(self, subjects: Ints, tol: float) -> Rule:
+        return replace(self, centre=self.centre[:, subjects], root=self.root[..., subjects])
+
+    def factor_scores(
+        self, scores: Floats, posterior: Moments, factor: Floats, through_loadings: Any
+    ) -> Floats:
+        """With b held fixed, L moves only the prior, and ν for given loadings L'ν."""
+        excess = posterior.second - np.eye(len(factor))[:, :, None] - through_loadings()
+        return mix(np.linalg.inv(factor).T, excess)

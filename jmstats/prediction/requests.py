@@ -1,0 +1,86 @@
+"""Check a request for a prediction, read its subjects, and tabulate it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from jmstats.common.arguments import one_of, random_generator
+from jmstats.errors import JointModelError
+from jmstats.parallel.workers import count_workers, threads
+from jmstats.prediction.doubts import name_extremes
+from jmstats.prediction.effects import Known, effects_frame
+from jmstats.prediction.inputs import normal_quantile, read_asked_times
+from jmstats.prediction.limits import check_rows
+from jmstats.prediction.marker_rows import numbers_per_row, read_targets
+from jmstats.prediction.markers import marker_frame
+from jmstats.prediction.predictor import Predictor
+from jmstats.prediction.risk import read_subjects, risk_frame
+from jmstats.prediction.roster import Roster
+from jmstats.tables.specification import Specification
+
+
+def predict_risk(
+    predictor: Predictor,
+    data: Any,
+    surv_data: Any,
+    landmark: Any,
+    times: Any,
+    time: str | None,
+    alpha: float | None,
+    seed: Any,
+) -> pd.DataFrame:
+    rng, asked = random_generator(seed), read_asked_times(times, predictor.spec)
+    quantile = None if alpha is None else normal_quantile(alpha)
+    roster = Roster.read(predictor.spec, data, surv_data, time)
+    numbers = (1 + len(predictor.spec.causes)) * (4 if alpha is None else 12) + 4
+    check_rows(len(roster.ids), len(asked), numbers)
+    study, landmarks = read_subjects(predictor, roster, landmark, asked)
+    with threads(count_workers(None)) as mapper:
+        return risk_frame(predictor, study, landmarks, asked, quantile, rng, mapper)
+
+
+def predict_marker(
+    predictor: Predictor,
+    data: Any,
+    surv_data: Any,
+    times: Any,
+    level: str,
+    landmark: Any,
+    time: str | None,
+    alpha: float | None,
+) -> pd.DataFrame:
+    spec = predictor.spec
+    one_of("level", level, ("subject", "population"))
+    quantile = None if alpha is None else normal_quantile(alpha)
+    asked = None if times is None else read_asked_times(times, spec)
+    if level == "population" and landmark is not None:
+        raise JointModelError(
+            "The population's trajectory uses nobody's visits, so it has no landmark. Leave "
+            'landmark out, or use level="subject".'
+        )
+    known = ids = None
+    if level == "subject":
+        roster = _roster(predictor.spec, data, surv_data, time)
+        if asked is not None:
+            check_rows(len(roster.ids), len(asked), numbers_per_row(spec))
+        known = Known.read(predictor, roster, landmark)
+        data, ids = data if asked is None else known.visits, known.study.ids
+    targets = read_targets(spec, data, surv_data, asked, time or spec.time_name, ids)
+    if known is not None:
+        name_extremes(predictor, known.study, hazards=bool(spec.structure.associations))
+    return marker_frame(predictor, targets, known, quantile)
+
+
+def predict_effects(
+    predictor: Predictor, data: Any, surv_data: Any, landmark: Any, time: str | None
+) -> pd.DataFrame:
+    known = Known.read(predictor, _roster(predictor.spec, data, surv_data, time), landmark)
+    name_extremes(predictor, known.study, hazards=bool(predictor.spec.structure.associations))
+    return effects_frame(predictor, known)
+
+
+def _roster(spec: Specification, data: Any, surv_data: Any, time: str | None) -> Roster:
+    """Without an association, the markers do not depend on the survival table's columns."""
+    return Roster.read(spec, data, surv_data, time, hazards=bool(spec.structure.associations))

@@ -1,0 +1,40 @@
+"""A simulation's designs as polynomials in time, under which event times can be drawn exactly."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmstats.cohort.association_designs import AssociationDesign
+from jmstats.cohort.ragged import OneEach
+from jmstats.common.arrays import Floats
+from jmstats.simulation.design import Design
+from jmstats.submodels.features import FEATURES
+from jmstats.submodels.parameters import Values
+
+
+class Polynomial(NamedTuple):
+    """A `Curve` by its coefficients of 1, t and t²: (columns, 3, subjects)."""
+
+    coefficients: Floats
+
+    def derivative(self) -> Polynomial:
+        return Polynomial(np.roll(self.coefficients * [[0], [1], [2]], -1, axis=1))
+
+
+def association_polynomials(design: Design, values: Values, x2: Floats, effects: Floats) -> Floats:
+    """What the markers add to the log hazards (K, 3 or 1, n), given the random effects (Q, n).
+
+    An association is linear in the designs, so their coefficients can stand in for time nodes.
+    """
+    model, powers, terms = design.model, np.eye(3)[:, :, None], []
+    for m, name in model.structure.terms:
+        feature, fixed = FEATURES[name], [*powers[: design.fixed_powers], powers[0] * x2]
+        x = feature.apply(Polynomial(np.array(np.broadcast_arrays(*fixed)))).coefficients
+        z = feature.apply(Polynomial(powers[: design.random_effects])).coefficients
+        terms.append(AssociationDesign.plain(m, x * feature.has_fixed_part, z[:, :, 0].T))
+    association = model.association(model, values, terms)
+    random = association.loadings.reshape(-1, len(effects)) @ effects
+    random = random.reshape(design.causes, -1, len(x2))
+    return association.log_relative_hazard(random, slice(None), OneEach())

@@ -1,0 +1,161 @@
+"""The normal marker (eq. 1), with one residual variance or with a model for it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jmstats.cohort.rows import MarkerRows, VisitRows
+from jmstats.cohort.scaling import whiten
+from jmstats.cohort.statistics import MarkerStatistics, summarize_marker
+from jmstats.cohort.structure import MarkerStructure
+from jmstats.common.algebra import apply, inner, mix
+from jmstats.common.arrays import Floats
+from jmstats.parallel import pooling
+from jmstats.submodels.family import Family, VisitSums
+from jmstats.submodels.parameters import Parameter, coefficients
+
+
+class Normal(Family):
+    """`extra` is the log variance. A pass reads each subject's sums of products, and no visit."""
+
+    has_em_step = True
+
+    def parameters(self, suffix: str) -> list[Parameter]:
+        return [Parameter(f"sigma2{suffix}", "sigma2", f"sigma2{suffix}")]
+
+    def log_density(self, y: Floats, eta: Floats, extra: Floats) -> Floats:
+        return -0.5 * (np.log(2 * np.pi) + extra[0] + (y - eta) ** 2 * np.exp(-extra[0]))
+
+    def derivatives(self, y: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
+        weight = np.exp(-extra[0])
+        return (y - eta) * weight, weight
+
+    def own_scores(self, rows: VisitRows, eta: Floats, extra: Floats) -> Floats:
+        return 0.5 * ((rows.response - eta) ** 2 * np.exp(-extra) - 1.0)
+
+    def variance(self, eta: Floats, extra: Floats) -> Floats:
+        return np.exp(extra[0])
+
+    def draw(self, eta: Floats, extra: Floats, rng: np.random.Generator) -> Floats:
+        return eta + rng.standard_normal(len(eta)) * np.exp(extra[0] / 2)
+
+    def reduce(self, rows: MarkerRows, n_subjects: int) -> MarkerStatistics:
+        statistics = summarize_marker(rows, n_subjects, self.marker, 1)
+        units = replace(statistics.units, own_origin=2 * np.log([statistics.units.sd]))
+        return replace(statistics, units=units)
+
+    def start(self, statistics: MarkerStatistics) -> tuple[Floats, Floats]:
+        """Split the residuals' unit variance by a moment estimate of its share within subjects."""
+        products, counts = statistics.products, statistics.counts
+        within = products[-1, -1].sum() - (products[0, -1] ** 2 / np.maximum(counts, 1)).sum()
+        within = np.clip((within + 0.5) / (np.maximum(counts - 1, 0).sum() + 1), 1e-8, 0.9)
+        n_others = len(statistics.units.random_map) - 1
+        noise = within / 2 if n_others else within
+        return np.log([noise]), np.sqrt([1 - within] + [noise / max(n_others, 1)] * n_others)
+
+    def sums(
+        self, statistics: MarkerStatistics, subjects: slice, fixed: Floats, own: Floats
+    ) -> Any:
+        return ProductSums(statistics, subjects, fixed, own[0])
+
+    def em_step(self, mean_score: Floats) -> Floats:
+        """The M-step's change of its own parameters (eq. 6), from their score a measurement."""
+        return np.log1p(2 * mean_score)
+
+    def fixed_information(
+        self, statistics: MarkerStatistics, own: Floats, effect: Floats, effect_variance: Floats
+    ) -> Floats:
+        """E[X'WX] for the M-step, from each subject's law of ω. The working X is orthonormal."""
+        n_rows = pooling.total(statistics.counts.sum())
+        return n_rows * np.exp(-own[0]) * np.eye(len(statistics.units.fixed_map))
+
+
+class NormalWithVarianceModel(Normal):
+    """The log variance is τ'v + ω. The weights change with τ, so a pass reads every visit."""
+
+    effect_labels = ("scale",)
+
+    def parameters(self, suffix: str) -> list[Parameter]:
+        assert self.marker.family_design is not None
+        return coefficients("scale", "scale", self.marker.family_design)
+
+    def extra(
+        self, own: Floats, design: Any, effect: Any = 0.0, effect_variance: Any = 0.0
+    ) -> Floats:
+        return own[None] @ design + effect + effect_variance / 2
+
+    def own_scores(self, rows: Any, eta: Floats, extra: Floats) -> Floats:
+        return rows.family_design * super().own_scores(rows, eta, extra)
+
+    def reduce(self, rows: Any, n_subjects: int) -> MarkerStatistics:
+        """Keep the least-squares residuals, which lose no digits to a marker far from 0."""
+        statistics = summarize_marker(rows, n_subjects, self.marker, 0)
+        (design, own_map), units = whiten(rows.family_design), statistics.units
+        origin = own_map @ design.mean(axis=1) * 2 * np.log(units.sd)
+        rows = replace(rows, response=rows.response - units.fixed_origin @ rows.fixed)
+        units = replace(units, own_origin=origin, own_map=own_map)
+        return replace(statistics, units=units, visits=VisitRows.of(rows, n_subjects))
+
+    def sums(self, statistics: Any, subjects: slice, fixed: Floats, own: Floats) -> Any:
+        units = replace(statistics.units, fixed_origin=0.0)
+        return VisitSums(self, statistics.visits.take(subjects), units, fixed, own)
+
+    def start(self, statistics: Any) -> tuple[Floats, Floats]:
+        log_variance, sds = super().start(statistics)
+        on_design = statistics.visits.family_design.mean(axis=1) @ statistics.units.own_map
+        return log_variance * on_design, sds
+
+    def em_step(self, mean_score: Floats) -> Floats:
+        return 2 * mean_score / max(1.0, 2 * float(np.linalg.norm(mean_score)))
+
+    def fixed_information(
+        self, statistics: Any, own: Floats, effect: Floats, effect_variance: Floats
+    ) -> Floats:
+        rows, units = statistics.visits, statistics.units
+        effect = rows.rows_by_subject.repeat(effect - effect_variance / 2)
+        extra = self.extra(units.own_origin + units.own_map @ own, rows.family_design, effect)
+        fixed = units.fixed_map.T @ rows.fixed
+        return np.asarray((fixed * np.exp(-extra)) @ fixed.T)
+
+
+def normal_family(marker: MarkerStructure) -> Family:
+    return Normal(marker) if marker.family_design is None else NormalWithVarianceModel(marker)
+
+
+class ProductSums:
+    """`VisitSums` from the sums of products over the basis B, for r = y - Xβ and W = 1 / σ²."""
+
+    def __init__(
+        self, statistics: MarkerStatistics, subjects: slice, fixed: Floats, log_variance: float
+    ) -> None:
+        self.statistics, self.counts = statistics, statistics.counts[subjects]
+        self.constant = statistics.time_constant[:, subjects]
+        products = statistics.products[:, :, subjects] * np.exp(-log_variance)
+        log_unit = np.log(2 * np.pi) + 2 * np.log(statistics.units.sd)
+        self.log_constant = -0.5 * self.counts.sum() * (log_variance + log_unit)
+
+        # r = B @ on_basis - shift, with one shift for each subject.
+        on_basis = -(statistics.fixed_on_basis @ fixed)
+        on_basis[-1] += 1.0
+        shift = (statistics.fixed_on_constant @ fixed) @ self.constant
+        self.basis_residual = on_basis @ products - products[0] * shift  # B'Wr
+        self.squares = on_basis @ self.basis_residual - shift * self.basis_residual[0]
+        self.basis_random = statistics.random_on_basis.T @ products  # (c, q, n) B'WZ
+        self.precision = mix(statistics.random_on_basis.T, self.basis_random)  # Z'WZ
+        self.linear = statistics.random_on_basis.T @ self.basis_residual  # Z'Wr
+
+    def with_fixed(self, with_basis: Floats) -> Floats:
+        """Turn products with the basis, B'v (c, n), into X'v (p, n)."""
+        with_fixed = self.statistics.fixed_on_basis.T @ with_basis
+        if len(self.constant):
+            with_fixed += self.statistics.fixed_on_constant.T @ (self.constant * with_basis[0])
+        return with_fixed
+
+    def scores(self, total: Floats | float, mean: Floats, second: Floats) -> tuple[Floats, Floats]:
+        squares = self.squares - 2 * inner(self.linear, mean)
+        squares += np.einsum("abn,abn->n", self.precision, second)
+        residual = self.basis_residual - apply(self.basis_random, mean)
+        return self.with_fixed(residual), 0.5 * (squares - self.counts)

@@ -1,0 +1,181 @@
+"""Read the user's tables and formulas into a checked study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from jmstats.cohort.fingerprint import fingerprint
+from jmstats.cohort.rows import MarkerRows
+from jmstats.errors import JointModelError
+from jmstats.formula import Scope, as_text
+from jmstats.formula.scope import ABSENT
+from jmstats.tables.causes import check_censor
+from jmstats.tables.dropped import Log, drop_notes
+from jmstats.tables.evaluator import Evaluator
+from jmstats.tables.frames import read_table
+from jmstats.tables.markers import read_marker
+from jmstats.tables.misreads import naming_misreads, note_swapped, refuse_swapped, warn_of_misreads
+from jmstats.tables.numerals import warn_of_misread_numbers
+from jmstats.tables.per_subject import trajectory_table
+from jmstats.tables.repeats import note_repeats
+from jmstats.tables.request import Request, as_texts, names_in, parse_request
+from jmstats.tables.sizes import check_model_size
+from jmstats.tables.specification import Specification, describe
+from jmstats.tables.study import Study
+from jmstats.tables.survey import surveyed
+from jmstats.tables.survival import Survival, read_survival
+from jmstats.tables.visits import (
+    Visits,
+    check_visit_times,
+    choose_time,
+    note_unmeasured,
+    read_visits,
+)
+
+
+def read_study(
+    long_formula: Any,
+    surv_formula: Any,
+    random: Any,
+    data: Any,
+    surv_data: Any = None,
+    *,
+    time: str | None = None,
+    variance_formula: str | None = None,
+    association: Any = "shared",
+    censor: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Study:
+    """Check the arguments of `JointModel.from_formula`, and evaluate the formulas."""
+    request = parse_request(long_formula, surv_formula, random, variance_formula, association)
+    censor = check_censor(censor)
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise JointModelError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    scope = Scope(context)
+    scope.require_functions(request.long_texts() + request.outcome_texts() + request.hazard_texts())
+    long, surv = read_tables(request, data, surv_data, time, scope)
+    for table in (long.table, surv.table):
+        if not len(table):
+            raise JointModelError(f"{table.name} is empty: it has no rows.")
+    long.require_names(request.long_texts())
+    surv.require_names(request.outcome_texts() + request.hazard_texts())
+    time_name = choose_time(request, long, time)
+
+    log = Log(missing)
+    if request.survivals[0].entry is None:
+        responses = names_in([marker.response for marker in request.markers])
+        note_swapped(long.table, surv.table, responses, log)
+    with naming_misreads(long.table, surv.table), log.explaining():
+        survival = read_survival(request, surv, log, censor=censor)
+        visits = read_visits(long, surv.table, survival, time_name, log)
+        read = [read_marker(request, m, visits, log) for m in range(len(request.markers))]
+    designs = tuple(designs for designs, _ in read)
+    long.adopt_vectors(part for marker in designs for part in vars(marker).values())
+    surv.adopt_vectors(vars(survival.outcome).values())
+    for hazard in survival.hazards:
+        surv.adopt_vectors([hazard.covariates, *hazard.offsets, *hazard.strata])
+    marker_list = isinstance(long_formula, list | tuple)
+    texts = request.long_texts() + request.hazard_texts() + request.outcome_texts()
+    spec = Specification(
+        structure=describe(request, designs, survival.hazards, marker_list),
+        long_formulas=as_texts(long_formula, "long_formula"),
+        random_formulas=tuple(formula.text for formula in request.randoms),
+        surv_formulas=as_texts(surv_formula, "surv_formula"),
+        variance_formula=as_text(variance_formula),
+        id_name=request.id_name,
+        time_name=time_name,
+        causes=survival.causes,
+        censor=survival.censor,
+        missing=missing,
+        durations=tuple(dict.fromkeys(long.table.durations + surv.table.durations)),
+        scope=scope.narrowed(texts),
+        markers=designs,
+        hazards=survival.hazards,
+        outcome=survival.outcome,
+    )
+    markers = tuple(rows for _, rows in read)
+    check_model_size(spec.structure, markers, len(survival.ids))
+    note_unmeasured(markers, len(survival.ids), log)
+    return surveyed(assemble(spec, request, markers, visits, surv, survival, log), log)
+
+
+def read_tables(
+    request: Request,
+    data: Any,
+    surv_data: Any,
+    time: Any,
+    scope: Scope,
+    *,
+    outcomes: bool = True,
+    responses: bool = True,
+) -> tuple[Evaluator, Evaluator]:
+    """Normalise the long and the survival table, which may be one and the same."""
+    if time is not None and not isinstance(time, str):
+        raise JointModelError(
+            f"time must be the name of the visit-time column, not a {type(time).__name__}."
+        )
+    long_names = names_in(request.long_texts(responses)) + ([] if time is None else [time])
+    has_entry = request.survivals[0].entry is not None
+    outcome_texts = request.outcome_texts()[: None if outcomes else 2 * has_entry]
+    surv_names = names_in(request.hazard_texts() + outcome_texts)
+    id_name = request.id_name
+    if surv_data is None:
+        table = read_table(data, "data", long_names + surv_names, id_name)
+        both = Evaluator(table, scope)
+        both.require_column(id_name, "the id column in random")
+        return both, both
+    spare = names_in([marker.rhs for marker in request.markers if request.follows_trajectory])
+    long = read_table(data, "data", long_names, id_name)
+    surv = read_table(surv_data, "surv_data", surv_names + spare, id_name)
+    given = [name for name in long_names if scope.variable(name) is ABSENT]
+    refuse_swapped(long, surv, given, surv_names)
+    evaluators = Evaluator(long, scope, surv), Evaluator(surv, scope, long)
+    for evaluator in evaluators:
+        evaluator.require_column(id_name, "the id column in random")
+    return evaluators
+
+
+def assemble(
+    spec: Specification,
+    request: Request,
+    markers: tuple[MarkerRows, ...],
+    visits: Visits,
+    surv: Evaluator,
+    survival: Survival,
+    log: Log,
+) -> Study:
+    """Run the checks that need both tables, and join the parts."""
+    long = visits.evaluator
+    for cause in log.causes:
+        log.warn(cause)
+    # The codes of the status and of strata are judged as labels.
+    texts = request.long_texts() + request.outcome_texts()[:-1]
+    texts += [text for formula in request.survivals for text in (formula.rhs, *formula.offsets)]
+    for table in {table.name: table for table in (long.table, surv.table)}.values():
+        warn_of_misreads(table, log)
+        names = [name for name in names_in(texts) if name in table.used]
+        warn_of_misread_numbers(table, names, texts, log)
+    note_repeats(request, markers, visits, log)
+    check_visit_times(visits, markers, survival, spec, log)
+    sources = (long.table, visits.subject), (surv.table, survival.row_subject)
+    covariates = None
+    if request.follows_trajectory:
+        with log.explaining():
+            covariates = trajectory_table(spec, *sources, survival.ids)
+    notes = [*drop_notes(log.drops), *log.remarks]
+    durations = dict.fromkeys(long.table.durations + surv.table.durations)
+    if durations:
+        notes.append(f"Durations are in days: {', '.join(durations)}.")
+    return Study(
+        spec,
+        markers,
+        survival.follow_up,
+        survival.ids,
+        covariates,
+        tuple(notes),
+        *sources,
+        log,
+        fingerprint(markers, survival.follow_up),
+    )
