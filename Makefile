@@ -27,6 +27,7 @@ lint: $(VENV)/has-test $(VENV)/has-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy jmstats
+	$(VENV)/bin/lint-imports --no-cache
 
 benchmark: $(VENV)/has-plot
 	$(RUN) benchmarks $(or $(ARGS),speed)
