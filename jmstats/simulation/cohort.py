@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jmstats.common import limits
-from jmstats.errors import JointModelError
-from jmstats.simulation.design import POWERS_OF_TIME, Design, check_count
+from jmstats.common.arguments import one_of, random_generator, whole_number
+from jmstats.simulation.design import POWERS_OF_TIME, Design
 from jmstats.simulation.subjects import Outcomes, Subjects, draw_entrants, draw_outcomes
 from jmstats.simulation.truth import Truth, true_values
 from jmstats.submodels.features import read_associations
@@ -89,30 +89,24 @@ def simulate(
         censor_mean: the mean of the exponential time from entry to dropout. None: no dropout.
         seed: whatever `numpy.random.default_rng` takes.
     """
-    check_count("n", n)
+    n = whole_number("n", n, 1)
     design = Design(
-        causes=causes,
-        markers=markers,
-        random_effects=random_effects,
+        causes=whole_number("causes", causes, 1),
+        markers=whole_number("markers", markers, 1),
+        random_effects=whole_number("random_effects", random_effects, 1),
         associations=read_associations(association),
         variance_model=variance_model,
-        strata=strata,
+        strata=whole_number("strata", strata, 1),
         time_varying=time_varying,
         max_entry=max_entry,
-        normal_among=normal_among,
+        normal_among=one_of("normal_among", normal_among, ("entrants", "population")),
         visit_spacing=visit_spacing,
         follow_up=follow_up,
         censor_mean=math.inf if censor_mean is None else censor_mean,
         error_df=math.inf if error_df is None else error_df,
     )
     truth = true_values(design, params, baseline)
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise JointModelError(
-            f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}."
-        ) from None
-
+    rng = random_generator(seed)
     _check_room(n, design, truth)
     people = draw_entrants(n, design, truth, rng)
     outcomes = draw_outcomes(people, design, truth, rng)
@@ -129,17 +123,18 @@ def simulate(
     )
     result.baseline = pd.DataFrame(
         truth.baseline,
-        index=pd.RangeIndex(1, strata + 1, name="stratum"),
-        columns=pd.RangeIndex(1, causes + 1, name="cause"),
+        index=pd.RangeIndex(1, design.strata + 1, name="stratum"),
+        columns=pd.RangeIndex(1, design.causes + 1, name="cause"),
     )
     return result
 
 
 def _check_room(n: int, design: Design, truth: Truth) -> None:
-    """Refuse a cohort that memory cannot hold, before it is drawn."""
+    """Refuse a cohort that memory cannot hold, or that nobody enters, before it is drawn."""
     _check_tables(n, n, design)
     most = n * (design.follow_up / design.visit_spacing + 1)
-    if n > _PILOT and 8 * _numbers(n, most, design) > limits.max_bytes():
+    may_overflow = 8 * _numbers(n, most, design) > limits.max_bytes()
+    if n > _PILOT and (may_overflow or design.selects_entrants):
         # Events and dropout may leave far fewer visits. The user's generator is not disturbed.
         rng = np.random.default_rng(0)
         people = draw_entrants(_PILOT, design, truth, rng)

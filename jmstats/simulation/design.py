@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from jmstats.cohort.structure import Columns, MarkerStructure, Structure
@@ -36,8 +36,6 @@ class Design:
     error_df: float
 
     def __post_init__(self) -> None:
-        for name in ("causes", "markers", "random_effects", "strata"):
-            check_count(name, getattr(self, name))
         for limit, count in (
             (limits.Limit(MAX_CAUSES, "causes"), self.causes),
             (limits.MARKERS, self.markers),
@@ -51,10 +49,6 @@ class Design:
                 raise JointModelError(f"{name} must be True or False.")
         if self.variance_model and self.markers > 1:
             raise JointModelError("variance_model=True needs a single marker. Use markers=1.")
-        if self.normal_among not in ("entrants", "population"):
-            raise JointModelError(
-                f'normal_among must be "entrants" or "population", not {self.normal_among!r}.'
-            )
         if self.max_entry != 0:
             _check_above("max_entry", self.max_entry, 0)
         _check_above("visit_spacing", self.visit_spacing, 0)
@@ -74,6 +68,11 @@ class Design:
     @property
     def has_entry(self) -> bool:
         return self.max_entry > 0 or self.time_varying
+
+    @property
+    def selects_entrants(self) -> bool:
+        """Whether those with an event before their entry time are drawn, and then left out."""
+        return self.normal_among == "population" and self.max_entry > 0
 
     @cached_property
     def model(self) -> Submodels:
@@ -107,12 +106,6 @@ class Design:
         if marker.family_design is not None:
             formulas["variance_formula"] = f"~ {' + '.join(marker.family_design.labels[1:])}"
         return formulas
-
-
-def check_count(name: str, value: object) -> None:
-    """Refuse all but a positive whole number."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise JointModelError(f"{name} must be an integer of at least 1, not {value!r}.")
 
 
 def _check_above(name: str, value: object, limit: float, *, finite: bool = True) -> None:

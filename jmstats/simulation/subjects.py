@@ -38,7 +38,7 @@ class Outcomes:
 
 def draw_entrants(n: int, design: Design, truth: Truth, rng: np.random.Generator) -> Subjects:
     """Draw n subjects who are free of events at their entry times."""
-    if design.normal_among == "entrants" or design.max_entry == 0:
+    if not design.selects_entrants:
         return _draw_subjects(n, design, truth, rng)
     batches: list[list[Floats]] = []
     found, size = 0, max(n, 1000)

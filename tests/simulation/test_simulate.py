@@ -21,17 +21,17 @@ DESIGNS = {
 }
 
 
-def curve(sim, rows, t, response, link="value"):
+def curve(sim, rows, t, response, association="value"):
     """Evaluate a marker's true trajectory from nothing but the public names."""
     mean, prefix = ("long.", "") if response == "y" else (f"{response}.",) * 2
     effects = sim.random_effects.loc[rows["id"]].reset_index(drop=True)
     basis = {"Intercept": 1, "t": t, "I(t^2)": t**2, "x2": rows["x2"].to_numpy()}
-    if link == "slope":
+    if association == "slope":
         basis = {"t": 1, "I(t^2)": 2 * t}
     total = np.zeros_like(t)
     for label, value in basis.items():
         total += np.asarray(effects.get(prefix + label, 0)) * value
-        if link != "deviation":
+        if association != "deviation":
             total += sim.params.get(mean + label, 0) * value
     return total
 
@@ -41,13 +41,13 @@ def hazard(sim, t, cause):
     log = np.zeros_like(t)
     for name, value in sim.params.items():
         block, _, label = name.partition(".")
-        response, _, link = label.rpartition(".")
+        response, _, association = label.rpartition(".")
         if block == f"cause{cause}":
             log += value * surv[label].to_numpy()
         elif block == f"assoc{cause}" and label in sim.random_effects:
             log += value * sim.random_effects.loc[surv["id"], label].to_numpy()
         elif block == f"assoc{cause}":
-            log += value * curve(sim, surv, t, response or "y", link)
+            log += value * curve(sim, surv, t, response or "y", association)
     return np.asarray(sim.baseline[cause].loc[surv.get("stratum", 1)]) * np.exp(log)
 
 
