@@ -61,6 +61,9 @@ FORMULAS = {
     "degree": ("poly(t, 1e9)", "at most 25"),
     "df": ("cr(t, 1e300)", r"over 10\^15 columns, and the limit is 200"),
     "knots": ("ns(t, knots = seq(1, 2, 0.001))", "limit is 200"),
+    "splines": ("+".join(f"ns(t + {k}, 150)" for k in range(20)), "limit is 2,000"),
+    "surface": ("bs(t, df = 200):cr(day, 200)", "limit is 2,000"),
+    "cbind": (f"cbind({', '.join(['ns(t, 200)'] * 300)})", "limit is 2,000"),
     "cut": ("cut(t, 1e9)", "intervals"),
     "interaction": ("interaction(id, day)", "combinations"),
     "measurement": ("factor(y)", "2,000 columns.*`factor.y.` has"),
@@ -169,6 +172,11 @@ def test_a_hypothesis(res):
 )
 def test_a_simulation(n, options, words):
     refused(words, jm.simulate, n, seed=1, **options)
+
+
+def test_a_large_cohort_that_nobody_would_enter():
+    options = {"max_entry": 1e9, "normal_among": "population"}
+    refused("Almost nobody", jm.simulate, 10**6, seed=1, **options)
 
 
 def test_an_endless_follow_up_that_events_cut_short_is_simulated():

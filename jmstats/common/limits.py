@@ -28,6 +28,7 @@ class Limit:
 
 
 MAX_COLUMNS = 2000
+COLUMNS = Limit(MAX_COLUMNS, "columns")
 CHARACTERS = Limit(100_000, "characters")
 OPERANDS = Limit(2500, "operands in a row")
 BRACKETS = Limit(60, "levels of nesting")

@@ -19,8 +19,8 @@ _EQUIVALENTS = {
     "knots that you list, the outer two are `Boundary.knots`.",
     "Ns": "Write `ns(x, knots = c(2, 4), Boundary.knots = c(1, 8))` for Ns(x, knots = c(1, 2, 4, "
     "8)): the outer two knots are `Boundary.knots`.",
-    "nsk naturalSpline nsp": "`ns(x, df = 3)` is a natural spline too, with other coefficients. "
-    "For the same curve, give it the same `knots` and `Boundary.knots`.",
+    "nsk naturalSpline nSpline nsp": "`ns(x, df = 3)` is a natural spline too, with other "
+    "coefficients. For the same curve, give it the same `knots` and `Boundary.knots`.",
     "bSpline bsp mSpline": "`bs(x, df = 5)`, with the same arguments, gives the same curve.",
     "s te ti t2 lo loess lowess smooth.spline pb ps": "Penalised smooths are not supported. For a "
     "curve of fixed flexibility write `ns(x, 4)`, and for a surface `ns(x, 3) * ns(z, 3)`.",

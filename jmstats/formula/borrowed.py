@@ -114,7 +114,7 @@ def hashed(x: Any, levels: Any) -> Factor:
     buckets = np.asarray(_formulaic().hashed([*x.labels, ""], min(count, 2**62)))
     levels = sorted(pooling.union(set(buckets[:-1].tolist())))
     codes = np.append(np.searchsorted(levels, buckets[:-1]), -1)
-    return Factor(codes[x.codes], tuple(levels), column=x.column)
+    return Factor(codes[x.codes], tuple(levels), column=x.column, vouched=True)
 
 
 TRANSFORMS = {

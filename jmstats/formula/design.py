@@ -12,7 +12,15 @@ import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Bools, Floats, Ints
-from jmstats.common.limits import CHANGING_COLUMNS, HAZARD_COLUMNS, MAX_COLUMNS, Limit, check_size
+from jmstats.common.limits import (
+    BASIS_COLUMNS,
+    CHANGING_COLUMNS,
+    COLUMNS,
+    HAZARD_COLUMNS,
+    MAX_COLUMNS,
+    Limit,
+    check_size,
+)
 from jmstats.errors import JointModelError
 from jmstats.formula.borrowed import FullBasis, is_borrowed
 from jmstats.formula.contrasts import SCHEMES, coding_matrix
@@ -31,6 +39,7 @@ from jmstats.formula.suspects import (
 )
 from jmstats.formula.syntax import Node
 from jmstats.formula.terms import Terms, expand
+from jmstats.formula.transform import Transform
 from jmstats.formula.values import (
     Basis,
     Factor,
@@ -43,6 +52,8 @@ from jmstats.formula.values import (
     varies,
 )
 from jmstats.parallel import pooling
+
+_FEWER_TERMS = "Use fewer terms."
 
 
 @dataclass(frozen=True)
@@ -118,6 +129,10 @@ class Design:
         each row's `subject` (or -1), the columns that change within subjects are limited too.
         """
         terms = expand(rhs)
+        limit = limit or (None if intercept else HAZARD_COLUMNS)
+        least = [_least_columns(node, scope) for node in terms.variables]
+        typed = sum(math.prod(least[v] for v in term) for term in terms.terms)
+        (limit or COLUMNS).check(typed, "The formula is too large: it gives at least", _FEWER_TERMS)
         interpreter = Interpreter(frame, scope)
         values = _evaluate(terms, interpreter)
         knots = find_knots(list(terms.variables), interpreter)
@@ -132,7 +147,7 @@ class Design:
             warn_of_stray_levels(value, _name(node), literals(node))
         widths = design._widths(design._full_codings())
         remedy = _size_remedy(list(map(_name, terms.variables)), design.shapes)
-        if limit := limit or (None if intercept else HAZARD_COLUMNS):
+        if limit:
             limit.check(design._has_intercept() + sum(widths), "The formula gives", remedy)
         if subject is not None and CHANGING_COLUMNS.most < sum(widths) < MAX_COLUMNS:
             changing = {v for v, value in enumerate(values) if _changes(value, subject)}
@@ -292,11 +307,26 @@ def _evaluate(terms: Terms, interpreter: Interpreter) -> list[Any]:
         value = interpreter.variable(node)
         if isinstance(value, Basis):
             spent += len(value.columns) - 1
-            check_size(spent, interpreter.rows, "Use fewer terms.")
+            check_size(spent, interpreter.rows, _FEWER_TERMS)
         if not varies(value):
             raise interpreter.not_by_row(node, value)
         values.append(as_factor(value) if isinstance(value, Logical) else value)
     return values
+
+
+def _least_columns(node: Node, scope: Scope) -> int:
+    """The columns that a variable's text promises, which can be counted without computing them."""
+    is_basis = node.is_call("cbind", "poly", "ns", "bs", "cr", "cs", "cc")
+    if not is_basis or not isinstance(scope.function(node.value), Transform):
+        return 1
+    if node.value == "cbind":
+        return sum(_least_columns(argument, scope) for argument in node.args)
+    given = dict(zip(node.keywords[1:], node.args[1:], strict=True))
+    by_position = node.args[1] if node.keywords[:2] == (None, None) else node
+    size = given.get("degree" if node.value == "poly" else "df", by_position).value
+    if "knots" in given or not isinstance(size, int) or size > BASIS_COLUMNS.most:
+        return 1
+    return max(size - 1, 1)  # an intercept may replace one
 
 
 def _refuse_countless_levels(node: Node, frame: pd.DataFrame) -> None:
@@ -371,7 +401,7 @@ def _shape(value: Any, name: str) -> Shape:
 def _size_remedy(names: list[str], shapes: tuple[Shape, ...]) -> str:
     factors = [(len(s.names), n) for n, s in zip(names, shapes, strict=True) if s.kind == "factor"]
     if not factors:
-        return "Use fewer terms."
+        return _FEWER_TERMS
     count, name = max(factors)
     return _levels_remedy(name, count)
 

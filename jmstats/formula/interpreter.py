@@ -19,7 +19,7 @@ from jmstats.formula.hints import examples
 from jmstats.formula.labels import without_sas_zero
 from jmstats.formula.memory import Memory
 from jmstats.formula.scope import ABSENT, VECTORS, Scope, as_constant
-from jmstats.formula.syntax import Node, contrast_argument
+from jmstats.formula.syntax import Node, contrast_argument, shortened
 from jmstats.formula.transform import State, Transform
 from jmstats.formula.values import (
     Factor,
@@ -246,9 +246,9 @@ class Interpreter:
             self._comparisons.append((node, values[0], []))
         elif self.learning and function in _TO_NUMBERS:
             suspects.warn_of_positions(values[0], node.text)
-        elif self.learning and function is TRANSFORMS["interaction"]:
+        elif self.learning and function in (TRANSFORMS["interaction"], TRANSFORMS["hashed"]):
             for argument, name, value in zip(node.args, names, values, strict=True):
-                if name is None:
+                if name in (None, "x"):
                     suspects.warn_of_stray_levels(value, argument.text, suspects.literals(node))
         return result
 
@@ -271,7 +271,7 @@ class Interpreter:
         try:
             result = step(state)
         except JointModelError as error:
-            raise JointModelError(f"In `{node.text}`, {error}") from error.__cause__
+            raise JointModelError(f"In `{shortened(node.text)}`, {error}") from error.__cause__
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
             raise JointModelError(
                 f"Cannot evaluate `{node.text}` ({error}). Check its arguments."

@@ -136,6 +136,7 @@ TERMS = [
     "relevel(factor(x), ref = 'b')",
     "factor(x, labels = 'L')",
     "interaction(x, z > 2)",
+    "hashed(x, 1000)",
     "ifelse(z >= 0, x, 'c')",
     "as.numeric(factor(x))",
     "I(ordered(x) > 'a')",
