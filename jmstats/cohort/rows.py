@@ -10,7 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmstats.cohort.ragged import Ragged
-from jmstats.common.arrays import Floats, Ints
+from jmstats.common.arrays import Bools, Floats, Ints
+
+
+def is_last(subject: Ints) -> Bools:
+    """Mark each subject's last row, among rows (R,) that are sorted by subject."""
+    return np.append(subject[1:] != subject[:-1], True)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Refuse a link whose coefficient no data could tell from the hazard's other terms."""
+"""Refuse an association that no data could tell from the hazard's other terms."""
 
 from __future__ import annotations
 
@@ -36,17 +36,17 @@ def refuse_aliased_associations(
         raise JointModelError(
             f"In the hazard of cause {cause}, {names[found.column - first]} is determined by "
             f"{' and '.join(others) or 'the baseline, or that of each stratum'}, so its effect "
-            "cannot be estimated. Leave a link out of association, or a covariate of the marker "
+            "cannot be estimated. Leave a feature out of association, or a marker's covariate "
             "out of surv_formula. A slope also becomes distinct with a random slope."
         )
 
 
 def _association_values(cohort: Cohort, terms: Sequence[AssociationDesign], nodes: Ints) -> Floats:
-    """(links, nodes, rows of follow-up)."""
+    """(associations, nodes, rows of follow-up)."""
     values = []
     for term in terms:
         units = cohort.markers[term.marker].units
-        rng = np.random.default_rng(term.marker)  # a marker's links share its β and b
+        rng = np.random.default_rng(term.marker)  # a marker's features share its β and b
         fixed = units.fixed_map @ rng.standard_normal(len(units.fixed_map))
         effects = units.random_map @ rng.standard_normal((len(units.random_map), cohort.n_subjects))
         level = np.tensordot(fixed[term.varying_columns], term.time_varying[:, nodes], 1)

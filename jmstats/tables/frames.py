@@ -42,6 +42,10 @@ class Table:
         """Name some example rows by the user's labels."""
         return f"{examples('row', self.index[which])} of {self.name}"
 
+    def ids_and_rows(self, which: Bools | Ints) -> str:
+        """Name some example rows, and the subjects that they belong to."""
+        return f"{examples('id', self.frame[self.id_name].iloc[which])}; {self.rows(which)}"
+
     def column(self, name: str) -> pd.Series:
         """Give a column that no formula may have used, as the user gave it."""
         column = load(self.frame, [name])[name]

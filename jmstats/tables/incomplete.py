@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats.cohort.rows import is_last
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import examples
 from jmstats.tables.causes import Status
@@ -109,23 +110,14 @@ def whole_span(distinct: Distinct, owner: Ints, n: int) -> tuple[Floats, Floats]
     return first[:-1], last[:-1]
 
 
-def carry_on(
-    distinct: Distinct, owner: Ints, chosen: Ints | slice, exit_: Floats, status: Status | None
-) -> Ints:
-    """Stretch new subjects' `chosen` rows over the dropped ones, by changing `exit_` in place.
+def last_outcomes(distinct: Distinct, owner: Ints, status: Status) -> tuple[Floats, Ints]:
+    """Give each subject's last known exit (n,) and the table's row with its status.
 
-    The rows are sorted by subject and time. Give the table's row (n,) that has each outcome, which
-    a prediction is scored against whatever covariate that row lacks.
+    A prediction is scored against that outcome, whatever covariate its row lacks.
     """
-    assert distinct.entry is not None
-    rows = np.arange(len(owner))[chosen]
-    last = np.append(owner[rows][1:] != owner[rows][:-1], True)
-    exit_[~last] = distinct.entry[rows][1:][~last[:-1]]
-    if status is None or distinct.exit is None:
-        return rows[last]
+    assert distinct.exit is not None
     known = (owner >= 0) & ~np.isnan(distinct.exit) & (status.codes[distinct.status_row] >= 0)
     rows = np.flatnonzero(known)
     rows = rows[np.lexsort((distinct.exit[rows], owner[rows]))]
-    rows = rows[np.append(owner[rows][1:] != owner[rows][:-1], True)]
-    exit_[last] = np.maximum(exit_[last], distinct.exit[rows])
-    return distinct.status_row[rows]
+    rows = rows[is_last(owner[rows])]
+    return distinct.exit[rows], distinct.status_row[rows]

@@ -119,45 +119,37 @@ def settle_columns(
     return sources
 
 
-def check_intervals(
-    subject: Ints,
-    entry: Floats,
-    exit_: Floats,
-    rows: Ints,
-    table: Table,
-    ids: pd.Index,
-    holed: Bools | None,
-) -> None:
-    """Require each subject's intervals (R,), sorted by subject and entry, to join end to end.
-
-    The subjects who are `holed` (n,) have lost a row, and may have gaps.
-    """
+def refuse_empty(entry: Floats, exit_: Floats, rows: Ints, table: Table) -> None:
+    """Require the intervals (R,) on these `rows` of the table to have a length."""
     empty = np.flatnonzero(exit_ <= entry)
     if len(empty):
         raise JointModelError(
             f"Exit must be later than entry in Surv(entry, exit, status), but is not in "
-            f"{counted(len(empty), 'row')} ({table.rows(rows[empty])}; "
-            f"{examples('id', ids[subject[empty]])}), such as ({entry[empty[0]]:.10g}, "
-            f"{exit_[empty[0]]:.10g}]. Correct or remove these rows."
+            f"{counted(len(empty), 'row')} ({table.ids_and_rows(rows[empty])}), such as "
+            f"({entry[empty[0]]:.10g}, {exit_[empty[0]]:.10g}]. Correct or remove these rows."
         )
+
+
+def check_intervals(
+    subject: Ints, entry: Floats, exit_: Floats, rows: Ints, table: Table, holed: Bools
+) -> str | None:
+    """Refuse overlaps among intervals (R,), sorted by subject and entry, and describe any gaps.
+
+    Those of the subjects who are `holed` (n,) are known, since they have lost a row.
+    """
+    refuse_empty(entry, exit_, rows, table)
     same = subject[1:] == subject[:-1]
-    apart = entry[1:] > exit_[:-1]
-    if holed is not None:
-        apart &= ~holed[subject[1:]]
-    for wrong, problem, remedy in (
-        (entry[1:] < exit_[:-1], "overlap", "Start each row where the one before it stops."),
-        (
-            apart,
-            "leave a gap",
-            "Add a row for the time between them. If one of its values is "
-            "missing, that time does not count as at risk, so keep the rows that dropna() removes.",
-        ),
-    ):
-        at = np.flatnonzero(same & wrong)
-        if len(at):
-            i = at[0]
-            raise JointModelError(
-                f"The start-stop intervals of {examples('id', ids[subject[at]])} {problem}: "
-                f"({entry[i]:.10g}, {exit_[i]:.10g}] is followed by ({entry[i + 1]:.10g}, "
-                f"{exit_[i + 1]:.10g}] in {table.rows(rows[i : i + 2])}. {remedy}"
-            )
+
+    def described(problem: str, at: Ints) -> str:
+        i, ids = at[0], table.frame[table.id_name].iloc[rows[at]]
+        return (
+            f"The start-stop intervals of {examples('id', ids)} {problem}: "
+            f"({entry[i]:.10g}, {exit_[i]:.10g}] is followed by ({entry[i + 1]:.10g}, "
+            f"{exit_[i + 1]:.10g}] in {table.rows(rows[i : i + 2])}."
+        )
+
+    if len(at := np.flatnonzero(same & (entry[1:] < exit_[:-1]))):
+        remedy = "Start each row where the one before it stops."
+        raise JointModelError(f"{described('overlap', at)} {remedy}")
+    at = np.flatnonzero(same & (entry[1:] > exit_[:-1]) & ~holed[subject[1:]])
+    return described(f"leave {counted(len(at), 'gap')}", at) if len(at) else None

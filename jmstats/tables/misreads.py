@@ -133,6 +133,8 @@ def _other_name(table: Table, labels: list[str], name: str) -> str:
             f" Both sides of a merge had it, which gave '{name}_x' and '{name}_y': drop it from "
             "one side before merging."
         )
+    if f' "{name}"' in labels:
+        return " Spaces follow its separators: read the file with skipinitialspace=True."
     if name in map(str.strip, labels):
         return f"{suggest(name, labels)} Remove them: {assigned}.rename(columns=str.strip)."
     hint = suggest(name, labels)
@@ -179,7 +181,7 @@ def naming_misreads(*tables: Table) -> Iterator[None]:
         yield
     except JointModelError as error:
         for table in tables:
-            shifted, is_sure = _shifted_columns(table)
+            shifted, is_sure = _shifted_columns(table, tables)
             if cause := shifted if is_sure else _stray_rows(table):
                 # The refusal's own remedy would treat the symptom.
                 symptom = re.split(r"(?<=\.) (?=[A-Z'])", str(error), maxsplit=1)[0]
@@ -189,7 +191,7 @@ def naming_misreads(*tables: Table) -> Iterator[None]:
         raise
 
 
-def _shifted_columns(table: Table) -> tuple[str, bool]:
+def _shifted_columns(table: Table, both: Sequence[Table] = ()) -> tuple[str, bool]:
     """A separator at the end of each line sends the first column to the index. Say how sure."""
     if pooling.is_split() or not len(table) or not _has_own_index(table):
         return "", False
@@ -198,6 +200,8 @@ def _shifted_columns(table: Table) -> tuple[str, bool]:
         return "", False
     # A selection of rows has an index of its own too, but leaves whole ids in their column.
     is_sure = ids.dtype.kind == "f" and bool(ids.isna().all() or (ids % 1 > 0).any())
+    for theirs in (other.frame[other.id_name] for other in both if other is not table):
+        is_sure |= bool(theirs.isin(table.index).mean() > 0.9 > 2 * theirs.isin(ids).mean())
     return (
         f"The columns of {table.name} {'seem to be' if is_sure else 'may be'} shifted: it has an "
         f"index of its own, and the last, {last.name!r}, is empty. If the lines of its file end in "

@@ -73,7 +73,9 @@ def conversion_advice(texts: Iterable[str], target: str) -> str:
             f"Values beyond a limit ({listed(limits)}) are not missing, and dropping them biases "
             "the fit: replace each by a number, such as half of a lower limit."
         )
-    if others:
+    if negative := [text for text in others if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", text)]:
+        advice.append(f"If entries such as {listed(negative)} are negative, start them with '-'.")
+    elif others:
         advice.append(f"Replace each entry such as {listed(others)} by one number.")
     how = _notation_advice(numbers, marks, target)
     if words := sorted(set(marks).difference(missing_codes(marks))):
@@ -117,7 +119,8 @@ def _notation_advice(parts: Sequence[re.Match[str]], marks: Sequence[str], targe
             "read it: write all its numbers in one way."
         )
     extras = [unit for unit in next(iter(units), ()) if unit]
-    calls = [_call(*reading, extras, "−" in signs, marks, target) for reading in readings]
+    minus = any("−" in part[0] for part in parts)
+    calls = [_call(*reading, extras, minus, marks, target) for reading in readings]
     if len(readings) == 1:
         return calls[0] and f"{calls[0][0].upper()}{calls[0][1:]}."
     # Every separator has three digits after it. Whole hundreds beside them settle what it is.
@@ -144,6 +147,8 @@ def _call(
         )
         if marks:
             options.append(f"na_values={list(marks[:12])}")
+        if marks and len(options) == 1:  # the table may be Stata's or polars', with no such option
+            options.append(f"or convert it: {target} = pd.to_numeric({target}, errors='coerce')")
         return f"read the file with {', '.join(options)}" if options else ""
     changes = [(old, "") for old in [*units, thousands] if old]
     changes += [(",", ".")] * (decimal == ",") + [("−", "-")] * minus

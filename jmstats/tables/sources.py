@@ -40,14 +40,19 @@ def as_pandas(source: Any, name: str, used: Iterable[str] = ()) -> pd.DataFrame:
             raise JointModelError(f"The columns of {name} do not form a table: {error}") from error
     import narwhals.stable.v1 as narwhals
 
-    frame = narwhals.from_native(source, pass_through=True)
-    if not isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame):
-        if not hasattr(source, "__arrow_c_stream__") or hasattr(source, "dtype"):
-            raise JointModelError(
-                f"{name} must be a pandas or polars data frame or an Arrow table, "
-                f"not {type(source).__name__}.{_how_to_make_a_table(source)}"
-            )
-        frame = narwhals.from_arrow(source, backend="pyarrow")
+    if hasattr(source, "__dask_graph__") and hasattr(source, "columns"):
+        # narwhals is giving up Dask, whose frames compute to pandas by themselves.
+        has_ids = source.index.name is not None and source.index.name not in source.columns
+        frame = source.reset_index() if has_ids else source
+    else:
+        frame = narwhals.from_native(source, pass_through=True)
+        if not isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame):
+            if not hasattr(source, "__arrow_c_stream__") or hasattr(source, "dtype"):
+                raise JointModelError(
+                    f"{name} must be a pandas or polars data frame or an Arrow table, "
+                    f"not {type(source).__name__}.{_how_to_make_a_table(source)}"
+                )
+            frame = narwhals.from_arrow(source, backend="pyarrow")
     origin = _Origin(frame, name, used)
     columns = {column: Unread(origin, column) for column in origin.names}
     return pd.DataFrame(columns, index=pd.RangeIndex(origin.size), copy=False)
@@ -92,17 +97,16 @@ class _Origin:
 
         self.title = title
         self.is_lazy = isinstance(frame, narwhals.LazyFrame)
-        self.is_query = self.is_lazy or narwhals.get_level(frame) == "interchange"
-        self.names: list[str] = frame.collect_schema().names() if self.is_lazy else frame.columns
+        self.is_dask = not self.is_lazy and not isinstance(frame, narwhals.DataFrame)
+        self.is_query = self.is_lazy or self.is_dask or narwhals.get_level(frame) == "interchange"
+        self.names: list[str] = list(frame.collect_schema() if self.is_lazy else frame.columns)
         if len(set(self.names)) < len(self.names):
             twice = next(name for name in self.names if self.names.count(name) > 1)
             raise JointModelError(
                 f"{title} has several columns named {twice!r}. Drop or rename all but one."
             )
-        # A polars frame can be changed in place; its clone copies no rows.
-        self.frame = (
-            frame.clone() if not self.is_query and frame.implementation.is_polars() else frame
-        )
+        is_polars = not self.is_query and frame.implementation.is_polars()
+        self.frame = frame.clone() if is_polars else frame  # safe from changes, and copies no rows
         self.columns: dict[str, pd.Series] = {}
         wanted = [name for name in used if name in self.names]
         if not self.is_query:
@@ -121,24 +125,27 @@ class _Origin:
         if not self.is_query:
             self.columns |= {name: _converted(self.frame[name]) for name in new}
             return
-        fetched = self._run([*self.columns, *new])
-        found = pd.DataFrame({name: _converted(fetched[name]) for name in fetched.columns})
+        found = self._run([*self.columns, *new])
         if self.columns:
             found = found.take(self._matching_rows(found)).reset_index(drop=True)
         self.columns |= {name: found[name] for name in new}
 
-    def _run(self, names: list[str]) -> Any:
+    def _run(self, names: list[str]) -> pd.DataFrame:
         import narwhals.stable.v1 as narwhals
 
         try:
+            if self.is_dask:
+                return pd.DataFrame(self.frame[names].compute()).reset_index(drop=True)
             chosen = self.frame.select(*names)
             if self.is_lazy:
-                return chosen.collect()
-            return narwhals.from_arrow(chosen.to_arrow(), backend="pyarrow")  # maybe a stream
+                chosen = chosen.collect()
+            else:
+                chosen = narwhals.from_arrow(chosen.to_arrow(), backend="pyarrow")  # maybe a stream
         except Exception as error:  # each engine has errors of its own
             raise JointModelError(
                 f"The query behind {self.title} failed for the columns {names}: {error}"
             ) from error
+        return pd.DataFrame({name: _converted(chosen[name]) for name in names})
 
     def _matching_rows(self, found: pd.DataFrame) -> Ints:
         """Undo another order of rows, which a join or a parallel scan may give on each run."""

@@ -27,7 +27,7 @@ class Study:
     markers: tuple[MarkerRows, ...]
     follow_up: FollowUp
     ids: pd.Index  # subject i's id, in order of first appearance in the survival table
-    subject_table: pd.DataFrame | None  # for trajectory links: row i is subject i's covariates
+    subject_table: pd.DataFrame | None  # for a trajectory: row i is subject i's covariates
     dropped_notes: tuple[str, ...]  # sentences for the summary
     _visits: tuple[Table, Ints] = field(repr=False)  # with each row's subject, or -1
     _survival: tuple[Table, Ints] = field(repr=False)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.cohort import times
-from jmstats.cohort.rows import FollowUp
+from jmstats.cohort.rows import FollowUp, is_last
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted, examples, listed
 from jmstats.errors import JointModelError
@@ -20,13 +20,19 @@ from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table
 from jmstats.tables.hazards import draft_hazard, finish_hazard
 from jmstats.tables.incomplete import (
-    carry_on,
     drop_incomplete,
     drop_without_id,
+    last_outcomes,
     lost_follow_up,
     whole_span,
 )
-from jmstats.tables.intervals import Distinct, check_intervals, settle_columns, sort_rows
+from jmstats.tables.intervals import (
+    Distinct,
+    check_intervals,
+    refuse_empty,
+    settle_columns,
+    sort_rows,
+)
 from jmstats.tables.missing import any_missing, explain, unusable
 from jmstats.tables.request import Request
 from jmstats.tables.specification import HazardDesigns, Outcome, Specification
@@ -95,26 +101,26 @@ def read_survival(
     ]
     columns = _outcome_columns(request, read, distinct, outcomes)
     columns += [column for draft in drafts for column in draft.columns()]
-    ids, keep, renumber, holed = all_ids, None, None, None
+    ids, keep, renumber, holed = all_ids, None, None, np.zeros(len(all_ids), dtype=bool)
     bad = unusable([values for _, values in columns])
     if bad is not None:
         texts = request.outcome_texts()[: None if outcomes else int(read.entry is not None)]
         names = list(dict.fromkeys([*inner.variables(texts), *variables]))
         roles = dict.fromkeys(inner.variables(texts), "time")
         roles[request.survivals[0].status] = "status"
-        gaps = explain(bad, distinct.table, names, columns)
+        lacks = explain(bad, distinct.table, names, columns)
         stays = drop_incomplete(
-            bad, gaps, roles, distinct, table, subject, all_ids, log, known is not None
+            bad, lacks, roles, distinct, table, subject, all_ids, log, known is not None
         )
         ids, keep = all_ids[stays], stays[distinct.subject] & ~bad
         renumber = np.append(np.where(stays, np.cumsum(stays) - 1, -1), -1)
         subject = renumber[subject]
-        if (lost := stays[distinct.subject] & bad).any():
-            holed = np.bincount(subject[distinct.position[lost]], minlength=len(ids)) > 0
+        holed[distinct.subject[bad]] = True
+        holed = holed[stays]
     if known is None and read.status is not None:  # new subjects are named one by one
         events, *intervals = lost_follow_up(distinct, keep, read.status, censor)
         log.count(("subject", len(all_ids) - len(ids), len(all_ids)), *intervals, events)
-        if holed is not None and events[1]:
+        if holed.any() and events[1]:
             log.remarks.append(f"The dropped rows of follow-up held {counted(events[1], 'event')}.")
     if not pooling.anywhere(len(ids)):
         notes = drop_notes(log.drops) if known else ()
@@ -127,7 +133,25 @@ def read_survival(
         chosen = np.arange(len(distinct.rank))[chosen][order]
     position = distinct.position[chosen]
     owner = subject[position] if len(position) > len(ids) else None
-    entry, exit_ = _interval_times(read, distinct, chosen, owner, ids, table, outcomes, holed)
+    entry = None if distinct.entry is None else distinct.entry[chosen].copy()
+    exit_ = (
+        np.full(len(position), np.nan) if distinct.exit is None else distinct.exit[chosen].copy()
+    )
+    last = np.ones(len(ids), dtype=bool) if owner is None else is_last(owner)
+    if not outcomes:
+        exit_ = exit_ if entry is None else np.where(np.isnan(exit_), np.roll(entry, -1), exit_)
+        exit_[last] = np.inf
+    if entry is not None:
+        if gaps := check_intervals(subject[position], entry, exit_, position, table, holed):
+            effect = "takes the covariates of the row before" if known else "is not at risk"
+            log.warn(
+                f"{gaps} Such time {effect}. If the subject was under observation then, start "
+                "each row where the one before it stops."
+            )
+        if known is not None:  # a new subject is at risk throughout
+            exit_ = np.where(last, exit_, np.roll(entry, -1))
+    elif outcomes and not pooling.is_split():  # close times are merged once they lie in one part
+        exit_ = times.merge_close(exit_, read.tolerance)
 
     causes, censor = (known.causes, known.censor) if known else ({}, censor)
     cause = np.zeros(len(ids), dtype=int)
@@ -137,17 +161,22 @@ def read_survival(
             causes, censor = find_causes(read.status, rows, censor, log)
             _check_formula_count(request, causes)
         cause = number_causes(read.status, rows, causes, censor)
-        if owner is not None:
-            cause = _final_causes(cause, owner, position, table, ids)
+        if len(early := position[(cause > 0) & ~last]):
+            raise JointModelError(
+                f"Follow-up goes on after an event ({table.ids_and_rows(early)}). Only a subject's "
+                "last interval may end in an event: mark the earlier ones as censored. Recurrent "
+                "events are not supported."
+            )
+        cause = cause if owner is None else cause[last]
 
     span = None
-    if holed is not None:
+    if holed.any():
         owners = subject[distinct.position]
         span = whole_span(distinct, owners, len(ids))
-        if known is not None:
-            ending = carry_on(distinct, owners, chosen, exit_, read.status)
-            if read.status is not None:
-                cause = number_causes(read.status, ending, causes, censor)
+        if known is not None and read.status is not None:
+            ends, rows = last_outcomes(distinct, owners, read.status)
+            exit_[last] = np.maximum(exit_[last], ends)
+            cause = number_causes(read.status, rows, causes, censor)
 
     designs, hazards = zip(*(finish_hazard(d, inner, keep, order) for d in drafts), strict=True)
     copies = len(causes) // len(drafts)
@@ -233,7 +262,12 @@ def _distinct_rows(
         labels = pd.Index(read.status.labels, dtype=object)
         outcome[formula.status] = pd.Series(pd.Categorical.from_codes(read.status.codes, labels))
     covariates = {name: table.frame[name] for name in evaluator.variables(request.hazard_texts())}
-    sources = settle_columns(runs, outcome | covariates, set(outcome), table, request.id_name)
+    try:
+        sources = settle_columns(runs, outcome | covariates, set(outcome), table, request.id_name)
+    except JointModelError:
+        if read.entry is not None and read.exit is not None:  # such a row starts with the next
+            refuse_empty(read.entry[runs.rows], read.exit[runs.rows], runs.rows, table)
+        raise
     filled = [name for name, rows in sources.items() if not np.array_equal(rows, position)]
     if log.missing == "raise":
         for name, column in (outcome | covariates).items():
@@ -277,47 +311,6 @@ def _outcome_columns(
         lacking = read.status.codes[distinct.status_row] < 0
         columns.append((formula.status, np.where(lacking, np.nan, 0.0)))
     return columns
-
-
-def _interval_times(
-    read: _Outcomes,
-    distinct: Distinct,
-    chosen: Ints | slice,
-    owner: Ints | None,
-    ids: pd.Index,
-    table: Table,
-    outcomes: bool,
-    holed: Bools | None,
-) -> tuple[Floats | None, Floats]:
-    position = distinct.position[chosen]
-    exit_ = (
-        np.full(len(position), np.nan) if distinct.exit is None else distinct.exit[chosen].copy()
-    )
-    if distinct.entry is None:
-        if outcomes and pooling.is_split():  # close times are merged once they lie in one part
-            return None, exit_
-        if outcomes:
-            return None, times.merge_close(exit_, read.tolerance)
-        return None, np.full(len(ids), np.inf)
-    entry = distinct.entry[chosen].copy()
-    subject = np.arange(len(ids)) if owner is None else owner
-    if not outcomes:
-        exit_ = np.where(np.isnan(exit_), np.roll(entry, -1), exit_)
-        exit_[np.append(subject[1:] != subject[:-1], True)] = np.inf
-    check_intervals(subject, entry, exit_, position, table, ids, holed)
-    return entry, exit_
-
-
-def _final_causes(cause: Ints, owner: Ints, position: Ints, table: Table, ids: pd.Index) -> Ints:
-    last = np.append(owner[1:] != owner[:-1], True)
-    early = np.flatnonzero((cause > 0) & ~last)
-    if len(early):
-        raise JointModelError(
-            f"Follow-up goes on after an event for {examples('id', ids[owner[early]])} "
-            f"({table.rows(position[early])}). Only a subject's last interval may end in an "
-            "event: mark the earlier ones as censored. Recurrent events are not supported."
-        )
-    return cause[last]
 
 
 def _check_formula_count(request: Request, causes: dict[int, Any]) -> None:

@@ -95,6 +95,7 @@ LAYOUTS = {
     "trailing commas": lambda f: lines(f, lambda x: [x[0], *(line + ",," for line in x[1:])]),
     "ids as row names": lambda f: f.set_index("id").rename_axis(None).to_csv(),
     "ids as index": lambda f: f.set_index("id").to_csv(index_label=False),
+    "padded quotes": lambda f: csv(f, quoting=2).replace(",", ", "),
     "padded header": lambda f: lines(f, lambda x: [x[0].replace(",", ", "), *x[1:]]),
 }
 TABLES = pytest.mark.parametrize(
@@ -117,6 +118,26 @@ def test_options_that_do_not_suit_the_file(name, frame):
     for encoding in ("utf-8-sig", "utf-16"):
         misread = pd.read_csv(io.BytesIO(csv(frame).encode(encoding)), encoding="latin-1")
         assert f"encoding={encoding!r}" in advice({"data": LONG, "surv_data": SURV, name: misread})
+
+
+def test_a_shift_that_leaves_whole_numbers_as_ids_is_the_first_cause():
+    surv = pd.read_csv(io.StringIO(LAYOUTS["trailing comma"](SURV)))
+    assert advice({"data": LONG, "surv_data": surv}).startswith("The columns of surv_data seem")
+
+
+def test_minus_signs():
+    wanted = SURV.assign(age=(SURV.age - 50).round(2))
+    text = csv(wanted).replace("-", "−")
+    assert_same(follow("surv_data", text), read(LONG, wanted, **MODEL))
+
+
+def test_codes_for_missing_in_a_stata_file():
+    file, wanted = io.BytesIO(), SURV.assign(age=(10 * SURV.age).round().mask(SURV.id < 4))
+    coded = wanted.fillna(999).astype(int)
+    coded.to_stata(file, write_index=False, value_labels={"age": {999: "refused"}})
+    tables = {"data": LONG, "surv_data": pd.read_stata(io.BytesIO(file.getvalue())), "pd": pd}
+    exec(re.search(r"convert it: (.*?\))\. ", advice(tables))[1], tables)
+    assert_same(read(LONG, tables["surv_data"], **MODEL), read(LONG, wanted, **MODEL))
 
 
 def test_no_header():

@@ -129,7 +129,6 @@ def test_a_start_stop_row_with_a_missing_value_goes_alone(row, column):
     ("row", "column", "value", "words"),
     [
         (26, "start", 1.0, ["overlap", "id 3", "rows 2, 26"]),
-        (26, "start", 2.0, ["gap", "id 3", "(0, 1.5]"]),
         (26, "start", 0.0, ["conflicting", "id 3", "overlap"]),
         (26, "time", 1.5, ["later than entry", "row 26", "id 3"]),
         (2, "status", 1, ["after an event", "id 3", "row 2"]),
@@ -138,6 +137,12 @@ def test_a_start_stop_row_with_a_missing_value_goes_alone(row, column):
 )
 def test_bad_intervals(row, column, value, words):
     refused(words, LONG, changed(split(SURV), row, column, value), **START_STOP)
+
+
+def test_an_empty_interval_is_the_first_cause_of_a_conflict():
+    surv = pd.concat([split(SURV), split(SURV).iloc[[2]].assign(time=0.0)], ignore_index=True)
+    refused(["later than entry", "id 3; row 48"], LONG, surv, **START_STOP)
+    read(LONG, surv.drop(index=48), **START_STOP)
 
 
 def test_visits_must_be_on_the_scale_of_entry():

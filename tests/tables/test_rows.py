@@ -90,6 +90,21 @@ def test_a_new_subjects_covariates_carry_on_over_a_dropped_row(rows, fit):
         assert_frame_equal(found, method(data=filled, landmark=1, times=6), rtol=1e-6)
 
 
+def test_a_gap_that_the_user_leaves_is_that_of_a_dropped_row(rows, fit):
+    table = holed(rows, "middle", "albumin")
+    table["albumin"] = table.albumin.where(table.stop < table.years, rows.albumin)
+    gaps = table.dropna()
+    with pytest.warns(JointModelWarning, match=r"ids 13, 25.*leave \d+ gaps.*not at risk"):
+        model = jm.JointModel.from_formula(*START_STOP, rows, gaps, time="year")
+    wanted = jm.JointModel.from_formula(*START_STOP, rows, table, time="year")
+    assert_allclose(model.fit(n_jobs=1).params, wanted.fit(n_jobs=1).params, rtol=1e-10)
+    closed = gaps.assign(stop=gaps.groupby("id").start.shift(-1).fillna(gaps.stop))
+    for method in (fit.predict_risk, fit.accuracy):
+        with pytest.warns(JointModelWarning, match="gaps.*covariates of the row before"):
+            found = method(data=rows, surv_data=gaps, landmark=3, times=6)
+        assert_frame_equal(found, method(data=rows, surv_data=closed, landmark=3, times=6))
+
+
 def test_lost_events_are_counted(rows):
     table = rows.assign(albumin=rows.albumin.mask((rows.event == 1) & (rows.id <= 50)))
     lost = int(table.albumin.isna().sum())

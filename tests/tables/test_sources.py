@@ -41,6 +41,8 @@ KINDS = {
     "lazy": lambda f: pl.from_pandas(f).lazy(),
     "arrow": pa.Table.from_pandas,
     "stream": Stream,
+    "dask": lambda f: pytest.importorskip("dask.dataframe").from_pandas(f, 3),
+    "dask by id": lambda f: KINDS["dask"](f.set_index("id")),
     "duckdb": lambda f: pytest.importorskip("duckdb").from_df(f),
 }
 
