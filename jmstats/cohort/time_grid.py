@@ -17,10 +17,10 @@ _FIRST_PANELS = 2
 _MOST_HALVINGS = 12
 
 
-def _lagrange(local: Floats) -> Floats:
-    """The weights (len(local), ORDER) of a panel's nodes, at positions from -1 to 1."""
-    at_nodes = legendre.legvander(_POINTS, ORDER - 1)
-    return legendre.legvander(local, ORDER - 1) @ np.linalg.inv(at_nodes)
+def lagrange(local: Floats, points: Floats = _POINTS) -> Floats:
+    """The weights (len(local), J) of the nodes at `points` (J,), at positions from -1 to 1."""
+    at_nodes = legendre.legvander(points, len(points) - 1)
+    return legendre.legvander(local, len(points) - 1) @ np.linalg.inv(at_nodes)
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class TimeGrid:
                 allowed = 1e-4 * np.ptp(values, axis=(1, 2)) + 1e-8 * np.abs(values).max(
                     axis=(1, 2)
                 )
-            miss = np.abs(values[..., :ORDER] @ _lagrange(probes[ORDER:]).T - values[..., ORDER:])
+            miss = np.abs(values[..., :ORDER] @ lagrange(probes[ORDER:]).T - values[..., ORDER:])
             fine = (miss.max(axis=2) <= allowed[:, None]).all(axis=0)
             fine &= np.diff(pending._at(np.array([-1.0, 1.0])))[:, 0] <= longest
             done += [panel for panel, ok in zip(pending.panels, fine, strict=True) if ok]
@@ -114,7 +114,7 @@ class TimeGrid:
             inside = np.flatnonzero((times >= first) & (times <= last))
             node = np.searchsorted(self.nodes, first)
             local = 2 * (times[inside] - first) / (last - first) - 1
-            weights[node : node + ORDER, inside] = _lagrange(local).T
+            weights[node : node + ORDER, inside] = lagrange(local).T
             own[inside] = False
         weights[np.searchsorted(self.nodes, times[own]), np.flatnonzero(own)] = 1.0
         return weights
