@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.common.wording import suggest
+from jmstats.common.wording import brief, suggest
 from jmstats.errors import JointModelError
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not is_whole or value < least:
-        raise JointModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise JointModelError(
+            f"{name} must be a whole number of at least {least}, not {brief(value)}."
+        )
     return int(value)
 
 

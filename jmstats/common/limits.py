@@ -27,6 +27,7 @@ class Limit:
             )
 
 
+PRECOMPUTE = "Compute the column beforehand."
 MAX_COLUMNS = 2000
 COLUMNS = Limit(MAX_COLUMNS, "columns")
 CHARACTERS = Limit(100_000, "characters")
@@ -41,6 +42,7 @@ DEGREE = Limit(25, "degrees")
 BASIS_COLUMNS = Limit(200, "columns")
 INTERVALS = Limit(10_000, "intervals")
 COMBINATIONS = Limit(200_000, "combinations")
+POLYNOMIAL_LEVELS = Limit(20, "levels")
 THRESHOLDS = Limit(100_000, "knots and thresholds")
 POOLED_VALUES = Limit(1_000_000, "distinct values between them")
 HAZARD_COLUMNS = Limit(600, "columns in a hazard")

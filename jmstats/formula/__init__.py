@@ -2,7 +2,7 @@
 
 from jmstats.formula.design import Design
 from jmstats.formula.expression import Expression
-from jmstats.formula.formulas import (
+from jmstats.formula.kinds import (
     MarkerFormula,
     RandomFormula,
     SurvivalFormula,

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jmstats.common.arguments import whole_number
 from jmstats.common.arrays import Bools, Floats
 from jmstats.common.limits import BASIS_COLUMNS, DEGREE, check_size
 from jmstats.errors import JointModelError
-from jmstats.formula.transform import State, flag, whole_number
-from jmstats.formula.values import Basis, column_of, listed, numbers
+from jmstats.formula.transform import State, flag
+from jmstats.formula.values import Basis, as_list, column_of, numbers
 from jmstats.parallel import pooling
 
 
@@ -27,12 +28,12 @@ def observed(x: Floats) -> Floats:
     return present
 
 
-def _numbered(columns: Floats) -> Basis:
-    return Basis(columns, tuple(str(i + 1) for i in range(len(columns))))
+def numbered(columns: Floats, sums_to_one: bool = False) -> Basis:
+    return Basis(columns, tuple(str(i + 1) for i in range(len(columns))), sums_to_one)
 
 
 def _degree(value: Any) -> int:
-    degree = whole_number(value, "degree", 1)
+    degree = whole_number("`degree`", value, 1)
     if degree > DEGREE.most:
         raise JointModelError(f"`degree` may be at most {DEGREE.most}, the limit. Use a spline.")
     return degree
@@ -71,16 +72,16 @@ def extrapolated(x: Floats, ends: list[float], how: Any) -> tuple[Floats, Bools]
 def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, least: int) -> None:
     """Interior knots at equally spaced quantiles; `least` is the df with no interior knot."""
     present = observed(x)
-    ends = pooling.extremes(present) if boundary is None else numbers(listed(boundary))
+    ends = pooling.extremes(present) if boundary is None else numbers(as_list(boundary))
     if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise JointModelError("a spline needs two different, finite boundary knots.")
     low, high = sorted(map(float, ends))
-    interior = np.sort(numbers(listed(knots)))
+    interior = np.sort(numbers(as_list(knots)))
     check_basis(len(interior) + least, len(x))
     if knots is None and df is not None:
-        count = whole_number(df, "df", least) - least
+        count = whole_number("`df`", df, least) - least
         check_basis(count + least, len(x))
-        inside = observed(np.where((present >= low) & (present <= high), present, np.nan))
+        inside = observed(present[(present >= low) & (present <= high)])
         interior = pooling.quantiles(inside, np.linspace(0, 1, count + 2)[1:-1])
     if not ((interior > low) & (interior < high)).all():
         raise JointModelError(
@@ -126,7 +127,7 @@ def bs(
     x, zeroed = extrapolated(x, state["boundary"], extrapolation)
     basis = _b_splines(state, degree, intercept, len(x))(x)
     basis[zeroed] = 0
-    return _numbered(basis.T)
+    return numbered(basis.T)
 
 
 def ns(
@@ -149,7 +150,7 @@ def ns(
     basis = splines(nearest)
     beyond = np.flatnonzero(np.abs(x - nearest) > 0)
     basis[beyond] += (x - nearest)[beyond, None] * splines(nearest[beyond], nu=1)
-    return _numbered(basis.T)
+    return numbered(basis.T)
 
 
 def poly(state: State, x: Any, degree: Any = 1, *, raw: Any = False, simple: Any = False) -> Basis:
@@ -157,7 +158,7 @@ def poly(state: State, x: Any, degree: Any = 1, *, raw: Any = False, simple: Any
     x, degree = column_of(x), _degree(degree)
     check_size(degree, len(x))
     if flag(raw, "raw"):
-        return _numbered(np.stack([x**power for power in range(1, degree + 1)]))
+        return numbered(np.stack([x**power for power in range(1, degree + 1)]))
     if not state:
         present = observed(x)
         distinct = np.unique(present[:1000])
@@ -170,7 +171,7 @@ def poly(state: State, x: Any, degree: Any = 1, *, raw: Any = False, simple: Any
     for k in range(degree):
         following = (centred - state["shifts"][k]) * columns[-1] - norms[k] * columns[-2]
         columns.append(following / norms[k + 1])
-    return _numbered(np.stack(columns[2:]))
+    return numbered(np.stack(columns[2:]))
 
 
 def _recurrence(x: Floats, degree: int) -> State:
@@ -199,7 +200,7 @@ def scale(state: State, x: Any, center: Any = True, scale: Any = True, ddof: Any
         if scale is True:
             constant = center is True and len(set(pooling.extremes(present))) == 1
             squares = 0.0 if constant else pooling.total(np.sum((present - shift) ** 2))
-            freedom = pooling.total(len(present)) - whole_number(ddof, "ddof", 0)
+            freedom = pooling.total(len(present)) - whole_number("`ddof`", ddof, 0)
             spread = float(np.sqrt(squares / max(freedom, 1)))
         if spread == 0:
             raise JointModelError("the values are constant, so they cannot be scaled.")
@@ -221,4 +222,4 @@ def standardize(
 def cbind(*columns: Any) -> Basis:
     parts = [c.columns if isinstance(c, Basis) else column_of(c)[None] for c in columns]
     check_size(sum(map(len, parts)), max((part.shape[1] for part in parts), default=0))
-    return _numbered(np.concatenate(parts))
+    return numbered(np.concatenate(parts))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -13,7 +14,6 @@ import pandas as pd
 
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.limits import (
-    BASIS_COLUMNS,
     CHANGING_COLUMNS,
     COLUMNS,
     HAZARD_COLUMNS,
@@ -21,37 +21,28 @@ from jmstats.common.limits import (
     Limit,
     check_size,
 )
+from jmstats.common.wording import listed
 from jmstats.errors import JointModelError
-from jmstats.formula.borrowed import FullBasis, is_borrowed
 from jmstats.formula.contrasts import SCHEMES, coding_matrix
-from jmstats.formula.hints import examples
 from jmstats.formula.interpreter import Interpreter
 from jmstats.formula.knots import find_knots
 from jmstats.formula.labels import standard_forms
 from jmstats.formula.memory import Memory, is_numbers, is_texts, require
+from jmstats.formula.oversize import changes, least_columns, levels_remedy, refuse_countless_levels
 from jmstats.formula.plain import reading
 from jmstats.formula.scope import Scope
-from jmstats.formula.suspects import (
-    literals,
-    refuse_quantities,
-    warn_of_labelled_numbers,
-    warn_of_stray_levels,
-)
-from jmstats.formula.syntax import Node
+from jmstats.formula.suspects import check_term
 from jmstats.formula.terms import Terms, expand
-from jmstats.formula.transform import Transform
 from jmstats.formula.values import (
     Basis,
     Factor,
     Logical,
     as_factor,
-    from_series,
     missing,
     refuse_numbers_as_text,
     take,
     varies,
 )
-from jmstats.parallel import pooling
 
 _FEWER_TERMS = "Use fewer terms."
 
@@ -84,7 +75,7 @@ class Shape:
         shape = cls(saved["kind"], tuple(saved["names"]), saved["contrast"], saved["base"])
         least = {"number": 0, "unused": 0, "basis": 1, "factor": 2}[shape.kind]
         require(len(shape.names) >= least and (least or not shape.names), "levels")
-        require(shape.contrast in SCHEMES or is_borrowed(shape.contrast), "contrasts")
+        require(shape.contrast.split(" ")[0] in SCHEMES, "contrasts")
         require(shape.base in (None, *shape.names), "levels")
         return shape
 
@@ -130,7 +121,7 @@ class Design:
         """
         terms = expand(rhs)
         limit = limit or (None if intercept else HAZARD_COLUMNS)
-        least = [_least_columns(node, scope) for node in terms.variables]
+        least = [least_columns(node, scope) for node in terms.variables]
         typed = sum(math.prod(least[v] for v in term) for term in terms.terms)
         (limit or COLUMNS).check(typed, "The formula is too large: it gives at least", _FEWER_TERMS)
         interpreter = Interpreter(frame, scope)
@@ -138,19 +129,14 @@ class Design:
         knots = find_knots(list(terms.variables), interpreter)
         design = cls(rhs, intercept, interpreter.memory, _shapes(terms, values), knots)
         for node, value, shape in zip(terms.variables, values, design.shapes, strict=True):
-            if shape.kind != "factor":
-                continue
-            # Inside factor(), the user has said that the values are categories.
-            if node.kind == "name" and value.column:
-                refuse_quantities(value)
-                warn_of_labelled_numbers(value, "each value gets a coefficient", as_term=True)
-            warn_of_stray_levels(value, _name(node), literals(node))
-        widths = design._widths(design._full_codings())
-        remedy = _size_remedy(list(map(_name, terms.variables)), design.shapes)
+            if shape.kind == "factor":
+                check_term(value, node)
+        widths = design._widths()
+        remedy = _size_remedy(terms, design.shapes)
         if limit:
             limit.check(design._has_intercept() + sum(widths), "The formula gives", remedy)
         if subject is not None and CHANGING_COLUMNS.most < sum(widths) < MAX_COLUMNS:
-            changing = {v for v, value in enumerate(values) if _changes(value, subject)}
+            changing = {v for v, value in enumerate(values) if changes(value, subject)}
             count = sum(w for w, t in zip(widths, terms.terms, strict=True) if changing & set(t))
             CHANGING_COLUMNS.check(count, "The formula gives", remedy)
         return design._labelled(values, len(frame))
@@ -222,7 +208,7 @@ class Design:
             if node.kind == "name" and v in used:
                 expected = "number" if kinds[node.value] == "numeric" else "factor"
                 require(shape.kind == expected, "kinds of columns")
-        require(self._width(self._full_codings()) == len(self.labels), "labels")
+        require(self._has_intercept() + sum(self._widths()) == len(self.labels), "labels")
         _, labels, terms = self._assemble([shape.without_rows() for shape in self.shapes], 0)
         require((tuple(labels), tuple(terms)) == (self.labels, self.terms), "labels")
 
@@ -233,6 +219,7 @@ class Design:
     def _has_intercept(self) -> bool:
         return self.intercept and expand(self.rhs).intercept
 
+    @cached_property
     def _full_codings(self) -> list[set[int]]:
         """For each term, the factors that get an indicator for every level.
 
@@ -245,43 +232,35 @@ class Design:
         sets = list(map(frozenset, formula.terms))
         for i, term in enumerate(formula.terms):
             factors = sorted(v for v in term if self.shapes[v].spans_intercept)
-            full = {
-                v
-                for v in factors
-                if len(term) > 1 and not any(map((sets[i] - {v}).issubset, sets[:i]))
-            }
+            crossed = factors if len(term) > 1 else []
+            full = {v for v in crossed if not any(map((sets[i] - {v}).issubset, sets[:i]))}
             if lacks_intercept and factors:
                 full.add(factors[0])
                 lacks_intercept = False
             codings.append(full)
         return codings
 
-    def _width(self, codings: list[set[int]]) -> int:
-        return self._has_intercept() + sum(self._widths(codings))
-
-    def _widths(self, codings: list[set[int]]) -> list[int]:
+    def _widths(self) -> list[int]:
         """The number of columns of each term."""
 
         def width(v: int, full: set[int]) -> int:
             shape = self.shapes[v]
             return max(len(shape.names), 1) - (shape.spans_intercept and v not in full)
 
-        pairs = zip(expand(self.rhs).terms, codings, strict=True)
+        pairs = zip(expand(self.rhs).terms, self._full_codings, strict=True)
         return [math.prod(width(v, f) for v in t) for t, f in pairs]
 
     def _assemble(self, values: list[Any], rows: int) -> tuple[Floats, list[str], list[str]]:
-        formula, codings = expand(self.rhs), self._full_codings()
-        names = [_name(node) for node in formula.variables]
-        width = self._width(codings)
-        check_size(width, rows, _size_remedy(names, self.shapes))
+        formula = expand(self.rhs)
+        names = [node.label for node in formula.variables]
+        width = self._has_intercept() + sum(self._widths())
+        check_size(width, rows, _size_remedy(formula, self.shapes))
         values = [_conformed(*each) for each in zip(values, self.shapes, names, strict=True)]
         matrix = np.empty((width, rows))
-        labels, terms = [], []
-        if self._has_intercept():
-            matrix[0] = 1
-            labels.append("Intercept")
-            terms.append("Intercept")
-        for term, full in zip(formula.terms, codings, strict=True):
+        labels = ["Intercept"] if self._has_intercept() else []
+        terms = list(labels)
+        matrix[: len(labels)] = 1
+        for term, full in zip(formula.terms, self._full_codings, strict=True):
             # R varies the formula's earliest variable fastest; labels keep the typed order.
             order = sorted(term, reverse=True)
             parts = [_parts(values[v], self.shapes[v], names[v], v in full) for v in order]
@@ -295,15 +274,11 @@ class Design:
         return matrix, labels, terms
 
 
-def _name(node: Node) -> str:
-    return str(node.value) if node.kind == "name" else " ".join(node.text.splitlines())
-
-
 def _evaluate(terms: Terms, interpreter: Interpreter) -> list[Any]:
     values, spent = [], 0
     for node in terms.variables:
         if interpreter.learning and interpreter.rows > 10 * MAX_COLUMNS:
-            _refuse_countless_levels(node, interpreter.frame)
+            refuse_countless_levels(node, interpreter.frame)
         value = interpreter.variable(node)
         if isinstance(value, Basis):
             spent += len(value.columns) - 1
@@ -314,75 +289,21 @@ def _evaluate(terms: Terms, interpreter: Interpreter) -> list[Any]:
     return values
 
 
-def _least_columns(node: Node, scope: Scope) -> int:
-    """The columns that a variable's text promises, which can be counted without computing them."""
-    is_basis = node.is_call("cbind", "poly", "ns", "bs", "cr", "cs", "cc")
-    if not is_basis or not isinstance(scope.function(node.value), Transform):
-        return 1
-    if node.value == "cbind":
-        return sum(_least_columns(argument, scope) for argument in node.args)
-    given = dict(zip(node.keywords[1:], node.args[1:], strict=True))
-    by_position = node.args[1] if node.keywords[:2] == (None, None) else node
-    size = given.get("degree" if node.value == "poly" else "df", by_position).value
-    if "knots" in given or not isinstance(size, int) or size > BASIS_COLUMNS.most:
-        return 1
-    return max(size - 1, 1)  # an intercept may replace one
-
-
-def _refuse_countless_levels(node: Node, frame: pd.DataFrame) -> None:
-    """Refuse an id or a measurement as a factor from a sample, as naming its levels takes long."""
-    declared = node.is_call("factor", "as.factor", "C") and len(node.args) == 1
-    source = node.args[0] if declared else node
-    column = frame.get(source.value) if source.kind == "name" else None
-    if not isinstance(column, pd.Series) or column.dtype.kind not in ("fiuO" if declared else "O"):
-        return
-    sample = column.iloc[:: len(frame) // (5 * MAX_COLUMNS)]
-    if sample.nunique() <= MAX_COLUMNS + 1:
-        return
-    if not declared:
-        try:
-            with pooling.within(None):
-                if not isinstance(value := from_series(sample, source.value), Factor):
-                    return
-                refuse_numbers_as_text(value, source.value)
-                refuse_quantities(value)
-        except JointModelError:
-            return  # that is the first cause, and the whole column has the examples for it
-    count = int(column.nunique())
-    check_size(count - 1, len(frame), _levels_remedy(_name(node), count))
-
-
-def _changes(value: Any, subject: Ints) -> bool:
-    """Whether a variable takes two values within some subject."""
-    rows = (subject >= 0) & ~missing(value)
-    value, subject = take(value, rows), subject[rows]
-    if isinstance(value, Factor | Basis):
-        value = value.codes if isinstance(value, Factor) else value.columns
-    last = np.zeros(subject.max(initial=0) + 1, value.dtype)
-    for column in np.atleast_2d(value):
-        last[subject] = column
-        if (last[subject] != column).any():
-            return True
-    return False
-
-
 def _shapes(terms: Terms, values: list[Any]) -> tuple[Shape, ...]:
     used = {v for term in terms.terms for v in term}
     return tuple(
-        _shape(value, _name(node)) if v in used else Shape("unused")
+        _shape(value, node.label) if v in used else Shape("unused")
         for v, (node, value) in enumerate(zip(terms.variables, values, strict=True))
     )
 
 
 def _shape(value: Any, name: str) -> Shape:
     if isinstance(value, Basis):
-        return Shape(
-            "basis", value.names, base=value.names[0] if isinstance(value, FullBasis) else None
-        )
+        return Shape("basis", value.names, base=value.names[0] if value.sums_to_one else None)
     if not isinstance(value, Factor):
         return Shape("number")
-    if value.text and value.column:
-        refuse_numbers_as_text(value, f"`{value.column}`")
+    if value.column:
+        refuse_numbers_as_text(value)
     levels = value.used_labels()
     if len(levels) < 2:
         found = f"is constant: its only level is {levels[0]!r}" if levels else "has no values"
@@ -393,31 +314,20 @@ def _shape(value: Any, name: str) -> Shape:
     if value.base is not None and value.base not in levels:
         raise JointModelError(
             f"The reference level {value.base!r} of `{name}` does not occur on the rows used. "
-            f"Choose one of {examples(levels, 12)}."
+            f"Choose one of {listed(levels, 12)}."
         )
     return Shape("factor", tuple(levels), value.contrast, value.base)
 
 
-def _size_remedy(names: list[str], shapes: tuple[Shape, ...]) -> str:
-    factors = [(len(s.names), n) for n, s in zip(names, shapes, strict=True) if s.kind == "factor"]
-    if not factors:
-        return _FEWER_TERMS
-    count, name = max(factors)
-    return _levels_remedy(name, count)
-
-
-def _levels_remedy(name: str, count: int) -> str:
-    return (
-        f"`{name}` has {count:,} levels: merge some, or use it as a number or, in a hazard, in "
-        "strata(). The subject's id belongs only after the bar of random."
-    )
+def _size_remedy(terms: Terms, shapes: tuple[Shape, ...]) -> str:
+    pairs = zip(terms.variables, shapes, strict=True)
+    factors = [(len(shape.names), node.label) for node, shape in pairs if shape.kind == "factor"]
+    return levels_remedy(*max(factors)) if factors else _FEWER_TERMS
 
 
 def _conformed(value: Any, shape: Shape, name: str) -> Any:
     """The value in the form that it had in the fit."""
-    kind = (
-        "factor" if isinstance(value, Factor) else "basis" if isinstance(value, Basis) else "number"
-    )
+    kind = {Factor: "factor", Basis: "basis"}.get(type(value), "number")
     if shape.kind not in (kind, "unused") or (shape.kind == "basis" and value.names != shape.names):
         raise JointModelError(
             f"`{name}` does not give the same columns as in the fit, where it was a {shape.kind}. "

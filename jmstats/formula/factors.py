@@ -9,22 +9,24 @@ from typing import Any
 
 import numpy as np
 
+from jmstats.common.arguments import whole_number
 from jmstats.common.limits import COMBINATIONS, INTERVALS
+from jmstats.common.wording import listed
 from jmstats.errors import JointModelError, warn
 from jmstats.formula.bases import observed
 from jmstats.formula.contrasts import Coding
-from jmstats.formula.hints import examples
 from jmstats.formula.labels import counterparts, spelling_hint, standard_forms
-from jmstats.formula.operators import as_levels
+from jmstats.formula.operators import as_levels, elementwise
 from jmstats.formula.suspects import warn_of_stray_levels
-from jmstats.formula.transform import State, flag, whole_number
+from jmstats.formula.transform import State, flag
 from jmstats.formula.values import (
     Factor,
     as_factor,
+    as_list,
     column_of,
     is_na,
     label,
-    listed,
+    not_among,
     numbers,
     reads_as_number,
     text_factor,
@@ -46,18 +48,14 @@ def factor(
     x = as_factor(x)
     excluded, learning = as_levels(exclude).labels, not state
     if learning:
-        wanted = x.without_unused().levels if levels is None else listed(levels)
+        wanted = x.without_unused().levels if levels is None else as_list(levels)
         if len(set(map(label, wanted))) < len(wanted) or any(map(is_na, wanted)):
             raise JointModelError("`levels` must be distinct and not missing.")
-        barred = Factor(np.arange(len(wanted)), tuple(wanted)).with_levels(excluded).codes
-        state["levels"] = [wanted[i] for i in np.flatnonzero(barred < 0)]
-        own = Factor(np.arange(len(x.levels)), x.levels).with_levels(state["levels"])
-        state["left_out"] = [
-            x.labels[i] for i in np.flatnonzero((own.codes < 0) & (x.counts() > 0))
-        ]
+        state["levels"] = not_among(wanted, excluded)
+        state["left_out"] = not_among(x.used_labels(), state["levels"])
         if state["left_out"] and len(state["left_out"]) == len(x.used_labels()):
             raise JointModelError(
-                f"none of the values ({examples(state['left_out'])}) is among `levels`."
+                f"none of the values ({listed(state['left_out'], 5)}) is among `levels`."
                 + spelling_hint(state["left_out"], state["levels"])
             )
         for pair in counterparts(state["left_out"], list(map(label, state["levels"]))).items():
@@ -69,7 +67,7 @@ def factor(
     if labels is not None:
         if learning:  # the labels go by position, so a stray level would shift them
             warn_of_stray_levels(result, "x")
-        result = _relabelled(result, listed(labels))
+        result = _relabelled(result, as_list(labels))
     if ordered is None:
         return replace(result, base=None, contrast="poly" if x.contrast == "poly" else "treatment")
     ordered = flag(ordered, "ordered")
@@ -102,14 +100,14 @@ def _level_named(x: Factor, name: Any) -> str:
     position = as_levels(name).with_levels(x.levels).codes
     if len(position) != 1 or position[0] < 0:
         raise JointModelError(
-            f"{name!r} is not one of the levels: {examples(x.labels, 12)}."
+            f"{name!r} is not one of the levels: {listed(x.labels, 12)}."
             + spelling_hint([name], x.labels)
         )
     return label(x.levels[position[0]])
 
 
 def _level_at(x: Factor, position: Any, argument: str) -> str:
-    position = whole_number(position, argument, 1)
+    position = whole_number(f"`{argument}`", position, 1)
     if position > len(x.levels):
         raise JointModelError(
             f"`{argument}` = {position} is a position, but there are {len(x.levels)} levels. To "
@@ -168,11 +166,11 @@ def cut(
     codes[codes >= len(edges) - 1] = -1
     if labels is False:
         return np.where(codes < 0, np.nan, codes + 1.0)
-    names = _interval_names(state["breaks"], right, closed, whole_number(dig_lab, "dig.lab", 1))
+    names = _interval_names(state["breaks"], right, closed, whole_number("`dig.lab`", dig_lab, 1))
     is_ordered = flag(ordered_result, "ordered_result")
     contrast = "poly" if is_ordered else "treatment"
     result = Factor(codes, names, ordered=is_ordered, contrast=contrast, vouched=True)
-    return result if labels is None else _relabelled(result, listed(labels))
+    return result if labels is None else _relabelled(result, as_list(labels))
 
 
 def _breaks(x: Any, breaks: Any) -> list[float]:
@@ -180,7 +178,7 @@ def _breaks(x: Any, breaks: Any) -> list[float]:
         INTERVALS.check(len(breaks) - 1, "`breaks` gives", "Use fewer.")
         edges = np.sort(numbers(breaks))
     else:
-        count = whole_number(breaks, "breaks", 2)
+        count = whole_number("`breaks`", breaks, 2)
         INTERVALS.check(count, "`breaks` asks for", "Use fewer.")
         low, high = pooling.extremes(observed(x))
         edges = np.linspace(low, high, count + 1)
@@ -219,15 +217,13 @@ def interaction(*factors: Any, drop: Any = False, sep: Any = ".") -> Factor:
 
 def as_character(x: Any) -> Factor:
     x = as_factor(x)
-    text = text_factor(np.array([*x.labels, None], dtype=object)[x.codes], x.column)
-    return replace(text, vouched=x.vouched)
+    return replace(text_factor(x.texts(), x.column), vouched=x.vouched)
 
 
 def as_numeric(state: State, x: Any) -> Any:
     """Of a factor, the position of its level from 1, as in R; of text, the number it spells."""
     if not isinstance(x, Factor):
-        values = numbers(x)
-        return values if values.ndim and not isinstance(x, list) else values.tolist()
+        return elementwise(np.asarray, x)
     if not state:
         state["levels"] = None if x.text else x.labels
     if state["levels"] is not None:
@@ -237,7 +233,7 @@ def as_numeric(state: State, x: Any) -> Any:
     unreadable = [name for name in x.used_labels() if not reads_as_number(name)]
     if unreadable:
         raise JointModelError(
-            f"`{x.column or 'the value'}` holds text that is not a number: {examples(unreadable)}. "
+            f"{x.title} holds text that is not a number: {listed(unreadable, 5)}. "
             "Correct those values or set them to missing. For the positions of the levels, write "
             "as.numeric(factor(x))."
         )
@@ -246,5 +242,4 @@ def as_numeric(state: State, x: Any) -> Any:
 
 
 def as_integer(state: State, x: Any) -> Any:
-    values = as_numeric(state, x)
-    return np.trunc(values) if isinstance(values, np.ndarray) else np.trunc(values).tolist()
+    return elementwise(np.trunc, as_numeric(state, x))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,15 +13,7 @@ import pandas as pd
 from jmstats.errors import JointModelError
 from jmstats.formula.scope import ABSENT, MAX_STORED_VALUES, as_constant
 from jmstats.formula.transform import State
-from jmstats.formula.values import (
-    Basis,
-    Factor,
-    from_series,
-    numbers,
-    take,
-    to_series,
-    varies,
-)
+from jmstats.formula.values import Basis, Factor, from_series, numbers, take, to_series, varies
 from jmstats.parallel import pooling
 
 _PROBED_ROWS = 200
@@ -37,18 +29,19 @@ def call_foreign(
     """
     if "value" in state:
         return state["value"]
+    call = partial(_call, function, keywords)
     if getattr(function, "__is_stateful_transform__", False):
-        return _call_stateful(function, keywords, values, rows, state)
+        return _call_stateful(call, values, rows, state)
     if state.get("fitted_rows") and state["fitted_rows"] != _digest(values):
         raise JointModelError(
             "this function's value in one row depends on the other rows, so it cannot be applied "
             "to new data. Use scale(), center(), ns() or mean(), which remember the fitted data, "
             "or compute the column beforehand."
         )
-    result = _call(function, keywords, values, rows)
+    result = call(values, rows)
     if not state:
         with pooling.within(None):
-            by_row = varies(result) and _works_by_row(function, keywords, values, rows, result)
+            by_row = varies(result) and _works_by_row(call, values, rows, result)
         if pooling.is_split() and not by_row and any(map(varies, values)):
             raise JointModelError(
                 "this function's value depends on other rows, so it would differ between the "
@@ -62,9 +55,7 @@ def call_foreign(
     return result
 
 
-def _call_stateful(
-    function: Any, keywords: Sequence[str | None], values: Sequence[Any], rows: int, state: State
-) -> Any:
+def _call_stateful(call: Callable[..., Any], values: Sequence[Any], rows: int, state: State) -> Any:
     """Call one of formulaic's `stateful_transform`s, and keep what it learns in plain types."""
     if pooling.is_split():
         raise JointModelError(
@@ -72,7 +63,7 @@ def _call_stateful(
             "alone. Compute the column beforehand."
         )
     learnt = _thawed(state.get("learnt", {}))
-    result = _call(partial(function, _state=learnt), keywords, values, rows)
+    result = call(values, rows, _state=learnt)
     if not state:
         # No digest equals this one, so a release that knows no such state refuses new rows.
         state.update(learnt=_frozen(learnt, rows), fitted_rows="stateful")
@@ -112,15 +103,18 @@ def _for_python(value: Any) -> Any:
     return to_series(value).copy() if varies(value) else value
 
 
-def _call(function: Any, keywords: Sequence[str | None], values: Sequence[Any], rows: int) -> Any:
+def _call(
+    function: Any, keywords: Sequence[str | None], values: Sequence[Any], rows: int, **named: Any
+) -> Any:
     by_row = any(map(varies, values))
     pairs = list(zip(keywords, map(_for_python, values), strict=True))
+    named |= {keyword: value for keyword, value in pairs if keyword}
     if by_row and getattr(function, "__module__", None) == "math":
         function = np.vectorize(function, otypes=[float])
     elif by_row and isinstance(function, np.vectorize) and function.otypes is None:
         function = _untruncated(function)
     try:
-        result = function(*(v for k, v in pairs if k is None), **{k: v for k, v in pairs if k})
+        result = function(*(v for k, v in pairs if k is None), **named)
     except Exception as error:
         raise JointModelError(
             f"the function raised {type(error).__name__}: {error}. It is given whole columns, as "
@@ -131,10 +125,7 @@ def _call(function: Any, keywords: Sequence[str | None], values: Sequence[Any], 
     if by_row and isinstance(result, dict) and {np.shape(v) for v in result.values()} == {(rows,)}:
         result = pd.DataFrame(result)
     if by_row and hasattr(result, "__len__") and np.shape(result)[:1] == (rows,):
-        if (
-            isinstance(result, pd.Series | pd.DataFrame)
-            and not result.index.is_monotonic_increasing
-        ):
+        if isinstance(result, pd.Series | pd.DataFrame):
             result = result.sort_index()
         if np.ndim(result) == 1:
             return from_series(pd.Series(result))
@@ -163,16 +154,14 @@ def _untruncated(function: Any) -> Any:
     return call
 
 
-def _works_by_row(
-    function: Any, keywords: Sequence[str | None], values: Sequence[Any], rows: int, result: Any
-) -> bool:
+def _works_by_row(call: Callable[..., Any], values: Sequence[Any], rows: int, result: Any) -> bool:
     """Whether two subsets of the rows, alone, get the values that they got among all rows."""
     count = min(rows // 2, _PROBED_ROWS)
     for subset in (np.arange(count)[::-1], np.arange(rows - min(count, 3), rows)):
         if not len(subset):
             continue
         try:
-            alone = _call(function, keywords, [take(v, subset) for v in values], len(subset))
+            alone = call([take(v, subset) for v in values], len(subset))
         except JointModelError:
             return False
         if type(alone) is not type(result):
@@ -187,7 +176,7 @@ def _works_by_row(
 
 def _comparable(value: Any) -> Any:
     if isinstance(value, Factor):
-        return np.array([*value.labels, ""])[value.codes]
+        return value.texts("")
     return value.columns if isinstance(value, Basis) else numbers(value)
 
 

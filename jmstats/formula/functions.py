@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from jmstats.common import limits
+from jmstats.common.arguments import whole_number
 from jmstats.errors import JointModelError
 from jmstats.formula import bases, borrowed, factors
 from jmstats.formula.operators import (
@@ -23,15 +24,15 @@ from jmstats.formula.operators import (
     sequence,
     truth_of,
 )
-from jmstats.formula.transform import State, Transform, flag, whole_number
+from jmstats.formula.transform import State, Transform, flag
 from jmstats.formula.values import (
     Factor,
     as_factor,
+    as_list,
     is_logical,
     is_na,
     is_text,
     label,
-    listed,
     missing,
     numbers,
     text_factor,
@@ -65,9 +66,13 @@ def _log(x: Any, base: Any = None) -> Any:
     return elementwise(lambda x, base: np.log(x) / np.log(base), x, base)
 
 
+def _numpy_round(x: Any, decimals: Any = 0) -> Any:
+    return elementwise(partial(np.round, decimals=whole_number("`decimals`", decimals, -300)), x)
+
+
 def _round(x: Any, digits: Any = 0) -> Any:
     """R's rounding: the nearer of the two candidates as doubles, the even one on a tie."""
-    places = whole_number(digits, "digits", -300)
+    places = whole_number("`digits`", digits, -300)
 
     def rounded(x: Any) -> Any:
         power = 10.0 ** min(places, 300)
@@ -80,7 +85,7 @@ def _round(x: Any, digits: Any = 0) -> Any:
 
 
 def _signif(x: Any, digits: Any = 6) -> Any:
-    kept = min(whole_number(digits, "digits", 1), 22)
+    kept = min(whole_number("`digits`", digits, 1), 22)
 
     def rounded(x: Any) -> Any:
         places = kept - 1 - np.floor(np.log10(np.abs(x)))
@@ -110,10 +115,10 @@ def _clip(x: Any, a_min: Any = None, a_max: Any = None) -> Any:
 
 def _ifelse(state: State, test: Any, yes: Any, no: Any) -> Any:
     by_row = aligned(test, yes, no)
-    if by_row and not varies(test):
+    has_text = is_text(yes) or is_text(no)
+    if (by_row or has_text) and not varies(test):
         raise JointModelError("the test must depend on a column of the data.")
-    truth = truth_of(test)
-    branches = [yes, no]
+    truth, branches = truth_of(test), [yes, no]
     for i, branch in enumerate(branches):
         # R takes a factor's level numbers here, which is hardly ever what was meant.
         if state.setdefault(f"factor{i}", isinstance(branch, Factor) and not branch.text):
@@ -121,10 +126,8 @@ def _ifelse(state: State, test: Any, yes: Any, no: Any) -> Any:
                 "R's ifelse() turns a factor into its level numbers. Say which you mean, with "
                 "as.character(x) or as.numeric(x)."
             )
-    if is_text(yes) or is_text(no):
-        if not by_row:
-            raise JointModelError("the test must depend on a column of the data.")
-        a, b = (np.array([*f.labels, None], object)[f.codes] for f in map(as_levels, branches))
+    if has_text:
+        a, b = (as_levels(branch).texts() for branch in branches)
         chosen = np.where(truth == 1, a, np.where(truth == 0, b, np.array(None)))
         # The source stays attached, so that numbers stored as text are still noticed.
         sources = (branch.column for branch in branches if isinstance(branch, Factor))
@@ -133,18 +136,6 @@ def _ifelse(state: State, test: Any, yes: Any, no: Any) -> Any:
     if all(is_logical(branch) or is_na(branch) for branch in branches):
         return logical(result, by_row)
     return result if by_row else result.tolist()
-
-
-def _is_na(x: Any) -> Any:
-    return logical(missing(x), True) if varies(x) else is_na(x)
-
-
-def _as_logical(x: Any) -> Any:
-    return logical(truth_of(x), varies(x))
-
-
-def _xor(x: Any, y: Any) -> Any:
-    return logical(np.abs(truth_of(x) - truth_of(y)), aligned(x, y))
 
 
 def _recased(change: Callable[[str], str]) -> Transform:
@@ -156,10 +147,10 @@ def _recased(change: Callable[[str], str]) -> Transform:
 
 
 def _combine(*values: Any) -> Any:
-    count = sum(len(listed(value)) for value in values)
+    count = sum(len(as_list(value)) for value in values)
     if len(values) > 1:
-        limits.CONSTANTS.check(count, "there are", "Compute the column beforehand.")
-    items = [item for value in values for item in listed(value)]
+        limits.CONSTANTS.check(count, "there are", limits.PRECOMPUTE)
+    items = [item for value in values for item in as_list(value)]
     if is_text(items):
         items = [item if is_na(item) else label(item) for item in items]
     return items[0] if len(items) == 1 else items
@@ -172,7 +163,7 @@ def _seq(from_: Any = 1, to: Any = None, by: Any = None, length_out: Any = None)
         start, stop = (1, from_) if to is None else (from_, to)
         steps = sequence(start, stop, (1 if stop >= start else -1) if by is None else by)
         return [min(v, stop) if stop >= start else max(v, stop) for v in steps]
-    count = whole_number(length_out, "length.out", 1)
+    count = whole_number("`length.out`", length_out, 1)
     limits.CONSTANTS.check(count, "the sequence has", "Lower `length.out`.")
     if to is not None and by is not None:
         raise JointModelError("with `length.out`, give `to` or `by` but not both.")
@@ -215,7 +206,7 @@ def _quantile(
 ) -> Any:
     if type_ != 7:
         raise JointModelError("only quantiles of type 7, R's default, are supported.")
-    wanted = numbers([0, 0.25, 0.5, 0.75, 1] if probs is None else listed(probs))
+    wanted = numbers([0, 0.25, 0.5, 0.75, 1] if probs is None else as_list(probs))
     if not ((wanted >= 0) & (wanted <= 1)).all():
         raise JointModelError("`probs` must lie between 0 and 1.")
     return _combine(pooling.quantiles(_present(x), wanted).tolist())
@@ -228,21 +219,20 @@ _SUMMARIES: dict[str, Callable[[Any], Any]] = {
     "max": lambda x: pooling.extremes(x)[1],
     "sum": lambda x: pooling.total(x.sum()),
 }
-_SHARED_MATHS = "abs sqrt exp expm1 log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
-_NUMPY_MATHS = "log ceil square cbrt exp2 absolute arcsin arccos arctan arcsinh arccosh arctanh"
+_TRIGONOMETRIC = "sin cos tan sinh cosh tanh"
+_SHARED_MATHS = f"abs sqrt exp exp2 expm1 log2 log10 log1p floor trunc sign {_TRIGONOMETRIC}"
+_NUMPY_MATHS = "log ceil square cbrt absolute arcsin arccos arctan arcsinh arccosh arctanh"
 _NUMPY_PAIRS = "power maximum minimum fmax fmin mod hypot arctan2 add subtract multiply divide"
 
 TRANSFORMS: dict[str, Transform] = {
     **{name: _of_one(getattr(np, name)) for name in _SHARED_MATHS.split()},
-    **{f"a{name}": _of_one(getattr(np, f"arc{name}")) for name in ("sin", "cos", "tan")},
-    **{f"a{name}": _of_one(getattr(np, f"arc{name}")) for name in ("sinh", "cosh", "tanh")},
+    **{f"a{name}": _of_one(getattr(np, f"arc{name}")) for name in _TRIGONOMETRIC.split()},
     "ceiling": _of_one(np.ceil),
     "plogis": _special("expit"),
     "qlogis": _special("logit"),
     "pnorm": _special("ndtr"),
     "qnorm": _special("ndtri"),
-    "log": Transform(_log),
-    "logb": Transform(_log),
+    **dict.fromkeys(("log", "logb"), Transform(_log)),
     "round": Transform(_round),
     "signif": Transform(_signif),
     "gamma": _special("gamma"),
@@ -252,24 +242,22 @@ TRANSFORMS: dict[str, Transform] = {
     "cospi": _of_one(lambda x: np.cos(np.pi * x)),
     "pmax": _parallel(np.maximum, np.fmax),
     "pmin": _parallel(np.minimum, np.fmin),
-    "I": Transform(lambda x: x),
+    **dict.fromkeys(("I", "identity"), Transform(lambda x: x)),
     "ifelse": Transform(_ifelse),
     "if_else": Transform(
         lambda state, condition, true, false: _ifelse(state, condition, true, false)
     ),
     "between": Transform(_between),
-    "identity": Transform(lambda x: x),
-    "is.na": Transform(_is_na),
+    "is.na": Transform(lambda x: logical(missing(x), True) if varies(x) else is_na(x)),
     "is.finite": Transform(lambda x: logical(np.isfinite(numbers(x)), varies(x))),
-    "xor": Transform(_xor),
+    "xor": Transform(lambda x, y: logical(np.abs(truth_of(x) - truth_of(y)), aligned(x, y))),
     "c": Transform(_combine),
     "seq": Transform(_seq),
     "tolower": _recased(str.lower),
     "toupper": _recased(str.upper),
     "trimws": _recased(str.strip),
-    "as.logical": Transform(_as_logical),
-    "as.numeric": Transform(factors.as_numeric),
-    "as.double": Transform(factors.as_numeric),
+    "as.logical": Transform(lambda x: logical(truth_of(x), varies(x))),
+    **dict.fromkeys(("as.numeric", "as.double"), Transform(factors.as_numeric)),
     "as.integer": Transform(factors.as_integer),
     "as.character": Transform(factors.as_character),
     "as.factor": Transform(lambda x: as_factor(x)),
@@ -284,7 +272,6 @@ TRANSFORMS: dict[str, Transform] = {
         for name in ("ns", "bs", "poly", "scale", "center", "standardize", "cbind")
     },
     **borrowed.TRANSFORMS,
-    "exp2": _of_one(np.exp2),
     **{name: _summary(_SUMMARIES[name]) for name in ("mean", "median")},
     **{name: _pooled_summary(_SUMMARIES[name]) for name in ("min", "max", "sum")},
     "sd": _summary(_deviation),
@@ -303,11 +290,7 @@ NUMPY: dict[str, Transform] = {
     "var": _numpy_spread(_variance),
     "quantile": Transform(lambda x, q: _quantile(x, q), summary=True),
     "percentile": Transform(lambda x, q: _quantile(x, (numbers(q) / 100).tolist()), summary=True),
-    "round": Transform(
-        lambda x, decimals=0: elementwise(
-            lambda v: np.round(v, whole_number(decimals, "decimals", -300)), x
-        )
-    ),
+    "round": Transform(_numpy_round),
     "clip": Transform(_clip),
     "where": TRANSFORMS["ifelse"],
     "isnan": TRANSFORMS["is.na"],
@@ -315,16 +298,9 @@ NUMPY: dict[str, Transform] = {
     "array": TRANSFORMS["c"],
 }
 
-CONSTANTS: dict[str, Any] = {
-    "T": True,
-    "F": False,
-    "pi": math.pi,
-    **{
-        f"{np_}.{name}": getattr(math, name)
-        for np_ in ("np", "numpy")
-        for name in ("pi", "e", "inf", "nan")
-    },
-}
+CONSTANTS: dict[str, Any] = {"T": True, "F": False, "pi": math.pi}
+for _name in ("pi", "e", "inf", "nan"):
+    CONSTANTS[f"np.{_name}"] = CONSTANTS[f"numpy.{_name}"] = getattr(math, _name)
 
 
 def own_function(name: str) -> Transform | None:

@@ -2,36 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jmstats.common import limits
-from jmstats.common.wording import suggest
+from jmstats.common.wording import listed, suggest
 from jmstats.errors import JointModelError, warn
 from jmstats.formula import operators, suspects
 from jmstats.formula.contrasts import Coding, read_coding
 from jmstats.formula.foreign import call_foreign
 from jmstats.formula.functions import NUMPY, TRANSFORMS
-from jmstats.formula.hints import examples
 from jmstats.formula.labels import without_sas_zero
 from jmstats.formula.memory import Memory
 from jmstats.formula.scope import ABSENT, VECTORS, Scope, as_constant
 from jmstats.formula.syntax import Node, contrast_argument, shortened
 from jmstats.formula.transform import State, Transform
-from jmstats.formula.values import (
-    Factor,
-    Logical,
-    from_series,
-    is_na,
-    kind_of,
-    missing,
-    varies,
-)
+from jmstats.formula.values import Factor, Logical, from_series, is_na, kind_of, missing, varies
 from jmstats.parallel import pooling
 
+Result = TypeVar("Result")
 # A vector given for one of these is a list of constants, even if it is as long as the table.
 _CONSTANT_PARAMETERS = ("knots", "boundary_knots", "breaks", "levels", "labels", "probs")
 _EQUALITIES = ("==", "!=", "%in%")
@@ -79,8 +73,7 @@ class Interpreter:
 
     def not_by_row(self, node: Node, value: Any) -> JointModelError:
         """The error for a constant where a column is needed."""
-        names = [inner.value for inner in node.walk() if inner.kind == "name"]
-        outside = [name for name in names if name not in self.memory.columns]
+        outside = [name for name in node.values("name") if name not in self.memory.columns]
         size = f"{len(value):,} values" if isinstance(value, list) else "a single value"
         source = ""
         if outside:
@@ -132,7 +125,7 @@ class Interpreter:
         if found is ABSENT:
             raise JointModelError(
                 f"`{name}` is not a column of the data.{suggest(name, self.frame.columns)} "
-                f"The columns are {examples(self.frame.columns, 20)}."
+                f"The columns are {listed(self.frame.columns, 20)}."
             )
         if by_row:
             self.scope.usage.by_row.add(name)
@@ -164,7 +157,7 @@ class Interpreter:
             if not missing(value).all():
                 raise JointModelError(
                     f"The column `{name}` was {fitted} in the fit, but is {kind} here "
-                    f"({examples(series.dropna().unique().tolist())}). Give it the type that it "
+                    f"({listed(series.dropna().unique().tolist(), 5)}). Give it the type that it "
                     "had in the fit."
                 )
             value = _all_missing(fitted, self.rows)
@@ -179,7 +172,7 @@ class Interpreter:
         if len(operands) == 1:
             return self._apply(node, operands, lambda _: operators.unary(node.value, operands[0]))
         left, right = operands
-        result = self._apply(node, operands, lambda s: operators.binary(node.value, left, right, s))
+        result = self._apply(node, operands, partial(operators.binary, node.value, left, right))
         if node.value in _EQUALITIES:
             self._comparisons.append((node, left, right))
         elif self.learning and node.value in ("<", "<=", ">", ">="):
@@ -211,9 +204,8 @@ class Interpreter:
         if not isinstance(function, Transform):
             values = [self._value(argument) for argument in node.args]
             given = [v.value if isinstance(v, _Opaque) else v for v in values]
-            return self._apply(
-                node, [], lambda s: call_foreign(function, node.keywords, given, self.rows, s)
-            )
+            step = partial(call_foreign, function, node.keywords, given, self.rows)
+            return self._apply(node, [], step)
         needs_state = function.summary or function.stateful
         if needs_state and not self.learning and node.text not in self.memory.states:
             raise _forgotten(node)
@@ -230,14 +222,7 @@ class Interpreter:
             for name, argument in zip(names, node.args, strict=True)
         ]
         self._summaries -= function.summary
-
-        def run(state: State) -> Any:
-            result = function(names, values, state)
-            if function.summary and self.learning:
-                state["value"] = result
-            return result
-
-        result = self._apply(node, values, run)
+        result = self._apply(node, values, partial(function, names, values))
         if needs_state and self.learning:
             self.memory.states.setdefault(node.text, {})
         if function is NUMPY["isin"]:
@@ -254,12 +239,9 @@ class Interpreter:
 
     def _coding(self, node: Node) -> Coding:
         values = [self._value(argument, True) for argument in node.args]
-        coding: Coding = self._apply(
-            node, values, lambda _: read_coding(str(node.value), node.keywords, values)
-        )
-        return coding
+        return self._apply(node, values, lambda _: read_coding(node.value, node.keywords, values))
 
-    def _apply(self, node: Node, operands: list[Any], step: Any) -> Any:
+    def _apply(self, node: Node, operands: list[Any], step: Callable[[State], Result]) -> Result:
         """Run one step with its state, and say where any error arose."""
         for operand in operands:
             if isinstance(operand, _Opaque):
@@ -287,18 +269,14 @@ class Interpreter:
         undefined = missing(value)
         if any(is_na(self.constants.get(n)) for n in node.walk()):
             return
-        for inner in node.walk() if undefined.any() else ():
-            if inner.kind == "name" and inner.value in self._columns:
-                undefined = undefined & ~missing(self._columns[inner.value])
+        names = [name for name in node.values("name") if name in self._columns]
+        for name in names if undefined.any() else ():
+            undefined = undefined & ~missing(self._columns[name])
         count = pooling.total(np.count_nonzero(undefined))
         if undefined.any():
-            names = [n.value for n in node.walk() if n.kind == "name"]
             row = int(np.argmax(undefined))
-            shown = ", ".join(
-                f"{name} = {self.frame[name].iloc[row]}"
-                for name in dict.fromkeys(names)
-                if name in self.memory.columns
-            )
+            columns = [name for name in names if name in self.memory.columns]
+            shown = ", ".join(f"{name} = {self.frame[name].iloc[row]}" for name in columns)
             warn(
                 f"`{node.text}` is undefined on {count:,} rows whose data is present"
                 f"{f' (for example {shown})' if shown else ''}. They count as missing."

@@ -50,9 +50,8 @@ class _Finder:
     def step(self, node: Node) -> None:
         """Count the work, which doubles with each abs() or square inside another."""
         self.steps += 1
-        if self.steps > limits.THRESHOLDS.most:
-            subject = f"Around `{shortened(node.text)}`, the formula has at least"
-            limits.THRESHOLDS.check(self.steps, subject, "Compute the column beforehand.")
+        subject = f"Around `{shortened(node.text)}`, the formula has at least"
+        limits.THRESHOLDS.check(self.steps, subject, limits.PRECOMPUTE)
 
     def function(self, node: Node) -> str | None:
         """The name of the package's function that a node calls, without any `np.`."""

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Ints
+from jmstats.common.wording import listed
 from jmstats.formula.collation import collation_key
-from jmstats.formula.hints import examples
 
 _INVISIBLE = re.compile(
     "[\0-\x08\x0e-\x1f\x7f\xad\u034f\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f"
@@ -282,5 +282,5 @@ def spelling_hint(unknown: Iterable[Any], known: Iterable[Any]) -> str:
             "they are one, spell them alike."
         )
     if codes := missing_codes(list(map(str, unknown))):
-        return f" If {examples(codes)} stands for a missing value, replace it by NaN."
+        return f" If {listed(codes, 5)} stands for a missing value, replace it by NaN."
     return ""

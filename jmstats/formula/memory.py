@@ -96,31 +96,27 @@ def _is_scaling(state: State) -> bool:
     return _are_finite([state["center"], state["scale"]]) and state["scale"] != 0
 
 
-def _is_factor(state: State) -> bool:
-    return _are_levels(state["levels"]) and is_texts(state["left_out"])
-
-
-def _is_coding(state: State) -> bool:
-    return isinstance(state["base"], str | None) and (len(state) == 1 or _is_factor(state))
-
-
 def _is_numbering(state: State) -> bool:
     return not state or state["levels"] is None or _are_levels(state["levels"])
 
 
-_STATES: dict[str, Callable[[State], bool]] = {
-    **dict.fromkeys(("ns", "bs", "cr", "cs", "cc"), _is_spline),
-    **dict.fromkeys(("scale", "center", "standardize"), _is_scaling),
-    **dict.fromkeys(("factor", "ordered", "as.ordered", "droplevels"), _is_factor),
-    **dict.fromkeys(("as.numeric", "as.double", "as.integer"), _is_numbering),
-    **dict.fromkeys(
-        ("ifelse", "if_else", "np.where"), lambda s: s["factor0"] is s["factor1"] is False
-    ),
+def _is_factor(state: State) -> bool:
+    return _are_levels(state["levels"]) and is_texts(state["left_out"])
+
+
+# What the state of each function must satisfy.
+_CHECKS: dict[str, Callable[[State], bool]] = {
+    "ns bs cr cs cc": _is_spline,
     "poly": _is_recurrence,
-    "C": _is_coding,
-    "relevel": lambda state: isinstance(state["ref"], str),
-    "cut": lambda state: _is_rising(state["breaks"]),
+    "scale center standardize": _is_scaling,
+    "factor ordered as.ordered droplevels": _is_factor,
+    "C": lambda s: isinstance(s["base"], str | None) and (len(s) == 1 or _is_factor(s)),
+    "relevel": lambda s: isinstance(s["ref"], str),
+    "cut": lambda s: _is_rising(s["breaks"]),
+    "as.numeric as.double as.integer": _is_numbering,
+    "ifelse if_else np.where": lambda s: s["factor0"] is s["factor1"] is False,
 }
+_STATES = {name: check for names, check in _CHECKS.items() for name in names.split()}
 
 
 def _is_sound(node: Node, state: State | None) -> bool:

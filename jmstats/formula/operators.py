@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from jmstats.common.limits import CONSTANTS
+from jmstats.common.wording import listed
 from jmstats.errors import JointModelError
-from jmstats.formula.hints import examples
 from jmstats.formula.values import (
     Factor,
     Logical,
     as_factor,
+    as_list,
     is_na,
     is_text,
     label,
-    listed,
     missing,
+    not_among,
     numbers,
     refuse_numbers_as_text,
     varies,
@@ -105,10 +106,7 @@ def binary(symbol: str, left: Any, right: Any, state: dict[str, Any]) -> Any:
 def _compare(symbol: str, left: Any, right: Any, state: dict[str, Any]) -> Any:
     by_row = aligned(left, right)
     if is_text(left) or is_text(right):
-        if symbol in ("==", "!="):
-            a, b = _shared_codes(left, right)
-        else:
-            a, b = _ranks(left, right, state)
+        a, b = _shared_codes(left, right) if symbol in ("==", "!=") else _ranks(left, right, state)
     elif all(np.asarray(v).dtype.kind in "iu" for v in (left, right)):
         return logical(_COMPARISON[symbol](left, right), by_row)  # exact above 2^53
     else:
@@ -120,7 +118,7 @@ def as_levels(value: Any) -> Factor:
     """Any value as a factor, a constant as one of as many rows as it has entries."""
     if varies(value):
         return as_factor(value)
-    items = listed(value)
+    items = as_list(value)
     levels = {label(item): item for item in items if not is_na(item)}
     position = {name: i for i, name in enumerate(levels)}
     codes = np.array([-1 if is_na(item) else position[label(item)] for item in items], np.intp)
@@ -137,8 +135,7 @@ def _shared_codes(left: Any, right: Any) -> tuple[Any, Any]:
     for text, other in ((left, right), (right, left)):
         _refuse_mangled_numbers(text, other)
     a, b = as_levels(left), as_levels(right)
-    matched = Factor(np.arange(len(b.levels)), b.levels).with_levels(a.levels).codes
-    levels = [*a.levels, *(b.levels[i] for i in np.flatnonzero(matched < 0))]
+    levels = [*a.levels, *not_among(b.levels, a.levels)]
     return _positions(left, a), _positions(right, b.with_levels(levels))
 
 
@@ -147,15 +144,15 @@ def _refuse_mangled_numbers(text: Any, other: Any) -> None:
     if not isinstance(text, Factor) or not text.text or is_text(other):
         return
     if not all(re.fullmatch(r"0|-?[1-9]\d*", level) for level in text.levels):
-        refuse_numbers_as_text(text, f"`{text.column or 'the value'}`")
+        refuse_numbers_as_text(text)
 
 
 def _ranks(left: Any, right: Any, state: dict[str, Any]) -> tuple[Any, Any]:
     factor = next((v for v in (left, right) if isinstance(v, Factor)), None)
     if "levels" not in state:
         if factor is None or not factor.ordered:
-            if factor is not None and factor.text:
-                refuse_numbers_as_text(factor, f"`{factor.column or 'the value'}`")
+            if factor is not None:
+                refuse_numbers_as_text(factor)
             raise JointModelError(
                 "text and unordered factors have no order. Compare numbers with numbers, or use "
                 "`%in%` or ordered(x, levels = c(...))."
@@ -163,17 +160,15 @@ def _ranks(left: Any, right: Any, state: dict[str, Any]) -> tuple[Any, Any]:
         state["levels"] = factor.labels
     for value in (left, right):
         if not varies(value) and (as_levels(value).with_levels(state["levels"]).codes < 0).any():
-            raise JointModelError(f"{value!r} is not a level: {examples(state['levels'], 12)}.")
+            raise JointModelError(f"{value!r} is not a level: {listed(state['levels'], 12)}.")
     name = None if factor is None else factor.column
-    a, b = (
-        _positions(v, as_levels(v).on_fitted_levels(state["levels"], name)) for v in (left, right)
-    )
-    return a, b
+    a, b = (as_levels(v).on_fitted_levels(state["levels"], name) for v in (left, right))
+    return _positions(left, a), _positions(right, b)
 
 
 def is_in(value: Any, table: Any) -> Any:
     """`%in%`, which is never missing."""
-    items = listed(table)
+    items = as_list(table)
     if is_text(value) or is_text(items):
         _refuse_mangled_numbers(value, items)
         found = as_levels(value).with_levels(as_levels(items).levels).codes >= 0

@@ -73,9 +73,8 @@ class Scope:
         library = "numpy" if isinstance(found, np.ufunc) else getattr(found, "__module__", None)
         library, member = str(library).split(".")[0], name.rpartition(".")[2]
         if library in _MATHS_LIBRARIES and own_function(name) is not None:
-            return (
-                ABSENT if getattr(importlib.import_module(library), member, 0) is found else found
-            )
+            original = getattr(importlib.import_module(library), member, None)
+            return ABSENT if original is found else found
         # Called as plain functions, theirs would forget the fitted rows, and C() would do nothing.
         theirs = library in ("formulaic", "patsy")
         return ABSENT if theirs and (own_function(name) is not None or name == "lag") else found
@@ -125,7 +124,7 @@ class Scope:
         """A scope with only the names that these texts use, as they are now."""
         kept: dict[str, Any] = {}
         called: set[str] = set()
-        for text in [texts] if isinstance(texts, str) else texts:
+        for text in texts:
             for name in names_used(text):
                 if name not in kept and (found := self._callers_variable(name)) is not ABSENT:
                     copied = isinstance(found, (*VECTORS, dict))
@@ -135,11 +134,8 @@ class Scope:
                     kept[name] = found
                     called.add(name)
         scope = Scope(kept, self.trusted)
-        scope.usage, scope._awaited, scope._called = (
-            self.usage,
-            self._awaited,
-            self._called | called,
-        )
+        scope.usage, scope._awaited = self.usage, self._awaited
+        scope._called = self._called | called
         return scope
 
     def names(self) -> dict[str, Any]:
@@ -169,17 +165,12 @@ class Scope:
         return {"constants": constants, "functions": sorted(functions), "objects": sorted(objects)}
 
     @classmethod
-    def from_dict(
-        cls,
-        saved: Mapping[str, Any],
-        context: Mapping[str, Any] | None = None,
-        trusted: bool = False,
-    ) -> Scope:
+    def from_dict(cls, saved: Mapping[str, Any], context: Mapping[str, Any] | None = None) -> Scope:
         """Restore a scope. `context` supplies what was saved by name, and nothing else.
 
         A name that it lacks is an error only once a formula needs it.
         """
-        offered = cls(context, trusted)
+        offered = cls(context, trusted=False)
         with reading("formula context"):
             names = {name: decode(value) for name, value in saved["constants"].items()}
             if any(as_constant(value) is ABSENT for value in names.values()):
@@ -189,7 +180,7 @@ class Scope:
                 found = offered._find(name)
                 if found is not ABSENT and callable(found) == (name in functions):
                     names[name] = found
-        scope = cls(names, trusted)
+        scope = cls(names, trusted=False)
         scope._awaited, scope._called = (functions | objects) - names.keys(), functions
         return scope
 

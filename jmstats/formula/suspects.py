@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
-from itertools import compress
 from typing import Any
 
-import numpy as np
-
-from jmstats.common.wording import suggest
+from jmstats.common.wording import listed, suggest
 from jmstats.errors import JointModelError, warn
-from jmstats.formula.hints import examples
 from jmstats.formula.labels import alike, counterparts, difference, far_nines, missing_codes
 from jmstats.formula.operators import as_levels
 from jmstats.formula.syntax import Node
-from jmstats.formula.values import VALUE_LABELS, Factor, is_text, reads_as_number, varies
+from jmstats.formula.values import VALUE_LABELS, Factor, is_text, not_among, reads_as_number, varies
 
 _MOST_CODES = 5  # numbers written as text, beside a word; fewer may well be stages
 _MOST_RANKS = 15  # numbers in an ordered categorical, which is what pandas makes of Stata's
@@ -32,7 +28,7 @@ def refuse_quantities(column: Factor) -> None:
     if len(quantities) > max(_MOST_QUANTITIES, len(levels) / 2) and not is_coded:
         raise JointModelError(
             f"`{column.column}` holds {len(levels):,} labels that look like numbers or dates, such "
-            f"as {examples(quantities, 3)}, and each would get a coefficient. Convert it to "
+            f"as {listed(quantities)}, and each would get a coefficient. Convert it to "
             f"numbers, without any unit. If they are categories, write factor({column.column})."
             + (f" {VALUE_LABELS}" if column.categorical == "numbers" else "")
         )
@@ -48,21 +44,21 @@ def warn_of_stray_labels(
     texts = list(dict.fromkeys(map(str, labels)))
     if codes := [code for code in missing_codes(texts) + far_nines(texts) if code not in typed]:
         warn(
-            f"{title} has {examples(codes)} as a {noun}. If it stands for a missing value, replace "
-            f"it by NaN; otherwise {if_meant}."
+            f"{title} has {listed(codes, 5)} as a {noun}. If it stands for a missing value, "
+            f"replace it by NaN; otherwise {if_meant}."
         )
     if groups := sorted(alike(texts), key=lambda group: len(set(map(str.lower, group)))):
-        others = "; ".join(examples(group) for group in groups[1:4])
+        others = "; ".join(listed(group, 5) for group in groups[1:4])
         others = f" (likewise {others}{'; ...' if groups[4:] else ''})" if others else ""
         warn(
-            f"{title} has the {noun}s {examples(groups[0])}, which differ {difference(groups[0])}"
+            f"{title} has the {noun}s {listed(groups[0], 5)}, which differ {difference(groups[0])}"
             f"{others}. If they are one, spell them alike; otherwise {if_meant}."
         )
 
 
 def literals(node: Node) -> list[str]:
     """The labels that are typed in an expression."""
-    return [str(inner.value) for inner in node.walk() if inner.kind == "literal"]
+    return list(map(str, node.values("literal")))
 
 
 def listing(name: str | None = None) -> str:
@@ -75,6 +71,15 @@ def warn_of_stray_levels(column: Any, term: str, typed: Collection[Any] = ()) ->
     if isinstance(column, Factor) and not column.vouched:
         title = f"`{column.column or term}`"
         warn_of_stray_labels(column.used_labels(), title, "level", listing(column.column), typed)
+
+
+def check_term(column: Factor, node: Node) -> None:
+    """Check a factor whose levels are to get coefficients."""
+    # Inside factor(), the user has said that the values are categories.
+    if node.kind == "name" and column.column:
+        refuse_quantities(column)
+        warn_of_labelled_numbers(column, "each value gets a coefficient", as_term=True)
+    warn_of_stray_levels(column, node.label, literals(node))
 
 
 def _value_labels(column: Factor) -> list[str]:
@@ -97,8 +102,8 @@ def warn_of_labelled_numbers(column: Any, consequence: str, as_term: bool = Fals
     if not words and not (as_term and column.ordered and len(numbers) == len(levels) > _MOST_RANKS):
         return False
     warn(
-        f"`{column.column}` is a categorical of numbers ({examples(numbers, 3)})"
-        f"{f' and labels ({examples(words, 3)})' if words else ''}, so {consequence}. "
+        f"`{column.column}` is a categorical of numbers ({listed(numbers)})"
+        f"{f' and labels ({listed(words)})' if words else ''}, so {consequence}. "
         f"{VALUE_LABELS} If they are categories, write factor({column.column})."
     )
     return True
@@ -116,7 +121,7 @@ def warn_of_positions(column: Any, text: str) -> None:
     numbers = {i: float(level) for i, level in enumerate(levels, 1) if reads_as_number(level)}
     if 2 * len(numbers) > len(levels) and any(i != number for i, number in numbers.items()):
         warn(
-            f"`{column.column}` is a categorical of numbers ({examples(levels)}), so "
+            f"`{column.column}` is a categorical of numbers ({listed(levels, 5)}), so "
             f"{consequence}. For the numbers write as.numeric(as.character({column.column})), "
             f"and for the positions as.numeric(factor({column.column}))."
         )
@@ -139,8 +144,7 @@ def check_comparison(
             doubted = list(counterparts(factor.labels, absent))  # which that warning names
             excused = [*excused, *doubted]
         if not is_text(wanted):
-            consequence = f"`{text}` takes each label for another number"
-            warn_of_labelled_numbers(column, consequence)
+            warn_of_labelled_numbers(column, f"`{text}` takes each label for another number")
     for own, other in ((factor, sought), (sought, factor))[: 1 + varies(wanted)]:
         found, pairs = _doubtful(own, other, excused, pooled=varies(wanted))
         doubted += found
@@ -148,40 +152,37 @@ def check_comparison(
         if pairs:
             pair = next(iter(pairs.items()))
             warn(
-                f"In `{text}`, {name} has {examples(pairs)}, which does not count as "
+                f"In `{text}`, {name} has {listed(pairs, 5)}, which does not count as "
                 f"{pair[1]!r} though it differs {difference(pair)}. If they are one, spell them "
                 f"alike; otherwise {listing(own.column)}."
             )
         if codes := [label for label in found if label not in pairs]:
             warn(
-                f"In `{text}`, {name} has {examples(codes)}, which counts as a known value. If it "
+                f"In `{text}`, {name} has {listed(codes, 5)}, which counts as a known value. If it "
                 f"stands for a missing one, replace it by NaN; otherwise {listing(own.column)}."
             )
     return doubted
 
 
 def _doubtful(
-    column: Factor, sought: Factor, excused: Collection[str], pooled: bool = False
+    column: Factor, sought: Factor, excused: Collection[str], pooled: bool
 ) -> tuple[list[str], dict[str, str]]:
     """The labels that stand for no value or are like one that is sought; and the pairs alike."""
     if column.vouched:
         return [], {}
     levels, wanted = column.used_labels(), sought.used_labels() if pooled else sought.labels
-    known = Factor(np.arange(len(levels)), tuple(levels)).with_levels([*wanted, *excused]).codes
-    others = list(compress(levels, known < 0))
+    others = not_among(levels, [*wanted, *excused])
     pairs = counterparts(others, wanted)
     codes = {*missing_codes(levels), *far_nines(levels)}
     return [level for level in others if level in pairs or level in codes], pairs
 
 
 def _warn_if_absent(text: str, column: Factor, sought: Factor) -> list[str]:
-    codes = sought.codes[(sought.codes >= 0) & (sought.with_levels(column.levels).codes < 0)]
-    absent = [sought.levels[code] for code in codes]
-    if absent:
+    if absent := not_among(sought.levels, column.levels):
         near = next(iter(counterparts([str(absent[0])], column.labels).values()), None)
         hint = f" Did you mean {near!r}?" if near else suggest(absent[0], column.levels)
         warn(
-            f"In `{text}`, no row has {examples(absent)}.{hint} The values are "
-            f"{examples(column.levels, 12)}."
+            f"In `{text}`, no row has {listed(absent, 5)}.{hint} The values are "
+            f"{listed(column.levels, 12)}."
         )
     return list(map(str, absent))

@@ -74,6 +74,11 @@ class Node:
     def __post_init__(self) -> None:
         object.__setattr__(self, "height", max((a.height + 1 for a in self.args), default=0))
 
+    @property
+    def label(self) -> str:
+        """As a parameter's name shows it."""
+        return str(self.value) if self.kind == "name" else " ".join(self.text.splitlines())
+
     def is_operator(self, *symbols: str) -> bool:
         return self.kind == "operator" and self.value in symbols
 
@@ -91,6 +96,10 @@ class Node:
             yield node
             pending.extend(reversed(node.args))
 
+    def values(self, kind: str) -> list[Any]:
+        """The distinct names, or literals, in reading order."""
+        return list(dict.fromkeys(node.value for node in self.walk() if node.kind == kind))
+
     def identity(self) -> tuple[Any, ...]:
         """Equal for two nodes that differ only in spacing and quotes."""
         check_steps(self.height, self)
@@ -99,9 +108,7 @@ class Node:
 
 def check_steps(count: int, node: Node) -> None:
     """Refuse a chain of operations that could exhaust the interpreter's stack."""
-    if count > limits.STEPS.most:
-        remedy = "Compute the column beforehand."
-        limits.STEPS.check(count, f"`{shortened(node.text)}` has at least", remedy)
+    limits.STEPS.check(count, f"`{shortened(node.text)}` has at least", limits.PRECOMPUTE)
 
 
 def shortened(text: str) -> str:

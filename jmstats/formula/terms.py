@@ -70,9 +70,8 @@ class _Expansion:
         return JointModelError(f"Cannot use `{shortened(node.text)}` in {self.rhs!r}. {reason}")
 
     def check(self, limit: limits.Limit, count: int) -> None:
-        if count > limit.most:
-            remedy = "Use fewer interactions: `(a + b + c)^2` gives those of pairs alone."
-            limit.check(count, f"Multiplied out, {self.rhs!r} has at least", remedy)
+        remedy = "Use fewer interactions: `(a + b + c)^2` gives those of pairs alone."
+        limit.check(count, f"Multiplied out, {self.rhs!r} has at least", remedy)
 
     def terms(self, node: Node, adding: bool, depth: int = 0) -> list[Term]:
         check_steps(depth, node)

@@ -72,14 +72,10 @@ class Transform:
         pairs = list(zip(names, values, strict=True))
         named = {name: value for name, value in pairs if name is not None}
         rest = [value for name, value in pairs if name is None]
-        return self.function(*([state] if self.stateful else []), *rest, **named)
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    """Check an argument such as `df` or `degree`."""
-    if not isinstance(value, int | float) or not value >= least or value % 1 != 0:
-        raise JointModelError(f"`{name}` must be a whole number, at least {least}.")
-    return int(value)
+        result = self.function(*([state] if self.stateful else []), *rest, **named)
+        if self.summary:
+            state["value"] = result
+        return result
 
 
 def flag(value: Any, name: str) -> bool:

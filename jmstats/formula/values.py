@@ -10,6 +10,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -17,13 +18,14 @@ import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.common.wording import listed
 from jmstats.errors import JointModelError
 from jmstats.formula.collation import collation_key
-from jmstats.formula.hints import examples
 from jmstats.formula.labels import missing_codes, recoded, spelling_hint, standard_forms
 from jmstats.parallel import pooling
 
 _NUMBER_LIKE = re.compile(r"([<>≤≥~]=?)?\s*[-+−]?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*%?")
+_LOGICALS = {"TRUE": "True", "FALSE": "False"}
 VALUE_LABELS = (
     "If they are numbers with value labels, read the file with convert_categoricals=False, and "
     "replace the codes for missing values by NaN."
@@ -55,6 +57,14 @@ class Factor:
     def labels(self) -> list[str]:
         return [label(level) for level in self.levels]
 
+    @property
+    def title(self) -> str:
+        return f"`{self.column}`" if self.column else "the value"
+
+    def texts(self, absent: str | None = None) -> Any:
+        """The label in each row."""
+        return np.array([*self.labels, absent], object if absent is None else str)[self.codes]
+
     def counts(self) -> Ints:
         return pooling.total(np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:])
 
@@ -63,16 +73,9 @@ class Factor:
 
     def with_levels(self, levels: Sequence[Any]) -> Factor:
         """The same values on other levels; one that is not among them becomes missing."""
-        position = {_match_key(level): i for i, level in enumerate(levels)}
-        exact = {label(level): i for i, level in enumerate(levels)}
-        moved = [exact.get(name, position.get(_match_key(name), -1)) for name in self.labels]
-        if lost := [i for i, place in enumerate(moved) if place < 0]:
-            same = dict(zip(standard_forms(list(exact)), exact.values(), strict=True))
-            forms = standard_forms([label(self.levels[i]) for i in lost])
-            for i, form in zip(lost, forms, strict=True):
-                moved[i] = same.get(form, -1)
-        unmoved = moved == list(range(len(moved)))
-        codes = self.codes if unmoved else np.array([*moved, -1])[self.codes]
+        moved = places(self.levels, levels)
+        unmoved = np.array_equal(moved, np.arange(len(moved)))
+        codes = self.codes if unmoved else np.append(moved, -1)[self.codes]
         return replace(self, codes=codes, levels=tuple(levels))
 
     def without_unused(self) -> Factor:
@@ -87,8 +90,8 @@ class Factor:
             subject = f"`{name}`" if name else "the data"
             hint = spelling_hint(unseen, map(label, levels)) or " Recode or remove those rows."
             raise JointModelError(
-                f"{subject} has levels that the fit did not see: {examples(unseen)}. The fitted "
-                f"levels are {examples(map(label, levels), 12)}.{hint}"
+                f"{subject} has levels that the fit did not see: {listed(unseen, 5)}. The fitted "
+                f"levels are {listed(map(label, levels), 12)}.{hint}"
             )
         return moved
 
@@ -99,6 +102,7 @@ class Basis:
 
     columns: Floats
     names: tuple[str, ...]
+    sums_to_one: bool = False  # then, as for a factor, an intercept replaces the first column
 
 
 def varies(value: Any) -> bool:
@@ -155,15 +159,27 @@ def label(level: Any) -> str:
     return str(level)
 
 
-def _match_key(level: Any) -> str:
-    name = label(level)
-    return {"TRUE": "True", "FALSE": "False"}.get(name, name)
+def places(labels: Sequence[Any], levels: Sequence[Any]) -> Ints:
+    """Each label's position among the `levels`, or -1. '2' is 2, and 'TRUE' is True."""
+    names = list(map(label, labels))
+    exact = {label(level): i for i, level in enumerate(levels)}
+    folded = {_LOGICALS.get(name, name): i for name, i in exact.items()}
+    found = [exact.get(name, folded.get(_LOGICALS.get(name, name), -1)) for name in names]
+    if lost := [i for i, place in enumerate(found) if place < 0]:
+        same = dict(zip(standard_forms(list(exact)), exact.values(), strict=True))
+        for i, form in zip(lost, standard_forms([names[i] for i in lost]), strict=True):
+            found[i] = same.get(form, -1)
+    return np.array(found, np.intp)
+
+
+def not_among(labels: Sequence[Any], levels: Sequence[Any]) -> list[Any]:
+    return list(compress(labels, places(labels, levels) < 0))
 
 
 def spelt_as(labels: Sequence[Any], known: Sequence[Any]) -> tuple[Any, ...]:
     """Each label as it is among the `known`, if it is the same as one of them, as '2' and 2 are."""
-    places = Factor(np.arange(len(labels)), tuple(labels)).with_levels(known).codes
-    return tuple(own if i < 0 else known[i] for own, i in zip(labels, places, strict=True))
+    pairs = zip(labels, places(labels, known), strict=True)
+    return tuple(own if i < 0 else known[i] for own, i in pairs)
 
 
 def text_factor(values: Any, column: str | None = None) -> Factor:
@@ -190,13 +206,12 @@ def numbers(value: Any) -> Floats:
     if isinstance(value, Logical):
         return value.truth
     if isinstance(value, Factor):
-        name = f"`{value.column}`" if value.column else "the value"
-        if value.text:
-            refuse_numbers_as_text(value, name)
+        refuse_numbers_as_text(value)
         raise JointModelError(
-            f"{name} is {'text' if value.text else 'a factor'} ({examples(value.used_labels())}) "
-            "where numbers are needed. Compare it with a level, as in `x == 'a'`, or convert it "
-            f"to numbers.{f' {VALUE_LABELS}' if value.categorical == 'numbers' else ''}"
+            f"{value.title} is {'text' if value.text else 'a factor'} "
+            f"({listed(value.used_labels(), 5)}) where numbers are needed. Compare it with a "
+            "level, as in `x == 'a'`, or convert it to numbers."
+            + (f" {VALUE_LABELS}" if value.categorical == "numbers" else "")
         )
     if isinstance(value, Basis):
         raise JointModelError("a term of several columns is used where one column is needed.")
@@ -212,16 +227,16 @@ def column_of(value: Any, exact: bool = False) -> Any:
     return value if exact and isinstance(value, np.ndarray) else numbers(value)
 
 
-def listed(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     """A constant as a list."""
     if varies(value):
         raise JointModelError("a column is used where constants, as in `c(1, 2)`, are needed.")
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
-def refuse_numbers_as_text(value: Factor, name: str) -> None:
+def refuse_numbers_as_text(value: Factor) -> None:
     """Raise if text is mostly numbers, which would otherwise become a level each."""
-    entries = [level.strip() for level in value.used_labels()]
+    entries = [level.strip() for level in value.used_labels()] if value.text else []
     blank = {"", *missing_codes(entries)}
     entries = [entry for entry in entries if entry not in blank and entry.casefold() != "nd"]
     matches = [match for match in map(_NUMBER_LIKE.fullmatch, entries) if match]
@@ -230,7 +245,7 @@ def refuse_numbers_as_text(value: Factor, name: str) -> None:
         return
     shown = sorted(value.used_labels(), key=reads_as_number)
     raise JointModelError(
-        f"{name} holds numbers stored as text, such as {examples(shown)}. Convert it with "
+        f"{value.title} holds numbers stored as text, such as {listed(shown, 5)}. Convert it with "
         "pd.to_numeric, or read the file with decimal=',' or na_values=[...]. If the values "
         f"are categories, write factor({value.column or '...'})."
     )
@@ -286,7 +301,7 @@ def to_series(value: Any) -> pd.Series[Any]:
     """A one-column value as pandas holds it."""
     if isinstance(value, Factor):
         if value.text:
-            return pd.Series(np.array([*value.levels, None], dtype=object)[value.codes])
+            return pd.Series(value.texts())
         categories = pd.Index(list(value.levels))
         return pd.Series(pd.Categorical.from_codes(value.codes, categories, value.ordered))
     if isinstance(value, Logical):

@@ -94,14 +94,13 @@ class Design:
         long = [f"{y} ~ {' + '.join(marker.fixed.labels[1:])}" for y in self.responses]
         outcome = "Surv(entry, time, status)" if self.has_entry else "Surv(time, status)"
         hazard = structure.hazards[0].labels + (("strata(stratum)",) if self.strata > 1 else ())
+        several = list(self.associations) or None
         formulas: dict[str, Any] = {
             "long_formula": long if structure.marker_list else long[0],
             "surv_formula": f"{outcome} ~ {' + '.join(hazard)}",
             "random": f"~ {' + '.join(marker.random.labels[1:]) or 1} | id",
             "time": "t",
-            "association": self.associations[0]
-            if len(self.associations) == 1
-            else list(self.associations) or None,
+            "association": self.associations[0] if len(self.associations) == 1 else several,
         }
         if marker.family_design is not None:
             formulas["variance_formula"] = f"~ {' + '.join(marker.family_design.labels[1:])}"
