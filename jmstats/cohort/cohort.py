@@ -12,11 +12,10 @@ from jmstats.cohort.association_designs import AssociationDesign, AssociationDes
 from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.risk_sets import RiskSets, index_risk_sets
 from jmstats.cohort.rows import FollowUp, HazardRows
-from jmstats.cohort.scaling import whiten
+from jmstats.cohort.scaling import centre_within, whiten
 from jmstats.cohort.statistics import MarkerStatistics
 from jmstats.cohort.structure import Structure
 from jmstats.common.arrays import Floats, Ints
-from jmstats.parallel import pooling
 
 
 @dataclass(frozen=True)
@@ -124,21 +123,11 @@ def build_cohort(
 
 def _working_design(rows: HazardRows) -> HazardDesign:
     """Centre within strata, which only moves each stratum's baseline, and then whiten."""
-    covariates, centre = _centre(rows.covariates, rows.stratum)
+    covariates, centre = centre_within(rows.covariates, rows.stratum)
     coefficient_map: Floats = np.zeros((0, 0))
     if len(covariates):
         covariates, coefficient_map = whiten(covariates)
     offset, offset_centre = None, np.zeros(centre.shape[1])
     if rows.offset is not None:
-        (offset,), (offset_centre,) = _centre(rows.offset[None], rows.stratum)
+        (offset,), (offset_centre,) = centre_within(rows.offset[None], rows.stratum)
     return HazardDesign(covariates, offset, rows.stratum, coefficient_map, centre, offset_centre)
-
-
-def _centre(columns: Floats, stratum: Ints | None) -> tuple[Floats, Floats]:
-    if stratum is None:
-        means = pooling.mean(columns)[:, None]
-        return columns - means, means
-    sizes = np.maximum(np.bincount(stratum), 1)
-    sums = np.reshape([np.bincount(stratum, column) for column in columns], (-1, len(sizes)))
-    means = sums / sizes
-    return columns - means[:, stratum], means

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from jmstats.cohort.rows import FollowUp, MarkerRows
+from jmstats.cohort.rows import FollowUp, MarkerRows, is_last
 from jmstats.common.arrays import Floats, Ints
 from jmstats.parallel import pooling
 
@@ -36,7 +36,7 @@ def last_exit(follow_up: FollowUp) -> Floats:
     """Give the end of each subject's follow-up, (n,)."""
     if follow_up.subject is None:
         return follow_up.exit
-    return follow_up.exit[np.append(follow_up.subject[1:] != follow_up.subject[:-1], True)]
+    return follow_up.exit[is_last(follow_up.subject)]
 
 
 def fingerprint(markers: Sequence[MarkerRows], follow_up: FollowUp) -> str:

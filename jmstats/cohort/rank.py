@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jmstats.cohort.scaling import centre_within, group_sums
 from jmstats.common.arrays import Floats, Ints
 from jmstats.parallel import pooling
 
@@ -39,14 +40,6 @@ def find_dependence(
     return _search(columns, centred, groups)
 
 
-def _group_sums(matrix: Floats, groups: Ints | None) -> tuple[Floats, Ints]:
-    if groups is None:
-        sums, counts = matrix.sum(axis=1, keepdims=True), np.array([matrix.shape[1]])
-        return pooling.total(sums), pooling.total(counts)
-    sums = np.array([np.bincount(groups, weights=column) for column in matrix], dtype=float)
-    return sums, np.maximum(np.bincount(groups), 1)
-
-
 def _clearly_independent(
     matrix: Floats, last: Floats | None, centred: bool, groups: Ints | None
 ) -> bool:
@@ -61,7 +54,7 @@ def _clearly_independent(
         gram = pooling.total(gram)
         norms = np.sqrt(gram.diagonal())
         if centred:
-            sums, counts = _group_sums(matrix, groups)
+            sums, counts = group_sums(matrix, groups)
             gram -= (sums / counts) @ sums.T
         gram /= norms * norms[:, None]
     return bool(np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _CLEARLY_INDEPENDENT)
@@ -84,9 +77,7 @@ def _search(columns: Floats, centred: bool, groups: Ints | None) -> Dependence |
     intercept = not centred and size[0] > 0 and len(set(pooling.extremes(columns[0]))) == 1
     if centred or intercept:
         for _ in range(2):  # the second pass removes the first one's rounding error
-            sums, counts = _group_sums(columns, groups)
-            means = sums / counts
-            columns -= means if groups is None else means[:, groups]
+            columns = centre_within(columns, groups)[0]
     block = 8192
     factor: Floats = np.empty((0, len(columns)))
     for start in range(0, columns.shape[1], block):

@@ -4,8 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from jmstats.common.arrays import Floats
+from jmstats.common.arrays import Floats, Ints
 from jmstats.parallel import pooling
+
+
+def group_sums(columns: Floats, groups: Ints | None) -> tuple[Floats, Ints]:
+    """Sum columns (c, N) to (c, G) within `groups` (N,) or over all, and count the rows (G,)."""
+    if groups is None:
+        sums, counts = columns.sum(axis=1, keepdims=True), np.array([columns.shape[1]])
+        return pooling.total(sums), pooling.total(counts)
+    counts = np.maximum(np.bincount(groups), 1)
+    return np.reshape([np.bincount(groups, row) for row in columns], (-1, len(counts))), counts
+
+
+def centre_within(columns: Floats, groups: Ints | None) -> tuple[Floats, Floats]:
+    """Return columns (c, N) less the means of their `groups` (N,), and those means (c, G)."""
+    means = np.divide(*group_sums(columns, groups))
+    return columns - (means if groups is None else means[:, groups]), means
 
 
 def standardize(columns: Floats) -> tuple[Floats, Floats, Floats]:

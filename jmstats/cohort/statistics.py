@@ -44,7 +44,7 @@ class MarkerStatistics:
 
     products: Floats  # (c, c, n) B'B; entry [0, 0] counts the measurements
     time_constant: Floats  # (h, n) the columns of X that are constant within subjects
-    fixed_on_basis: Floats  # (c, p) X = B @ fixed_on_basis + steady' @ fixed_on_steady
+    fixed_on_basis: Floats  # (c, p) X = B @ this + time_constant' @ fixed_on_constant
     fixed_on_constant: Floats  # (h, p)
     random_on_basis: Floats  # (c, q) Z = B @ random_on_basis
     units: MarkerUnits
@@ -78,9 +78,7 @@ def summarize_marker(
     n_rows = pooling.total(len(rows.response))
     time_varying, time_constant, fixed_places, random_places = _sort_columns(rows, n_subjects)
     size = len(time_varying) + 2
-    varying, centre, sd = standardize(
-        np.reshape(time_varying, (len(time_varying), len(rows.response)))
-    )
+    varying, centre, sd = standardize(np.reshape(time_varying, (size - 2, len(rows.response))))
     products = np.zeros((size, size, n_subjects))
     products[0, 0] = counts = np.bincount(rows.subject, minlength=n_subjects)
     for last in range(1, size - 1):
@@ -91,7 +89,7 @@ def summarize_marker(
     constant_sd = np.sqrt(pooling.total(time_constant**2 @ counts) / n_rows)
     time_constant /= constant_sd[:, None]
 
-    # The standardised columns S = (1, varying, steady), and X and Z as mixtures of them.
+    # The standardised columns S = (1, varying, constant), and X and Z as mixtures of them.
     centre = np.concatenate([[0.0], centre, constant_centre])
     sd = np.concatenate([[1.0], sd, constant_sd])
     fixed = _mixture(fixed_places, centre, sd, rows.fixed)
@@ -105,9 +103,7 @@ def summarize_marker(
     fixed, random = fixed @ fixed_map, random @ random_map
 
     totals = np.bincount(rows.subject, rows.response, n_subjects)
-    with_response = np.concatenate(
-        [[totals.sum()], varying @ rows.response, time_constant @ totals]
-    )
+    with_response = np.r_[totals.sum(), varying @ rows.response, time_constant @ totals]
     origin = fixed_map @ (pooling.total(with_response) @ fixed) / n_rows
     residual = rows.response - origin @ rows.fixed
     unit = float(np.sqrt(pooling.total(residual @ residual) / n_rows))
@@ -119,21 +115,14 @@ def summarize_marker(
     residual /= unit
     _add_products(products, [*varying, residual], rows.subject)
 
-    on_residual = ((0, 1), (0, 0))
-    return MarkerStatistics(
-        products,
-        time_constant,
-        np.pad(fixed[: size - 1], on_residual),
-        fixed[size - 1 :],
-        np.pad(random[: size - 1], on_residual),
-        MarkerUnits(
-            unit, origin, unit * fixed_map, unit * random_map, np.zeros(n_own), np.eye(n_own)
-        ),
-    )
+    on_x, on_z = (np.pad(part[: size - 1], ((0, 1), (0, 0))) for part in (fixed, random))
+    maps = unit * fixed_map, unit * random_map
+    units = MarkerUnits(unit, origin, *maps, np.zeros(n_own), np.eye(n_own))
+    return MarkerStatistics(products, time_constant, on_x, fixed[size - 1 :], on_z, units)
 
 
 def _moments(products: Floats, time_constant: Floats) -> Floats:
-    """The mean products, over all rows, of the basis without e and of the steady columns."""
+    """The mean products, over all rows, of the basis without e and of the time-constant columns."""
     counts, size = products[0, 0], len(products) - 1
     moments = np.empty((size + len(time_constant),) * 2)
     moments[:size, :size] = products[:-1, :-1].sum(axis=2)
@@ -172,12 +161,8 @@ def _sort_columns(
             time_constant.append(by_subject)
             fixed_places.append(-len(time_constant))
     fixed_places = [p if p >= 0 else len(time_varying) - p for p in fixed_places]
-    return (
-        time_varying,
-        np.reshape(time_constant, (len(time_constant), n_subjects)),
-        fixed_places,
-        random_places,
-    )
+    constants = np.reshape(time_constant, (len(time_constant), n_subjects))
+    return time_varying, constants, fixed_places, random_places
 
 
 def _equal(first: Floats, second: Floats) -> bool:

@@ -52,13 +52,11 @@ class TimeGrid:
         for halvings in range(_MOST_HALVINGS):
             if not pending.panels:
                 break
-            values = curves(pending._at(probes).ravel()).reshape(
-                -1, len(pending.panels), len(probes)
-            )
+            at = pending._at(probes)
+            values = curves(at.ravel()).reshape(-1, *at.shape)
             if halvings == 0:
-                allowed = 1e-4 * np.ptp(values, axis=(1, 2)) + 1e-8 * np.abs(values).max(
-                    axis=(1, 2)
-                )
+                spread, size = np.ptp(values, axis=(1, 2)), np.abs(values).max(axis=(1, 2))
+                allowed = 1e-4 * spread + 1e-8 * size
             miss = np.abs(values[..., :ORDER] @ lagrange(probes[ORDER:]).T - values[..., ORDER:])
             fine = (miss.max(axis=2) <= allowed[:, None]).all(axis=0)
             fine &= np.diff(pending._at(np.array([-1.0, 1.0])))[:, 0] <= longest

@@ -98,8 +98,7 @@ def _moved(times: Any, rounding: float, side: float) -> Floats:
     """
     times = np.asarray(times, np.float64)
     with np.errstate(over="ignore"):
-        single = (times.view(np.uint64) & np.uint64(0xFFFF) == 0) & (
-            np.rint(16 * times) != 16 * times
-        )
+        is_short = times.view(np.uint64) & np.uint64(0xFFFF) == 0
+        single = is_short & (np.rint(16 * times) != 16 * times)
         error = np.where(single, SINGLE, max(rounding, 10 * TIGHTEST))
         return np.asarray(times * (1 + side * np.copysign(error, times)) + side * TIGHTEST)

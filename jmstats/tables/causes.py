@@ -41,9 +41,13 @@ class Status:
     codes: Ints  # places in `labels`; -1 where missing
     labels: tuple[Any, ...]  # in order
 
-    def rows_with(self, labels: list[Any]) -> str:
-        """Name example rows that hold one of these labels."""
-        return self.table.rows(np.isin(self.codes, [self.labels.index(x) for x in labels[:3]]))
+    def __str__(self) -> str:
+        return f"The status {self.text!r}"
+
+    def located(self, labels: list[Any], first: int = 0) -> str:
+        """List these labels, with example rows that hold one of them from the `first` on."""
+        rows = np.isin(self.codes, [self.labels.index(x) for x in labels[first : first + 3]])
+        return f"{listed(labels)} ({self.table.rows(rows)})"
 
 
 def read_status(values: pd.Series, text: str, table: Table) -> Status:
@@ -51,27 +55,19 @@ def read_status(values: pd.Series, text: str, table: Table) -> Status:
     with pooling.within(None):
         codes, labels = factor_codes(values)
     status = Status(text, table, codes, labels)
-    fractions = [label for label in labels if isinstance(label, float)]
-    if fractions:
+    if fractions := [label for label in labels if isinstance(label, float)]:
         raise JointModelError(
-            f"The status {text!r} must hold whole-number codes or labels, but has "
-            f"{listed(fractions)} ({status.rows_with(fractions)}). "
-            "The order of the arguments is Surv(time, status)."
+            f"{status} must hold whole-number codes or labels, but has "
+            f"{status.located(fractions)}. The order of the arguments is Surv(time, status)."
         )
-    if pooling.is_split():
-        status = _on_all_labels(status, values)
-    return Status(text, table, *recoded(status.codes, status.labels, values.dtype != "category"))
-
-
-def _on_all_labels(status: Status, values: pd.Series) -> Status:
-    """Renumber one part's status by the labels that occur in any part."""
-    present = pd.Series(pooling.union(values.dropna().unique().tolist()), dtype=object)
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        present = present.astype(values.dtype)
-    with pooling.within(None):
-        labels = factor_codes(present)[1]
-    places = np.array([*map(labels.index, status.labels), -1])
-    return Status(status.text, status.table, places[status.codes], labels)
+    if pooling.is_split():  # renumber by the labels that occur in any part
+        present = pd.Series(pooling.union(values.dropna().unique().tolist()), dtype=object)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            present = present.astype(values.dtype)
+        with pooling.within(None):
+            labels = factor_codes(present)[1]
+        codes = np.array([*map(labels.index, status.labels), -1])[codes]
+    return Status(text, table, *recoded(codes, labels, values.dtype != "category"))
 
 
 def check_censor(censor: Any) -> Any:
@@ -105,7 +101,7 @@ def find_causes(status: Status, rows: Ints, censor: Any, log: Log) -> tuple[dict
         )
     if len(causes) > MAX_CAUSES:
         raise JointModelError(
-            f"The status {status.text!r} has {len(causes):,} causes ({listed(causes)}), and the "
+            f"{status} has {len(causes):,} causes ({listed(causes)}), and the "
             f"limit is {MAX_CAUSES}. Merge some; or is it a time? The order is Surv(time, status)."
         )
     return dict(enumerate(causes, 1)), censor
@@ -113,28 +109,26 @@ def find_causes(status: Status, rows: Ints, censor: Any, log: Log) -> tuple[dict
 
 def _default_censor(status: Status) -> Any:
     labels = list(status.labels)
-    title = f"The status {status.text!r}"
     if any(isinstance(label, str) for label in labels):
         if not isinstance(status.table.frame.dtypes.get(status.text), pd.CategoricalDtype):
-            refuse_numeric_text(status.codes, status.labels, title, status.table)
+            refuse_numeric_text(status.codes, status.labels, str(status), status.table)
         # An example is copied, so it must not name an event.
         likely = [label for label in labels if _CENSORED.fullmatch(str(label))]
-        example = f"as in censor={likely[0]!r}" if len(likely) == 1 else "with censor="
+        how = f"as in censor={likely[0]!r}" if len(likely) == 1 else "with censor="
         raise JointModelError(
-            f"{title} holds the labels {listed(labels, 6)}. Say which one means censored, "
-            f"{example}."
+            f"{status} holds the labels {listed(labels, 6)}. Say which one means censored, {how}."
         )
     if all(isinstance(label, bool) for label in labels):
         return False
     negative = [label for label in labels if label < 0]
     if negative:
         raise JointModelError(
-            f"{title} has the negative code {listed(negative)} ({status.rows_with(negative)}). "
+            f"{status} has the negative code {status.located(negative)}. "
             "If it stands for a missing value, replace it by NaN; otherwise state censor=."
         )
     if 0 not in labels and labels != [1] and len(labels) <= MAX_CAUSES:
         raise JointModelError(
-            f"{title} holds {listed(labels, 6)} but no 0, which is ambiguous. If {labels[0]} "
+            f"{status} holds {listed(labels, 6)} but no 0, which is ambiguous. If {labels[0]} "
             f"means censored (R codes 1 for censored and 2 for an event), pass censor={labels[0]}. "
             "If every code is a cause and nobody is censored, pass censor=0."
         )
@@ -147,24 +141,23 @@ def _check_stated_censor(status: Status, censor: Any, log: Log) -> None:
     # True equals 1, so a censor=1 left over from R's coding would swap events and censoring.
     if is_logical and censor != 0 and type(censor) is int:
         raise JointModelError(
-            f"The status {status.text!r} is True or False, so censor={censor} does not apply. "
+            f"{status} is True or False, so censor={censor} does not apply. "
             "Leave censor out if True is the event, or pass censor=True if it means censored."
         )
+    near = _spellings(censor, labels)
     if censor in labels:
-        spellings = _spellings(censor, labels)
-        if spellings:
+        if near:
             raise JointModelError(
-                f"The status {status.text!r} holds both {censor!r} and {listed(spellings)} "
-                f"({status.rows_with(spellings)}), which would count as an event. Spell them alike."
+                f"{status} holds both {censor!r} and {status.located(near)}, which would count as "
+                "an event. Spell them alike."
             )
         return
     message = f"censor={censor!r} is not among the values of {status.text!r}: {listed(labels, 6)}."
-    near = _spellings(censor, labels)
     if near:
         raise JointModelError(f"{message} Did you mean censor={near[0]!r}?")
     if isinstance(censor, str) != isinstance(labels[0], str):
         if isinstance(labels[0], str):
-            refuse_numeric_text(status.codes, labels, f"The status {status.text!r}", status.table)
+            refuse_numeric_text(status.codes, labels, str(status), status.table)
         raise JointModelError(f"{message} It is of another type; pass the value that is censored.")
     if isinstance(censor, str) or 0 in labels:
         log.warn(f"{message} Every label is taken as a cause, and nobody as censored.")
@@ -177,14 +170,12 @@ def _spellings(censor: Any, labels: tuple[Any, ...]) -> list[Any]:
 
 def _check_causes(status: Status, censor: Any, log: Log) -> None:
     """Keep a '.', an 'NA' or a second spelling from becoming a cause."""
-    title = f"The status {status.text!r} holds"
     causes = {str(x): x for x in status.labels if x != censor}
     for group in alike(list(causes)):
         found = [causes[text] for text in group]
         message = (
-            f"{title} {listed(found)} ({status.rows_with(found[1:])}), which differ "
-            f"{difference(group)}, and count as different causes. Spell them alike, or give them "
-            "distinct names."
+            f"{status} holds {status.located(found, 1)}, which differ {difference(group)}, and "
+            "count as different causes. Spell them alike, or give them distinct names."
         )
         # Codes such as 'I21' and 'I21.0' may be meant.
         if len({text.casefold() for text in group}) < len(group) or not re.search(r"\d", group[0]):
@@ -197,7 +188,7 @@ def _check_causes(status: Status, censor: Any, log: Log) -> None:
     nines = [x for x in far_nines(texts) if x in causes and causes[x] != -abs(int(x))]
     if found := [causes[text] for text in (*codes, *nines, *{"None"} & causes.keys())]:
         message = (
-            f"{title} {listed(found)} ({status.rows_with(found)}), which counts as an event. If it "
+            f"{status} holds {status.located(found)}, which counts as an event. If it "
             "stands for a missing value, replace it by NaN; otherwise give it another name."
         )
         if certain:
@@ -206,7 +197,7 @@ def _check_causes(status: Status, censor: Any, log: Log) -> None:
     words = [x for x in causes.values() if isinstance(x, str)]
     if not found and 0 < len(words) < len(causes):
         log.warn(
-            f"{title} both numbers and labels, and {listed(words)} ({status.rows_with(words)}) "
+            f"{status} holds both numbers and labels, and {status.located(words)} "
             f"counts as an event. {VALUE_LABELS} If each is a cause, label them all."
         )
 
@@ -219,8 +210,8 @@ def number_causes(status: Status, rows: Ints, causes: dict[int, Any], censor: An
     if len(found) and found.min() < 0:
         unseen = [status.labels[code] for code in np.unique(status.codes[rows][found < 0])]
         raise JointModelError(
-            f"The status {status.text!r} holds {listed(unseen)} ({status.rows_with(unseen)}), "
-            f"which the model has not seen. Its causes are {listed(causes.values(), MAX_CAUSES)}, "
-            f"and {censor!r} is censored.{spelling_hint(unseen, numbers)}"
+            f"{status} holds {status.located(unseen)}, which the model has not seen. Its causes "
+            f"are {listed(causes.values(), MAX_CAUSES)}, and {censor!r} is censored."
+            f"{spelling_hint(unseen, numbers)}"
         )
     return found

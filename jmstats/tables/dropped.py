@@ -12,13 +12,13 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from jmstats.common.arrays import Ints
 from jmstats.common.wording import counted
 from jmstats.errors import JointModelError, warn
 from jmstats.parallel import pooling
 from jmstats.tables.frames import Table
-from jmstats.tables.missing import why_missing
 
 _MANY = 0.1  # the share of subjects, events or rows whose loss gets a warning
 _FEWEST = 10
@@ -37,11 +37,10 @@ class Drop:
     marker: str | None = None
     subjects: int = 0  # how many whole subjects left with them
     column: str | None = None  # the one that is missing
-    role: str = ""  # of that column, for `why_missing`
+    role: str = ""  # of that column, for `_why_missing`
 
-    def note(self) -> str:
-        """Write a sentence for the summary."""
-        return drop_note(*self.tally())
+    def __str__(self) -> str:
+        return _note(*self.tally())
 
     def tally(self) -> tuple[int, Kind]:
         """Give the number dropped, with their noun, their source and the reason."""
@@ -52,15 +51,15 @@ class Drop:
         return len(self.rows), ("row", f" of {self.table.name}", self.reason)
 
 
-def drop_note(count: int, kind: Kind) -> str:
+def _note(count: int, kind: Kind) -> str:
     noun, source, reason = kind
-    return f"Dropped {counted(count, noun)}{source}: {reason}."
+    return f"Dropped {counted(count, noun)}{source}: {reason}"
 
 
 def drop_notes(drops: Sequence[Drop]) -> tuple[str, ...]:
     """Write a sentence for each kind of drop, with the counts of the whole table."""
     tallies = pooling.pooled([drop.tally() for drop in drops], _add_tallies)
-    return tuple(drop_note(*tally) for tally in tallies)
+    return tuple(f"{_note(*tally)}." for tally in tallies)
 
 
 def _add_tallies(parts: list[list[tuple[int, Kind]]]) -> list[tuple[int, Kind]]:
@@ -121,7 +120,10 @@ class Log:
             if _is_many(lost, whole)
         ]
         if large and notes:
-            remedies = "".join(dict.fromkeys(_remedy(drop) for drop in drops))
+            why = (
+                _why_missing(drop.table, drop.column, drop.role) for drop in drops if drop.column
+            )
+            remedies = "".join(dict.fromkeys(why))
             self.causes.append(f"{' and '.join(large)} are left out. {' '.join(notes)}{remedies}")
 
     @contextmanager
@@ -133,7 +135,7 @@ class Log:
             notes = [note for note in self._notes if not any(note in s for s in self.causes)]
             if not (notes or self.causes) or any(note in str(error) for note in self._notes):
                 raise
-            symptom = without_removal(str(error)) if self.causes else str(error)
+            symptom = _without_removal(str(error)) if self.causes else str(error)
             parts = [*self.causes, "As it stands:"] if self.causes else []
             raise JointModelError(" ".join([*parts, symptom, *notes])) from error.__cause__
 
@@ -142,11 +144,50 @@ def _is_many(lost: int, whole: int) -> bool:
     return lost > _MANY * whole and (lost >= _FEWEST or 2 * lost > whole > _FEWEST)
 
 
-def _remedy(drop: Drop) -> str:
-    return "" if drop.column is None else why_missing(drop.table, drop.column, drop.role)
+def _why_missing(table: Table, name: str, role: str = "") -> str:
+    """Write a sentence on how a file may have come to lack so many values of a column.
+
+    Its `role` may be "status", or "changing" for a covariate of start-stop rows.
+    """
+    frame, id_name = table.frame, table.id_name
+    if pooling.is_split() or id_name not in frame.columns:  # a part has lost the rows' neighbours
+        return ""
+    column, target = frame[name], f"{table.name}[{name!r}]"
+    present = column.notna().to_numpy()
+    if not present.any():
+        return ""
+    if name == id_name:
+        is_long = table.name == "data" or present.mean() < 0.6
+        if is_long and present[0] and column[present].is_unique:
+            return (
+                " If the id is written only on each subject's first row, as in merged cells, fill "
+                f"it down: {target} = {target}.ffill()."
+            )
+        return ""
+    subject = pd.factorize(frame[id_name])[0]
+    has_others = np.isin(subject[~present], subject[present]).mean() > 0.5
+    fill = f"{target} = {table.name}.groupby({id_name!r})[{name!r}].ffill()."
+    if has_others and not (present & pd.Series(subject).duplicated().to_numpy()).any():
+        return (
+            f" {name!r} is given only on each subject's first row. If it holds for the later ones, "
+            f"fill it down: {fill}"
+        )
+    if types.infer_dtype(column) == "string":
+        return (
+            f" If 'NA' or 'None' is a true label of {name!r}, read_csv took it for missing: read "
+            "the file with keep_default_na=False, na_values=['']."
+        )
+    if column.dtype.kind in "fb" and (column[present] == 1).all():
+        no = False if column.dtype.kind == "b" else 0
+        return f" If a blank means no, say so: {target} = {target}.fillna({no})."
+    if role == "status" and column.dtype.kind == "f" and (column != 0).all():
+        return f" If a blank means censored, say so: {target} = {target}.fillna(0)."
+    if has_others and role == "changing":
+        return f" If a subject's last value still holds, sort by time and carry it on: {fill}"
+    return ""
 
 
-def without_removal(refusal: str) -> str:
+def _without_removal(refusal: str) -> str:
     """A column that is constant only because rows were lost must not be removed for it."""
     return re.sub(r" Remove it[^.]*\.", "", refusal)
 
@@ -158,18 +199,18 @@ def after_many_missing(refusal: str, table: Table, whole: Table, name: str) -> s
         return refusal
     return (
         f"{name} is missing in {lost:,} of {counted(len(table), 'row')}, which are left out."
-        f"{why_missing(whole, name)} As it stands: {without_removal(refusal)}"
+        f"{_why_missing(whole, name)} As it stands: {_without_removal(refusal)}"
     )
 
 
-def drops_frame(drops: Sequence[Drop], id_name: str) -> pd.DataFrame:
+def drops_frame(drops: Sequence[Drop]) -> pd.DataFrame:
     """Tabulate the drops: one row for each table row and marker."""
     parts = [
         pd.DataFrame(
             {
                 "table": drop.table.name,
                 "row": np.asarray(drop.table.index[drop.rows].to_flat_index(), dtype=object),
-                "id": drop.table.frame[id_name].iloc[drop.rows].to_numpy(dtype=object),
+                "id": drop.table.ids.iloc[drop.rows].to_numpy(dtype=object),
                 "marker": pd.Series([drop.marker] * len(drop.rows), dtype=object),
                 "reason": drop.reason,
             }

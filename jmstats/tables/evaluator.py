@@ -23,6 +23,7 @@ from jmstats.tables.dropped import after_many_missing
 from jmstats.tables.frames import Table
 from jmstats.tables.misreads import absent_column_hint
 from jmstats.tables.request import names_in
+from jmstats.tables.specification import columns_read
 
 _OF_TEXT = r"(holds (numbers stored|[\d,]+ labels)|is text|was numeric in the fit)"
 _FORMULAS_REMEDY = re.compile(r" (?:Convert it|Compare it|Give it the type) .*?\.(?= If the|$)")
@@ -46,7 +47,6 @@ class Evaluator:
         if name in self.table.frame.columns:
             return
         table = self.table if self.whole is None else self.whole
-        columns = table.frame.columns
         hint = absent_column_hint(table, name)
         if not role and self.other is not None and name in self.other.frame.columns:
             hint += (
@@ -57,7 +57,7 @@ class Evaluator:
             hint = " If it is in a separate survival table, pass that as surv_data."
         raise JointModelError(
             f"{table.name} has no column {name!r}{f' ({role})' if role else ''}.{hint} "
-            f"Its columns are {listed(columns, 20) or 'none'}."
+            f"Its columns are {listed(table.frame.columns, 20) or 'none'}."
         )
 
     def require_names(self, texts: list[str]) -> None:
@@ -87,7 +87,7 @@ class Evaluator:
         frame = self.table.frame
         return expression is not None and all(
             name in frame.columns and frame[name].notna().any()
-            for name in (*expression.variables, *expression.memory.vectors)
+            for name in columns_read([expression])
         )
 
     @contextmanager
@@ -130,20 +130,16 @@ class Evaluator:
         return expression, as_numbers(values, title, self.table, booleans)
 
     def design(
-        self,
-        source: str | Design,
-        complete: Callable[[], Bools],
-        intercept: bool = True,
-        **sizes: Any,
+        self, source: str | Design, complete: Callable[[], Bools], **options: Any
     ) -> tuple[Design, Floats]:
         """Evaluate a matrix (p, N). `complete` marks the rows that have no missing value.
 
-        `sizes` are the limits that `Design.fit` takes.
+        `options` are those of `Design.fit`.
         """
         frame = self.table.frame
         if isinstance(source, str):
             with self._located([source]):
-                return Design.fit(source, frame, self.scope, intercept=intercept, **sizes)
+                return Design.fit(source, frame, self.scope, **options)
         with self._located([], source.variables):
             try:
                 return source, source.matrix(frame, self.scope)

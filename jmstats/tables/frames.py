@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jmstats.common.arrays import Bools, Ints
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import examples
 from jmstats.errors import JointModelError
 from jmstats.formula.labels import without_sas_zero
 from jmstats.parallel import pooling
 from jmstats.tables.sources import as_pandas as as_pandas
-from jmstats.tables.sources import load
+from jmstats.tables.sources import load, refuse_twins
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _DAY = np.timedelta64(1, "D")
@@ -34,9 +34,24 @@ class Table:
     durations: tuple[str, ...]  # the columns that were timedeltas, and are now days
     used: tuple[str, ...] = ()  # the columns that were normalised
     id_name: str = ""
+    _ranges: dict[str, list[float]] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.index)
+
+    @property
+    def ids(self) -> pd.Series:
+        return self.frame[self.id_name]
+
+    def range(self, name: str) -> list[float]:
+        """The least and greatest finite value of a column of numbers; empty if it has none."""
+        if name not in self._ranges:
+            self._ranges[name] = finite_range(self.frame[name].to_numpy())
+        return self._ranges[name]
+
+    def require_rows(self) -> None:
+        if not len(self):
+            raise JointModelError(f"{self.name} is empty: it has no rows.")
 
     def rows(self, which: Bools | Ints) -> str:
         """Name some example rows by the user's labels."""
@@ -44,20 +59,24 @@ class Table:
 
     def ids_and_rows(self, which: Bools | Ints) -> str:
         """Name some example rows, and the subjects that they belong to."""
-        return f"{examples('id', self.frame[self.id_name].iloc[which])}; {self.rows(which)}"
+        return f"{examples('id', self.ids.iloc[which])}; {self.rows(which)}"
 
     def column(self, name: str) -> pd.Series:
         """Give a column that no formula may have used, as the user gave it."""
-        column = load(self.frame, [name])[name]
-        if isinstance(column, pd.DataFrame):
-            raise JointModelError(f"{self.name} has several columns named {name!r}.")
-        return column
+        refuse_twins(self.frame.columns, [name], self.name)
+        return load(self.frame, [name])[name]
 
     def take(self, rows: Ints, columns: Mapping[str, Ints]) -> Table:
         """Select `rows`, keeping only the given `columns`, each from its own row numbers."""
         taken = {name: self.frame[name].array.take(own) for name, own in columns.items()}
         frame = pd.DataFrame(taken, index=pd.RangeIndex(len(rows)), copy=False)
         return Table(self.name, frame, self.index[rows], self.durations, tuple(columns))
+
+
+def finite_range(values: Floats) -> list[float]:
+    if len(values) and not np.isfinite(ends := [values.min(), values.max()]).all():
+        return finite_range(values[np.isfinite(values)])
+    return [float(end) for end in ends] if len(values) else []
 
 
 def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Table:
@@ -77,12 +96,7 @@ def read_table(source: Any, name: str, used: Iterable[str], id_name: str) -> Tab
 
     used = [column for column in dict.fromkeys(used) if column in present]
     wanted = list(dict.fromkeys([*used, id_name])) if id_name in present else used
-    if not frame.columns.is_unique:
-        for column in wanted:
-            if isinstance(frame[column], pd.DataFrame):
-                raise JointModelError(
-                    f"{name} has several columns named {column!r}. Drop or rename all but one."
-                )
+    refuse_twins(frame.columns, wanted, name)
     durations = []
     for column in wanted:
         values = normal = frame[column]
@@ -122,7 +136,7 @@ def _normalise(column: pd.Series, title: str) -> pd.Series:
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
         return _tidy_categories(pd.Series(column.array.__arrow_array__().to_pandas()))
     if isinstance(dtype, pd.StringDtype):
-        return tidy_text(column)
+        return _tidy_text(column)
 
     kind = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating", "M": "date"}.get(
         dtype.kind, "timedelta" if dtype.kind == "m" else ""
@@ -140,7 +154,8 @@ def _normalise(column: pd.Series, title: str) -> pd.Series:
         return pd.to_timedelta(column) if dtype.kind == "O" else column.astype(dtype_of(column))
     if kind == "boolean":
         return column.astype("boolean" if column.hasnans else bool)
-    if kind == "integer" and not column.hasnans and len(column) and _fits_int64(column):
+    is_whole = kind == "integer" and len(column) and not column.hasnans
+    if is_whole and int(column.min()) >= -(2**63) and int(column.max()) < 2**63:
         return column.astype(np.int64)
     if kind in _NUMBERS:
         if dtype.kind == "O":
@@ -150,7 +165,7 @@ def _normalise(column: pd.Series, title: str) -> pd.Series:
         raise JointModelError(f"{title} must hold one real number or one label in each row.")
     if kind != "string":
         column = column.map(_as_text, na_action="ignore").astype(object)
-    return tidy_text(column)
+    return _tidy_text(column)
 
 
 def _kind_of_objects(column: pd.Series) -> str:
@@ -168,42 +183,22 @@ def dtype_of(column: pd.Series) -> np.dtype[Any]:
     return np.dtype(getattr(dtype, "numpy_dtype", dtype))
 
 
-def _fits_int64(column: pd.Series) -> bool:
-    return bool(int(column.min()) >= -(2**63) and int(column.max()) < 2**63)
-
-
 def _as_text(value: Any) -> str:
     return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
-def _trimmed(value: Any) -> Any:
-    return (value.strip() or None) if isinstance(value, str) else value
-
-
-def tidy_text(column: pd.Series, distinct: bool = False) -> pd.Series:
+def _tidy_text(column: pd.Series) -> pd.Series:
     """Trim padding, so that 'f ' is no level of its own, and make blank cells missing."""
-    sample = column.array if distinct else column.unique()
-    if len(sample) < 1000:
-        if all(_trimmed(value) == value for value in sample.tolist() if isinstance(value, str)):
-            return column
-    else:
-        texts = pd.Series(sample).dropna()
-        if ((texts.str.strip() == texts) & (texts != "")).all():
-            return column
+    texts = pd.Series(column.unique()).dropna()
+    if ((texts.str.strip() == texts) & (texts != "")).all():
+        return column
     column = column.str.strip()
     return column.mask(column.fillna("") == "")
 
 
-def tidy_labels(column: pd.Series) -> pd.Series:
-    """Trim a column of any type that is used only to tell groups apart."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return _tidy_categories(column)
-    return tidy_text(column) if types.infer_dtype(column) == "string" else column
-
-
 def _tidy_categories(column: pd.Series) -> pd.Series:
     levels = column.cat.categories.tolist()
-    trimmed = [_trimmed(level) for level in levels]
+    trimmed = [(level.strip() or None) if isinstance(level, str) else level for level in levels]
     if trimmed == levels:
         return column
     recoded, kept = pd.factorize(np.array(trimmed, dtype=object))

@@ -53,9 +53,8 @@ def draft_hazard(
     complete: Callable[[], Bools],
 ) -> HazardDraft:
     """Fit the formula, or apply its `known` fit."""
-    design, covariates = evaluator.design(
-        known.covariates if known else formula.rhs, complete, intercept=False
-    )
+    rhs = known.covariates if known else formula.rhs
+    design, covariates = evaluator.design(rhs, complete, intercept=False)
     offsets = tuple(
         evaluator.numbers(known.offsets[i] if known else text, f"The offset {text!r}")
         for i, text in enumerate(formula.offsets)
@@ -81,15 +80,13 @@ def finish_hazard(
     draft: HazardDraft, evaluator: Evaluator, keep: Bools | None, order: Ints | None
 ) -> tuple[HazardDesigns, HazardRows]:
     """Select the rows in `keep`, then put them in `order`. None stands for all, as they are."""
-    design, covariates = evaluator.restrict(
-        draft.design, draft.covariates, keep, refit=draft.known is None
-    )
+    designs = draft.known
+    design, covariates = evaluator.restrict(draft.design, draft.covariates, keep, designs is None)
     chosen = slice(None) if keep is None else keep
     offset = np.sum([v[chosen] for _, v in draft.offsets], axis=0) if draft.offsets else None
     stratum, levels, labels = None, (), None
     if draft.strata:
         stratum, levels, labels = _strata(draft, evaluator, keep)
-    designs = draft.known
     if designs is None:
         _warn_of_outcomes(draft.formula, evaluator)
         dependence = find_dependence(covariates, centred=True, groups=stratum)
@@ -131,12 +128,7 @@ def _strata(
             stratum * len(values) + codes, return_index=True, return_inverse=True
         )
     levels = tuple(tuple(values[codes[row]] for codes, values in factors) for row in first)
-    labels = tuple(
-        ", ".join(
-            f"{text}={_shown(v)}" for text, v in zip(draft.formula.strata, level, strict=True)
-        )
-        for level in levels
-    )
+    labels = tuple(", ".join(map(_label, draft.formula.strata, level)) for level in levels)
     if draft.known is None:
         return stratum, levels, labels
     numbers = {level: number for number, level in enumerate(draft.known.stratum_levels)}
@@ -154,5 +146,5 @@ def _strata(
     return np.array([numbers[level] for level in levels])[stratum], levels, labels
 
 
-def _shown(value: Any) -> str:
-    return str(value).upper() if isinstance(value, bool) else str(value)
+def _label(text: str, value: Any) -> str:
+    return f"{text}={str(value).upper() if isinstance(value, bool) else value}"

@@ -68,9 +68,7 @@ def sort_rows(subject: Ints, entry: Floats | None) -> Runs:
     if entry is not None:
         backwards |= (step == 0) & ~(np.diff(entry[rows]) >= 0)
     if backwards.any():
-        order = (
-            np.argsort(keys, kind="stable") if entry is None else np.lexsort((entry[rows], keys))
-        )
+        order = np.lexsort((keys,) if entry is None else (entry[rows], keys))
         rows = rows[order]
         step = np.diff(keys[order])
     opens = step != 0
@@ -89,7 +87,7 @@ def comparable(column: pd.Series) -> tuple[NDArray[Any], Bools]:
 
 
 def settle_columns(
-    runs: Runs, columns: Mapping[str, pd.Series], outcomes: set[str], table: Table, id_name: str
+    runs: Runs, columns: Mapping[str, pd.Series], outcomes: set[str], table: Table
 ) -> dict[str, Ints]:
     """Give the row that supplies each column for each run. A run's rows must not conflict."""
     sources = {}
@@ -98,11 +96,11 @@ def settle_columns(
         sources[name], wrong = runs.settle(*comparable(column), tolerance)
         if not len(wrong):
             continue
-        ids = table.frame[id_name]
+        ids = table.ids.iloc[wrong]
         run = np.searchsorted(runs.starts, np.flatnonzero(runs.rows == wrong[0])[0], "right") - 1
         pair = np.array([sources[name][run], wrong[0]])
         evidence = (
-            f"{counted(ids.iloc[wrong].nunique(), 'subject')} ({examples('id', ids.iloc[wrong])}); "
+            f"{counted(ids.nunique(), 'subject')} ({examples('id', ids)}); "
             f"for example {listed(column.iloc[pair])} in {table.rows(pair)}"
         )
         if name in outcomes:
@@ -141,7 +139,7 @@ def check_intervals(
     same = subject[1:] == subject[:-1]
 
     def described(problem: str, at: Ints) -> str:
-        i, ids = at[0], table.frame[table.id_name].iloc[rows[at]]
+        i, ids = at[0], table.ids.iloc[rows[at]]
         return (
             f"The start-stop intervals of {examples('id', ids)} {problem}: "
             f"({entry[i]:.10g}, {exit_[i]:.10g}] is followed by ({entry[i + 1]:.10g}, "

@@ -52,19 +52,16 @@ def read_marker(
     if known is not None and not responses:
         expression, response = known.response, np.zeros(len(table))
     else:
-        expression, response = evaluator.numbers(
-            known.response if known else formula.response, f"The marker {formula.response!r}"
-        )
+        source = known.response if known else formula.response
+        expression, response = evaluator.numbers(source, f"The marker {formula.response!r}")
 
     def complete() -> Bools:
         return (visits.subject >= 0) & ~any_missing(table.frame, variables)
 
     sources: Sequence[Design | str] = known.designs if known else texts
     sizes: list[dict[str, Any]] = [{"subject": visits.subject}, {"limit": MARKER_EFFECTS}, {}]
-    fitted = [
-        evaluator.design(source, complete, **size)
-        for source, size in zip(sources, sizes, strict=False)
-    ]
+    pairs = zip(sources, sizes, strict=False)
+    fitted = [evaluator.design(source, complete, **size) for source, size in pairs]
 
     times = [] if visits.time is None else [(visits.time_name or "", visits.time)]
     keep = None if visits.subject.min() >= 0 else visits.subject >= 0
@@ -74,19 +71,19 @@ def read_marker(
         columns = [(formula.response, response), *times]
         for design, matrix in fitted:
             columns += zip(design.terms, matrix, strict=True)
-        for gap in explain(bad & (visits.subject >= 0), table, variables, columns):
-            lacking = np.flatnonzero(gap.rows)
-            own = gap.column in names_in([formula.response])
-            column = None if own else gap.column
-            drop = Drop(table, lacking, gap.reason, marker=formula.response, column=column)
+        for lack in explain(bad & (visits.subject >= 0), table, variables, columns):
+            lacking = np.flatnonzero(lack.rows)
+            own = lack.column in names_in([formula.response])
+            column = None if own else lack.column
+            drop = Drop(table, lacking, lack.reason, marker=formula.response, column=column)
             if own:
                 unmeasured += len(lacking)
-            elif not gap.recorded:  # an undefined value has a warning of its own
+            elif lack.column is not None:  # an undefined value has a warning of its own
                 lost += len(lacking)
             log.drop(drop)
-            if gap.recorded and known is not None:  # fitting a formula warns by itself
+            if lack.column is None and known is not None:  # fitting a formula warns by itself
                 log.warn(
-                    f"{drop.note()[:-1]} although no value is missing ({table.rows(gap.rows)}). "
+                    f"{drop} although no value is missing ({table.rows(lack.rows)}). "
                     "Check for a log or a root of a negative number, or a value outside cut()."
                 )
         keep = ~bad if keep is None else keep & ~bad
@@ -99,12 +96,10 @@ def read_marker(
             needs = (evaluator.variables([marker.response]) for marker in request.markers)
             empty = np.all([any_missing(table.frame, names) for names in needs], axis=0)
             idle = int(np.count_nonzero(empty & (visits.subject >= 0)))
-        sparse = 2 * pooling.total(idle) > pooling.total(n_rows)
-        log.count(
-            ("visit", lost + unmeasured, n_rows)
-            if sparse
-            else ("measurement", lost, n_rows - unmeasured)
-        )
+        if 2 * pooling.total(idle) > pooling.total(n_rows):
+            log.count(("visit", lost + unmeasured, n_rows))
+        else:
+            log.count(("measurement", lost, n_rows - unmeasured))
         if not pooling.anywhere(keep is None or keep.any()):
             raise JointModelError(f"No measurement of {formula.response!r} is left.")
 
@@ -155,11 +150,8 @@ def _check_designs(
     request: Request, m: int, fitted: list[tuple[Design, Floats]], response: Floats
 ) -> None:
     formula, n_rows = request.markers[m], pooling.total(len(response))
-    places = (
-        f"long_formula {formula.text!r}",
-        f"random {request.randoms[m].text!r}",
-        "variance_formula",
-    )
+    random = request.randoms[m]
+    places = f"long_formula {formula.text!r}", f"random {random.text!r}", "variance_formula"
     for i, (where, (design, matrix)) in enumerate(zip(places, fitted, strict=False)):
         if len(matrix) == 0:
             raise JointModelError(f"There are no terms in {where}. Keep at least the intercept.")

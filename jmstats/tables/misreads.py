@@ -28,13 +28,10 @@ _TOP = 30  # rows in which a header is looked for
 def absent_column_hint(table: Table, name: str) -> str:
     """Say why a table may lack a column. Empty if nothing suggests a reason."""
     labels = [str(label) for label in table.frame.columns]
+    has_id = table.id_name in labels
     return (
         _wrong_encoding(labels, name)
-        or (
-            _as_a_value(table, name)
-            if table.id_name in labels
-            else _wrong_header(table, labels, name)
-        )
+        or (_as_a_value(table, name) if has_id else _wrong_header(table, labels, name))
         or _other_name(table, labels, name)
         or _no_header(table, labels)
     )
@@ -83,9 +80,8 @@ def _first_lines(table: Table) -> list[list[str]]:
     text = [j for j, dtype in enumerate(top.dtypes) if dtype.kind == "O"]
     cells = [top.iloc[:, j].tolist() for j in text]
     if not any(table.index.names):
-        cells += [
-            table.index[:_TOP].get_level_values(j).tolist() for j in range(table.index.nlevels)
-        ]
+        index = table.index[:_TOP]
+        cells += [index.get_level_values(j).tolist() for j in range(index.nlevels)]
     return [[cell for cell in row if isinstance(cell, str)] for row in zip(*cells, strict=True)]
 
 
@@ -95,14 +91,10 @@ def _wrong_header(table: Table, labels: list[str], name: str) -> str:
     in_header = _separator(named, name)
     if in_header == "":
         return ""
-    commas = ", decimal=','" if _is_split_at_commas(table) else ""
     for row, line in enumerate(_first_lines(table)):
         separator = _separator(line, name)
-        if (
-            separator is None
-            or (separator == " " and len(labels) > 1)
-            or (not separator and len(line) < 2)
-        ):
+        is_title = len(labels) > 1 if separator == " " else not separator and len(line) < 2
+        if separator is None or is_title:
             continue
         options = f", sep={_SEPARATORS[separator]}" if separator else ""
         if types.is_integer_dtype(table.frame.columns):  # read with header=None
@@ -114,16 +106,14 @@ def _wrong_header(table: Table, labels: list[str], name: str) -> str:
     if in_header is None and named:  # the name may be misspelt as well
         in_header = next((s for s in ";\t|," if named[0].count(s) >= 2 and len(named) == 1), None)
     if in_header:
+        # Lines with more commas than the header have left their starts in the index.
+        has_commas = len(labels) == 1 and not types.is_integer_dtype(table.index)
+        commas = ", decimal=','" if has_commas and in_header != "," else ""
         return (
             " Its header was not split into columns: read the file with "
-            f"sep={_SEPARATORS[in_header]}{commas if in_header != ',' else ''}."
+            f"sep={_SEPARATORS[in_header]}{commas}."
         )
     return ""
-
-
-def _is_split_at_commas(table: Table) -> bool:
-    """Whether the lines had more commas than the header, so that their starts became the index."""
-    return len(table.frame.columns) == 1 and not types.is_integer_dtype(table.index)
 
 
 def _other_name(table: Table, labels: list[str], name: str) -> str:
@@ -195,12 +185,12 @@ def _shifted_columns(table: Table, both: Sequence[Table] = ()) -> tuple[str, boo
     """A separator at the end of each line sends the first column to the index. Say how sure."""
     if pooling.is_split() or not len(table) or not _has_own_index(table):
         return "", False
-    last, ids = table.frame.iloc[:, -1], table.frame[table.id_name]
+    last, ids = table.frame.iloc[:, -1], table.ids
     if last.dtype != np.float64 or last.notna().any():
         return "", False
     # A selection of rows has an index of its own too, but leaves whole ids in their column.
     is_sure = ids.dtype.kind == "f" and bool(ids.isna().all() or (ids % 1 > 0).any())
-    for theirs in (other.frame[other.id_name] for other in both if other is not table):
+    for theirs in (other.ids for other in both if other is not table):
         is_sure |= bool(theirs.isin(table.index).mean() > 0.9 > 2 * theirs.isin(ids).mean())
     return (
         f"The columns of {table.name} {'seem to be' if is_sure else 'may be'} shifted: it has an "
@@ -211,13 +201,12 @@ def _shifted_columns(table: Table, both: Sequence[Table] = ()) -> tuple[str, boo
 
 def _stray_rows(table: Table) -> str:
     """Find a second header, a row of units or a footer."""
-    ids, name = table.frame[table.id_name], table.name
+    ids, name = table.ids, table.name
     if len(table) < 4:
         return ""
     if types.infer_dtype(ids) not in ("integer", "floating"):
-        again = (ids.astype(str).str.strip("\ufeff ") == table.id_name).to_numpy(
-            bool, na_value=False
-        )
+        is_header = ids.astype(str).str.strip("\ufeff ") == table.id_name
+        again = is_header.to_numpy(bool, na_value=False)
         if again.any():
             return (
                 f"The header is repeated in {table.rows(again)}, so numbers became text. Remove "
@@ -246,7 +235,7 @@ def _stray_rows(table: Table) -> str:
 
 def _footer(table: Table, odd_ids: np.ndarray | None = None) -> str:
     """Find last rows whose id is a word such as 'Total', or the only text among numbers."""
-    ids = table.frame[table.id_name]
+    ids = table.ids
     if ids.dtype.kind != "O":
         return ""
     tail = ids.iloc[-10:].tolist()
@@ -254,14 +243,12 @@ def _footer(table: Table, odd_ids: np.ndarray | None = None) -> str:
     marked = [isinstance(x, str) and bool(_SUMMARY.fullmatch(x.strip(" :"))) for x in tail]
     if odd_ids is not None and not odd_ids[:start].any():
         marked = odd_ids[start:].tolist()
-    if not any(marked):
-        return ""
+    # Only blank ids may follow the first of them.
     rows = start + np.flatnonzero(marked)
-    is_end = all(
-        mark or pd.isna(x)
-        for mark, x in zip(marked[rows[0] - start :], tail[rows[0] - start :], strict=True)
-    )
-    if not is_end:
+    if (
+        not len(rows)
+        or not (np.array(marked) | ids.iloc[start:].isna()).iloc[rows[0] - start :].all()
+    ):
         return ""
     how = "remove it" if pooling.is_split() else f"read the file with nrows={rows[0]}"
     return (

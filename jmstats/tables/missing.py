@@ -1,29 +1,29 @@
-"""Explain the rows whose values are not finite: missing ones are dropped, infinite ones refused."""
+"""Find the rows that lack a value, and drop them. Infinite values are refused."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from jmstats.common.arrays import Bools, Floats
-from jmstats.common.wording import counted
+from jmstats.cohort.rows import is_last
+from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError
-from jmstats.parallel import pooling
+from jmstats.tables.causes import Status
+from jmstats.tables.dropped import Drop, Log
 from jmstats.tables.frames import Table
+from jmstats.tables.intervals import Distinct
 
 
-@dataclass(frozen=True)
-class Gap:
+class Lack(NamedTuple):
     """Rows that lack a value for one reason."""
 
     rows: Bools
     reason: str
-    recorded: bool  # the data have a value, but a formula makes nothing of it
-    column: str | None = None  # the one that is missing
+    column: str | None = None  # the one that is missing; None if a formula makes nothing of a value
 
 
 def unusable(parts: Sequence[Floats]) -> Bools | None:
@@ -47,7 +47,7 @@ def any_missing(frame: pd.DataFrame, variables: Sequence[str]) -> Bools:
 
 def explain(
     bad: Bools, table: Table, variables: Sequence[str], columns: Sequence[tuple[str, Floats]]
-) -> Iterator[Gap]:
+) -> Iterator[Lack]:
     """Split the `bad` rows by their first missing variable, then by their first NaN column."""
     for name in variables:
         if table.frame[name].dtype == np.float64:
@@ -57,7 +57,7 @@ def explain(
         rows = left & table.frame[name].isna().to_numpy()
         if rows.any():
             left &= ~rows
-            yield Gap(rows, f"{name} is missing", recorded=False, column=name)
+            yield Lack(rows, f"{name} is missing", name)
     if not left.any():
         return
     for label, values in columns:
@@ -66,7 +66,7 @@ def explain(
         rows = left & np.isnan(values)
         if rows.any():
             left &= ~rows
-            yield Gap(rows, f"{label} is undefined", recorded=True)
+            yield Lack(rows, f"{label} is undefined")
 
 
 def _refuse_infinite(among: Bools, title: str, values: Floats, table: Table) -> None:
@@ -79,47 +79,96 @@ def _refuse_infinite(among: Bools, title: str, values: Floats, table: Table) -> 
         )
 
 
-def why_missing(table: Table, name: str, role: str = "") -> str:
-    """Write a sentence on how a file may have come to lack so many values of a column.
+def drop_without_id(table: Table, subject: Ints, log: Log) -> None:
+    """Drop the rows whose `subject` is -1. Blank rows are no loss."""
+    rows, filled = np.flatnonzero(subject < 0), 0
+    if len(rows):
+        log.drop(Drop(table, rows, f"{table.id_name} is missing", column=table.id_name))
+        filled = int(table.frame[list(table.used)].take(rows).notna().any(axis=1).sum())
+    log.count(("row", filled, len(table) - len(rows) + filled))
 
-    Its `role` may be "status", or "changing" for a covariate of start-stop rows.
+
+def drop_incomplete(
+    bad: Bools,
+    lacks: Iterable[Lack],
+    roles: Mapping[str, str],
+    distinct: Distinct,
+    table: Table,
+    subject: Ints,
+    ids: pd.Index,
+    log: Log,
+    is_new: bool,
+) -> Bools:
+    """Drop each `bad` distinct row alone, as coxph does, and mark the subjects (n,) who stay.
+
+    A subject leaves with its last usable row. A new subject also leaves with its first, since its
+    history would then begin at another time. `roles` has "time" or "status" for Surv()'s columns.
     """
-    frame, id_name = table.frame, table.id_name
-    if pooling.is_split() or id_name not in frame.columns:  # a part has lost the rows' neighbours
-        return ""
-    column, target = frame[name], f"{table.name}[{name!r}]"
-    present = column.notna().to_numpy()
-    if not present.any():
-        return ""
-    if name == id_name:
-        if (
-            present[0]
-            and column[present].is_unique
-            and (table.name == "data" or present.mean() < 0.6)
-        ):
-            return (
-                " If the id is written only on each subject's first row, as in merged cells, fill "
-                f"it down: {target} = {target}.ffill()."
-            )
-        return ""
-    subject = pd.factorize(frame[id_name])[0]
-    has_others = np.isin(subject[~present], subject[present]).mean() > 0.5
-    fill = f"{target} = {table.name}.groupby({id_name!r})[{name!r}].ffill()."
-    if has_others and not (present & pd.Series(subject).duplicated().to_numpy()).any():
-        return (
-            f" {name!r} is given only on each subject's first row. If it holds for the later ones, "
-            f"fill it down: {fill}"
-        )
-    if types.infer_dtype(column) == "string":
-        return (
-            f" If 'NA' or 'None' is a true label of {name!r}, read_csv took it for missing: read "
-            "the file with keep_default_na=False, na_values=['']."
-        )
-    if column.dtype.kind in "fb" and (column[present] == 1).all():
-        no = False if column.dtype.kind == "b" else 0
-        return f" If a blank means no, say so: {target} = {target}.fillna({no})."
-    if role == "status" and column.dtype.kind == "f" and (column != 0).all():
-        return f" If a blank means censored, say so: {target} = {target}.fillna(0)."
-    if has_others and role == "changing":
-        return f" If a subject's last value still holds, sort by time and carry it on: {fill}"
-    return ""
+    stays = np.zeros(len(ids) + 1, dtype=bool)
+    stays[distinct.subject[~bad]] = True
+    if is_new and distinct.entry is not None:
+        first = np.full(len(ids), np.inf)
+        np.fmin.at(first, distinct.subject, distinct.entry)
+        stays[distinct.subject[bad & (distinct.entry == first[distinct.subject])]] = False
+    waiting = ~stays
+    for lack in lacks:
+        alone = lack.rows & stays[distinct.subject]
+        leaves = np.zeros(len(ids) + 1, dtype=bool)
+        leaves[distinct.subject[lack.rows]] = True
+        leaves &= waiting
+        waiting &= ~leaves
+        if leaves.any():
+            refused = log.missing == "raise"
+            rows = distinct.position[lack.rows] if refused else np.flatnonzero(leaves[subject])
+            count, role = int(leaves.sum()), roles.get(lack.column or "", "")
+            drop = Drop(table, rows, lack.reason, subjects=count, column=lack.column, role=role)
+            log.drop(drop)
+            if is_new and stays.any():
+                log.warn(f"{drop} ({examples('id', ids[leaves[:-1]])}).")
+        if alone.any():
+            rows, role = distinct.position[alone], roles.get(lack.column or "", "changing")
+            log.drop(drop := Drop(table, rows, lack.reason, column=lack.column, role=role))
+            if is_new:
+                where = table.ids_and_rows(rows)
+                log.warn(f"{drop} ({where}). The covariates of the row before carry on.")
+    return stays[:-1]
+
+
+def lost_follow_up(
+    distinct: Distinct, keep: Bools | None, status: Status, censor: Any
+) -> list[tuple[str, int, int]]:
+    """Count the events that are not kept, then any start-stop rows, each with their total."""
+    lost = np.zeros(len(distinct.subject), dtype=bool) if keep is None else ~keep
+    censored = 0 if censor is None else censor
+    is_event = np.array([*(label != censored for label in status.labels), False])
+    events = is_event[status.codes[distinct.status_row]]
+    shares = [("event", int(np.count_nonzero(events & lost)), int(np.count_nonzero(events)))]
+    if distinct.entry is not None and len(lost) > distinct.subject.max() + 1:
+        shares.append(("start-stop row", int(lost.sum()), len(lost)))
+    return shares
+
+
+def whole_span(distinct: Distinct, owner: Ints, n: int) -> tuple[Floats, Floats]:
+    """Give each subject's first entry and last exit (n,), dropped rows included.
+
+    `owner` is each distinct row's subject, or -1. A time that is missing sets no bound.
+    """
+    assert distinct.entry is not None
+    first, last = np.full(n + 1, np.inf), np.full(n + 1, -np.inf)
+    np.minimum.at(first, owner, np.nan_to_num(distinct.entry, nan=0.0))
+    exit_ = np.nan if distinct.exit is None else distinct.exit
+    np.maximum.at(last, owner, np.where(np.isnan(exit_), np.inf, exit_))
+    return first[:-1], last[:-1]
+
+
+def last_outcomes(distinct: Distinct, owner: Ints, status: Status) -> tuple[Floats, Ints]:
+    """Give each subject's last known exit (n,) and the table's row with its status.
+
+    A prediction is scored against that outcome, whatever covariate its row lacks.
+    """
+    assert distinct.exit is not None
+    known = (owner >= 0) & ~np.isnan(distinct.exit) & (status.codes[distinct.status_row] >= 0)
+    rows = np.flatnonzero(known)
+    rows = rows[np.lexsort((distinct.exit[rows], owner[rows]))]
+    rows = rows[is_last(owner[rows])]
+    return distinct.exit[rows], distinct.status_row[rows]

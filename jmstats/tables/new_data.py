@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jmstats.cohort.rows import HazardRows
-from jmstats.common.wording import examples
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Scope
-from jmstats.tables.dropped import Drop, Log
+from jmstats.tables.dropped import Log
 from jmstats.tables.frames import Table, as_pandas
 from jmstats.tables.markers import no_measurements, read_marker
 from jmstats.tables.misreads import naming_misreads
 from jmstats.tables.reading import assemble, read_tables
-from jmstats.tables.request import Request
+from jmstats.tables.request import Request, check_time
 from jmstats.tables.specification import HazardDesigns, Specification
 from jmstats.tables.study import Study
 from jmstats.tables.survival import read_survival
@@ -54,8 +53,7 @@ def read_new_study(
         surv = read_tables(request, surv_data, None, spec.time_name, spec.scope, **options)[0]
     else:
         long, surv = read_tables(request, data, surv_data, spec.time_name, spec.scope, **options)
-    if not len(surv.table):
-        raise JointModelError(f"{surv.table.name} is empty: it has no rows.")
+    surv.table.require_rows()
     check_durations(spec, long.table, surv.table)
 
     log = Log(spec.missing, quiet)
@@ -66,8 +64,8 @@ def read_new_study(
             rows = tuple(HazardRows(covariates, None, None) for covariates in zeros)
             survival = replace(survival, follow_up=replace(survival.follow_up, hazards=rows))
         visits = read_visits(long, surv.table, survival, spec.time_name, log)
-        measured = [n for m in spec.markers for n in m.response.variables if n in long.table.frame]
-        nobodys = np.flatnonzero(long.table.frame[spec.id_name].isna())
+        measured = [name for name in spec.response_variables if name in long.table.frame]
+        nobodys = np.flatnonzero(long.table.ids.isna())
         nobodys = nobodys[long.table.frame[measured].take(nobodys).notna().any(axis=1)]
         if len(nobodys) and not log.causes:
             log.warn(f"Visits without an id are not used ({long.table.rows(nobodys)}). Fill it in.")
@@ -78,17 +76,17 @@ def read_new_study(
                 continue
             before = len(log.drops)
             markers.append(read_marker(request, m, visits, log, designs, responses)[1])
+            # A prediction has no summary in which to count what was measured and not used.
             for drop in log.drops[before:] if responses else ():
-                _name_lost_measurements(drop, designs.response.variables, spec.id_name, log)
+                if drop.column is not None:
+                    where = long.table.ids_and_rows(drop.rows)
+                    log.warn(f"{drop} ({where}). Fill it in, for the prediction to use them.")
     return assemble(spec, request, tuple(markers), visits, surv, survival, log)
 
 
 def with_time(spec: Specification, time: Any) -> Specification:
     """Take the visit times from the column `time`, if one is named."""
-    if time is not None and not isinstance(time, str):
-        raise JointModelError(
-            f"time must be the name of the visit-time column, not a {type(time).__name__}."
-        )
+    check_time(time)
     if time is None or time == spec.time_name:
         return spec
     if spec.time_name is not None and spec.request().follows_trajectory:
@@ -131,13 +129,3 @@ def check_durations(spec: Specification, *tables: Table) -> None:
                     f"Column {name!r} of {table.name} holds durations, but the model was fitted "
                     "to plain numbers, whose unit it cannot know. Convert it to that unit."
                 )
-
-
-def _name_lost_measurements(drop: Drop, responses: tuple[str, ...], id_name: str, log: Log) -> None:
-    """A prediction has no summary in which to count the values that were measured and not used."""
-    if drop.reason.endswith(" is missing") and drop.reason[:-11] not in responses:
-        ids = drop.table.frame[id_name].iloc[drop.rows]
-        log.warn(
-            f"{drop.note()[:-1]} ({examples('id', ids)}; {drop.table.rows(drop.rows)}). "
-            "Fill it in, for the prediction to use them."
-        )

@@ -121,8 +121,9 @@ def _notation_advice(parts: Sequence[re.Match[str]], marks: Sequence[str], targe
     extras = [unit for unit in next(iter(units), ()) if unit]
     minus = any("−" in part[0] for part in parts)
     calls = [_call(*reading, extras, minus, marks, target) for reading in readings]
+    first = calls[0] and f"{calls[0][0].upper()}{calls[0][1:]}."
     if len(readings) == 1:
-        return calls[0] and f"{calls[0][0].upper()}{calls[0][1:]}."
+        return first
     # Every separator has three digits after it. Whole hundreds beside them settle what it is.
     sign = readings[1][0]
     example = next(number for number in numbers if sign in number)
@@ -130,7 +131,7 @@ def _notation_advice(parts: Sequence[re.Match[str]], marks: Sequence[str], targe
     if any(len(number) >= 3 and number.isdigit() for number in numbers):
         return f"Beside whole numbers, {example!r} must be {large}: {calls[1]}."
     if sign == "." and (marks or extras):
-        return f"{calls[0][0].upper()}{calls[0][1:]}."
+        return first
     return (
         f"{example!r} is ambiguous. If it means {large}, {calls[1]}. If it means "
         f"{example.replace(',', '.')}, {calls[0] or 'convert it with pd.to_numeric'}."
@@ -142,9 +143,8 @@ def _call(
 ) -> str:
     """Give the options of read_csv where they can do it, and a statement otherwise."""
     if not units and not minus and thousands.isascii():
-        options = [f"thousands={thousands!r}"] * bool(thousands) + ["decimal=','"] * (
-            decimal == ","
-        )
+        options = [f"thousands={thousands!r}"] if thousands else []
+        options += ["decimal=','"] if decimal == "," else []
         if marks:
             options.append(f"na_values={list(marks[:12])}")
         if marks and len(options) == 1:  # the table may be Stata's or polars', with no such option
@@ -172,28 +172,23 @@ def warn_of_misread_numbers(
             continue
         if any(re.search(rf"\b(factor|C)\(\s*{re.escape(name)}\s*[,)]", text) for text in texts):
             continue
-        values, title = column.to_numpy(), f"Column {name!r} of {table.name}"
-        low, high = _extremes(values)
+        low, high = pooling.extremes(np.array(table.range(name)))
         codes = sorted({low}.intersection(_LOW_CODES) | {high}.intersection(_HIGH_CODES))
         for code in codes:
             if f"{abs(code):g}" not in re.findall(r"[\d.]+", " ".join(texts)):
+                values = column.to_numpy(float)
                 rest = values[~np.isin(values, [*codes, *(c for c in _HIGH_CODES if c > 800)])]
                 _warn_of_code(code, values == code, rest, name, table, log)
         if low >= 0 and 300 <= high < 1000:
-            _warn_of_lost_thousands(values, title, table, log)
+            _warn_of_lost_thousands(name, table, log)
 
 
-def _extremes(values: Floats) -> tuple[float, float]:
-    own = [-float(np.fmin.reduce(values)), np.fmax.reduce(values)] if len(values) else [np.nan] * 2
-    low, high = pooling.greatest(np.where(np.isnan(own), -np.inf, own))
-    return float(-low), float(high)
-
-
-def _warn_of_lost_thousands(values: Floats, title: str, table: Table, log: Log) -> None:
+def _warn_of_lost_thousands(name: str, table: Table, log: Log) -> None:
     """1.718 beside 516: fractions of three digits, all at least 1, below the whole hundreds."""
+    values, title = table.frame[name].to_numpy(float), f"Column {name!r} of {table.name}"
     fractional = np.abs(values - np.rint(values)) > 0
     fractions = values[fractional]
-    smallest, largest = _extremes(fractions)
+    smallest, largest = pooling.extremes(fractions)
     digits = fractions * 1000
     counts = [
         len(fractions),
@@ -218,7 +213,7 @@ def _warn_of_code(
     code: float, coded: Bools, rest: Floats, name: str, table: Table, log: Log
 ) -> None:
     """Nines that stand far from the `rest` of a column, or that pile up beyond it."""
-    least, most = _extremes(rest)
+    least, most = pooling.extremes(rest[np.isfinite(rest)])
     count, size = pooling.total(np.array([coded.sum(), len(coded)])).tolist()
     piles_up = pooling.anywhere(len(pd.unique(rest[:1000])) > 10) and count >= 3 and abs(code) > 9
     reach = 0.25 if piles_up else 3 if abs(code) == 9 else 1

@@ -14,9 +14,9 @@ from jmstats.formula.labels import factorized
 from jmstats.formula.suspects import warn_of_stray_labels
 from jmstats.formula.terms import expand
 from jmstats.submodels.features import FEATURES
-from jmstats.tables.frames import Table, tidy_labels
+from jmstats.tables.frames import Table
 from jmstats.tables.intervals import comparable, sort_rows
-from jmstats.tables.specification import Specification
+from jmstats.tables.specification import Specification, columns_read
 from jmstats.tables.subjects import locate_ids
 
 Source = tuple[Table, Ints]  # a table, and each row's subject or -1
@@ -44,8 +44,7 @@ def trajectory_table(
     """
     features, time_name = [FEATURES[name] for name in spec.structure.features], spec.time_name or ""
     designs = [m.fixed for m in spec.markers if any(f.has_fixed_part for f in features)]
-    used = [name for design in designs for name in (*design.variables, *design.memory.vectors)]
-    names = [name for name in dict.fromkeys(used) if name != time_name]
+    names = [name for name in columns_read(designs) if name != time_name]
     unread = {}
     if not any(feature.has_fixed_part and feature.sees_constants for feature in features):
         terms = [term for design in designs for term in _names_by_term(design.rhs)]
@@ -54,9 +53,8 @@ def trajectory_table(
                 known = table.frame.get(name, pd.Series(dtype=float)).dropna()
                 if len(known):
                     stepwise = known.dtype.kind not in "iuf" or known.nunique() <= 2
-                    if stepwise or not len(
-                        _supplying_rows(table.frame[name], subject, len(ids))[1]
-                    ):
+                    changes = _supplying_rows(table.frame[name], subject, len(ids))[1]
+                    if stepwise or not len(changes):
                         unread[name] = known.array.take(np.zeros(len(ids), np.intp))
                     break
     read = [name for name in names if name not in unread]
@@ -113,7 +111,7 @@ def group_codes(values: Any, visits: Source, survival: Source, ids: pd.Index) ->
     else:
         title = "The grouping"
         column, subject = _given_values(values, visits, survival, ids)
-    codes, labels = factorized(tidy_labels(column))
+    codes, labels = factorized(column)
     texts = [label for label in labels if isinstance(label, str)]
     warn_of_stray_labels(texts, title, "group", "rename them")
     rows, wrong = _supplying_rows(pd.Series(np.where(codes < 0, np.nan, codes)), subject, n)
@@ -134,10 +132,7 @@ def group_codes(values: Any, visits: Source, survival: Source, ids: pd.Index) ->
 def _named_column(name: str, visits: Source, survival: Source) -> tuple[pd.Series, Ints]:
     for table, subject in (survival, visits):
         if name in table.frame.columns:
-            column = table.frame[name]
-            if isinstance(column, pd.DataFrame):
-                raise JointModelError(f"{table.name} has several columns named {name!r}.")
-            return column, subject
+            return table.column(name), subject
     labels = [str(label) for table, _ in (survival, visits) for label in table.frame.columns]
     raise JointModelError(
         f"Neither table has a column {name!r} to group by. {suggest(name, labels).strip()}".strip()

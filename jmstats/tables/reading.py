@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from jmstats.cohort.fingerprint import fingerprint
 from jmstats.cohort.rows import MarkerRows
+from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
 from jmstats.formula import Scope, as_text
 from jmstats.formula.scope import ABSENT
+from jmstats.parallel import pooling
 from jmstats.tables.causes import check_censor
 from jmstats.tables.dropped import Log, drop_notes
 from jmstats.tables.evaluator import Evaluator
@@ -19,19 +23,13 @@ from jmstats.tables.misreads import naming_misreads, note_swapped, refuse_swappe
 from jmstats.tables.numerals import warn_of_misread_numbers
 from jmstats.tables.per_subject import trajectory_table
 from jmstats.tables.repeats import note_repeats
-from jmstats.tables.request import Request, as_texts, names_in, parse_request
+from jmstats.tables.request import Request, as_texts, check_time, names_in, parse_request
 from jmstats.tables.sizes import check_model_size
 from jmstats.tables.specification import Specification, describe
 from jmstats.tables.study import Study
 from jmstats.tables.survey import surveyed
 from jmstats.tables.survival import Survival, read_survival
-from jmstats.tables.visits import (
-    Visits,
-    check_visit_times,
-    choose_time,
-    note_unmeasured,
-    read_visits,
-)
+from jmstats.tables.visits import Visits, check_visit_times, choose_time, read_visits
 
 
 def read_study(
@@ -54,13 +52,13 @@ def read_study(
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise JointModelError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     scope = Scope(context)
-    scope.require_functions(request.long_texts() + request.outcome_texts() + request.hazard_texts())
+    texts = request.long_texts() + request.surv_texts()
+    scope.require_functions(texts)
     long, surv = read_tables(request, data, surv_data, time, scope)
-    for table in (long.table, surv.table):
-        if not len(table):
-            raise JointModelError(f"{table.name} is empty: it has no rows.")
+    long.table.require_rows()
+    surv.table.require_rows()
     long.require_names(request.long_texts())
-    surv.require_names(request.outcome_texts() + request.hazard_texts())
+    surv.require_names(request.surv_texts())
     time_name = choose_time(request, long, time)
 
     log = Log(missing)
@@ -71,13 +69,12 @@ def read_study(
         survival = read_survival(request, surv, log, censor=censor)
         visits = read_visits(long, surv.table, survival, time_name, log)
         read = [read_marker(request, m, visits, log) for m in range(len(request.markers))]
-    designs = tuple(designs for designs, _ in read)
+    designs, markers = zip(*read, strict=True)
     long.adopt_vectors(part for marker in designs for part in vars(marker).values())
     surv.adopt_vectors(vars(survival.outcome).values())
     for hazard in survival.hazards:
         surv.adopt_vectors([hazard.covariates, *hazard.offsets, *hazard.strata])
     marker_list = isinstance(long_formula, list | tuple)
-    texts = request.long_texts() + request.hazard_texts() + request.outcome_texts()
     spec = Specification(
         structure=describe(request, designs, survival.hazards, marker_list),
         long_formulas=as_texts(long_formula, "long_formula"),
@@ -95,10 +92,18 @@ def read_study(
         hazards=survival.hazards,
         outcome=survival.outcome,
     )
-    markers = tuple(rows for _, rows in read)
     check_model_size(spec.structure, markers, len(survival.ids))
-    note_unmeasured(markers, len(survival.ids), log)
+    _note_unmeasured(markers, len(survival.ids), log)
     return surveyed(assemble(spec, request, markers, visits, surv, survival, log), log)
+
+
+def _note_unmeasured(markers: Sequence[MarkerRows], n_subjects: int, log: Log) -> None:
+    """Count the subjects without measurements, who are often the trace of a bad merge."""
+    measured = np.zeros(n_subjects, dtype=bool)
+    for marker in markers:
+        measured[marker.subject] = True
+    if count := pooling.total(n_subjects - np.count_nonzero(measured)):
+        log.remarks.append(f"Kept {counted(int(count), 'subject')} with no measurements.")
 
 
 def read_tables(
@@ -112,18 +117,14 @@ def read_tables(
     responses: bool = True,
 ) -> tuple[Evaluator, Evaluator]:
     """Normalise the long and the survival table, which may be one and the same."""
-    if time is not None and not isinstance(time, str):
-        raise JointModelError(
-            f"time must be the name of the visit-time column, not a {type(time).__name__}."
-        )
+    check_time(time)
     long_names = names_in(request.long_texts(responses)) + ([] if time is None else [time])
     has_entry = request.survivals[0].entry is not None
     outcome_texts = request.outcome_texts()[: None if outcomes else 2 * has_entry]
     surv_names = names_in(request.hazard_texts() + outcome_texts)
     id_name = request.id_name
     if surv_data is None:
-        table = read_table(data, "data", long_names + surv_names, id_name)
-        both = Evaluator(table, scope)
+        both = Evaluator(read_table(data, "data", long_names + surv_names, id_name), scope)
         both.require_column(id_name, "the id column in random")
         return both, both
     spare = names_in([marker.rhs for marker in request.markers if request.follows_trajectory])
@@ -168,14 +169,6 @@ def assemble(
     durations = dict.fromkeys(long.table.durations + surv.table.durations)
     if durations:
         notes.append(f"Durations are in days: {', '.join(durations)}.")
-    return Study(
-        spec,
-        markers,
-        survival.follow_up,
-        survival.ids,
-        covariates,
-        tuple(notes),
-        *sources,
-        log,
-        fingerprint(markers, survival.follow_up),
-    )
+    follow_up, ids = survival.follow_up, survival.ids
+    hashed = fingerprint(markers, follow_up)
+    return Study(spec, markers, follow_up, ids, covariates, tuple(notes), *sources, log, hashed)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jmstats.cohort.rows import MarkerRows
 from jmstats.common.arrays import Floats, Ints
-from jmstats.common.wording import counted, examples
+from jmstats.common.wording import counted
 from jmstats.parallel import pooling
 from jmstats.tables.dropped import Log
 from jmstats.tables.frames import Table
@@ -23,8 +23,7 @@ _Words = NDArray[np.uint64]
 
 def note_repeats(request: Request, markers: Sequence[MarkerRows], visits: Visits, log: Log) -> None:
     """Warn once of measurements that repeat another exactly. They stay, as they may be real."""
-    table, id_name = visits.evaluator.table, request.id_name
-    is_said = False
+    table, is_said = visits.evaluator.table, False
     for formula, rows in zip(request.markers, markers, strict=True):
         found, others = _copies(rows, table)
         copies = rows.position[found]
@@ -37,18 +36,16 @@ def note_repeats(request: Request, markers: Sequence[MarkerRows], visits: Visits
         )
         if len(copies) and not is_said:
             names = visits.evaluator.variables(request.long_texts())
-            names = list(
-                dict.fromkeys([id_name, *filter(None, [visits.time_name]), *names, *others])
-            )
+            names = [request.id_name, *filter(None, [visits.time_name]), *names, *others]
             # In a single table the copies may be all that there is of some start-stop rows.
             needs_rows = visits.evaluator.other is None and request.survivals[0].entry is not None
             log.warn(
                 f"{count:,} of {counted(whole, 'measurement')} of {formula.response} "
                 f"{'is an exact duplicate' if count == 1 else 'are exact duplicates'}: the same "
                 "subject, time, covariates and value are repeated from an earlier row "
-                f"({examples('id', table.frame[id_name].iloc[copies])}; {table.rows(copies)}). "
-                "Each counts as a new measurement, which distorts the variances and standard "
-                f"errors. If an append or a merge made them, pass data.drop_duplicates({names})"
+                f"({table.ids_and_rows(copies)}). Each counts as a new measurement, which distorts "
+                "the variances and standard errors. If an append or a merge made them, pass "
+                f"data.drop_duplicates({list(dict.fromkeys(names))})"
                 f"{' as data, and the whole table as surv_data' if needs_rows else ''}. True "
                 "replicates can stay."
             )

@@ -58,6 +58,17 @@ class Request:
         first = self.survivals[0]
         return [text for text in (first.entry, first.time, first.status) if text is not None]
 
+    def surv_texts(self) -> list[str]:
+        """List what is evaluated on the survival table."""
+        return self.outcome_texts() + self.hazard_texts()
+
+
+def check_time(time: Any) -> None:
+    if time is not None and not isinstance(time, str):
+        raise JointModelError(
+            f"time must be the name of the visit-time column, not a {type(time).__name__}."
+        )
+
 
 def names_in(texts: list[str]) -> list[str]:
     """List the variables that some formulas mention, each once."""
@@ -137,19 +148,15 @@ def _check_combination(request: Request) -> None:
     several = len(request.markers) > 1
     diagonal = any(random.diagonal for random in request.randoms)
     if request.variance is not None:
-        for present, feature, remedy in (
-            (several, "several markers", "Fit one marker at a time."),
-            (
-                request.follows_trajectory,
-                f"association={request.associations[0]!r}" if request.associations else "",
-                "Use association='shared' or None.",
-            ),
-            (diagonal, "uncorrelated random effects (||)", "Write a single | in random."),
-        ):
-            if present:
-                raise JointModelError(
-                    f"variance_formula cannot be combined with {feature}. {remedy}"
-                )
+        refusal = "variance_formula cannot be combined with"
+        if several:
+            raise JointModelError(f"{refusal} several markers. Fit one marker at a time.")
+        if request.follows_trajectory:
+            given = f"association={request.associations[0]!r}"
+            raise JointModelError(f"{refusal} {given}. Use association='shared' or None.")
+        if diagonal:
+            given = "uncorrelated random effects (||)"
+            raise JointModelError(f"{refusal} {given}. Write a single | in random.")
     if several and diagonal:
         raise JointModelError(
             "Uncorrelated random effects (||) cannot be combined with several markers, "

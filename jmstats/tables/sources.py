@@ -58,6 +58,16 @@ def as_pandas(source: Any, name: str, used: Iterable[str] = ()) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(origin.size), copy=False)
 
 
+def refuse_twins(columns: pd.Index, wanted: Sequence[str], name: str) -> None:
+    """Raise if several columns of the table `name` bear one of the `wanted` names."""
+    if not columns.is_unique and (
+        twins := [c for c in columns[columns.duplicated()] if c in wanted]
+    ):
+        raise JointModelError(
+            f"{name} has several columns named {twins[0]!r}. Drop or rename all but one."
+        )
+
+
 def _holds_tables(values: Iterable[Any]) -> bool:
     return any(isinstance(value, pd.DataFrame) for value in values)
 
@@ -100,11 +110,7 @@ class _Origin:
         self.is_dask = not self.is_lazy and not isinstance(frame, narwhals.DataFrame)
         self.is_query = self.is_lazy or self.is_dask or narwhals.get_level(frame) == "interchange"
         self.names: list[str] = list(frame.collect_schema() if self.is_lazy else frame.columns)
-        if len(set(self.names)) < len(self.names):
-            twice = next(name for name in self.names if self.names.count(name) > 1)
-            raise JointModelError(
-                f"{title} has several columns named {twice!r}. Drop or rename all but one."
-            )
+        refuse_twins(pd.Index(self.names), self.names, title)
         is_polars = not self.is_query and frame.implementation.is_polars()
         self.frame = frame.clone() if is_polars else frame  # safe from changes, and copies no rows
         self.columns: dict[str, pd.Series] = {}

@@ -14,6 +14,10 @@ from jmstats.formula import Design, Expression, Scope
 from jmstats.submodels.model import Submodels
 from jmstats.tables.request import Request, parse_request
 
+# The fields that are saved as lists, and those that are saved as they are.
+_LISTS = "long_formulas", "random_formulas", "surv_formulas", "durations"
+_PLAIN = "variance_formula", "time_name", "censor", "missing"
+
 
 @dataclass(frozen=True)
 class MarkerDesigns:
@@ -71,14 +75,18 @@ class Specification:
     extent: Extent = field(default_factory=Extent)
 
     @property
+    def response_variables(self) -> list[str]:
+        return [name for marker in self.markers for name in marker.response.variables]
+
+    @property
     def marker_variables(self) -> list[str]:
         """The columns that the right sides of the markers' formulas read."""
-        return _columns_read(d for m in self.markers for d in m.designs)
+        return columns_read(d for m in self.markers for d in m.designs)
 
     @property
     def hazard_variables(self) -> list[str]:
         """The columns of the survival covariates, offsets and strata."""
-        return _columns_read(p for h in self.hazards for p in (h.covariates, *h.offsets, *h.strata))
+        return columns_read(p for h in self.hazards for p in (h.covariates, *h.offsets, *h.strata))
 
     @cached_property
     def submodels(self) -> Submodels:
@@ -113,17 +121,11 @@ class Specification:
     def to_dict(self) -> dict[str, Any]:
         """Describe the specification in JSON types."""
         return {
-            "long_formulas": list(self.long_formulas),
-            "random_formulas": list(self.random_formulas),
-            "surv_formulas": list(self.surv_formulas),
-            "variance_formula": self.variance_formula,
+            **{key: list(getattr(self, key)) for key in _LISTS},
+            **{key: getattr(self, key) for key in _PLAIN},
             "marker_list": self.structure.marker_list,
             "links": list(self.structure.associations),
-            "time_name": self.time_name,
             "causes": list(self.causes.values()),
-            "censor": self.censor,
-            "missing": self.missing,
-            "durations": list(self.durations),
             "scope": self.scope.to_dict(),
             "markers": [_parts_to_dict(marker) for marker in self.markers],
             "hazards": [_hazard_to_dict(h) for h in self.hazards[: len(self.surv_formulas)]],
@@ -136,55 +138,33 @@ class Specification:
         cls, saved: Mapping[str, Any], context: Mapping[str, Any] | None = None
     ) -> Specification:
         """Rebuild what `to_dict` wrote. Its formulas are not trusted to run arbitrary code."""
-        lists = (
-            "long_formulas",
-            "surv_formulas",
-            "random_formulas",
-            "links",
-            "causes",
-            "durations",
-        )
-        for key, kind in (*((key, list) for key in lists), ("marker_list", bool)):
+        kinds = dict.fromkeys([*_LISTS, "links", "causes"], list) | {"marker_list": bool}
+        for key, kind in kinds.items():
             if not isinstance(saved[key], kind):
                 raise TypeError(f"specification.{key} has the wrong type")
-        request = parse_request(
-            saved["long_formulas"],
-            saved["surv_formulas"],
-            saved["random_formulas"],
-            saved["variance_formula"],
-            saved["links"] or None,
-        )
+        formulas = "long_formulas", "surv_formulas", "random_formulas", "variance_formula"
+        long, surv, random, variance = (saved[key] for key in formulas)
+        request = parse_request(long, surv, random, variance, saved["links"] or None)
         markers = tuple(_marker_from_dict(marker) for marker in saved["markers"])
         hazards = tuple(_hazard_from_dict(hazard) for hazard in saved["hazards"])
         if len(hazards) == 1:
             hazards *= len(saved["causes"])
-        if (
-            len(markers) != len(request.markers)
-            or len(hazards) != len(saved["causes"])
-            or len(saved["hazards"]) != len(request.survivals)
-        ):
+        counts = len(request.markers), len(saved["causes"]), len(request.survivals)
+        if (len(markers), len(hazards), len(saved["hazards"])) != counts:
             raise JointModelError("The saved model's designs do not match its formulas.")
-        entry, exit_, status = (saved["outcome"][key] for key in ("entry", "exit", "status"))
+        entry, *ending = (saved["outcome"][key] for key in ("entry", "exit", "status"))
+        entry = None if entry is None else Expression.from_dict(entry)
+        fields = {key: saved[key] for key in _PLAIN}
+        fields.update((key, tuple(saved[key])) for key in _LISTS)
         return cls(
-            structure=describe(request, markers, hazards, bool(saved["marker_list"])),
-            long_formulas=tuple(saved["long_formulas"]),
-            random_formulas=tuple(saved["random_formulas"]),
-            surv_formulas=tuple(saved["surv_formulas"]),
-            variance_formula=saved["variance_formula"],
+            **fields,
+            structure=describe(request, markers, hazards, saved["marker_list"]),
             id_name=request.id_name,
-            time_name=saved["time_name"],
             causes=dict(enumerate(saved["causes"], 1)),
-            censor=saved["censor"],
-            missing=saved["missing"],
-            durations=tuple(saved["durations"]),
             scope=Scope.from_dict(saved["scope"], context or {}),
             markers=markers,
             hazards=hazards,
-            outcome=Outcome(
-                None if entry is None else Expression.from_dict(entry),
-                Expression.from_dict(exit_),
-                Expression.from_dict(status),
-            ),
+            outcome=Outcome(entry, *map(Expression.from_dict, ending)),
             extent=Extent.from_dict(saved.get("extent")),
         )
 
@@ -218,7 +198,8 @@ def describe(
     return Structure(described, marker_list, columns, request.associations)
 
 
-def _columns_read(parts: Iterable[Any]) -> list[str]:
+def columns_read(parts: Iterable[Any]) -> list[str]:
+    """List the columns that these designs and expressions read."""
     return list(dict.fromkeys(name for p in parts for name in (*p.variables, *p.memory.vectors)))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,7 @@ from jmstats.cohort.cohort import Cohort, build_cohort
 from jmstats.cohort.rows import FollowUp, MarkerRows
 from jmstats.common.arrays import Ints
 from jmstats.tables.dropped import Log, drops_frame
-from jmstats.tables.frames import Table
-from jmstats.tables.per_subject import group_codes
-from jmstats.tables.sources import load
+from jmstats.tables.per_subject import Source, group_codes
 from jmstats.tables.specification import Specification
 
 
@@ -29,8 +27,8 @@ class Study:
     ids: pd.Index  # subject i's id, in order of first appearance in the survival table
     subject_table: pd.DataFrame | None  # for a trajectory: row i is subject i's covariates
     dropped_notes: tuple[str, ...]  # sentences for the summary
-    _visits: tuple[Table, Ints] = field(repr=False)  # with each row's subject, or -1
-    _survival: tuple[Table, Ints] = field(repr=False)
+    _visits: Source = field(repr=False)  # with each row's subject, or -1
+    _survival: Source = field(repr=False)
     _log: Log = field(repr=False)
     _fingerprint: str = field(repr=False)  # made here, so that a fit never reads the rows
 
@@ -52,7 +50,7 @@ class Study:
     @cached_property
     def dropped(self) -> pd.DataFrame:
         """The rows left out, with the columns table, row, id, marker and reason."""
-        return drops_frame(self._log.drops, self.spec.id_name)
+        return drops_frame(self._log.drops)
 
     def explaining(self) -> AbstractContextManager[None]:
         """Make a refusal in this block say which rows were dropped."""
@@ -74,9 +72,4 @@ class Study:
         `values` names a column of either table, or is a Series indexed by id, or has one value
         for each row of the survival table or for each subject.
         """
-        sources = [self._visits, self._survival]
-        if isinstance(values, str):
-            place = int(values in self._survival[0].frame.columns)
-            table, subject = sources[place]
-            sources[place] = replace(table, frame=load(table.frame, [values])), subject
-        return group_codes(values, sources[0], sources[1], self.ids)
+        return group_codes(values, self._visits, self._survival, self.ids)

@@ -42,14 +42,14 @@ def number_subjects(table: Table, id_name: str, quiet: bool = False) -> tuple[In
             first = np.append(True, values[1:] != values[:-1])
             return np.cumsum(first) - 1, pd.Index(values[first], name=id_name)
     codes, distinct = pd.factorize(column)
-    ids = _one_type(pd.Series(distinct), column, table)
+    title = f"The id column {id_name!r} of {table.name}"
+    ids = _one_type(pd.Series(distinct), column.dtype == "category", title)
     if types.infer_dtype(ids) == "string":
         given = ids.tolist()
-        labels = _read_text_ids(given, f"The id column {id_name!r} of {table.name}", quiet)
-        if labels is not given:
-            ids = pd.Series(labels, dtype=ids.dtype)
-        else:
+        labels = _read_text_ids(given, title, quiet)
+        if labels is given:
             return codes, pd.Index(ids, name=id_name)
+        ids = pd.Series(labels, dtype=ids.dtype)
     if ids.hasnans or not ids.is_unique:
         recoded, merged = pd.factorize(ids)
         return np.append(recoded, -1)[codes], pd.Index(merged, name=id_name)
@@ -84,13 +84,11 @@ def _read_text_ids(given: list[str], title: str, quiet: bool) -> list[Any]:
 
 
 def _plain_integers(column: pd.Series) -> Ints | None:
-    dtype = column.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind == "i":
-        return column.to_numpy(dtype=np.int64)
-    return None
+    is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind == "i"
+    return column.to_numpy(dtype=np.int64) if is_plain else None
 
 
-def _one_type(distinct: pd.Series, column: pd.Series, table: Table) -> pd.Series:
+def _one_type(distinct: pd.Series, is_categorical: bool, title: str) -> pd.Series:
     """Make whole numbers int64 and bytes text, so that the storage type does not matter."""
     if isinstance(distinct.dtype, pd.CategoricalDtype):
         distinct = distinct.astype(distinct.cat.categories.dtype)
@@ -104,12 +102,11 @@ def _one_type(distinct: pd.Series, column: pd.Series, table: Table) -> pd.Series
         elif kind != "string":
             is_text = distinct.map(lambda value: isinstance(value, str)).to_numpy(dtype=bool)
             if is_text.any():
+                texts, others = distinct[is_text], distinct[~is_text]
+                hint = spelling_hint(texts, others) + f" {VALUE_LABELS}" * is_categorical
                 raise JointModelError(
-                    f"The id column {column.name!r} of {table.name} mixes text "
-                    f"({listed(distinct[is_text])}) with other values "
-                    f"({listed(distinct[~is_text])}). Convert it to one type."
-                    + spelling_hint(distinct[is_text], distinct[~is_text])
-                    + (f" {VALUE_LABELS}" if column.dtype == "category" else "")
+                    f"{title} mixes text ({listed(texts)}) with other values ({listed(others)}). "
+                    f"Convert it to one type.{hint}"
                 )
             distinct = distinct.infer_objects()
     if distinct.dtype.kind == "f":
@@ -118,9 +115,8 @@ def _one_type(distinct: pd.Series, column: pd.Series, table: Table) -> pd.Series
         rounded = np.abs(values) >= 2.0**precision
         if rounded.any():
             raise JointModelError(
-                f"The id column {column.name!r} of {table.name} holds floats too large to be "
-                f"exact ({listed(values[rounded])}), so different subjects may share one. "
-                "Read it as text or with dtype='Int64'."
+                f"{title} holds floats too large to be exact ({listed(values[rounded])}), so "
+                "different subjects may share one. Read it as text or with dtype='Int64'."
             )
         return pd.Series(values.astype(np.int64) if (values == np.rint(values)).all() else values)
     if distinct.dtype.kind in "iu":
@@ -132,14 +128,11 @@ def _one_type(distinct: pd.Series, column: pd.Series, table: Table) -> pd.Series
 
 def match_subjects(table: Table, ids: pd.Index, other: Table) -> Ints:
     """Give each row of `table` its place among the `ids` of `other`, or -1 if it has no id."""
-    id_name = str(ids.name)
-    values = _plain_integers(table.frame[id_name])
-    if values is not None and ids.dtype == np.int64 and len(values) and len(ids):
-        found = _look_up(values, ids.to_numpy())
-        if found is not None:
-            return found
-    if types.infer_dtype(ids) == types.infer_dtype(table.frame[id_name]) == "string":
-        rows, spelt = pd.factorize(table.frame[id_name])
+    id_name, values = table.id_name, _plain_integers(table.ids)
+    if values is not None and (found := _look_up(values, ids.to_numpy())) is not None:
+        return found
+    if types.infer_dtype(ids) == types.infer_dtype(table.ids) == "string":
+        rows, spelt = pd.factorize(table.ids)
         places = _exact_places(ids, spelt)
         if (places >= 0).all():  # so they are as clean as `ids`
             return np.append(places, -1)[rows]
@@ -205,6 +198,8 @@ def _unknown_ids(unknown: pd.Index, ids: pd.Index, table: Table, other: Table) -
 
 def _look_up(values: Ints, ids: Ints) -> Ints | None:
     """Match through a table when the ids are dense. None if they are not, or one is unknown."""
+    if ids.dtype != np.int64 or not len(values) or not len(ids):
+        return None
     low, high = int(ids.min()), int(ids.max())
     if high - low > 8 * len(ids) + 10_000 or values.min() < low or values.max() > high:
         return None

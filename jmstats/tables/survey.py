@@ -15,6 +15,7 @@ from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.rows import FollowUp
 from jmstats.common.arrays import Floats, Ints
 from jmstats.parallel import pooling
+from jmstats.tables.columns import as_numbers
 from jmstats.tables.dropped import Log
 from jmstats.tables.intervals import comparable
 from jmstats.tables.study import Study
@@ -28,8 +29,8 @@ def surveyed(study: Study, log: Log) -> Study:
     """Add the extent to a study's specification, and warn of two units of time."""
     spec, follow_up = study.spec, study.follow_up
     (long, subject), surv = study._visits, study._survival[0]
-    sampled = np.zeros(len(study.ids) + 1, bool)
-    sampled[: -1 : len(study.ids) // _SAMPLE + 1] = True
+    sampled, stride = np.zeros(len(study.ids) + 1, bool), len(study.ids) // _SAMPLE + 1
+    sampled[:-1:stride] = True
     rows = np.flatnonzero(sampled[subject])
     rows = rows[np.argsort(subject[rows], kind="stable")]
     covariates = [name for name in spec.marker_variables if name != spec.time_name]
@@ -44,20 +45,21 @@ def surveyed(study: Study, log: Log) -> Study:
             if found := _periods(surv.frame[name].take(follow_up.position), follow_up):
                 periods[name] = found
 
-    responses = [name for marker in spec.markers for name in marker.response.variables]
+    responses = spec.response_variables
     ranges = [
-        [name, *_range(table.frame[name].to_numpy())]
+        [name, *table.range(name)]
         for table, names in ((long, responses + covariates), (surv, spec.hazard_variables))
         for name in names
         if name in table.frame and table.frame[name].dtype in (np.float64, np.int64)
     ]
     latest, spacing = [], []
     if spec.time_name is not None:
-        timed = [(m, m.time) for m in study.markers if m.time is not None and len(m.time)]
-        latest = [float(time.max()) for _, time in timed]
-        time = pd.to_numeric(long.frame[spec.time_name].take(rows).astype(object), errors="coerce")
-        own = Spacing.of(subject[rows], time.to_numpy(float))
-        spacing = np.column_stack([own.gap, own.last, last_exit(follow_up)[own.subject]]).tolist()
+        latest = [float(m.time.max()) for m in study.markers if m.time is not None and len(m.time)]
+        time = as_numbers(long.frame[spec.time_name].take(rows), "The visit time", long)
+        # The subjects are renumbered, to keep the work to the size of the sample.
+        own = Spacing.of(subject[rows] // stride, time)
+        exits = last_exit(follow_up)[own.subject * stride]
+        spacing = np.column_stack([own.gap, own.last, exits]).tolist()
     lists: list[Any] = [varying, ranges, latest, spacing]
     varying, ranges, latest, spacing = pooling.pooled(lists, _joined)
 
@@ -80,7 +82,7 @@ def surveyed(study: Study, log: Log) -> Study:
 def out_of_bounds(study: Study, *, hazards: bool = True) -> Iterator[tuple[str, Floats, Ints]]:
     """Yield each column in which a used row is out of bounds, with those values and subjects."""
     spec, (long, subject), (surv, owner) = study.spec, study._visits, study._survival
-    responses = [name for marker in spec.markers for name in marker.response.variables]
+    responses = spec.response_variables
     measured = np.full(len(subject), -1)
     for marker in study.markers:
         measured[marker.position] = marker.subject
@@ -100,12 +102,6 @@ def out_of_bounds(study: Study, *, hazards: bool = True) -> Iterator[tuple[str, 
 
 def _joined(parts: list[list[Any]]) -> list[Any]:
     return [list(chain(*lists)) for lists in zip(*parts, strict=True)]
-
-
-def _range(values: Floats) -> list[float]:
-    if len(values) and not np.isfinite(ends := [values.min(), values.max()]).all():
-        return _range(values[np.isfinite(values)])
-    return [float(end) for end in ends] if len(values) else []
 
 
 def _bounds(ranges: list[list[Any]]) -> dict[str, tuple[float, float]]:
@@ -146,10 +142,10 @@ def _periods(column: pd.Series, follow_up: FollowUp) -> Periods | None:
         example = np.zeros(len(cuts) + 1, np.intp)
         example[period[known]] = np.flatnonzero(known)
         labels = tuple(column.take(example[1:]).tolist())
-        plain = (
-            isinstance(x, str) or (isinstance(x, int | float) and abs(x) < 2**53) for x in labels
+        plain = all(
+            abs(x) < 2**53 if isinstance(x, int | float) else type(x) is str for x in labels
         )
-        if (values == values[example][period])[known].all() and all(plain):
+        if plain and (values == values[example][period])[known].all():
             return Periods(tuple(cuts.tolist()), labels)
     if is_common or (len(changes) >= 20 and _follows_time(values, follow_up, changes)):
         return Periods(tuple(cuts[:: -(-len(cuts) // MOST_CUTS)].tolist()), None)

@@ -11,21 +11,15 @@ import pandas as pd
 from jmstats.cohort import times
 from jmstats.cohort.rows import FollowUp, is_last
 from jmstats.common.arrays import Bools, Floats, Ints
-from jmstats.common.wording import counted, examples, listed
+from jmstats.common.wording import counted, listed
 from jmstats.errors import JointModelError
 from jmstats.parallel import pooling
+from jmstats.tables import missing
 from jmstats.tables.causes import Status, find_causes, number_causes, read_status
 from jmstats.tables.dropped import Drop, Log, drop_notes
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table
 from jmstats.tables.hazards import draft_hazard, finish_hazard
-from jmstats.tables.incomplete import (
-    drop_incomplete,
-    drop_without_id,
-    last_outcomes,
-    lost_follow_up,
-    whole_span,
-)
 from jmstats.tables.intervals import (
     Distinct,
     check_intervals,
@@ -33,7 +27,6 @@ from jmstats.tables.intervals import (
     settle_columns,
     sort_rows,
 )
-from jmstats.tables.missing import any_missing, explain, unusable
 from jmstats.tables.request import Request
 from jmstats.tables.specification import HazardDesigns, Outcome, Specification
 from jmstats.tables.subjects import number_subjects
@@ -52,9 +45,7 @@ class Survival:
     censor: Any
     hazards: tuple[HazardDesigns, ...]
     outcome: Outcome
-    span: tuple[Floats, Floats] | None = (
-        None  # (n,) first entry and last exit, if rows were dropped
-    )
+    span: tuple[Floats, Floats] | None  # (n,) first entry and last exit, if rows were dropped
 
 
 @dataclass(frozen=True)
@@ -80,18 +71,18 @@ def read_survival(
     """Fit the survival formulas to a table, or apply those of a `known` model."""
     table = evaluator.table
     subject, all_ids = number_subjects(table, request.id_name, log.quiet)
-    drop_without_id(table, subject, log)
+    missing.drop_without_id(table, subject, log)
     if not len(all_ids):
         raise JointModelError(f"The id column {request.id_name!r} of {table.name} is empty.")
     read = _read_outcomes(request, evaluator, known, outcomes)
     distinct = _distinct_rows(request, evaluator, read, subject, len(all_ids), log)
     inner = Evaluator(distinct.table, evaluator.scope, evaluator.other, whole=table)
-
     variables = inner.variables(request.hazard_texts())
+    columns = _outcome_columns(request, read, distinct, outcomes)
 
     def complete() -> Bools:
-        lacking = any_missing(distinct.table.frame, variables)
-        for _, values in _outcome_columns(request, read, distinct, outcomes):
+        lacking = missing.any_missing(distinct.table.frame, variables)
+        for _, values in columns:
             lacking |= np.isnan(values)
         return ~lacking
 
@@ -99,17 +90,16 @@ def read_survival(
         draft_hazard(formula, known.hazards[k] if known else None, inner, complete)
         for k, formula in enumerate(request.survivals)
     ]
-    columns = _outcome_columns(request, read, distinct, outcomes)
     columns += [column for draft in drafts for column in draft.columns()]
     ids, keep, renumber, holed = all_ids, None, None, np.zeros(len(all_ids), dtype=bool)
-    bad = unusable([values for _, values in columns])
+    bad = missing.unusable([values for _, values in columns])
     if bad is not None:
         texts = request.outcome_texts()[: None if outcomes else int(read.entry is not None)]
         names = list(dict.fromkeys([*inner.variables(texts), *variables]))
         roles = dict.fromkeys(inner.variables(texts), "time")
         roles[request.survivals[0].status] = "status"
-        lacks = explain(bad, distinct.table, names, columns)
-        stays = drop_incomplete(
+        lacks = missing.explain(bad, distinct.table, names, columns)
+        stays = missing.drop_incomplete(
             bad, lacks, roles, distinct, table, subject, all_ids, log, known is not None
         )
         ids, keep = all_ids[stays], stays[distinct.subject] & ~bad
@@ -118,7 +108,7 @@ def read_survival(
         holed[distinct.subject[bad]] = True
         holed = holed[stays]
     if known is None and read.status is not None:  # new subjects are named one by one
-        events, *intervals = lost_follow_up(distinct, keep, read.status, censor)
+        events, *intervals = missing.lost_follow_up(distinct, keep, read.status, censor)
         log.count(("subject", len(all_ids) - len(ids), len(all_ids)), *intervals, events)
         if holed.any() and events[1]:
             log.remarks.append(f"The dropped rows of follow-up held {counted(events[1], 'event')}.")
@@ -172,9 +162,9 @@ def read_survival(
     span = None
     if holed.any():
         owners = subject[distinct.position]
-        span = whole_span(distinct, owners, len(ids))
+        span = missing.whole_span(distinct, owners, len(ids))
         if known is not None and read.status is not None:
-            ends, rows = last_outcomes(distinct, owners, read.status)
+            ends, rows = missing.last_outcomes(distinct, owners, read.status)
             exit_[last] = np.maximum(exit_[last], ends)
             cause = number_causes(read.status, rows, causes, censor)
 
@@ -218,15 +208,15 @@ def _read_outcomes(
         if column.dtype.kind in "fi" and times.is_single_precision(column.to_numpy()):
             tolerance = times.SINGLE
     if exit_ is not None:
-        exit_ = _not_negative(exit_, formula.time, table, request.id_name)
+        exit_ = _not_negative(exit_, formula.time, table)
     if entry is not None:
-        entry = _not_negative(entry, formula.entry or "", table, request.id_name)
+        entry = _not_negative(entry, formula.entry or "", table)
         both = times.merge_close(entry if exit_ is None else np.append(entry, exit_), tolerance)
         entry, exit_ = both[: len(entry)], None if exit_ is None else both[len(entry) :]
     return _Outcomes(fitted, entry, exit_, status, tolerance)
 
 
-def _not_negative(values: Floats, text: str, table: Table, id_name: str) -> Floats:
+def _not_negative(values: Floats, text: str, table: Table) -> Floats:
     if not (values < 0).any():
         return values
     size = np.abs(values[np.isfinite(values)])
@@ -234,9 +224,8 @@ def _not_negative(values: Floats, text: str, table: Table, id_name: str) -> Floa
     if wrong.any():
         raise JointModelError(
             f"The follow-up time {text!r} is negative in {counted(int(wrong.sum()), 'row')}: "
-            f"{listed(values[wrong])} ({table.rows(wrong)}; "
-            f"{examples('id', table.frame[id_name][wrong])}). Count time from an origin before "
-            "all follow-up, and replace codes for missing values by NaN."
+            f"{listed(values[wrong])} ({table.ids_and_rows(wrong)}). Count time from an origin "
+            "before all follow-up, and replace codes for missing values by NaN."
         )
     return np.maximum(values, 0.0)
 
@@ -263,7 +252,7 @@ def _distinct_rows(
         outcome[formula.status] = pd.Series(pd.Categorical.from_codes(read.status.codes, labels))
     covariates = {name: table.frame[name] for name in evaluator.variables(request.hazard_texts())}
     try:
-        sources = settle_columns(runs, outcome | covariates, set(outcome), table, request.id_name)
+        sources = settle_columns(runs, outcome | covariates, set(outcome), table)
     except JointModelError:
         if read.entry is not None and read.exit is not None:  # such a row starts with the next
             refuse_empty(read.entry[runs.rows], read.exit[runs.rows], runs.rows, table)
@@ -279,23 +268,16 @@ def _distinct_rows(
         )
 
     position = position[in_order]
-    exit_row = (
-        sources.get(formula.time, position)[in_order] if formula.time in outcome else position
-    )
+    exit_row = sources[formula.time][in_order] if formula.time in outcome else position
     status_row = sources[formula.status][in_order] if formula.status in outcome else position
     rows_of = dict.fromkeys(evaluator.variables(request.outcome_texts()[:-2]), position)
     rows_of |= dict.fromkeys(evaluator.variables([formula.time]), exit_row)
     rows_of |= dict.fromkeys(evaluator.variables([formula.status]), status_row)
     rows_of |= {name: sources[name][in_order] for name in covariates}
-    return Distinct(
-        table.take(position, rows_of),
-        position,
-        subject[position],
-        None if read.entry is None else read.entry[position],
-        None if read.exit is None else read.exit[exit_row],
-        status_row,
-        rank,
-    )
+    entry = None if read.entry is None else read.entry[position]
+    exit_ = None if read.exit is None else read.exit[exit_row]
+    taken = table.take(position, rows_of)
+    return Distinct(taken, position, subject[position], entry, exit_, status_row, rank)
 
 
 def _outcome_columns(

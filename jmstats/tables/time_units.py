@@ -25,9 +25,8 @@ class Spacing:
         """Summarise visits (N,) in any order. Those of subject -1 or without a time are skipped."""
         known = (subject >= 0) & np.isfinite(time)
         subject, time = subject[known], time[known]
-        first, second, last = np.repeat(
-            [[np.inf], [np.inf], [-np.inf]], subject.max(initial=0) + 1, 1
-        )
+        n = subject.max(initial=0) + 1
+        first, second, last = np.full(n, np.inf), np.full(n, np.inf), np.full(n, -np.inf)
         np.minimum.at(first, subject, time)
         np.maximum.at(last, subject, time)
         np.minimum.at(second, subject, np.where(time > first[subject], time, np.inf))

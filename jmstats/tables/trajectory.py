@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jmstats.cohort.association_designs import AssociationDesign, AssociationDesigns
-from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.cohort import Cohort, HazardDesign
+from jmstats.cohort.rank import Dependence, find_dependence
 from jmstats.cohort.time_grid import TimeGrid
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula import Design
 from jmstats.submodels.features import FEATURES
-from jmstats.tables.aliasing import refuse_aliased_associations
 from jmstats.tables.specification import Specification
 
 _STEP = 1e-5  # of the span of times, for the slope's central difference
@@ -147,22 +148,16 @@ def follow_trajectories(
 
     def curves(when: Floats) -> Floats:
         found: list[Floats] = []
-        for marker, feature in trajectories.spec.structure.terms:
+        for marker, feature in spec.structure.terms:
             fixed = trajectories.fixed(marker, feature, examples, when)
             found.append((fixed - fixed[:, :, :1]).swapaxes(1, 2).reshape(-1, len(when)))
             found.append(trajectories.random(marker, feature, when).T)
         return np.concatenate(found)
 
     grid = TimeGrid.exact(times) if exact else TimeGrid.choose(times, trajectories.knots, curves)
-    _check_size(grid, cohort)
-    terms = tuple(
-        _term(cohort, trajectories, grid, *feature, None)
-        for feature in trajectories.spec.structure.terms
-    )
-    refuse_aliased_associations(
-        cohort, terms, [feature for _, feature in trajectories.spec.structure.terms]
-    )
-    return replace(cohort, association_designs=AssociationDesigns(grid, terms)), trajectories
+    cohort = _on_grid(cohort, trajectories, grid)
+    _refuse_aliased(cohort)
+    return cohort, trajectories
 
 
 def on_finer_grid(
@@ -170,22 +165,21 @@ def on_finer_grid(
 ) -> Cohort | None:
     """Halve some panels or all, in the same working units; None if the grid is already exact."""
     assert cohort.association_designs is not None
-    if not cohort.association_designs.grid.panels:
-        return None
-    grid = cohort.association_designs.grid.halved(panels)
-    _check_size(grid, cohort)
-    pairs = zip(trajectories.spec.structure.terms, cohort.association_designs.terms, strict=True)
-    terms = tuple(_term(cohort, trajectories, grid, *feature, term) for feature, term in pairs)
-    return replace(cohort, association_designs=AssociationDesigns(grid, terms))
+    grid = cohort.association_designs.grid
+    return _on_grid(cohort, trajectories, grid.halved(panels)) if grid.panels else None
 
 
-def _check_size(grid: TimeGrid, cohort: Cohort) -> None:
+def _on_grid(cohort: Cohort, trajectories: Trajectories, grid: TimeGrid) -> Cohort:
+    """Any designs that the cohort has already lend the new ones their working units."""
     if len(grid.nodes) * cohort.n_subjects > _MOST_NUMBERS:
         raise JointModelError(
             f"Following the trajectories needs {len(grid.nodes)} times for each of "
             f"{cohort.n_subjects:,} subjects, beyond the limit of {_MOST_NUMBERS:,} in all. "
             'Use fewer knots in time, or association="shared".'
         )
+    pairs = zip_longest(cohort.structure.terms, cohort.association_terms)
+    terms = tuple(_term(cohort, trajectories, grid, m, name, like) for (m, name), like in pairs)
+    return replace(cohort, association_designs=AssociationDesigns(grid, terms))
 
 
 def _term(
@@ -244,3 +238,53 @@ def _term(
         random=random,
         random_at_exit=random.T @ weights,
     )
+
+
+def _refuse_aliased(cohort: Cohort) -> None:
+    """Refuse an association that no data could tell from the hazard's other terms.
+
+    Look at arbitrary β and b: a dependence that holds there holds for all.
+    """
+    n_nodes = len(cohort.association_terms[0].random)
+    one_time = _association_values(cohort, np.array([n_nodes // 2]))
+    for cause, hazard in enumerate(cohort.hazards, 1):
+        if _dependence(hazard, one_time) is None:  # the usual case, at little cost
+            continue
+        found = _dependence(hazard, _association_values(cohort, np.arange(n_nodes)))
+        first = len(hazard.covariates)
+        if found is None or found.column < first:
+            continue
+        markers, terms = cohort.structure.markers, cohort.structure.terms
+        names = [f"the {feature} of {markers[marker].response}" for marker, feature in terms]
+        others = [names[column - first] for column in found.partners if column >= first]
+        if len(others) < len(found.partners):
+            others.append("the covariates in surv_formula")
+        raise JointModelError(
+            f"In the hazard of cause {cause}, {names[found.column - first]} is determined by "
+            f"{' and '.join(others) or 'the baseline, or that of each stratum'}, so its effect "
+            "cannot be estimated. Leave a feature out of association, or a marker's covariate "
+            "out of surv_formula. A slope also becomes distinct with a random slope."
+        )
+
+
+def _association_values(cohort: Cohort, nodes: Ints) -> Floats:
+    """(associations, nodes, rows of follow-up)."""
+    values = []
+    for term in cohort.association_terms:
+        units = cohort.markers[term.marker].units
+        rng = np.random.default_rng(term.marker)  # a marker's features share its β and b
+        fixed = units.fixed_map @ rng.standard_normal(len(units.fixed_map))
+        effects = units.random_map @ rng.standard_normal((len(units.random_map), cohort.n_subjects))
+        level = np.tensordot(fixed[term.varying_columns], term.time_varying[:, nodes], 1)
+        level += fixed[term.constant_columns] @ term.time_constant
+        values.append(cohort.rows_by_subject.repeat(level + term.random[nodes] @ effects))
+    return np.array(values)
+
+
+def _dependence(hazard: HazardDesign, values: Floats) -> Dependence | None:
+    """The baseline takes up a constant for each stratum and time."""
+    n_associations, n_nodes, n_rows = values.shape
+    stratum = np.zeros(n_rows, np.intp) if hazard.stratum is None else hazard.stratum
+    groups = (stratum * n_nodes + np.arange(n_nodes)[:, None]).ravel()
+    columns = np.vstack([np.tile(hazard.covariates, n_nodes), values.reshape(n_associations, -1)])
+    return find_dependence(columns, centred=True, groups=groups)

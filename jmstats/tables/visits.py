@@ -8,17 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmstats.cohort.fingerprint import last_exit
-from jmstats.cohort.rows import MarkerRows
+from jmstats.cohort.rows import MarkerRows, is_last
 from jmstats.common.arrays import Bools, Floats, Ints
-from jmstats.common.wording import counted, examples
+from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
 from jmstats.formula.scope import VECTORS
 from jmstats.parallel import pooling
+from jmstats.submodels.features import FEATURES
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.dropped import ORPHANED, Drop, Log
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table
-from jmstats.tables.incomplete import drop_without_id
+from jmstats.tables.missing import drop_without_id
 from jmstats.tables.request import Request, names_in
 from jmstats.tables.specification import Specification, missing_time
 from jmstats.tables.subjects import match_subjects
@@ -47,7 +48,8 @@ def choose_time(request: Request, long: Evaluator, time: str | None) -> str | No
         time = variables[0]
     if request.follows_trajectory:
         association = f"association={request.associations[0]!r}"
-        if time is None and (request.associations != ("deviation",) or names_in(texts)):
+        has_fixed_part = any(FEATURES[name].has_fixed_part for name in request.associations)
+        if time is None and (has_fixed_part or names_in(texts)):
             raise missing_time(association)
         others = [n for n in names_in(texts) if n != time and (n in variables or _by_row(n, long))]
         if others:
@@ -88,15 +90,6 @@ def read_visits(
     return Visits(long, subject, time_name, time)
 
 
-def note_unmeasured(markers: Sequence[MarkerRows], n_subjects: int, log: Log) -> None:
-    """Count the subjects without measurements, who are often the trace of a bad merge."""
-    measured = np.zeros(n_subjects, dtype=bool)
-    for marker in markers:
-        measured[marker.subject] = True
-    if count := pooling.total(n_subjects - np.count_nonzero(measured)):
-        log.remarks.append(f"Kept {counted(int(count), 'subject')} with no measurements.")
-
-
 def check_visit_times(
     visits: Visits, markers: Sequence[MarkerRows], survival: Survival, spec: Specification, log: Log
 ) -> None:
@@ -116,10 +109,9 @@ def check_visit_times(
     rows = used(late) if late.any() else np.empty(0, dtype=int)
     n_late, n_subjects = map(pooling.total, (len(rows), len(np.unique(visits.subject[rows]))))
     if len(rows):
-        ids = survival.ids[visits.subject[rows]]
         log.warn(
             f"{counted(n_late, 'visit')} of {counted(n_subjects, 'subject')} took place "
-            f"after the end of follow-up ({examples('id', ids)}; {table.rows(rows)}). They stay "
+            f"after the end of follow-up ({table.ids_and_rows(rows)}). They stay "
             f"in the model. Check that {visits.time_name!r} and the time in Surv() have the same "
             "units and origin. If another column has the visit times, name it in time=."
         )
@@ -141,7 +133,7 @@ def check_visit_times(
     if survival.span is not None:
         entry = survival.span[0]
     elif follow_up.subject is not None:
-        entry = entry[np.append(True, follow_up.subject[1:] != follow_up.subject[:-1])]
+        entry = entry[np.roll(is_last(follow_up.subject), 1)]
     early = used(visits.time < (entry * (1 - _ROUNDING))[visits.subject])
     if len(early) > 0.9 * len(used(np.ones(len(table), dtype=bool))):
         log.warn(

@@ -125,6 +125,11 @@ def test_a_shift_that_leaves_whole_numbers_as_ids_is_the_first_cause():
     assert advice({"data": LONG, "surv_data": surv}).startswith("The columns of surv_data seem")
 
 
+def test_a_code_among_integers():
+    surv = SURV.assign(age=SURV.age.astype(int).mask(SURV.id % 20 == 3, 999))
+    assert "is 999 in 3 rows" in advice({"data": LONG, "surv_data": surv})
+
+
 def test_minus_signs():
     wanted = SURV.assign(age=(SURV.age - 50).round(2))
     text = csv(wanted).replace("-", "−")
