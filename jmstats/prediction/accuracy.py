@@ -26,7 +26,7 @@ def accuracy_table(
     landmark: float,
     times: Floats,
     n_groups: int | None,
-    rounding: float = 0.0,
+    rounding: float,
 ) -> pd.DataFrame:
     """Measure the incidences `risks` (K, T, n) predicted for n subjects at risk at the landmark.
 
@@ -38,8 +38,8 @@ def accuracy_table(
     rows: list[tuple[Any, ...]] = []
     gaps: dict[tuple[str, int], dict[float, dict[str, None]]] = {}
     for j, time in enumerate(times):
-        exit, horizon = _around(exits, causes, time, rounding), time
-        outcomes = weigh_outcomes(exit, causes, horizon)
+        exit = _around(exits, causes, time, rounding)
+        outcomes = weigh_outcomes(exit, causes, time)
         for k, risk in enumerate(risks[:, j], 1):
             scores = {
                 "auc": measures.auc(outcomes, k, risk),
@@ -50,10 +50,10 @@ def accuracy_table(
             }
             rows += [(k, time, name, 0, n, s.value, s.se) for name, s in scores.items()]
             # What was observed of everyone together needs no prediction.
-            whole = measures.calibration(exit, causes, horizon, k, np.zeros(n), 1)
+            whole = measures.calibration(exit, causes, time, k, np.zeros(n), 1)
             rows.append((k, time, "predicted", 0, n, risk.mean(), np.nan))
             rows.append((k, time, "observed", 0, n, whole.observed[0], whole.se[0]))
-            groups = measures.calibration(exit, causes, horizon, k, risk, n_groups)
+            groups = measures.calibration(exit, causes, time, k, risk, n_groups)
             for g, size in enumerate(groups.size):
                 rows.append((k, time, "predicted", g + 1, size, groups.predicted[g], np.nan))
                 rows.append((k, time, "observed", g + 1, size, groups.observed[g], groups.se[g]))

@@ -10,8 +10,8 @@ from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.times import inclusive
 from jmstats.common.arrays import Bools, Floats
 from jmstats.prediction.censoring import Incidence, aalen_johansen
-from jmstats.prediction.inputs import first_entry
 from jmstats.prediction.landmarks import at_risk, incidences, known_at
+from jmstats.prediction.periods import first_entry
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import last_predictable
 from jmstats.tables.study import Study
@@ -47,18 +47,15 @@ def cohort_incidence(study: Study, predictor: Predictor) -> CohortIncidence:
     observed = aalen_johansen(exit[seen], follow_up.cause[seen], n_causes, joins[seen])
 
     chained = entry.any() or follow_up.subject is not None or any(study.spec.strata_labels)
-    stride = 1 if chained else _STEPS
+    stride, most = (1, _MOST_SUBJECTS // 4) if chained else (_STEPS, _MOST_SUBJECTS)
     fitted = np.zeros((n_causes, len(time)))
     for j in range(0, _STEPS, stride):
         ahead = slice(j + 1, j + 1 + stride)
         fitted[:, ahead] = fitted[:, j, None]
-        chosen = _thinned(
-            at_risk(follow_up, time[j]), exit, _MOST_SUBJECTS // (4 if chained else 1)
-        )
+        chosen = _thinned(at_risk(follow_up, time[j]), exit, most)
         known = known_at(study, chosen, time[j], visits=False)
-        followed = (
-            last_predictable(predictor, known, np.full(len(known.ids), time[j])) >= time[j + stride]
-        )
+        ends = last_predictable(predictor, known, np.full(len(known.ids), time[j]))
+        followed = ends >= time[j + stride]
         if followed.any():
             risks = incidences(predictor, known_at(known, followed, time[j]), time[j], time[ahead])
             fitted[:, ahead] += (1 - fitted[:, j].sum()) * risks.mean(axis=2)

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jmstats.cohort.rank import find_dependence
+from jmstats.common.arguments import whole_number
 from jmstats.common.arrays import Bools, Ints
+from jmstats.common.limits import FOLDS
 from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError, warn
 from jmstats.fitting.driver import Optimum
@@ -17,18 +21,27 @@ from jmstats.fitting.limits import infinite_coefficients
 from jmstats.fitting.search import refit
 from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.record import FitRecord
+from jmstats.prediction.periods import row_owners
 from jmstats.tables.study import Study
 
 _MAXITER = 1000
+_FEWER_FOLDS = "Each is a fit of its own, and 5 or 10 are usual."
 _ADVICE = "Use more folds, merge rare levels or causes, or simplify the model."
 
 
-@dataclass(frozen=True)
-class Fold:
-    """Some subjects, and a fit that has not seen them."""
-
-    held_out: Bools  # (n,) in the study's order
-    record: FitRecord  # only its estimates and baselines are the refit's own
+def read_folds(study: Study, cv: Any, rng: np.random.Generator) -> Ints:
+    """Number each subject's fold."""
+    if isinstance(cv, Real | np.bool_):
+        FOLDS.check(count := whole_number("cv", cv, 2), "cv asks for", _FEWER_FOLDS)
+        return assign_folds(study.ids, study.follow_up.cause, count, rng)
+    folds = study.subject_column(cv)
+    FOLDS.check(folds.max() + 1, "cv gives", _FEWER_FOLDS)
+    if not folds.any():
+        raise JointModelError(
+            "cv puts all subjects in one fold, which leaves nobody to fit. Give a number of folds, "
+            "or a column that tells centres apart."
+        )
+    return folds
 
 
 def assign_folds(ids: pd.Index, cause: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
@@ -51,9 +64,10 @@ def assign_folds(ids: pd.Index, cause: Ints, n_folds: int, rng: np.random.Genera
 
 def refit_folds(
     study: Study, optimum: Optimum, record: FitRecord, folds: Ints, wanted: Bools
-) -> Iterator[Fold]:
+) -> Iterator[tuple[Bools, FitRecord]]:
     """Refit without each of the `folds` (n,) that holds a `wanted` (n,) subject.
 
+    Yield its subjects (n,), and a record of which only the estimates and baselines are the refit's.
     A fold that cannot be refitted is left out with a warning; if all are, that is an error.
     """
     cohort, numbers = optimum.likelihood.cohort, np.unique(folds[wanted])
@@ -69,13 +83,9 @@ def refit_folds(
             failures.setdefault(reason or "the fit does not converge", []).append(number)
             continue
         unbounded |= dict.fromkeys(record.parameters[j].name for j in infinite_coefficients(fit))
-        own = replace(
-            record,
-            estimates=fit.likelihood.layout.to_user(fit.state.point),
-            baselines=user_baselines(fit),
-            baseline_law=baseline_law(fit),
-        )
-        yield Fold(held_out, own)
+        estimates = fit.likelihood.layout.to_user(fit.state.point)
+        own = replace(record, estimates=estimates, baselines=user_baselines(fit))
+        yield held_out, replace(own, baseline_law=baseline_law(fit))
 
     if failures:
         failed = [number for group in failures.values() for number in group]
@@ -104,7 +114,7 @@ def _lack(study: Study, held_out: Bools) -> str | None:
     for k, label in spec.causes.items():
         if not events[k]:
             return f"there is no event of cause {label!r}"
-    rows = kept if follow_up.subject is None else kept[follow_up.subject]
+    rows = kept[row_owners(follow_up)]
     for hazard, columns, labels in zip(
         follow_up.hazards, spec.structure.hazards, spec.strata_labels, strict=True
     ):

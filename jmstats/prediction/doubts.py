@@ -16,6 +16,11 @@ from jmstats.tables.study import Study
 from jmstats.tables.survey import out_of_bounds
 
 
+def some_subjects(ids: pd.Index, marked: Bools) -> str:
+    """Write '2 subjects (ids 4, 7)'."""
+    return f"{counted(int(marked.sum()), 'subject')} ({examples('id', ids[marked])})"
+
+
 def check_units(
     predictor: Predictor, roster: Roster, landmark: float, *, visits: bool, scored: bool = False
 ) -> None:
@@ -24,7 +29,7 @@ def check_units(
     if visits and roster.time is not None:
         is_new = scored or spec.extent.visits is None or spec.extent.visits.name != spec.time_name
         exit = roster.exit if is_new else None
-        if check_visit_unit(spec, roster.measured, roster.time, exit, end, landmark):
+        if check_visit_unit(spec, (roster.measured, roster.time), exit, end, landmark):
             return
     columns = [(spec.outcome.entry, roster.entry)]
     for expression, times in columns + ([(spec.outcome.exit, roster.exit)] if scored else []):
@@ -36,19 +41,14 @@ def check_units(
 
 
 def check_visit_unit(
-    spec: Specification,
-    subject: Ints,
-    time: Floats,
-    exit: Floats | None,
-    end: float,
-    landmark: float,
+    spec: Specification, seen: tuple[Ints, Floats], exit: Floats | None, end: float, landmark: float
 ) -> bool:
-    """Warn if visits (N,) seem to have another unit than the fit, or than their subjects' exits."""
+    """Warn if the visits `seen` seem to have another unit than the fit, or than the exits (n,)."""
     name, fitted = spec.require_time("comparing units"), spec.extent.visits
     fitted = fitted if fitted is not None and fitted.name == name else None
-    message = time_units.unlike_the_fit(name, subject, time, fitted, end, landmark)
+    message = time_units.unlike_the_fit(name, *seen, fitted, end, landmark)
     if message is None and exit is not None:
-        spacing = time_units.Spacing.of(subject, time)
+        spacing = time_units.Spacing.of(*seen)
         if (ratio := time_units.unit_ratio(spacing.last, exit[spacing.subject])) is not None:
             message = time_units.two_units(name, ratio)
     if message is not None:
@@ -76,10 +76,7 @@ def name_extremes(predictor: Predictor, study: Study, *, hazards: bool = True) -
 def name_lost(ids: pd.Index, lost: Bools, consequence: str) -> None:
     """Name the subjects (n,) whose posterior is beyond floating point, or refuse if all are."""
     if lost.any():
-        problem = (
-            f"The values of {counted(int(lost.sum()), 'subject')} ({examples('id', ids[lost])}) "
-            "are too extreme to predict from"
-        )
+        problem = f"The values of {some_subjects(ids, lost)} are too extreme to predict from"
         remedy = "Check their measurements and covariates."
         if lost.all():
             raise JointModelError(f"{problem}. {remedy}")

@@ -2,81 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jmstats.cohort.fingerprint import last_exit
 from jmstats.common.algebra import congruence
 from jmstats.common.arrays import Floats
 from jmstats.inference.draws import SamplingLaw
 from jmstats.integration.quadrature import Resolution
 from jmstats.integration.risk_nodes import first_nodes
 from jmstats.prediction.baselines import Jumps
-from jmstats.prediction.doubts import check_units, name_lost
+from jmstats.prediction.doubts import name_lost
 from jmstats.prediction.histories import Histories
-from jmstats.prediction.inputs import (
-    check_landmarks,
-    last_visits,
-    read_landmarks,
-    visit_times,
-    with_entry,
-)
+from jmstats.prediction.known import Known
 from jmstats.prediction.predictor import Predictor
-from jmstats.prediction.roster import Roster
-from jmstats.prediction.schedule import with_periods
-from jmstats.tables.study import Study
 
 _ACCURACY, _ROUGH = Resolution(1e-9), Resolution(1e-3)
 _STEP = 1e-3  # in standard errors, for the derivatives by the parameters
-
-
-@dataclass(frozen=True)
-class Known:
-    """New subjects, and what their posteriors are conditioned on."""
-
-    study: Study
-    until: Floats  # (n,) free of events before this
-    all_visits: bool
-    outcomes: bool
-    visits: Any  # the rows of data that a trajectory may take its covariates from
-
-    @classmethod
-    def read(cls, predictor: Predictor, roster: Roster, landmark: Any) -> Known:
-        """Stop at the landmark. Without one use the outcomes if given, or else the last visit."""
-        linked, visits = bool(roster.spec.structure.associations), roster.data
-        outcomes = landmark is None and linked and _has_outcomes(roster)
-        until = None if landmark is None else read_landmarks(roster, landmark)
-        latest = 0.0 if until is None else np.nan_to_num(until).max()
-        check_units(predictor, roster, latest, visits=True, scored=outcomes)
-        study, origin = roster.study(until, hazards=linked, outcomes=outcomes)
-        if until is not None:
-            visits, until = roster.visits_by(until), check_landmarks(study, until[origin])
-            visit_times(study, "telling the visits before the landmark from those after it")
-        elif outcomes:
-            until = last_exit(study.follow_up)
-        else:
-            until = np.maximum(last_visits(study), -1.0) if linked else np.zeros(len(study.ids))
-        if linked and not outcomes:
-            study = with_entry(study, until)
-            if study.spec.extent.periods:
-                study = with_periods(study, until, roster.exit[origin])
-        return cls(study, until, landmark is None, outcomes, visits)
-
-    def histories(self, predictor: Predictor) -> Iterator[Histories]:
-        return predictor.histories(
-            self.study, self.until, all_visits=self.all_visits, outcomes=self.outcomes
-        )
-
-
-def _has_outcomes(roster: Roster) -> bool:
-    table = roster.data if roster.surv_data is None else roster.surv_data
-    parts = roster.spec.outcome.exit, roster.spec.outcome.status
-    names = [name for part in parts for name in (*part.variables, *part.memory.vectors)]
-    return all(name in table.columns and table[name].notna().to_numpy().any() for name in names)
 
 
 @dataclass(frozen=True)

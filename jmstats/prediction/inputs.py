@@ -3,27 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sized
-from dataclasses import replace
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jmstats.cohort.rows import FollowUp
 from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Floats, Ints
-from jmstats.common.limits import Limit
+from jmstats.common.limits import TIMES, Limit
 from jmstats.common.wording import counted, examples, suggest
-from jmstats.errors import JointModelError, warn
-from jmstats.prediction.limits import TIMES
+from jmstats.errors import JointModelError
+from jmstats.inference.intervals import normal_intervals
+from jmstats.prediction.doubts import some_subjects
+from jmstats.prediction.roster import Roster
 from jmstats.tables.intervals import comparable, sort_rows
 from jmstats.tables.specification import Specification
-from jmstats.tables.study import Study
 from jmstats.tables.subjects import locate_ids
-
-if TYPE_CHECKING:
-    from jmstats.prediction.roster import Roster
 
 
 def _length(values: Any) -> int:
@@ -84,45 +79,61 @@ def supplying_rows(column: pd.Series, subject: Ints, ids: pd.Index, problem: str
     return rows
 
 
-def read_landmarks(study: Study | Roster, landmark: Any) -> Floats:
+def read_landmark(landmark: Any, spec: Specification) -> float:
+    """Check that `landmark` is one time, for all subjects."""
+    if (np.iterable(landmark) and not isinstance(landmark, np.ndarray)) or np.ndim(landmark):
+        raise JointModelError(
+            f"landmark must be a single number here, not {landmark!r:.60}. Make one call for each."
+        )
+    (value,) = read_times(landmark, "landmark", spec)
+    if not 0 <= value < np.inf:
+        raise JointModelError(
+            f"landmark must be a time from 0 on the scale of Surv(), not {value}."
+        )
+    return float(value)
+
+
+def read_landmarks(roster: Roster, landmark: Any) -> Floats:
     """Give each subject's landmark (n,) from a number, a column's name, a Series or an array.
 
     `check_landmarks` judges them, once it is known which subjects stay.
     """
-    n, spec = len(study.ids), study.spec
-    if isinstance(landmark, range):
-        _owners(study, landmark)
+    subject = _owners(roster, landmark) if isinstance(landmark, range) else None  # it may be huge
     if isinstance(landmark, dict):
-        landmark = pd.Series(landmark).rename_axis(spec.id_name)
+        landmark = pd.Series(landmark).rename_axis(roster.spec.id_name)
     if isinstance(landmark, str):
-        landmark, subject = _named(study, landmark)
-    else:
-        subject = None
-    values = read_times(landmark, "landmark", spec)
+        landmark, subject = _named(roster, landmark)
+    values = read_times(landmark, "landmark", roster.spec)
     if np.ndim(landmark) == 0:
-        found = np.repeat(values, n)
-    else:
-        subject = _owners(study, landmark) if subject is None else subject
-        problem = "The landmark changes within a subject ({ids}). Give each subject one landmark."
-        rows = supplying_rows(pd.Series(values), subject, study.ids, problem)
-        found = np.append(values, np.nan)[rows]
-    return found
+        return np.repeat(values, len(roster.ids))
+    subject = _owners(roster, landmark) if subject is None else subject
+    problem = "The landmark changes within a subject ({ids}). Give each subject one landmark."
+    rows = supplying_rows(pd.Series(values), subject, roster.ids, problem)
+    return np.append(values, np.nan)[rows]
 
 
-def check_landmarks(study: Study | Roster, found: Floats) -> Floats:
+def check_landmarks(ids: pd.Index, found: Floats) -> Floats:
     """Refuse landmarks (n,) that are no times."""
-    wrong = ~(np.isfinite(found) & ~is_after(0.0, found))
-    if wrong.any():
+    if (wrong := ~np.isfinite(found) | is_after(0.0, found)).any():
         raise JointModelError(
-            f"The landmark is missing, infinite or negative for "
-            f"{counted(int(wrong.sum()), 'subject')} ({examples('id', study.ids[wrong])}). "
+            f"The landmark is missing, infinite or negative for {some_subjects(ids, wrong)}. "
             "Give every subject a time from 0 on the scale of Surv()."
         )
     return np.maximum(found, 0.0)
 
 
-def _named(study: Study | Roster, name: str) -> tuple[pd.Series, Ints]:
-    sources = study._survival, study._visits
+def check_order(ids: pd.Index, landmarks: Floats, asked: Floats) -> None:
+    """Refuse a time before a landmark."""
+    if (late := is_after(landmarks, asked.min())).any():
+        whose = f" of {some_subjects(ids, late)}" if np.ptp(landmarks) else ""
+        raise JointModelError(
+            f"The time {asked.min():g} is before the landmark {landmarks.max():g}{whose}. times "
+            "are on the scale of Surv(), not counted from the landmark: give times at or after it."
+        )
+
+
+def _named(roster: Roster, name: str) -> tuple[pd.Series, Ints]:
+    sources = roster._survival, roster._visits
     for table, subject in sources:
         if name in table.frame.columns:
             return table.column(name), subject
@@ -132,13 +143,13 @@ def _named(study: Study | Roster, name: str) -> tuple[pd.Series, Ints]:
     )
 
 
-def _owners(study: Study | Roster, values: Any) -> Ints:
+def _owners(roster: Roster, values: Any) -> Ints:
     """Whose each of some values is."""
-    (surv, surv_subject), ids = study._survival, study.ids
+    (surv, surv_subject), ids = roster._survival, roster.ids
     if isinstance(values, pd.Series):
         if values.index.name == ids.name:
             return locate_ids(ids, values.index)
-        for table, subject in (study._survival, study._visits):
+        for table, subject in (roster._survival, roster._visits):
             if values.index.equals(table.index):
                 return subject
     elif _length(values) == len(surv):
@@ -152,55 +163,6 @@ def _owners(study: Study | Roster, values: Any) -> Ints:
     )
 
 
-def visit_times(study: Study, purpose: str) -> list[tuple[Ints, Floats]]:
-    """The subject and time of each marker's measurements; a marker with none is left out."""
-    found = []
-    for marker in study.markers:
-        if len(marker.subject):
-            study.spec.require_time(purpose)
-            assert marker.time is not None
-            found.append((marker.subject, marker.time))
-    return found
-
-
-def last_visits(study: Study) -> Floats:
-    """The time (n,) of each subject's last measurement; -inf without any."""
-    last = np.full(len(study.ids), -np.inf)
-    for subject, time in visit_times(study, "conditioning on survival to the last visit"):
-        np.maximum.at(last, subject, time)
-    return last
-
-
-def first_entry(follow_up: FollowUp) -> Floats:
-    """The start (n,) of each subject's follow-up."""
-    if follow_up.entry is None:
-        return np.zeros(len(follow_up.cause))
-    if follow_up.subject is None:
-        return follow_up.entry
-    return follow_up.entry[np.diff(follow_up.subject, prepend=-1) > 0]
-
-
-def with_entry(study: Study, until: Floats) -> Study:
-    """If the model has entry times and the subjects do not, let them enter at their first visit."""
-    entry = study.spec.outcome.entry
-    if entry is None or study.follow_up.entry is not None or not study.spec.structure.associations:
-        return study
-    warn(
-        f"The model has entry times, but the subjects have none ({', '.join(entry.variables)}), so "
-        "each is taken to enter at their first visit. Add that column to say when they entered."
-    )
-    first = until.copy()
-    for subject, time in visit_times(study, "finding the first visit"):
-        np.minimum.at(first, subject, time)
-    return replace(study, follow_up=replace(study.follow_up, entry=first))
-
-
 def normal_quantile(alpha: Any) -> float:
     """The half-width, in standard deviations, of a 1 - alpha interval."""
-    from scipy.special import ndtri
-
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise JointModelError(
-            f"alpha must lie between 0 and 1, not {alpha!r}. For 95% intervals use alpha=0.05."
-        )
-    return float(-ndtri(float(alpha) / 2))
+    return float(normal_intervals(np.zeros(1), np.ones(1), alpha)[0, 1])

@@ -13,49 +13,27 @@ from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import suggest
 from jmstats.errors import JointModelError
-from jmstats.parallel.workers import count_workers, threads
-from jmstats.prediction.inputs import first_entry, read_times
+from jmstats.prediction.known import Known
+from jmstats.prediction.periods import first_entry, has_begun, row_owners
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import last_predictable, risk_curves
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.frames import read_table
-from jmstats.tables.specification import Specification
+from jmstats.tables.new_data import check_durations, with_time
 from jmstats.tables.study import Study
-
-
-def read_landmark(landmark: Any, spec: Specification) -> float:
-    """Check that `landmark` is one time, for all subjects."""
-    if (np.iterable(landmark) and not isinstance(landmark, np.ndarray)) or np.ndim(landmark):
-        raise JointModelError(
-            f"landmark must be a single number here, not {landmark!r:.60}. Make one call for each."
-        )
-    (value,) = read_times(landmark, "landmark", spec)
-    if not 0 <= value < np.inf:
-        raise JointModelError(
-            f"landmark must be a time from 0 on the scale of Surv(), not {value}."
-        )
-    return float(value)
 
 
 def with_visit_times(study: Study, name: str | None) -> Study:
     """Take the visit times from the column `name`, if the study does not have them from it."""
-    spec, data = study.spec, study.data
-    if name is None or name == spec.time_name:
+    if name is None or name == study.spec.time_name:
         return study
-    if study.subject_table is not None and spec.time_name is not None:
-        raise JointModelError(
-            f"This model's hazards follow the trajectory in {spec.time_name!r}, so time= cannot "
-            f"be {name!r}. Leave it out."
-        )
+    data = study.data
     if not isinstance(name, str) or name not in data.columns:
         hint = suggest(str(name), [str(column) for column in data.columns])
         raise JointModelError(f"time must name a column of data, and {name!r} is none.{hint}")
-    table, title = read_table(data, "data", [name], spec.id_name), f"The visit time {name!r}"
-    if table.durations and not spec.durations:
-        raise JointModelError(
-            f"{title} holds durations, but the model was fitted to plain numbers, whose unit it "
-            "cannot know. Convert it to that unit."
-        )
+    spec, title = with_time(study.spec, name), f"The visit time {name!r}"
+    table = read_table(data, "data", [name], spec.id_name)
+    check_durations(spec, table)
     time = as_numbers(table.frame[name], title, table, booleans=False)
     for rows in study.markers:
         if len(lacking := rows.position[~np.isfinite(time[rows.position])]):
@@ -64,7 +42,7 @@ def with_visit_times(study: Study, name: str | None) -> Study:
                 "time= to from_formula, which drops such visits."
             )
     markers = tuple(replace(rows, time=time[rows.position]) for rows in study.markers)
-    return replace(study, spec=replace(spec, time_name=name), markers=markers)
+    return replace(study, spec=spec, markers=markers)
 
 
 def at_risk(follow_up: FollowUp, landmark: float) -> Bools:
@@ -81,19 +59,18 @@ def known_at(study: Study, chosen: Bools, landmark: float, *, visits: bool = Tru
     """
     follow_up = study.follow_up
     renumber = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)
-    rows, owner, n = np.flatnonzero(chosen), None, int(chosen.sum())
-    exit = np.full(n, np.inf)
-    if follow_up.subject is not None and follow_up.entry is not None:
-        begun = ~is_after(follow_up.entry, landmark, follow_up.rounding)
-        begun |= np.diff(follow_up.subject, prepend=-1) > 0
-        rows = np.flatnonzero(chosen[follow_up.subject] & begun)
-        owner = renumber[follow_up.subject[rows]]
-        exit = np.where(np.diff(owner, append=n) > 0, np.inf, follow_up.exit[rows])
+    owner, n = renumber[row_owners(follow_up)], int(chosen.sum())
+    rows = np.flatnonzero((owner >= 0) & has_begun(follow_up, landmark))
+    exit = np.where(np.diff(owner[rows], append=n) > 0, np.inf, follow_up.exit[rows])
+    subject = None if follow_up.subject is None else owner[rows]
     hazards = tuple(
         HazardRows(h.covariates[:, rows], _take(h.offset, rows), _take(h.stratum, rows))
         for h in follow_up.hazards
     )
     entry, position = _take(follow_up.entry, rows), follow_up.position[rows]
+    open_ended = FollowUp(
+        subject, entry, exit, np.zeros(n, int), hazards, position, follow_up.rounding
+    )
     markers = []
     for marker in study.markers:
         known = chosen[marker.subject] & visits
@@ -106,9 +83,7 @@ def known_at(study: Study, chosen: Bools, landmark: float, *, visits: bool = Tru
     return replace(
         study,
         markers=tuple(markers),
-        follow_up=FollowUp(
-            owner, entry, exit, np.zeros(n, int), hazards, position, follow_up.rounding
-        ),
+        follow_up=open_ended,
         ids=study.ids[chosen],
         subject_table=None if table is None else table[chosen].reset_index(drop=True),
         _visits=(study._visits[0], renumber[study._visits[1]]),
@@ -122,14 +97,10 @@ def _take(values: Any, rows: Ints) -> Any:
 
 def incidences(predictor: Predictor, known: Study, landmark: float, times: Floats) -> Floats:
     """Predict (K, T, n); NaN at a time that is beyond the fit's follow-up for any subject."""
-    n = len(known.ids)
-    risks, landmarks = (
-        np.full((len(known.spec.causes), len(times), n), np.nan),
-        np.full(n, landmark),
-    )
+    landmarks = np.full(len(known.ids), landmark)
+    risks = np.full((len(known.spec.causes), len(times), len(landmarks)), np.nan)
     within = ~is_after(times, last_predictable(predictor, known, landmarks).min())
     if within.any():
-        with threads(count_workers(None)) as mapper:
-            curves = risk_curves(predictor, known, landmarks, times[within], None, 0, mapper)
+        curves = risk_curves(predictor, Known(known, landmarks), times[within])
         risks[:, within] = curves[0, 1:].swapaxes(1, 2)
     return risks

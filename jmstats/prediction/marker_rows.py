@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Floats, Ints
+from jmstats.common.limits import check_rows
 from jmstats.errors import JointModelError, warn
 from jmstats.formula import Design
 from jmstats.prediction.inputs import supplying_rows
-from jmstats.prediction.limits import check_rows
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table, as_pandas, read_table
@@ -36,9 +36,8 @@ class Targets:
         """Evaluate a design (columns, N); NaN where a variable is missing."""
         frame = self.table.frame
         used = [name for name in design.variables if name in frame.columns]
-        return Evaluator(self.table, spec.scope).design(design, lambda: ~any_missing(frame, used))[
-            1
-        ]
+        evaluator = Evaluator(self.table, spec.scope)
+        return evaluator.design(design, lambda: ~any_missing(frame, used))[1]
 
 
 def read_targets(

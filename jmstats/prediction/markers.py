@@ -9,9 +9,10 @@ from jmstats.cohort.ragged import Ragged
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted
 from jmstats.errors import warn
-from jmstats.inference.draws import SamplingLaw, covariance_root
+from jmstats.inference.draws import covariance_root
 from jmstats.prediction.doubts import name_lost
-from jmstats.prediction.effects import Known, posterior_effects
+from jmstats.prediction.effects import posterior_effects
+from jmstats.prediction.known import Known
 from jmstats.prediction.marker_rows import Targets
 from jmstats.prediction.predictor import Predictor
 
@@ -28,8 +29,7 @@ def marker_frame(
         if known is None:
             found = _population(predictor, designs, quantile is not None)
         else:
-            law = None if quantile is None else predictor.sampling_law()
-            found = _subjects(predictor, designs, law, targets, known)
+            found = _subjects(predictor, designs, quantile is not None, targets.subject, known)
     mean, variance, beyond = np.where(np.isfinite(found), found, np.nan).swapaxes(0, 1)
     if (lacking := np.isnan(mean).any(axis=0)).any():
         warn(
@@ -64,19 +64,14 @@ def _population(predictor: Predictor, designs: list[list[Floats]], intervals: bo
 
 
 def _subjects(
-    predictor: Predictor,
-    designs: list[list[Floats]],
-    law: SamplingLaw | None,
-    targets: Targets,
-    known: Known,
+    predictor: Predictor, designs: list[list[Floats]], intervals: bool, subject: Ints, known: Known
 ) -> Floats:
     """Likewise, given each subject's history. The estimates' part is by the delta method."""
     values, model = predictor.values, predictor.model
-    found = np.full((len(designs), 3, len(targets.subject)), np.nan)
-    order = np.argsort(targets.subject, kind="stable")[np.count_nonzero(targets.subject < 0) :]
-    rows_by_subject = Ragged.from_counts(
-        np.bincount(targets.subject[order], minlength=len(known.until))
-    )
+    law = predictor.sampling_law() if intervals else None
+    found = np.full((len(designs), 3, len(subject)), np.nan)
+    order = np.argsort(subject, kind="stable")[np.count_nonzero(subject < 0) :]
+    rows_by_subject = Ragged.from_counts(np.bincount(subject[order], minlength=len(known.until)))
     lost = np.zeros(len(known.until), bool)
     for block in known.histories(predictor):
         effects = posterior_effects(predictor, block, law)

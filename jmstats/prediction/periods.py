@@ -1,27 +1,106 @@
-"""Arrange the rows that subjects are in, and those that begin later, as periods of a block."""
+"""Arrange the rows of follow-up: those that a history has been through, and those ahead of it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from jmstats.cohort.ragged import Ragged
 from jmstats.cohort.rows import FollowUp
-from jmstats.common.arrays import Floats, Ints
-from jmstats.prediction.histories import Period
+from jmstats.cohort.times import is_after
+from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.prediction.baselines import Timeline
+from jmstats.prediction.histories import Exposure, Period
+
+
+def row_owners(follow_up: FollowUp) -> Ints:
+    """Each row's subject (R,)."""
+    return np.arange(len(follow_up.exit)) if follow_up.subject is None else follow_up.subject
+
+
+def row_entries(follow_up: FollowUp) -> Floats:
+    """Each row's start (R,)."""
+    return np.zeros(len(follow_up.exit)) if follow_up.entry is None else follow_up.entry
+
+
+def row_strata(follow_up: FollowUp) -> Ints:
+    """Each row's stratum for each cause (K, R)."""
+    single = np.zeros(len(follow_up.exit), np.intp)
+    return np.array([single if h.stratum is None else h.stratum for h in follow_up.hazards])
+
+
+def is_first(follow_up: FollowUp) -> Bools:
+    """Mark each subject's first row (R,)."""
+    return np.diff(row_owners(follow_up), prepend=-1) > 0
+
+
+def first_entry(follow_up: FollowUp) -> Floats:
+    """The start (n,) of each subject's follow-up."""
+    return row_entries(follow_up)[is_first(follow_up)]
+
+
+def has_begun(follow_up: FollowUp, until: Floats | float) -> Bools:
+    """Mark the rows (R,) that have begun by `until` (R,), and each subject's first."""
+    return is_first(follow_up) | ~is_after(row_entries(follow_up), until, follow_up.rounding)
+
+
+def grouped(keys: Ints) -> list[Ints]:
+    """Number the equal columns of `keys` (c, N), group by group, sorted by the last key first."""
+    order = np.lexsort(tuple(keys))
+    return np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1)
 
 
 @dataclass(frozen=True)
-class Ahead:
-    """The R rows of follow-up that set the hazards after the histories, by subject and time."""
+class _Rows:
+    """R rows of a follow-up, by subject and time."""
 
     follow_up: FollowUp
     rows: Ints  # (R,) in the follow-up
     runs: Ragged
     start: Ints  # (R,) places among the event times
     stop: Ints  # (R,)
+
+    @cached_property
+    def strata(self) -> Ints:
+        """(K, R)."""
+        return row_strata(self.follow_up)[:, self.rows]
+
+    def _hazards(self, own: Ints) -> tuple[tuple[Floats, ...], tuple[Floats | float, ...]]:
+        """By cause, the covariates (r, m) and the offsets (m,) of m of the rows."""
+        rows, hazards = self.rows[own], self.follow_up.hazards
+        offsets = tuple(0.0 if h.offset is None else h.offset[rows] for h in hazards)
+        return tuple(h.covariates.take(rows, axis=1) for h in hazards), offsets
+
+
+class Past(_Rows):
+    """The rows that have begun when the histories end."""
+
+    @classmethod
+    def of(cls, follow_up: FollowUp, until: Floats, place: Callable[[Floats], Ints]) -> Past:
+        owner = row_owners(follow_up)
+        rows = np.flatnonzero(has_begun(follow_up, until[owner]))
+        runs = Ragged.from_counts(np.bincount(owner[rows]))
+        start = np.zeros_like(rows) if follow_up.entry is None else place(follow_up.entry[rows])
+        stop = np.roll(start, -1)
+        stop[runs.bounds[1:] - 1] = place(until)
+        return cls(follow_up, rows, runs, np.minimum(start, stop), stop)
+
+    def exposures(self, timeline: Timeline, own: Ints) -> tuple[Exposure, ...]:
+        """By cause, what some of the rows have survived."""
+        bounds, found = timeline.segments.bounds[:, None], []
+        ends = [np.clip(place[own], bounds[:-1], bounds[1:]) for place in (self.start, self.stop)]
+        for k, (covariates, offset) in enumerate(zip(*self._hazards(own), strict=True)):
+            stratum = self.strata[k, own]
+            start, stop = (timeline.rows(k, stratum, place) for place in ends)
+            found.append(Exposure(covariates, offset, stratum, start, stop))
+        return tuple(found)
+
+
+class Ahead(_Rows):
+    """The rows that set the hazards after the histories."""
 
     @classmethod
     def of(
@@ -44,28 +123,20 @@ class Ahead:
             start = np.where(number[rows] == 0, now[owner], later)
             last = np.diff(owner, append=n) > 0
             stop = np.where(last, end, np.roll(start, -1))
-            rows, owner, start, stop = (
-                a[last | (stop > start)] for a in (rows, owner, start, stop)
-            )
+            kept = last | (stop > start)
+            rows, owner, start, stop = rows[kept], owner[kept], start[kept], stop[kept]
         return cls(follow_up, rows, Ragged.from_counts(np.bincount(owner)), start, stop)
 
     def periods(self, subjects: Ints) -> tuple[Period, ...]:
         """Group the first rows of `subjects` by their strata, then the second rows, and so on."""
         runs, own = self.runs.take(subjects)
         member = np.repeat(np.arange(len(subjects)), np.diff(runs.bounds))
-        rows, hazards = self.rows[own], self.follow_up.hazards
-        strata = [np.zeros_like(rows) if h.stratum is None else h.stratum[rows] for h in hazards]
-        keys = np.array([*strata, np.arange(len(own)) - runs.bounds[member]])
-        order = np.lexsort(tuple(keys))
-        return tuple(
-            Period(
-                members=member[part],
-                is_first=not keys[-1, part[0]],
-                strata=tuple(keys[:-1, part[0]].tolist()),
-                start=self.start[own[part]],
-                stop=self.stop[own[part]],
-                covariates=tuple(h.covariates.take(rows[part], axis=1) for h in hazards),
-                offsets=tuple(0.0 if h.offset is None else h.offset[rows[part]] for h in hazards),
+        keys = np.vstack([self.strata[:, own], np.arange(len(own)) - runs.bounds[member]])
+        periods = []
+        for part in grouped(keys):
+            (*strata, number), rows = keys[:, part[0]].tolist(), own[part]
+            span = self.start[rows], self.stop[rows]
+            periods.append(
+                Period(member[part], not number, tuple(strata), *span, *self._hazards(rows))
             )
-            for part in np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1)
-        )
+        return tuple(periods)

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.cohort.ragged import OneEach, Ragged
+from jmstats.cohort.ragged import OneEach
 from jmstats.cohort.rows import MarkerRows, VisitRows
 from jmstats.cohort.times import inclusive, is_after, lowered
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.inference.draws import SamplingLaw
 from jmstats.inference.record import FitRecord
 from jmstats.prediction.baselines import Timeline
-from jmstats.prediction.histories import Exposure, Histories
-from jmstats.prediction.periods import Ahead
+from jmstats.prediction.histories import Histories
+from jmstats.prediction.periods import Ahead, Past, grouped, row_owners, row_strata
 from jmstats.prediction.segments import Segments
 from jmstats.prediction.values import Estimates
 from jmstats.tables.specification import Specification
@@ -57,15 +56,11 @@ class Predictor:
     def extreme(self, study: Study) -> Bools:
         """Mark the subjects (n,) whose hazard, measurements or covariates are absurd."""
         follow_up, values, far = study.follow_up, self.values, np.zeros(len(study.ids), bool)
-        owner = np.arange(len(far)) if follow_up.subject is None else follow_up.subject
+        owner = row_owners(follow_up)
+        by_cause = follow_up.hazards, row_strata(follow_up), self.record.baselines, values.hazard
         with np.errstate(all="ignore"):
-            for k, (rows, baseline) in enumerate(
-                zip(follow_up.hazards, self.record.baselines, strict=True)
-            ):
-                usual = (values.hazard[k] @ baseline.centre)[
-                    0 if rows.stratum is None else rows.stratum
-                ]
-                excess = values.hazard[k] @ rows.covariates - usual
+            for rows, stratum, baseline, effects in zip(*by_cause, strict=True):
+                excess = effects @ rows.covariates - (effects @ baseline.centre)[stratum]
                 far[owner[~(np.abs(excess) < _FAR_LOG_HAZARD)]] = True
             for m, marker in enumerate(study.markers):
                 mean, variance = self.model.population_law(values, m, marker.designs)
@@ -76,23 +71,23 @@ class Predictor:
         return far
 
     def histories(
-        self, study: Study, until: Floats, *, all_visits: bool = False, outcomes: bool = False
+        self, study: Study, until: Floats, all_visits: bool, outcomes: bool
     ) -> Iterator[Histories]:
         """Yield blocks of subjects, with their visits and survival up to `until` (n,).
 
         With `outcomes`, the study's events took place then.
         """
         follow_up = study.follow_up
-        rows = _KnownRows.of(self, study, until)
-        visits = [
-            _known_visits(m, None if all_visits else until, len(until)) for m in study.markers
-        ]
-        strata = np.array([stratum[rows.last] for stratum in rows.strata])
-        ahead = Ahead.of(follow_up, rows.rows[rows.last], rows.stop[rows.last], self.place)
+        past = Past.of(follow_up, until, self.place)
+        visits = [_known_visits(m, until, all_visits) for m in study.markers]
+        current, now = past.runs.last(past.rows), past.runs.last(past.stop)
+        strata, ahead = (
+            row_strata(follow_up)[:, current],
+            Ahead.of(follow_up, current, now, self.place),
+        )
         trajectories = None
         if study.subject_table is not None:
-            ends = self.event_times[[0, -1]]
-            trajectories = Trajectories(self.spec, study.subject_table, ends[0], ends[1])
+            trajectories = Trajectories(self.spec, study.subject_table, *self.event_times[[0, -1]])
         # Extreme subjects get blocks of their own, so that no other subject's nodes depend on them.
         far = self.extreme(study)
         for timeline, members in self._by_timeline(trajectories, far):
@@ -103,7 +98,7 @@ class Predictor:
             for subjects in _by_strata(members, strata, width):
                 cause = follow_up.cause[subjects] * outcomes
                 exits = np.where(cause, until[subjects], nodes[0]) if outcomes else None
-                rows_by_subject, own = rows.rows_by_subject.take(subjects)
+                rows_by_subject, own = past.runs.take(subjects)
                 yield Histories(
                     subjects=subjects,
                     timeline=timeline,
@@ -111,9 +106,7 @@ class Predictor:
                     periods=ahead.periods(subjects),
                     visits=tuple(marker.take(subjects) for marker in visits),
                     rows_by_subject=OneEach() if len(own) == len(subjects) else rows_by_subject,
-                    exposures=tuple(
-                        rows.exposure(study, timeline, k, own) for k in range(len(strata))
-                    ),
+                    exposures=past.exposures(timeline, own),
                     terms=trajectories.designs(subjects, nodes, exits) if trajectories else [],
                     events=self.model.outcome.events(cause, len(strata)),
                     is_extreme=bool(far[subjects[0]]),
@@ -163,62 +156,15 @@ class Predictor:
         return self._timelines[number]
 
 
-@dataclass(frozen=True)
-class _KnownRows:
-    """The R rows of follow-up that have begun when a history ends, and each subject's first."""
-
-    rows: Ints  # (R,) in the study
-    rows_by_subject: Ragged
-    last: Ints  # (n,) among the R
-    start: Ints  # (R,) places among the event times
-    stop: Ints  # (R,)
-    strata: list[Ints]  # by cause, (R,)
-
-    @classmethod
-    def of(cls, predictor: Predictor, study: Study, until: Floats) -> _KnownRows:
-        follow_up, n = study.follow_up, len(until)
-        rows: Ints = np.arange(n)
-        subject = rows
-        if follow_up.subject is not None and follow_up.entry is not None:
-            begun = ~is_after(follow_up.entry, until[follow_up.subject], follow_up.rounding)
-            rows = np.flatnonzero(begun | (np.diff(follow_up.subject, prepend=-1) > 0))
-            subject = follow_up.subject[rows]
-        rows_by_subject = Ragged.from_counts(np.bincount(subject, minlength=n))
-        last = rows_by_subject.bounds[1:] - 1
-        start: Ints = np.zeros(len(rows), np.intp)
-        if follow_up.entry is not None:
-            start = predictor.place(follow_up.entry[rows])
-        stop = np.roll(start, -1)
-        stop[last] = predictor.place(until)
-        strata = [
-            np.zeros(len(rows), np.intp) if hazard.stratum is None else hazard.stratum[rows]
-            for hazard in follow_up.hazards
-        ]
-        return cls(rows, rows_by_subject, last, np.minimum(start, stop), stop, strata)
-
-    def exposure(self, study: Study, timeline: Timeline, cause: int, own: Ints) -> Exposure:
-        hazard, rows = study.follow_up.hazards[cause], self.rows[own]
-        stratum, bounds = self.strata[cause][own], timeline.segments.bounds[:, None]
-        start, stop = (
-            timeline.rows(cause, stratum, np.clip(place[own], bounds[:-1], bounds[1:]))
-            for place in (self.start, self.stop)
-        )
-        offset = 0.0 if hazard.offset is None else hazard.offset[rows]
-        return Exposure(hazard.covariates.take(rows, axis=1), offset, stratum, start, stop)
-
-
-def _known_visits(marker: MarkerRows, until: Floats | None, n: int) -> VisitRows:
+def _known_visits(marker: MarkerRows, until: Floats, all_visits: bool) -> VisitRows:
     """The rows up to and including `until` (n,), or all."""
-    if until is None or marker.time is None:
-        return VisitRows.of(marker, n)
-    return VisitRows.of(marker, n, np.flatnonzero(~is_after(marker.time, until[marker.subject])))
+    if all_visits or marker.time is None:
+        return VisitRows.of(marker, len(until))
+    known = ~is_after(marker.time, until[marker.subject])
+    return VisitRows.of(marker, len(until), np.flatnonzero(known))
 
 
 def _by_strata(subjects: Ints, strata: Ints, width: int) -> Iterator[Ints]:
     """Split subjects into blocks of at most `width` with the same `strata` (K, n)."""
-    groups = [subjects]
-    if strata.any():
-        subjects = subjects[np.lexsort(tuple(strata[:, subjects]))]
-        groups = np.split(subjects, np.flatnonzero(np.diff(strata[:, subjects]).any(axis=0)) + 1)
-    for group in groups:
-        yield from np.array_split(group, -(-len(group) // width))
+    for own in grouped(strata[:, subjects]):
+        yield from np.array_split(subjects[own], -(-len(own) // width))

@@ -7,16 +7,16 @@ from typing import Any
 import pandas as pd
 
 from jmstats.common.arguments import one_of, random_generator
+from jmstats.common.limits import check_rows
 from jmstats.errors import JointModelError
-from jmstats.parallel.workers import count_workers, threads
 from jmstats.prediction.doubts import name_extremes
-from jmstats.prediction.effects import Known, effects_frame
+from jmstats.prediction.effects import effects_frame
 from jmstats.prediction.inputs import normal_quantile, read_asked_times
-from jmstats.prediction.limits import check_rows
+from jmstats.prediction.known import read_known
 from jmstats.prediction.marker_rows import numbers_per_row, read_targets
 from jmstats.prediction.markers import marker_frame
 from jmstats.prediction.predictor import Predictor
-from jmstats.prediction.risk import read_subjects, risk_frame
+from jmstats.prediction.risk import risk_frame
 from jmstats.prediction.roster import Roster
 from jmstats.tables.specification import Specification
 
@@ -36,9 +36,8 @@ def predict_risk(
     roster = Roster.read(predictor.spec, data, surv_data, time)
     numbers = (1 + len(predictor.spec.causes)) * (4 if alpha is None else 12) + 4
     check_rows(len(roster.ids), len(asked), numbers)
-    study, landmarks = read_subjects(predictor, roster, landmark, asked)
-    with threads(count_workers(None)) as mapper:
-        return risk_frame(predictor, study, landmarks, asked, quantile, rng, mapper)
+    known = read_known(predictor, roster, landmark, asked, marker=False)
+    return risk_frame(predictor, known, asked, quantile, rng)
 
 
 def predict_marker(
@@ -65,7 +64,7 @@ def predict_marker(
         roster = _roster(predictor.spec, data, surv_data, time)
         if asked is not None:
             check_rows(len(roster.ids), len(asked), numbers_per_row(spec))
-        known = Known.read(predictor, roster, landmark)
+        known = read_known(predictor, roster, landmark, None, marker=True)
         data, ids = data if asked is None else known.visits, known.study.ids
     targets = read_targets(spec, data, surv_data, asked, time or spec.time_name, ids)
     if known is not None:
@@ -76,8 +75,9 @@ def predict_marker(
 def predict_effects(
     predictor: Predictor, data: Any, surv_data: Any, landmark: Any, time: str | None
 ) -> pd.DataFrame:
-    known = Known.read(predictor, _roster(predictor.spec, data, surv_data, time), landmark)
-    name_extremes(predictor, known.study, hazards=bool(predictor.spec.structure.associations))
+    roster = _roster(predictor.spec, data, surv_data, time)
+    known = read_known(predictor, roster, landmark, None, marker=True)
+    name_extremes(predictor, known.study, hazards=bool(roster.spec.structure.associations))
     return effects_frame(predictor, known)
 
 

@@ -14,6 +14,7 @@ from jmstats.cohort.rows import FollowUp
 from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
+from jmstats.prediction.periods import is_first
 from jmstats.tables import new_data
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.dropped import Log
@@ -83,7 +84,7 @@ class Roster:
         return cls(spec, data, surv_data, ids, (long, subject), (surv, owner), when, entry)
 
     @property
-    def _surv_frame(self) -> pd.DataFrame:
+    def surv_frame(self) -> pd.DataFrame:
         return self.data if self.surv_data is None else self.surv_data
 
     @cached_property
@@ -91,7 +92,8 @@ class Roster:
         """Each visit's subject (N,), or -1 if no marker was measured at it."""
         long, subject = self._visits
         names = [n for m in self.spec.markers for n in m.response.variables if n in long.frame]
-        return np.where(long.frame[names].notna().any(axis=1), subject, -1) if names else subject
+        lacking = [long.frame[name].isna().to_numpy() for name in names]
+        return np.where(np.all(lacking, axis=0), -1, subject) if names else subject
 
     @cached_property
     def exit(self) -> Floats:
@@ -99,7 +101,7 @@ class Roster:
         (table, owner), stop = self._survival, self.spec.outcome.exit
         last = np.full(len(self.ids) + 1, -np.inf)
         with suppress(JointModelError):  # it only serves the warnings
-            table = _read_table(self.spec, self._surv_frame, table.name, names_in([stop.text]))
+            table = _read_table(self.spec, self.surv_frame, table.name, names_in([stop.text]))
             if (evaluator := Evaluator(table, self.spec.scope)).has_values(stop):
                 np.fmax.at(last, owner, evaluator.numbers(stop, "")[1])
         return last[:-1]
@@ -107,8 +109,8 @@ class Roster:
     def study(
         self,
         landmarks: Floats | None,
-        *,
         horizon: float = -np.inf,
+        *,
         chosen: Bools | None = None,
         visits: bool = True,
         hazards: bool = True,
@@ -132,7 +134,7 @@ class Roster:
             # A subject's covariates are on the rows of the visits, or else on the next one.
             rows &= known | _is_least(self.time, interval)
 
-        long, surv = _rows(self.data, known & visits), _rows(self._surv_frame, rows)
+        long, surv = _rows(self.data, known & visits), _rows(self.surv_frame, rows)
         if not visits:
             long = pd.DataFrame({spec.id_name: []})
         if self.entry is not None and not outcomes:
@@ -147,9 +149,9 @@ class Roster:
             hazards=hazards,
             one_table=one_table and surv is not long,
         )
-        return study, owner[rows][_first_positions(study.follow_up)]
+        return study, owner[rows][study.follow_up.position[is_first(study.follow_up)]]
 
-    def visits_by(self, landmarks: Floats) -> pd.DataFrame:
+    def visits_by(self, landmarks: Floats | None) -> pd.DataFrame:
         """The visits up to the `landmarks` (n,), or the first of a subject who has none by then."""
         # Without the fit's extent, only the later visits can show that a covariate changes.
         if self.time is None or not self.spec.extent.bounds:
@@ -160,11 +162,11 @@ class Roster:
         """Read the follow-up without any covariate, and give its subjects' numbers here."""
         spec, (table, owner) = self.spec, self._survival
         request, bare = new_data.without_covariates(spec, entry=True)
-        table = _read_table(spec, self._surv_frame, table.name, names_in(request.outcome_texts()))
+        table = _read_table(spec, self.surv_frame, table.name, names_in(request.outcome_texts()))
         log = Log(spec.missing)
         with naming_misreads(table):
             survival = read_survival(request, Evaluator(table, spec.scope), log, known=bare)
-        origin = owner[_first_positions(survival.follow_up)]
+        origin = owner[survival.follow_up.position[is_first(survival.follow_up)]]
         if self.time is not None and spec.structure.associations:
             long, renumber = self._visits[0], np.full(len(self.ids) + 1, -1)
             renumber[origin] = np.arange(len(origin))
@@ -223,9 +225,3 @@ def _is_least(values: Floats, group: Ints) -> Bools:
     least = np.full(group.max(initial=-1) + 2, np.inf)
     np.fmin.at(least, group, values)
     return ~is_after(values, least[group])
-
-
-def _first_positions(follow_up: FollowUp) -> Ints:
-    if follow_up.subject is None:
-        return follow_up.position
-    return follow_up.position[np.diff(follow_up.subject, prepend=-1) > 0]

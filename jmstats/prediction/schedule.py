@@ -11,9 +11,10 @@ import pandas as pd
 from jmstats.cohort.rows import HazardRows
 from jmstats.cohort.times import inclusive, is_after, lowered
 from jmstats.common.arrays import Floats, Ints
-from jmstats.common.wording import counted, examples
+from jmstats.common.limits import check_rows
 from jmstats.errors import JointModelError, warn
-from jmstats.prediction.limits import check_rows
+from jmstats.prediction.doubts import some_subjects
+from jmstats.prediction.periods import row_entries, row_owners
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.hazards import draft_hazard, finish_hazard
 from jmstats.tables.study import Study
@@ -28,9 +29,8 @@ def with_periods(study: Study, horizon: Floats | float, given_until: Floats | No
     periods, follow_up, n = study.spec.extent.periods, study.follow_up, len(study.ids)
     if not periods:
         return study
-    owner = np.arange(n) if follow_up.subject is None else follow_up.subject
-    last = np.flatnonzero(np.diff(owner, append=n))
-    start = np.zeros(n) if follow_up.entry is None else follow_up.entry[last]
+    last = np.flatnonzero(np.diff(row_owners(follow_up), append=n))
+    start = row_entries(follow_up)[last]
     timed = [name for name, each in periods.items() if each.values is not None]
     if timed:
         cuts = np.unique(np.concatenate([periods[name].cuts for name in timed]))
@@ -52,11 +52,10 @@ def with_periods(study: Study, horizon: Floats | float, given_until: Floats | No
         if held.any():
             warn(
                 f"{name!r} changes by the clock in the fitted data, but is held at its last known "
-                f"value for {counted(int(held.sum()), 'subject')} "
-                f"({examples('id', study.ids[held])}). If it is a function of time, write it in "
-                "the formula with a column that tells the periods apart, as in x:factor(period), "
-                "which is followed for everyone. predict_risk also follows start-stop rows that "
-                "reach to the last of times."
+                f"value for {some_subjects(study.ids, held)}. If it is a function of time, write "
+                "it in the formula with a column that tells the periods apart, as in "
+                "x:factor(period), which is followed for everyone. predict_risk also follows "
+                "start-stop rows that reach to the last of times."
             )
     return study
 
@@ -75,9 +74,9 @@ def _continued(study: Study, timed: list[str], source: Ints, entry: Floats) -> S
         periods = spec.extent.periods[name]
         period = np.searchsorted(periods.cuts, entry, "right") - 1
         values = pd.Series(periods.values).take(np.maximum(period, 0)).reset_index(drop=True)
-        frame[name] = (
-            values if period.min() >= 0 else values.where(period >= 0, frame[name].tolist())
-        )
+        if period.min() < 0:
+            values = values.where(period >= 0, frame[name].tolist())
+        frame[name] = values
     evaluator = Evaluator(replace(table, frame=frame, index=table.index[position]), spec.scope)
     added = []
     for formula, known in zip(spec.request().survivals, spec.hazards, strict=False):
@@ -86,12 +85,10 @@ def _continued(study: Study, timed: list[str], source: Ints, entry: Floats) -> S
             raise JointModelError("A term is undefined in a later period.")
         added.append(finish_hazard(draft, evaluator, None, None)[1])
 
-    n = len(study.ids)
-    owner = np.arange(n) if follow_up.subject is None else follow_up.subject
+    owner = row_owners(follow_up)
     owner = np.append(owner, owner[source])
     order = np.argsort(owner, kind="stable")
-    owner = owner[order]
-    entry = np.append(np.zeros(n) if follow_up.entry is None else follow_up.entry, entry)[order]
+    owner, entry = owner[order], np.append(row_entries(follow_up), entry)[order]
 
     def joined(old: Any, new: Any) -> Any:
         return None if old is None else np.append(old, new, axis=-1).take(order, axis=-1)
@@ -104,7 +101,7 @@ def _continued(study: Study, timed: list[str], source: Ints, entry: Floats) -> S
         follow_up,
         subject=owner,
         entry=entry,
-        exit=np.where(np.diff(owner, append=n) > 0, np.inf, np.roll(entry, -1)),
+        exit=np.where(np.diff(owner, append=-1) != 0, np.inf, np.roll(entry, -1)),
         hazards=hazards,
         position=joined(follow_up.position, position),
     )

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from numbers import Real
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.rows import FollowUp
 from jmstats.cohort.times import is_after
+from jmstats.common import limits
 from jmstats.common.arguments import random_generator, whole_number
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted, examples
@@ -19,26 +19,18 @@ from jmstats.errors import JointModelError, warn
 from jmstats.fitting.driver import Optimum
 from jmstats.parallel.progress import Progress
 from jmstats.parallel.workers import serial_blas
-from jmstats.prediction import limits
 from jmstats.prediction.accuracy import accuracy_table
-from jmstats.prediction.cross_validation import assign_folds, refit_folds
+from jmstats.prediction.cross_validation import read_folds, refit_folds
 from jmstats.prediction.doubts import check_units, check_visit_unit, name_extremes, name_lost
-from jmstats.prediction.inputs import first_entry, read_asked_times, visit_times
-from jmstats.prediction.landmarks import (
-    at_risk,
-    incidences,
-    known_at,
-    read_landmark,
-    with_visit_times,
-)
+from jmstats.prediction.inputs import read_asked_times, read_landmark
+from jmstats.prediction.known import visit_times
+from jmstats.prediction.landmarks import at_risk, incidences, known_at, with_visit_times
+from jmstats.prediction.periods import first_entry
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.roster import Roster
 from jmstats.prediction.schedule import with_periods
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
-
-_BEFORE = "telling the visits before the landmark from those after it"
-_FEWER_FOLDS = "Each is a fit of its own, and 5 or 10 are usual."
 
 
 def validate(
@@ -73,34 +65,38 @@ def validate(
     size = len(spec.causes) * len(asked) * (n_groups or 10)
     limits.SCORES.check(size, "The causes, times and n_groups give", "Ask for fewer.")
 
+    associated = bool(spec.structure.associations)
     scored: Ints
     if data is None and surv_data is None:
         study, optimum = fitted("accuracy without data=" if cv is None else "cv=")
         study = with_visit_times(study, time)
         follow_up, chosen = study.follow_up, _at_risk(study.follow_up, landmark, asked, spec)
-        folds = None if cv is None else _read_folds(study, cv, rng)
-        if spec.structure.associations and (seen := visit_times(study, _BEFORE)):
-            subject, when = map(np.concatenate, zip(*seen, strict=True))
-            check_visit_unit(
-                study.spec, subject, when, last_exit(follow_up), predictor.last_time, landmark
-            )
+        folds = None if cv is None else read_folds(study, cv, rng)
+        if associated and len((seen := visit_times(study))[0]):
+            check_visit_unit(study.spec, seen, last_exit(follow_up), predictor.last_time, landmark)
         known, scored = known_at(study, chosen, landmark), np.flatnonzero(chosen)
     else:
         roster = Roster.read(spec, data, surv_data, time)
-        check_units(
-            predictor, roster, landmark, visits=bool(spec.structure.associations), scored=True
-        )
+        check_units(predictor, roster, landmark, visits=associated, scored=True)
         follow_up, origin = roster.outcomes()
         chosen, folds = _at_risk(follow_up, landmark, asked, spec), None
-        known, scored = _read_known(predictor, roster, origin, chosen, landmark)
-        if spec.structure.associations and (data is None or len(roster.data)):
-            _check_measured(roster, origin[scored])
+        place = np.full(len(roster.ids), -1)  # in the follow-up, of those at risk
+        place[origin[chosen]] = np.flatnonzero(chosen)
+        landmarks = np.full(len(place), landmark)
+        known, stay = roster.study(landmarks, chosen=place >= 0, visits=associated)
+        scored = place[stay]
+        visit_times(known)
+        name_extremes(predictor, known)
+        if associated and (data is None or len(roster.data)):
+            _check_measured(roster, stay)
     # Later rows exist only for those who survive to them, so following them would leak outcomes.
     known = with_periods(known, asked.max())
     if folds is None:
         risks, kept = incidences(predictor, known, landmark, asked), np.ones(len(scored), bool)
     else:
-        risks, kept = _out_of_fold(predictor, study, optimum, folds, chosen, known, landmark, asked)
+        refits = refit_folds(study, optimum, predictor.record, folds, chosen)
+        pairs = ((fold[chosen], Predictor(spec, record)) for fold, record in refits)
+        risks, kept = _out_of_fold(pairs, len(np.unique(folds[chosen])), known, landmark, asked)
     # A time beyond the follow-up is NaN for everyone.
     lost = (np.isnan(risks) & ~np.isnan(risks).all(axis=2, keepdims=True)).any(axis=(0, 1)) & kept
     name_lost(known.ids, lost, "the measures leave them out")
@@ -122,19 +118,6 @@ def _at_risk(follow_up: FollowUp, landmark: float, times: Floats, spec: Specific
     return chosen
 
 
-def _read_known(
-    predictor: Predictor, roster: Roster, origin: Ints, chosen: Bools, landmark: float
-) -> tuple[Study, Ints]:
-    """Read the `chosen` (m,) of the roster's subjects `origin` (m,). Number those who stay."""
-    place = np.full(len(roster.ids), -1)
-    place[origin[chosen]] = np.flatnonzero(chosen)
-    landmarks, linked = np.full(len(place), landmark), bool(roster.spec.structure.associations)
-    known, stay = roster.study(landmarks, chosen=place >= 0, visits=linked)
-    visit_times(known, _BEFORE)
-    name_extremes(predictor, known)
-    return known, place[stay]
-
-
 def _check_measured(roster: Roster, subjects: Ints) -> None:
     """The fitted visits are never borrowed, since new subjects may have the same ids."""
     absent = subjects[~np.isin(subjects, roster._visits[1])]
@@ -147,38 +130,14 @@ def _check_measured(roster: Roster, subjects: Ints) -> None:
         )
 
 
-def _read_folds(study: Study, cv: Any, rng: np.random.Generator) -> Ints:
-    """Number each subject's fold."""
-    if isinstance(cv, Real | np.bool_):
-        limits.FOLDS.check(count := whole_number("cv", cv, 2), "cv asks for", _FEWER_FOLDS)
-        return assign_folds(study.ids, study.follow_up.cause, count, rng)
-    folds = study.subject_column(cv)
-    limits.FOLDS.check(folds.max() + 1, "cv gives", _FEWER_FOLDS)
-    if not folds.any():
-        raise JointModelError(
-            "cv puts all subjects in one fold, which leaves nobody to fit. Give a number of folds, "
-            "or a column that tells centres apart."
-        )
-    return folds
-
-
 def _out_of_fold(
-    predictor: Predictor,
-    study: Study,
-    optimum: Optimum,
-    folds: Ints,
-    chosen: Bools,
-    known: Study,
-    landmark: float,
-    times: Floats,
+    folds: Iterable[tuple[Bools, Predictor]], n: int, known: Study, landmark: float, times: Floats
 ) -> tuple[Floats, Bools]:
-    """Give the risks (K, T, m) of the m `chosen`, and mark those whose folds could be refitted."""
-    risks = np.full((len(study.spec.causes), len(times), len(known.ids)), np.nan)
+    """Give the risks (K, T, m) from at most n refitted `folds`, and mark the subjects in those."""
+    risks = np.full((len(known.spec.causes), len(times), len(known.ids)), np.nan)
     scored, beyond = np.zeros(len(known.ids), bool), np.zeros(len(times), bool)
-    n_folds = len(np.unique(folds[chosen]))
-    with serial_blas, Progress("auto", "Cross-validation", " folds", n_folds) as bar:
-        for fold in refit_folds(study, optimum, predictor.record, folds, chosen):
-            own, refitted = fold.held_out[chosen], Predictor(predictor.spec, fold.record)
+    with serial_blas, Progress("auto", "Cross-validation", " folds", n) as bar:
+        for own, refitted in folds:
             risks[:, :, own] = incidences(refitted, known_at(known, own, np.inf), landmark, times)
             beyond |= np.isnan(risks[:, :, own]).all(axis=(0, 2))
             scored |= own

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Floats
+from jmstats.common.limits import CURVES
 from jmstats.prediction.inputs import normal_quantile, read_asked_times
-from jmstats.prediction.limits import CURVES
 from jmstats.report.plots import canvas
 from jmstats.tables.specification import Specification
 

@@ -14,19 +14,19 @@ from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Floats
 from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError
-from jmstats.prediction.effects import Known
 from jmstats.prediction.inputs import (
     check_landmarks,
-    first_entry,
+    check_order,
     normal_quantile,
     read_asked_times,
     read_landmarks,
-    visit_times,
 )
+from jmstats.prediction.known import read_known, visit_times
 from jmstats.prediction.marker_rows import changing_columns, read_targets
 from jmstats.prediction.markers import marker_frame
+from jmstats.prediction.periods import first_entry
 from jmstats.prediction.predictor import Predictor
-from jmstats.prediction.risk import check_order, last_predictable, read_subjects, risk_frame
+from jmstats.prediction.risk import last_predictable, risk_frame
 from jmstats.prediction.roster import Roster
 from jmstats.report.plots import canvas
 from jmstats.tables.study import Study
@@ -60,12 +60,11 @@ def plot_subject(
             "subject's rows, in each table."
         )
     time_name = spec.require_time("plot_prediction")
-    now = float(check_landmarks(roster, read_landmarks(roster, landmark))[0])
+    now = float(check_landmarks(roster.ids, read_landmarks(roster, landmark))[0])
     asked = np.empty(0) if times is None else read_asked_times(times, spec)
     horizon = asked.max() if len(asked) else predictor.last_time
-    study, landmarks = read_subjects(
-        predictor, roster, now, np.array([max(horizon, now)]), marker=True
-    )
+    known = read_known(predictor, roster, now, np.array([max(horizon, now)]), marker=True)
+    study, landmarks = known.study, known.until
     end = float(last_predictable(predictor, study, landmarks)[0])
     if not is_after(min(end, horizon), now):
         raise JointModelError(
@@ -76,25 +75,23 @@ def plot_subject(
                 else f"the fitted data end at {end:g}. Choose an earlier landmark."
             )
         )
-    check_order(study, landmarks, np.append(asked, now))
+    check_order(study.ids, landmarks, np.append(asked, now))
     grid = np.union1d(np.linspace(now, min(end, horizon), _POINTS), asked)
-    risks = risk_frame(predictor, study, landmarks, grid, quantile, rng, map)
-    start = min([now, *(when.min() for _, when in visit_times(study, "plot_prediction"))])
+    risks = risk_frame(predictor, known, grid, quantile, rng)
+    start = visit_times(study)[1].min(initial=now)
     if study.follow_up.entry is not None or not spec.delayed_entry:
         start = min(start, first_entry(study.follow_up)[0])
 
-    rows, targets = roster.visits_by(landmarks), None
+    rows, targets = known.visits, None
     if not changing_columns(predictor.spec, time_name) or not len(rows):
         with suppress(JointModelError):
             when = np.unique(np.linspace(start, now, _POINTS))
             at_once = replace(spec, extent=Extent())  # at a single time, nothing is held
             own = predictor.spec if len(when) > 1 else at_once
             targets = read_targets(own, rows, roster.surv_data, when, time_name, study.ids)
-    if (
-        targets is None
-    ):  # a covariate changes between visits, so the trajectory is known only at them
+    if targets is None:  # a covariate changes, so the trajectory is known only at the visits
         targets = read_targets(spec, rows, roster.surv_data, None, time_name, study.ids)
-    paths = marker_frame(predictor, targets, Known(study, landmarks, False, False, rows), quantile)
+    paths = marker_frame(predictor, targets, known, quantile)
     paths = paths[~is_after(paths["time"], now)].sort_values("time", kind="stable")
 
     n_markers = len(spec.markers)
@@ -142,9 +139,8 @@ def _draw_marker(
             panel.vlines(time, *limits, linewidth=14, **shade)
         else:
             fitted = (panel.fill_between(time, *limits, linewidth=0, **shade), *fitted)
-    (points,) = panel.plot(
-        [] if when is None else when, values, "o", color=canvas.INK, markersize=5
-    )
+    when = np.empty(0) if when is None else when
+    (points,) = panel.plot(when, values, "o", color=canvas.INK, markersize=5)
     points.set_markerfacecolor("white")
     return [(points, "measured"), (fitted, "fitted")][0 if len(values) else 1 :]
 
@@ -158,15 +154,11 @@ def _draw_risks(panel: Axes, study: Study, risks: pd.DataFrame, marked: Floats) 
         drawn: tuple[Any, ...] = (line,)
         if f"{name}_lower" in risks:
             limits = risks[f"{name}_lower"], risks[f"{name}_upper"]
-            band = panel.fill_between(
-                time, *limits, step="post", color=look.colour, alpha=0.18, lw=0
-            )
-            drawn = (band, line)
+            shade: dict[str, Any] = {"color": look.colour, "alpha": 0.18, "lw": 0}
+            drawn = (panel.fill_between(time, *limits, step="post", **shade), line)
         if len(marked):
-            at = risks[np.isin(time, marked)]
-            drawn += tuple(
-                panel.plot(at["time"], at[name], look.symbol, color=look.colour, markersize=5)
-            )
+            at = risks.loc[np.isin(time, marked), ["time", name]].to_numpy().T
+            drawn += tuple(panel.plot(*at, look.symbol, color=look.colour, markersize=5))
         entries.append((drawn, canvas.cause_label(study.spec, k)))
     panel.margins(x=0.02)
     panel.set_ylim(0, min(1.1 * panel.get_ylim()[1], 1.02))
