@@ -33,7 +33,6 @@ _LANDMARK = (
     "A model fitted from a landmark is not offered. For the marker's current value use "
     'association="value"; to predict from a landmark use res.predict_risk(landmark=).'
 )
-_REFUSED = {"s": _LANDMARK, "landmark": _LANDMARK}
 _FORMULAS = ("long_formula", "random", "surv_formula", "variance_formula")
 # What follows the formulas in FastJM 1.6. In 1.7, `control` alone does.
 _BY_POSITION = {
@@ -162,9 +161,9 @@ def _sort_options(
         if name in ("latasso", "lat_asso"):
             if value != "sre":
                 raise JointModelError(f'{typed}={value!r} is not offered, only "sre". {_LANDMARK}')
-        elif name in _REFUSED:
+        elif name in ("s", "landmark"):
             if value is not None and value is not False:
-                raise JointModelError(f"{typed}={value!r} is refused. {_REFUSED[name]}")
+                raise JointModelError(f"{typed}={value!r} is refused. {_LANDMARK}")
         elif name in _START_ONLY:
             if name == "opt":
                 one_of("opt", value, ("nlminb", "optim"))

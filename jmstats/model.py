@@ -11,9 +11,7 @@ from typing import Any
 import pandas as pd
 
 from jmstats.errors import JointModelError
-from jmstats.fitting.options import (
-    FitRequest,
-)
+from jmstats.fitting.options import FitRequest
 from jmstats.parallel.workers import serial_blas
 from jmstats.results import JointResults
 from jmstats.results.fits import DataInMemory, SavedFit, without_rows

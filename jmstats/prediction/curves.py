@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -32,6 +33,7 @@ def average_curves(
     n = len(histories.subjects)
     curves, total = np.zeros((1 + len(histories.strata), len(asked), n)), np.zeros(n)
     periods = [p for p in histories.periods if p.is_first or p.start.min() < asked[-1]]
+    over = partial(_period_curves, model.outcome, jumps, asked, error)
     for nodes in place_nodes(posterior.integrand, error / 2):
         total += np.bincount(nodes.owner, nodes.weight, n)
         alive = np.ones(len(nodes.owner))
@@ -41,25 +43,12 @@ def average_curves(
             own = np.flatnonzero(member[nodes.owner] >= 0)
             if not len(own):
                 continue
-            effects = nodes.effects.take(own, axis=1)
-            part = WeightedNodes(
-                member[nodes.owner[own]], nodes.weight[own], nodes.relative[own], effects
-            )
-            log_rate = period.log_rate(values, jumps, posterior.level)
-            found, alive[own] = _period_curves(
-                model.outcome,
-                period,
-                log_rate,
-                posterior.loadings,
-                jumps,
-                part,
-                alive[own],
-                asked,
-                error,
-            )
-            found[0] *= (period.is_first | (asked[:, None] > period.start)) & (
-                asked[:, None] <= period.stop
-            )
+            owner, effects = member[nodes.owner[own]], nodes.effects.take(own, axis=1)
+            part = WeightedNodes(owner, nodes.weight[own], nodes.relative[own], effects)
+            log_hazard = period.log_rate(values, jumps, posterior.level), posterior.loadings
+            found, alive[own] = over(period, log_hazard, part, alive[own])
+            at = asked[:, None]
+            found[0] *= (period.is_first | (at > period.start)) & (at <= period.stop)
             curves[:, :, slice(None) if len(period.members) == n else period.members] += found
     curves /= np.where(total > 0, total, np.nan)
 
@@ -67,10 +56,9 @@ def average_curves(
     possible = np.zeros(curves[1:].shape, bool)
     for period in periods:
         for k, stratum in enumerate(period.strata):
-            at, start, stop = (
-                timeline.rows(k, stratum, p) for p in (asked, period.start, period.stop)
-            )
-            possible[k][:, period.members] |= np.minimum(at[:, None], stop) > start
+            row = partial(timeline.rows, k, stratum)
+            until = np.minimum(row(asked)[:, None], row(period.stop))
+            possible[k][:, period.members] |= until > row(period.start)
     if not possible.all():
         curves[0] += (curves[1:] * ~possible).sum(axis=0)
         curves[1:] *= possible
@@ -83,22 +71,21 @@ def average_curves(
 
 def _period_curves(
     outcome: Outcome,
-    period: Period,
-    log_rate: Floats,
-    loadings: Floats,
     jumps: Jumps,
-    nodes: WeightedNodes,
-    alive: Floats,
     asked: Ints,
     error: float,
+    period: Period,
+    log_hazard: tuple[Floats, Floats],
+    nodes: WeightedNodes,
+    alive: Floats,
 ) -> tuple[Floats, Floats]:
     """Sum the nodes' weighted curves by owner (1 + K, T, m), one segment after another.
 
     The curves stand still outside the period. `alive` (N,) is survival to its start; that to its
-    stop, or to the last asked time, is returned too.
+    stop, or to the last asked time, is returned too. `log_hazard` is a `Posterior`'s two parts.
     """
     timeline, strata, n = jumps.timeline, period.strata, len(period.members)
-    segments, owner = timeline.segments, nodes.owner
+    segments, owner, (log_rate, loadings) = timeline.segments, nodes.owner, log_hazard
     curves = np.zeros((1 + len(strata), len(asked), n))
     first, last = period.start.min(), period.stop.max()
     done = 0  # how many of the asked times lie in earlier segments
@@ -179,7 +166,6 @@ def _walks(
             else:
                 level = levels[part]
                 level = level[:1] if level.min() == level.max() else level
-                found[1:] = incidence(
-                    sums, panels, level, own, since, stops if end is None else until
-                )
+                places = stops if end is None else until
+                found[1:] = incidence(sums, panels, level, own, since, places)
             yield part, found

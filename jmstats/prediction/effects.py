@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.common.algebra import congruence
-from jmstats.common.arrays import Floats
+from jmstats.common.arrays import Floats, Ints
 from jmstats.inference.draws import SamplingLaw
 from jmstats.integration.quadrature import Resolution
 from jmstats.integration.risk_nodes import first_nodes
@@ -32,13 +33,21 @@ class Effects:
     slopes: Floats  # (D, q, n) of the mean, along each column of the covariance's root
 
 
-def posterior_effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) -> Effects:
-    """Integrate a block's posteriors; with a `law`, also at parameters a little way off."""
-    with block.quietly():
-        return _effects(predictor, block, law)
+def posterior_effects(
+    predictor: Predictor, known: Known, law: SamplingLaw | None, what: str
+) -> Iterator[tuple[Ints, Effects]]:
+    """Yield blocks of subjects with their posteriors. Then name those for whom `what` are NaN."""
+    lost = np.zeros(len(known.until), bool)
+    for block in known.histories(predictor):
+        with block.quietly():
+            effects = _effects(predictor, block, law)
+        lost[block.subjects] = ~np.isfinite(effects.mean).all(axis=0)
+        yield block.subjects, effects
+    name_lost(known.study.ids, lost, f"their {what} are NaN")
 
 
 def _effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) -> Effects:
+    """Integrate a block's posteriors; with a `law`, also at parameters a little way off."""
     model, values = predictor.model, predictor.values
     integrand: Any = block.posterior(model, values, block.timeline.fitted).integrand
     # A rough pass finds where the nodes belong, and is fine enough for the derivatives.
@@ -53,7 +62,7 @@ def _effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) ->
     before = values.factor @ integrand.integrate(rough, None)[0].mean
     for slope, direction in zip(slopes, law.root.T, strict=True):
         draw = law.at(_STEP * direction)
-        values = predictor.estimates.moved(draw.shift)
+        values = predictor.moved(draw.shift)
         moved = block.posterior(model, values, Jumps(block.timeline, draw.log_jumps)).integrand
         slope[:] = (values.factor @ moved.integrate(rough, None)[0].mean - before) / _STEP
     return Effects(mean, covariance, slopes)
@@ -63,9 +72,6 @@ def effects_frame(predictor: Predictor, known: Known) -> pd.DataFrame:
     """Tabulate the posterior means, indexed by id."""
     labels = list(predictor.spec.submodels.effects.labels)
     means = np.empty((len(known.until), len(labels)))
-    for block in known.histories(predictor):
-        means[block.subjects] = posterior_effects(predictor, block, None).mean.T
-    lost = ~np.isfinite(means.sum(axis=1))
-    name_lost(known.study.ids, lost, "their random effects are NaN")
-    means[lost] = np.nan
+    for subjects, effects in posterior_effects(predictor, known, None, "random effects"):
+        means[subjects] = np.where(np.isfinite(effects.mean).all(axis=0), effects.mean, np.nan).T
     return pd.DataFrame(means, index=known.study.ids.copy(), columns=labels)

@@ -94,15 +94,13 @@ class Histories:
         for k, rows in enumerate(self.exposures):
             predictor = values.hazard[k] @ rows.covariates + rows.offset
             predictor = predictor + jumps.log_unit[k].T.take(rows.stratum, axis=1)
-            log_rate = np.minimum(
-                predictor[:, None] + by_subject.repeat(level[k]), LARGEST_LOG_RATE
-            )
+            log_rate = predictor[:, None] + by_subject.repeat(level[k])
+            rate = np.exp(np.minimum(log_rate, LARGEST_LOG_RATE))
             survived = jumps.running[k].take(rows.stop, 1) - jumps.running[k].take(rows.start, 1)
-            weights[k] = by_subject.total(survived.swapaxes(0, 1) * np.exp(log_rate))
+            weights[k] = by_subject.total(survived.swapaxes(0, 1) * rate)
         at_events = association.at_event(slice(None), self.events)[1]
         hazards = model.outcome.terms(weights, association.loadings, at_events)
         parts = model.families, self.visits, model.units, values.fixed, values.family
         markers = Markers(model, values.factor, list(map(VisitSums, *parts)))
-        return Posterior(
-            markers.integrand(hazards), level, association.loadings.reshape(*shape, -1)
-        )
+        loadings = association.loadings.reshape(*shape, -1)
+        return Posterior(markers.integrand(hazards), level, loadings)

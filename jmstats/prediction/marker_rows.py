@@ -27,8 +27,7 @@ class Targets:
     """N rows to predict."""
 
     table: Table
-    ids: pd.Index  # of the subjects
-    subject: Ints  # (N,), -1 for a row of nobody among them
+    subject: Ints  # (N,), -1 for a row of none of the subjects
     labels: Any  # (N,) the id of each row
     time: Floats | None  # (N,)
 
@@ -80,7 +79,7 @@ def read_targets(
         if time_name is not None:
             Evaluator(table, spec.scope).require_column(time_name, "the visit time")
             own = as_numbers(table.frame[time_name], f"The visit time {time_name!r}", table, False)
-        return Targets(table, ids, owners[0], labels, own)
+        return Targets(table, owners[0], labels, own)
     if time_name is None:
         raise missing_time("predicting a marker at new times")
     check_rows(len(ids), len(times), numbers_per_row(spec))
@@ -96,7 +95,7 @@ def read_targets(
                 f"subject's one value at all of times. {_changing(time_name)}"
             )
     table = Table(tables[0].name, frame, ids.take(subject), ())
-    return Targets(table, ids, subject, table.index.array, frame[time_name].to_numpy())
+    return Targets(table, subject, table.index.array, frame[time_name].to_numpy())
 
 
 def changing_columns(spec: Specification, time_name: str) -> list[str]:

@@ -10,7 +10,6 @@ from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted
 from jmstats.errors import warn
 from jmstats.inference.draws import covariance_root
-from jmstats.prediction.doubts import name_lost
 from jmstats.prediction.effects import posterior_effects
 from jmstats.prediction.known import Known
 from jmstats.prediction.marker_rows import Targets
@@ -72,15 +71,12 @@ def _subjects(
     found = np.full((len(designs), 3, len(subject)), np.nan)
     order = np.argsort(subject, kind="stable")[np.count_nonzero(subject < 0) :]
     rows_by_subject = Ragged.from_counts(np.bincount(subject[order], minlength=len(known.until)))
-    lost = np.zeros(len(known.until), bool)
-    for block in known.histories(predictor):
-        effects = posterior_effects(predictor, block, law)
-        lost[block.subjects] = ~np.isfinite(effects.mean).all(axis=0)
-        own, positions = rows_by_subject.take(block.subjects)
-        owners: Ints = np.repeat(np.arange(len(block.subjects)), np.diff(own.bounds))
-        width = _NUMBERS_AT_ONCE // (model.n_effects * (model.n_effects + len(effects.slopes)))
-        for begin in range(0, len(owners), max(width, 1)):
-            part = slice(begin, begin + max(width, 1))
+    for subjects, effects in posterior_effects(predictor, known, law, "trajectories"):
+        own, positions = rows_by_subject.take(subjects)
+        owners: Ints = np.repeat(np.arange(len(subjects)), np.diff(own.bounds))
+        width = _NUMBERS_AT_ONCE // (model.n_effects * (model.n_effects + len(effects.slopes))) or 1
+        for begin in range(0, len(owners), width):
+            part = slice(begin, begin + width)
             rows, owner = order[positions[part]], owners[part]
             posterior = effects.mean[:, owner], np.einsum("aan->an", effects.covariance)[:, owner]
             for m, family in enumerate(model.families):
@@ -92,5 +88,4 @@ def _subjects(
                     spread = np.einsum("an,abn,bn->n", z, effects.covariance[b, b, owner], z)
                     found[m, 1, rows] = np.maximum(spread, 0.0) + np.sum(slopes**2, axis=0)
                     found[m, 2, rows] = family.variance(found[m, 0, rows], extra)
-    name_lost(known.study.ids, lost, "their trajectories are NaN")
     return found

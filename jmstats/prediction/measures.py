@@ -15,7 +15,6 @@ import numpy as np
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.prediction.censoring import Outcomes, weigh_outcomes
-from jmstats.prediction.pairs import prefix_weight_below, weight_below
 
 _NO_CASES = "no subject has an event of this cause by the horizon"
 _NO_PREDICTION = "some predictions are missing"
@@ -57,8 +56,8 @@ def auc(outcomes: Outcomes, cause: int, risk: Floats) -> Measure:
         return Measure(undefined="every subject with a known outcome has an event of this cause")
     case, control = case / case.sum(), control / control.sum()
     rank = _ranks(risk)
-    controls_below = weight_below(rank, control)
-    cases_above = 1 - weight_below(rank, case)
+    controls_below = _weight_below(rank, control)
+    cases_above = 1 - _weight_below(rank, case)
     value = float(np.clip(np.sum(case * controls_below), 0, 1))
     # The spread within a class of one cannot be estimated, and would be taken for zero.
     if min(np.count_nonzero(case), np.count_nonzero(control)) == 1:
@@ -117,12 +116,12 @@ def concordance(outcomes: Outcomes, cause: int, risk: Floats) -> Measure:
     # Read backwards, those who outlast a case are a prefix too.
     n_later = rank.size - stop
     pairs = case_weight * n_later
-    agreeing = case_weight * prefix_weight_below(rank[::-1], np.ones(rank.size), n_later, query)
+    agreeing = case_weight * _prefix_weight_below(rank[::-1], np.ones(rank.size), n_later, query)
     competing = (status > 0) & ~case
     if competing.any():
         n_earlier = np.cumsum(competing)[stop - 1]
         pairs += np.r_[0.0, np.cumsum(weight[competing])][n_earlier]
-        agreeing += prefix_weight_below(rank[competing], weight[competing], n_earlier, query)
+        agreeing += _prefix_weight_below(rank[competing], weight[competing], n_earlier, query)
     if not pairs.any():
         return Measure(undefined="no subject can be compared with one who has this cause")
     value = np.sum(case_weight * agreeing) / np.sum(case_weight * pairs)
@@ -145,7 +144,7 @@ def calibration(
         reason = weigh_outcomes(exit, causes, horizon).undefined or _NO_PREDICTION
         return Calibration(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0), reason)
     order = np.argsort(risk)
-    middle = weight_below(_ranks(risk), np.ones(risk.size))[order]
+    middle = _weight_below(_ranks(risk), np.ones(risk.size))[order]
     groups = np.split(order, np.flatnonzero(np.diff(middle * n_groups // risk.size)) + 1)
 
     observed, se = np.full((2, len(groups)), np.nan)
@@ -182,6 +181,37 @@ def _check_shape(risk: Floats, shape: tuple[int, ...]) -> None:
 
 def _ranks(risk: Floats) -> Ints:
     return np.unique(risk, return_inverse=True)[1]
+
+
+def _weight_below(rank: Ints, weight: Floats) -> Floats:
+    """For each of (n,) items, sum the weights of lower ranks and half those of its own rank."""
+    by_rank = np.bincount(rank, weight)
+    below: Floats = np.cumsum(by_rank) - by_rank / 2
+    return below[rank]
+
+
+def _prefix_weight_below(rank: Ints, weight: Floats, stop: Ints, query: Ints) -> Floats:
+    """Do as `_weight_below` for each of (m,) ranks `query`, among the first `stop` (m,) items.
+
+    This descends a wavelet matrix. From the highest bit down, the items are stably split by that
+    bit of their rank, so those that agree with a query so far stay in one slice [start, stop).
+    """
+    below = np.zeros(query.size)
+    start = np.zeros_like(stop)
+    for bit in reversed(range(int(max(rank.max(initial=0), query.max(initial=0))).bit_length())):
+        low = (rank >> bit) & 1 == 0
+        high_query = (query >> bit) & 1 == 1
+        low_weight = np.r_[0.0, np.cumsum(weight * low)]
+        below += high_query * (low_weight[stop] - low_weight[start])
+        lows = np.r_[0, np.cumsum(low)]
+        low_start, low_stop = lows[start], lows[stop]
+        start = np.where(high_query, lows[-1] + start - low_start, low_start)
+        stop = np.where(high_query, lows[-1] + stop - low_stop, low_stop)
+        order = np.r_[np.flatnonzero(low), np.flatnonzero(~low)]
+        rank, weight = rank[order], weight[order]
+    total = np.r_[0.0, np.cumsum(weight)]
+    below += (total[stop] - total[start]) / 2
+    return below
 
 
 def _weighted_mean(outcomes: Outcomes, values: Floats) -> tuple[float, Floats]:

@@ -212,9 +212,8 @@ class _Walk:
                 at = np.clip(panel[times] - begin, 0, count - 1)
                 since = _pick(edges, at)
                 until = np.clip(stop[times], since, _pick(edges, at + 1))
-                gain = _part_of_panel(
-                    sums, rates, since, until, *(_pick(a, at) for a in (shares, middle, slope))
-                )
+                tangent = [_pick(part, at) for part in (shares, middle, slope)]
+                gain = _part_of_panel(sums, rates, since, until, tangent)
                 gain *= _pick(alive, at)
                 gain += total
                 if at.shape[1] == 1:
@@ -228,16 +227,10 @@ class _Walk:
 
 
 def _part_of_panel(
-    sums: Sums,
-    rates: Floats,
-    since: Ints,
-    until: Ints,
-    shares: Floats,
-    middle: Floats,
-    slope: Floats,
+    sums: Sums, rates: Floats, since: Ints, until: Ints, tangent: list[Floats]
 ) -> Floats:
     """The incidences (K, T, N) from a panel's beginning, with the whole panel's tangent."""
-    gain = sums.by_cause(since, until, rates)
+    gain, (shares, middle, slope) = sums.by_cause(since, until, rates), tangent
     loss = -np.expm1(-gain.sum(axis=0))
     gain *= 1 + middle
     gain -= sums.crossed(since, until, rates)

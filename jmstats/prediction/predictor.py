@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from jmstats.prediction.baselines import Timeline
 from jmstats.prediction.histories import Histories
 from jmstats.prediction.periods import Ahead, Past, grouped, row_owners, row_strata
 from jmstats.prediction.segments import Segments
-from jmstats.prediction.values import Estimates
+from jmstats.submodels.parameters import Values
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
 from jmstats.tables.survey import out_of_bounds
@@ -35,8 +37,8 @@ class Predictor:
 
     def __init__(self, spec: Specification, record: FitRecord) -> None:
         self.spec, self.record = spec, record
-        self.model, self.estimates = spec.submodels, Estimates(spec.submodels, record.estimates)
-        self.values = self.estimates.values
+        self.model = spec.submodels
+        self.values = self.model.values(record.estimates, self._factor(0 * record.estimates))
         self.event_times = np.unique(np.concatenate([b.time for b in record.baselines]))
         self.last_time = float(max(b.last_time.max() for b in record.baselines))
         earliest = lowered(self.event_times, spec.extent.rounding)
@@ -45,7 +47,42 @@ class Predictor:
 
     def sampling_law(self) -> SamplingLaw:
         """How the fit varies. It is made anew for each call, so that each gets its warnings."""
-        return SamplingLaw(self.record, self.estimates.loading_slopes)
+        return SamplingLaw(self.record, self._loading_slopes)
+
+    def _factor(self, shift: Floats) -> Floats:
+        entries, moves = (a[self.model.places.factor] for a in (self.record.estimates, shift))
+        sizes = (entries + np.abs(moves))[: self.model.n_effects]
+        return self.model.effects.factor(entries + moves, sizes)
+
+    def moved(self, shift: Floats) -> Values:
+        """Give the values at a draw. To first order every parameter moves by its `shift` (P,).
+
+        Beyond that, σ² is linear on the log scale, and so is L'ν on its own, as ν may be huge
+        where Σ is nearly singular.
+        """
+        places, estimates = self.model.places, self.record.estimates
+        free = estimates + shift
+        logged, loadings = estimates[places.logged], estimates[places.loadings] @ self.values.factor
+        free[places.logged] = np.log(logged) + shift[places.logged] / logged
+        free[places.loadings] = loadings + (self._loading_slopes @ shift).reshape(loadings.shape)
+        return replace(self.model.split(free), factor=self._factor(shift))
+
+    @cached_property
+    def _loading_slopes(self) -> Floats:
+        """The derivatives (K·q or 0, P) of the loadings L'ν by the parameters."""
+        places, effects, estimates = self.model.places, self.model.effects, self.record.estimates
+        order, on_effects = effects.order, places.loadings[:, effects.order]
+        triangle = self.values.factor[order]
+        lengths = np.linalg.norm(triangle, axis=1)
+        floor = 1e-8 * np.where(lengths > 0, lengths, 1.0)
+        np.fill_diagonal(triangle, np.maximum(np.diag(triangle), floor))
+        inverse, slopes = np.linalg.inv(triangle), np.empty((on_effects.size, len(estimates)))
+        for j, unit in enumerate(np.eye(len(estimates)) if on_effects.size else ()):
+            moved = effects.covariance(unit[places.factor])[order][:, order]
+            whitened = inverse @ moved @ inverse.T
+            change = triangle @ (np.tril(whitened) - np.diag(np.diag(whitened)) / 2)
+            slopes[:, j] = (unit[on_effects] @ triangle + estimates[on_effects] @ change).ravel()
+        return slopes
 
     def place(self, times: Floats) -> Ints:
         """How many event times have passed by each of `times`."""
@@ -79,12 +116,10 @@ class Predictor:
         """
         follow_up = study.follow_up
         past = Past.of(follow_up, until, self.place)
-        visits = [_known_visits(m, until, all_visits) for m in study.markers]
+        visits = [_known_visits(marker, until, all_visits) for marker in study.markers]
         current, now = past.runs.last(past.rows), past.runs.last(past.stop)
-        strata, ahead = (
-            row_strata(follow_up)[:, current],
-            Ahead.of(follow_up, current, now, self.place),
-        )
+        strata = past.runs.last(past.strata)
+        ahead = Ahead.of(follow_up, current, now, self.place)
         trajectories = None
         if study.subject_table is not None:
             trajectories = Trajectories(self.spec, study.subject_table, *self.event_times[[0, -1]])

@@ -145,7 +145,7 @@ def _curves(
     """Each block's curves (1 + K, T, n), at the estimates or at a draw."""
     values, error = predictor.values, _ERROR
     if draw is not None:
-        values = predictor.estimates.moved(draw.shift)
+        values = predictor.moved(draw.shift)
         # A draw need only be exact next to the standard error, which shrinks with the events.
         error = float(np.clip(0.2 / np.sqrt(sum(predictor.record.sample.n_events)), _ERROR, 3e-3))
     jumps = {

@@ -45,13 +45,8 @@ def coefficient_frame(
 def parameter_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
     """`coefficient_frame` for every parameter."""
     errors = standard_errors(record.covariance.matrix)
-    return coefficient_frame(
-        [p.name for p in record.parameters],
-        record.estimates,
-        errors,
-        record.estimates / errors,
-        parameter_intervals(record, alpha),
-    )
+    z, limits = record.estimates / errors, parameter_intervals(record, alpha)
+    return coefficient_frame(record.names, record.estimates, errors, z, limits)
 
 
 def log_ratio_frame(record: FitRecord, alpha: float) -> pd.DataFrame:

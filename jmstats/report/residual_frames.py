@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -26,10 +27,8 @@ def effect_covariances(study: Study, optimum: Optimum) -> pd.DataFrame:
 
 
 def fitted_values(study: Study, optimum: Optimum) -> pd.Series | pd.DataFrame:
-    fits = [
-        residuals.marker_fit(optimum, m, rows, own=True) for m, rows in enumerate(study.markers)
-    ]
-    return _by_row(study, [fitted for fitted, _ in fits])
+    fit = partial(residuals.marker_fit, optimum, own=True)
+    return _by_row(study, [fit(m, rows)[0] for m, rows in enumerate(study.markers)])
 
 
 def marker_residuals(
@@ -71,6 +70,4 @@ def schoenfeld_residuals(study: Study, optimum: Optimum, scaled: bool) -> pd.Dat
         index = study.ids[part.subjects]
         frames.append(pd.DataFrame({"cause": k + 1, "time": part.time, **values}, index=index))
     joined = pd.concat(frames)
-    return joined[
-        [column for column in joined.columns if column not in associations] + associations
-    ]
+    return joined[[name for name in joined.columns if name not in associations] + associations]

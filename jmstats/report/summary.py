@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Container, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from jmstats.inference.likelihood import information_criteria
 from jmstats.inference.record import Convergence, FitRecord, Understated
@@ -18,9 +16,7 @@ from jmstats.report.coefficients import (
     log_ratio_frame,
     parameter_frame,
 )
-
-if TYPE_CHECKING:
-    from jmstats.tables.specification import Specification
+from jmstats.tables.specification import Specification
 
 
 class Summary:
@@ -154,13 +150,11 @@ def _tables(spec: Specification, record: FitRecord, alpha: float) -> tuple[Table
         title = p.block.title.format(response=response, cause=p.cause, status=status)
         parts.setdefault(title, []).append(p.name)
 
-    def ratios_of(names: list[str]) -> pd.DataFrame | None:
-        return ratios.loc[names] if names[0] in ratios.index else None
-
-    return tuple(
-        coefficient_table(title, frame.loc[names], alpha, ratios_of(names))
-        for title, names in parts.items()
-    )
+    tables = []
+    for title, names in parts.items():
+        own = ratios.loc[names] if names[0] in ratios.index else None
+        tables.append(coefficient_table(title, frame.loc[names], alpha, own))
+    return tuple(tables)
 
 
 def understated_notes(found: Understated | None, among: Container[str]) -> tuple[str, ...]:
@@ -179,7 +173,7 @@ def understated_notes(found: Understated | None, among: Container[str]) -> tuple
 
 def _notes(record: FitRecord, alpha: float) -> tuple[str, ...]:
     notes = [*record.convergence.notes, *record.covariance.notes]
-    notes += understated_notes(record.covariance.understated, {p.name for p in record.parameters})
+    notes += understated_notes(record.covariance.understated, record.names)
     if record.convergence.boundary:
         notes.append(
             "At a limit of the parameter space, where z, p and the interval do not hold: "

@@ -1,19 +1,25 @@
-"""What the hypothesis tests return."""
+"""The hypothesis tests and comparisons that a fit offers, and what they return."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Floats
-from jmstats.errors import JointModelError
+from jmstats.errors import ConvergenceWarning, JointModelError, warn
+from jmstats.inference import wald
+from jmstats.inference.hypotheses import read_hypothesis
 from jmstats.inference.intervals import normal_intervals, two_sided_pvalues
-from jmstats.inference.wald import chi2_pvalue
+from jmstats.inference.likelihood import information_criteria, likelihood_ratio
+from jmstats.inference.nesting import Fit, different_rows, same_strata
+from jmstats.inference.record import FitRecord
 from jmstats.report.cells import Report, Table, count, probability, rounded
 from jmstats.report.coefficients import coefficient_frame, coefficient_table
-from jmstats.report.summary import Summary
+from jmstats.report.summary import Summary, understated_notes
 
 
 class _Shown:
@@ -83,7 +89,7 @@ class ChiSquaredTest(_Shown):
     @property
     def pvalue(self) -> float:
         """The upper tail of the chi-squared distribution on `df` degrees of freedom."""
-        return chi2_pvalue(self.statistic, self.df)
+        return wald.chi2_pvalue(self.statistic, self.df)
 
     @property
     def df_denom(self) -> int:
@@ -106,7 +112,7 @@ class TermTests(_Shown):
 
     def __init__(self, tests: dict[str, tuple[float, int]], notes: tuple[str, ...]) -> None:
         self.table = pd.DataFrame(
-            [(statistic, chi2_pvalue(statistic, df), df) for statistic, df in tests.values()],
+            [(statistic, wald.chi2_pvalue(statistic, df), df) for statistic, df in tests.values()],
             index=list(tests),
             columns=["statistic", "pvalue", "df_constraint"],
         )
@@ -128,3 +134,91 @@ class TermTests(_Shown):
         )
         table = Table("", tuple(frame.columns), rows)
         return Summary(Report("Wald Tests of Terms", tables=(table,), notes=self.notes))
+
+
+def t_test(record: FitRecord, r_matrix: Any, use_t: bool | None) -> ContrastTest:
+    _refuse_small_sample("use_t", use_t)
+    restrictions = read_hypothesis(r_matrix, record.names)
+    effect, sd = wald.contrasts(restrictions, record)
+    z = (effect - restrictions.constants) / sd
+    return ContrastTest(effect, sd, z, restrictions.labels, _notes(record, restrictions.matrix))
+
+
+def wald_test(record: FitRecord, r_matrix: Any, use_f: bool | None) -> ChiSquaredTest:
+    _refuse_small_sample("use_f", use_f)
+    restrictions = read_hypothesis(r_matrix, record.names)
+    statistic, df = wald.wald_statistic(restrictions, record)
+    notes = _notes(record, restrictions.matrix)
+    if redundant := len(restrictions.labels) - df:
+        notes += (f"Restrictions that follow from the others are not counted ({redundant}).",)
+    return ChiSquaredTest("Wald Test", ", ".join(restrictions.labels), statistic, df, notes)
+
+
+def term_tests(
+    record: FitRecord, skip_single: bool, extra_constraints: Any, combine_terms: Any
+) -> TermTests:
+    terms, names = wald.term_positions(record), record.names
+    groups = {term: js for term, js in terms.items() if len(js) > 1 or not skip_single}
+    for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+        label = f"{text} (combined)" if text in terms else text
+        groups[label] = [j for term, js in terms.items() if text in term for j in js]
+        if not groups[label]:
+            raise JointModelError(f"No term contains {text!r}. The terms are {list(terms)}.")
+    hypotheses = {term: np.eye(len(names))[js] for term, js in groups.items()}
+    hypotheses.update(extra_constraints or ())
+    read = {term: read_hypothesis(hypothesis, names) for term, hypothesis in hypotheses.items()}
+    tests = {term: wald.wald_statistic(rows, record) for term, rows in read.items()}
+    involved = np.vstack([np.zeros(len(names)), *(rows.matrix for rows in read.values())])
+    return TermTests(tests, _notes(record, involved))
+
+
+def lr_test(larger: Fit, smaller: Fit) -> ChiSquaredTest:
+    statistic, df, notes = likelihood_ratio(larger, smaller)
+    llfs = f"log-likelihood {smaller.record.llf:.3f} against {larger.record.llf:.3f}"
+    hypothesis = f"the smaller model holds ({llfs})"
+    return ChiSquaredTest("Likelihood-Ratio Test", hypothesis, statistic, df, notes)
+
+
+def comparison(fits: Sequence[Fit], names: Sequence[str] | None) -> pd.DataFrame:
+    if not fits:
+        raise JointModelError("Give compare the fits to compare: compare(res1, res2).")
+    labels = [f"model {i}" for i in range(1, len(fits) + 1)] if names is None else list(names)
+    if isinstance(names, str) or len(labels) != len(fits):
+        raise JointModelError(f"names must be a list of {len(fits)} labels, one for each fit.")
+    for label, fit in zip(labels, fits, strict=True):
+        pair = f"The likelihoods of {labels[0]} and {label} cannot be compared, nor AIC or BIC"
+        if difference := different_rows(fits[0], fit):
+            warn(f"{pair}: they are not fitted to the same rows ({difference}).")
+        elif not same_strata(fits[0], fit):
+            warn(f"{pair}: their strata differ, and the baseline hazards are not counted.")
+        if not fit.record.convergence.converged:
+            warn(f"The fit of {label} did not converge, so its llf is too low.", ConvergenceWarning)
+    rows = [
+        (len(r.parameters), r.llf, *information_criteria(r), r.convergence.converged)
+        for r in (fit.record for fit in fits)
+    ]
+    return pd.DataFrame(rows, index=labels, columns=["n_params", "llf", "aic", "bic", "converged"])
+
+
+def _notes(record: FitRecord, matrix: Floats) -> tuple[str, ...]:
+    """Why a Wald test of the rows of `matrix` may mislead."""
+    notes = []
+    if not record.convergence.converged:
+        notes.append("The fit did not converge, so the test is not valid.")
+        advice = "The notes of summary() say why, and whether a larger maxiter would help."
+        warn(f"{notes[0]} {advice}", ConvergenceWarning)
+    involved = {record.parameters[j].name for j in np.nonzero(matrix)[1]}
+    if limits := [name for name in record.convergence.boundary if name in involved]:
+        notes.append(
+            "At a limit of the parameter space, where a Wald test does not hold: "
+            f"{', '.join(limits)}."
+        )
+    return (*notes, *understated_notes(record.covariance.understated, involved))
+
+
+def _refuse_small_sample(option: str, value: bool | None) -> None:
+    if value:
+        raise JointModelError(
+            f"{option}=True needs residual degrees of freedom, which a joint model does not have. "
+            "Leave it out, for the large-sample test."
+        )

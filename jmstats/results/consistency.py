@@ -130,6 +130,5 @@ def _check_baseline(baseline: BaselineJumps, hazard: HazardDesigns, size: int) -
     step = np.diff(baseline.stratum.astype(np.int64))
     _require(((step > 0) | ((step == 0) & (np.diff(baseline.time) > 0))).all(), "event times")
     first, last = baseline.first_time[baseline.stratum], baseline.last_time[baseline.stratum]
-    _require(
-        ((first >= 0) & (first <= baseline.time) & (baseline.time <= last)).all(), "event times"
-    )
+    within = (first >= 0) & (first <= baseline.time) & (baseline.time <= last)
+    _require(within.all(), "event times")

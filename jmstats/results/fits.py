@@ -136,13 +136,11 @@ class DataInMemory:
                 "start_params=res.params."
             )
         study, cohort, parameters = self.study, self.cohort, self.spec.submodels.parameters
-        options, running = read_options(cohort, request), {"n_jobs": request.n_jobs}
-        errors = read_covariance(
-            study, request.cov_type, request.cov_kwds, progress=request.progress, **running
-        )
-        likelihood = Likelihood(
-            cohort, Layout(cohort), AdaptiveRule.within(options.tol, cohort.n_subjects)
-        )
+        options = read_options(cohort, request)
+        running: dict[str, Any] = {"progress": request.progress, "n_jobs": request.n_jobs}
+        errors = read_covariance(study, request.cov_type, request.cov_kwds, **running)
+        rule = AdaptiveRule.within(options.tol, cohort.n_subjects)
+        likelihood = Likelihood(cohort, Layout(cohort), rule)
         start = refine = None
         if request.start_params is not None:
             start = read_start(likelihood, parameters, request.start_params)
@@ -159,6 +157,7 @@ class DataInMemory:
                 warn(note, ConvergenceWarning)
             n_rows = tuple(len(marker.response) for marker in study.markers)
             n_events = tuple(len(sets.failed) for sets in cohort.risk_sets)
+            counts = cohort.n_subjects, n_rows, n_events
             record = FitRecord(
                 parameters=parameters,
                 estimates=likelihood.layout.to_user(optimum.state.point),
@@ -166,9 +165,7 @@ class DataInMemory:
                 llf=optimum.state.llf,
                 baselines=user_baselines(optimum),
                 baseline_law=baseline_law(optimum),
-                sample=Sample(
-                    cohort.n_subjects, n_rows, n_events, study.dropped_notes, study.fingerprint()
-                ),
+                sample=Sample(*counts, study.dropped_notes, study.fingerprint()),
                 convergence=convergence,
             )
         return FitInMemory(study, record, optimum.run_by(map))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jmstats.common.arguments import one_of, random_generator
+from jmstats.common.arguments import one_of
 from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.inference import intervals
@@ -19,7 +19,7 @@ from jmstats.inference.nesting import Fit
 from jmstats.inference.record import FitRecord
 from jmstats.prediction import requests
 from jmstats.prediction.validation import validate
-from jmstats.report import residual_frames, tests
+from jmstats.report import residual_frames, verdicts
 from jmstats.report.coefficients import covariance_frame, hazard_ratio_frame, parameter_frame
 from jmstats.report.plots import calibration, diagnostics, forest, patient, trajectories
 from jmstats.report.summary import Summary, summarize
@@ -75,9 +75,8 @@ class JointResults:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald limits in columns 0 and 1. Those of variances are formed on the log scale."""
-        return pd.DataFrame(
-            intervals.parameter_intervals(self._record, alpha), index=self._record.names
-        )
+        limits = intervals.parameter_intervals(self._record, alpha)
+        return pd.DataFrame(limits, index=self._record.names)
 
     def cov_params(self, r_matrix: Any = None, column: Any = None) -> pd.DataFrame:
         """The covariance of `params`, of the combinations `r_matrix`, or of some `column`s."""
@@ -91,7 +90,7 @@ class JointResults:
     @property
     def fe_params(self) -> pd.Series:
         """The markers' fixed effects β, named as in `params`."""
-        return self._by_name(self._record.estimates).iloc[np.r_[self._spec.submodels.places.fixed]]
+        return self.params.iloc[np.r_[self._spec.submodels.places.fixed]]
 
     @property
     def cov_re(self) -> pd.DataFrame:
@@ -179,7 +178,7 @@ class JointResults:
 
         `r_matrix` takes the same forms as in `wald_test`.
         """
-        return tests.t_test(self._fit.judged_record(), r_matrix, use_t)
+        return verdicts.t_test(self._fit.judged_record(), r_matrix, use_t)
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
@@ -190,7 +189,7 @@ class JointResults:
         a list of texts, a dict of values by name, a matrix R for R θ = 0, or a tuple `(R, q)`.
         The result is always scalar; `scalar` is accepted for code written for statsmodels.
         """
-        return tests.wald_test(self._fit.judged_record(), r_matrix, use_f)
+        return verdicts.wald_test(self._fit.judged_record(), r_matrix, use_f)
 
     def wald_test_terms(
         self,
@@ -204,13 +203,12 @@ class JointResults:
         `skip_single` leaves out terms of one column. `extra_constraints` adds pairs of a label
         and a hypothesis. Each text in `combine_terms` adds one test of all terms that contain it.
         """
-        return tests.term_tests(
-            self._fit.judged_record(), skip_single, extra_constraints, combine_terms
-        )
+        record = self._fit.judged_record()
+        return verdicts.term_tests(record, skip_single, extra_constraints, combine_terms)
 
     def lr_test(self, smaller: JointResults) -> ChiSquaredTest:
         """Test this fit against that of a model nested in it, fitted to the same rows."""
-        return tests.lr_test(_as_fit(self), _as_fit(smaller))
+        return verdicts.lr_test(_as_fit(self), _as_fit(smaller))
 
     def _by_name(self, values: Floats) -> pd.Series:
         return pd.Series(values, index=self._record.names, copy=True)
@@ -277,9 +275,8 @@ class JointResults:
             options = kind == "subject", standardize
             return self._fit.by_row("residuals", residual_frames.marker_residuals, *options)
         if kind == "schoenfeld":
-            return self._fit.by_subject(
-                "residuals", residual_frames.schoenfeld_residuals, standardize
-            )
+            tabulate = residual_frames.schoenfeld_residuals
+            return self._fit.by_subject("residuals", tabulate, standardize)
         if standardize:
             raise JointModelError(
                 f'{kind} residuals have no standardised form. Leave standardize out; "deviance" '
@@ -360,10 +357,8 @@ class JointResults:
         `mean`, `mean_lower` and `mean_upper` for the true mean, and `obs_lower` and `obs_upper`
         for a new measurement.
         """
-        predictor = self._fit.predictor("predict_marker")
-        return requests.predict_marker(
-            predictor, data, surv_data, times, level, landmark, time, alpha
-        )
+        request = data, surv_data, times, level, landmark, time, alpha
+        return requests.predict_marker(self._fit.predictor("predict_marker"), *request)
 
     def predict_random_effects(
         self, data: Any, surv_data: Any = None, *, landmark: Any = None, time: str | None = None
@@ -410,11 +405,8 @@ class JointResults:
         0 is everyone, with the measures auc, brier, null_brier, concordance, mae, predicted and
         observed. The risk groups 1, 2, ... have the last two.
         """
-        predictor, request = (
-            self._fit.predictor("accuracy"),
-            (data, surv_data, cv, seed, time, n_groups),
-        )
-        return validate(predictor, self._fit.rows, landmark, times, *request)
+        request = landmark, times, data, surv_data, cv, seed, time, n_groups
+        return validate(self._fit.predictor("accuracy"), self._fit.rows, *request)
 
     def plot_diagnostics(self, *, marker: Any = None, ax: Any = None) -> Figure:
         """Residuals against fitted values, their Q-Q plot, and observed and fitted incidence.
@@ -423,7 +415,7 @@ class JointResults:
         one Axes whose place the panels share.
         """
         study, optimum = self._fit.rows("plot_diagnostics")
-        return diagnostics.plot_diagnostics(study, optimum, self._fit.predictor(""), marker, ax)
+        return diagnostics.plot_diagnostics(study, optimum, self._fit.predictor(), marker, ax)
 
     def plot_trajectories(
         self,
@@ -457,10 +449,8 @@ class JointResults:
         The arguments are those of `predict_risk`. The curves run to the last of `times`, by
         default to the end of the fitted follow-up.
         """
-        predictor, rng = self._fit.predictor("plot_prediction"), random_generator(seed)
-        return patient.plot_subject(
-            predictor, data, surv_data, landmark, times, time, alpha, rng, ax
-        )
+        request = data, surv_data, landmark, times, time, alpha, seed, ax
+        return patient.plot_subject(self._fit.predictor("plot_prediction"), *request)
 
     def plot_forest(self, *, params: Any = None, alpha: float = 0.05, ax: Any = None) -> Figure:
         """`hazard_ratios` by cause: all of them, or those named in `params`."""
@@ -484,7 +474,7 @@ def compare(*results: JointResults, names: Sequence[str] | None = None) -> pd.Da
 
     Warns when the likelihoods cannot be compared: the rows or the strata differ.
     """
-    return tests.comparison([_as_fit(result) for result in results], names)
+    return verdicts.comparison([_as_fit(result) for result in results], names)
 
 
 def _as_fit(result: JointResults) -> Fit:

@@ -33,6 +33,7 @@ _NESTING = Limit(50, "levels of nesting")
 _SMALL, _LARGEST_RATIO = 50 * 2**20, 4
 _TEXT = re.compile(rb'"[^"]*"')
 _AS_SAVED = "Pass a file as a fit's save() wrote it."
+_MALFORMED = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError
 _NOT_FINITE = ("nan", "inf", "-inf")
 
 
@@ -68,22 +69,14 @@ def read_fit(
         document, members = _open(file, name)
     try:
         record = _decode(document["record"], FitRecord, members, "record")
-        spec = Specification.from_dict(
-            _decode(document["specification"], Any, members, "specification"), context
-        )
+        saved = _decode(document["specification"], Any, members, "specification")
+        spec = Specification.from_dict(saved, context)
         check_fit(spec, record)
         if not all(len(baseline.time) for baseline in record.baselines):
             raise ValueError("a cause has no event times")
     except JointModelError as error:
         raise JointModelError(f"Cannot load {name}. {error}") from error
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        ArithmeticError,
-        RecursionError,
-    ) as error:
+    except _MALFORMED as error:
         problem = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise _damaged(name, problem) from error
     return spec, record
@@ -131,9 +124,8 @@ def _unpack(archive: zipfile.ZipFile, size: int, name: str) -> dict[str, bytes]:
     """Read the members of an archive of `size` bytes, if they are not too large."""
     listed = archive.infolist()
     _MEMBERS.check(len(listed), f"{name} has", _AS_SAVED)
-    _DOCUMENT_SIZE.check(
-        archive.getinfo(_DOCUMENT).file_size >> 20, f"{name} has a document of", _AS_SAVED
-    )
+    megabytes = archive.getinfo(_DOCUMENT).file_size >> 20
+    _DOCUMENT_SIZE.check(megabytes, f"{name} has a document of", _AS_SAVED)
     total = sum(member.file_size for member in listed)
     if total > max(_SMALL, _LARGEST_RATIO * size):
         raise ValueError(f"it would unpack to {total >> 20:,} MB, far more than its own size")
@@ -244,13 +236,10 @@ def _read_array(members: dict[str, Any], name: str) -> np.ndarray:
     try:
         file, npy = io.BytesIO(content), np.lib.format
         is_first = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
-            file
-        )
-        if (
-            dtype.kind not in "fiu"
-            or math.prod(shape) * dtype.itemsize != len(content) - file.tell()
-        ):
+        header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+        shape, _, dtype = header(file)
+        is_whole = math.prod(shape) * dtype.itemsize == len(content) - file.tell()
+        if dtype.kind not in "fiu" or not is_whole:
             raise ValueError("its header does not describe it")
         array = npy.read_array(io.BytesIO(content), allow_pickle=False)
     except Exception as error:  # the header's parser raises many types

@@ -119,14 +119,14 @@ class Subject:
             if "offset" in self.res.model._spec.surv_formulas[-1] and k == 2:
                 log += now[["x1"]].to_numpy() / 2
             for name, alpha in block(self.res, f"assoc{k}.").items():
-                marker, _, link = name.rpartition(".")
+                marker, _, feature = name.rpartition(".")
                 if name in self.labels:
                     log += alpha * self.b[self.labels.index(name)]
-                elif link == "slope":
+                elif feature == "slope":
                     ends = [self.trajectory(marker or "y", t + h) for h in (1e-4, -1e-4)]
                     log += alpha * (ends[0] - ends[1]) / 2e-4
                 else:
-                    log += alpha * self.trajectory(marker or "y", t, link == "value")
+                    log += alpha * self.trajectory(marker or "y", t, feature == "value")
             found.append(self.jumps[k - 1, chosen, None] * np.exp(log))
         return np.array(found)
 

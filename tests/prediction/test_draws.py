@@ -39,7 +39,7 @@ def test_a_small_shift_is_a_shift_of_the_users_parameters(name):
     predictor = res._fit.predictor()
     law = predictor.sampling_law()
     shift = 1e-5 * law.root.sum(axis=1)
-    values = predictor.estimates.moved(shift)
+    values = predictor.moved(shift)
     other = from_record(res._spec, replace(res._record, estimates=res.params.to_numpy() + shift))
     assert_allclose(values.factor @ values.factor.T, other.cov_re, atol=1e-13)
     assert_allclose(values.association, other._fit.predictor().values.association, atol=1e-9)

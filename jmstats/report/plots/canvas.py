@@ -46,10 +46,8 @@ def style(number: int) -> Style:
     """The look of series 1, 2, ...; 0 is that of the censored."""
     if number == 0:
         return Style("#808080", "x", "-")
-    i = number - 1
-    return Style(
-        _COLOURS[i % len(_COLOURS)], _SYMBOLS[i % len(_SYMBOLS)], _DASHES[i % len(_DASHES)]
-    )
+    choices: tuple[Any, ...] = _COLOURS, _SYMBOLS, _DASHES
+    return Style(*(each[(number - 1) % len(each)] for each in choices))
 
 
 def pyplot() -> Any:

@@ -89,12 +89,10 @@ def _draw_incidence(panel: Axes, study: Study, predictor: Predictor) -> None:
     for k, (observed, fitted) in enumerate(zip(curves.observed(steps), curves.fitted, strict=True)):
         look = canvas.style(k + 1)
         panel.step(steps, observed, where="post", color=look.colour, linewidth=1.3)
-        (points,) = panel.plot(
-            curves.time, fitted, look.symbol, color=look.colour, markersize=4, fillstyle="none"
-        )
-        entries.append(
-            ((Line2D([], [], color=look.colour), points), canvas.cause_label(spec, k + 1))
-        )
+        (points,) = panel.plot(curves.time, fitted, look.symbol, color=look.colour, markersize=4)
+        points.set_fillstyle("none")
+        line = Line2D([], [], color=look.colour)
+        entries.append(((line, points), canvas.cause_label(spec, k + 1)))
     panel.set_ylim(0, min(1.2 * panel.get_ylim()[1], 1.02))
     canvas.add_legend(panel, entries, "upper left")
     canvas.name_panel(

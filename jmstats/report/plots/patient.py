@@ -11,6 +11,7 @@ import pandas as pd
 
 from jmstats.cohort.extent import Extent
 from jmstats.cohort.times import is_after
+from jmstats.common.arguments import random_generator
 from jmstats.common.arrays import Floats
 from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError
@@ -47,11 +48,11 @@ def plot_subject(
     times: Any,
     time: str | None,
     alpha: float | None,
-    rng: np.random.Generator,
+    seed: Any,
     ax: Any,
 ) -> Figure:
     """Do the work of `JointResults.plot_prediction`."""
-    roster = Roster.read(predictor.spec, data, surv_data, time)
+    rng, roster = random_generator(seed), Roster.read(predictor.spec, data, surv_data, time)
     spec, quantile = roster.spec, None if alpha is None else normal_quantile(alpha)
     if len(roster.ids) != 1:
         raise JointModelError(
@@ -67,14 +68,10 @@ def plot_subject(
     study, landmarks = known.study, known.until
     end = float(last_predictable(predictor, study, landmarks)[0])
     if not is_after(min(end, horizon), now):
-        raise JointModelError(
-            f"There is nothing to draw after the landmark {now:g}: "
-            + (
-                "times are on the scale of Surv(), not counted from it. Give later ones."
-                if is_after(end, now)
-                else f"the fitted data end at {end:g}. Choose an earlier landmark."
-            )
-        )
+        reason = "times are on the scale of Surv(), not counted from it. Give later ones."
+        if not is_after(end, now):
+            reason = f"the fitted data end at {end:g}. Choose an earlier landmark."
+        raise JointModelError(f"There is nothing to draw after the landmark {now:g}: {reason}")
     check_order(study.ids, landmarks, np.append(asked, now))
     grid = np.union1d(np.linspace(now, min(end, horizon), _POINTS), asked)
     risks = risk_frame(predictor, known, grid, quantile, rng)
