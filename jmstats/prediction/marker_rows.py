@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,10 +47,12 @@ def read_targets(
     times: Floats | None,
     time_name: str | None,
     ids: pd.Index | None,
+    quiet: bool = False,
 ) -> Targets:
     """Take data's own rows, or every subject at every time.
 
     `ids` are the subjects, if they have been read. In a table without ids each row is one.
+    Unless `quiet`, a warning names a covariate that is held but may have to change with time.
     """
     names = list(dict.fromkeys(spec.marker_variables + ([time_name] if time_name else [])))
     tables = [
@@ -88,11 +91,18 @@ def read_targets(
     for name in names:
         if name != time_name and any(name in table.frame.columns for table in tables):
             frame[name] = _by_subject(name, time_name, tables, owners, ids).array.take(subject)
-    for name in changing_columns(spec, time_name):
-        if name in frame.columns:
+    held = dict.fromkeys(
+        changing_columns(spec, time_name), "changes within subjects in the fitted data"
+    )
+    # A fit saved by the first release does not say what changed, and nor does a single visit.
+    if not spec.extent.bounds and np.bincount(owners[0] + 1)[1:].max(initial=0) < 2:
+        word = re.compile(rf"(?<![a-z])(log|ln|sqrt)?{re.escape(time_name)}(sq|(?![a-z]))", re.I)
+        held |= {n: f"may depend on {time_name}, by its name" for n in names if word.search(n)}
+    for name, reason in held.items():
+        if name in frame.columns and name != time_name and not quiet:
             warn(
-                f"{name!r} changes within subjects in the fitted data, but is held at each "
-                f"subject's one value at all of times. {_changing(time_name)}"
+                f"{name!r} {reason}, but is held at each subject's one value at all of times. "
+                + _changing(time_name)
             )
     table = Table(tables[0].name, frame, ids.take(subject), ())
     return Targets(table, subject, table.index.array, frame[time_name].to_numpy())

@@ -1,5 +1,7 @@
 """Covariates after the landmark: supplied rows are followed, and periods are continued."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jmstats as jm
+from jmstats.cohort.extent import Extent
+from jmstats.results.storage import write_fit
 from tests.prediction.brute_force import Subject, fitted
 
 CUTS = [3.0, 6.0]
@@ -110,6 +114,24 @@ def test_a_precomputed_term_of_the_marker_is_not_held_in_silence(pbc, tmp_path):
         assert len(caught) == 1
     target = pd.concat([visits[:1], visits[:1].assign(year=4.0, root=2.0, bili=np.nan)])
     assert res.predict_marker(target, landmark=0).time.tolist() == [0, 4]
+
+
+@pytest.mark.parametrize("name", ["year2", "log_year", "sqrtyear", "YearSq"])
+def test_a_fit_saved_without_its_extent_goes_by_the_name_of_a_term(pbc, name, tmp_path):
+    long = pbc[0].assign(**{name: np.sqrt(pbc[0].year)}, yearly=pbc[0].age, year_born=-pbc[0].id)
+    marker = f"log(bili) ~ {name} + yearly + year_born + year"
+    res = jm.JointModel.from_formula(
+        marker, "Surv(years, death) ~ 1", "~ 1 | id", long, time="year"
+    )
+    res = res.fit()
+    write_fit(tmp_path / "fit", replace(res._spec, extent=Extent()), res._record)
+    old, visits = jm.load(tmp_path / "fit"), long[long.id == 2]
+    with pytest.warns(jm.JointModelWarning, match="may depend on year") as caught:
+        old.predict_marker(visits[:1], times=5)
+    assert [str(w.message).split("'")[1] for w in caught] == [name, "year_born"]
+    # Several visits show for themselves that a column is constant.
+    constant = visits.assign(**{name: 1.0})
+    assert len(old.predict_marker(constant, times=5)) == 1
 
 
 @pytest.mark.parametrize("term", ["age + start", "log(1 + start)"])

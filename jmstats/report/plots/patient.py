@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jmstats.cohort.extent import Extent
 from jmstats.cohort.times import is_after
 from jmstats.common.arguments import random_generator
 from jmstats.common.arrays import Floats
@@ -79,15 +77,14 @@ def plot_subject(
     if study.follow_up.entry is not None or not spec.delayed_entry:
         start = min(start, first_entry(study.follow_up)[0])
 
-    rows, targets = known.visits, None
-    if not changing_columns(predictor.spec, time_name) or not len(rows):
+    tables, targets = (known.visits, roster.surv_data), None
+    if not changing_columns(predictor.spec, time_name) or not len(known.visits):
         with suppress(JointModelError):
             when = np.unique(np.linspace(start, now, _POINTS))
-            at_once = replace(spec, extent=Extent())  # at a single time, nothing is held
-            own = predictor.spec if len(when) > 1 else at_once
-            targets = read_targets(own, rows, roster.surv_data, when, time_name, study.ids)
+            quiet = len(when) == 1  # at a single time, nothing is held
+            targets = read_targets(predictor.spec, *tables, when, time_name, study.ids, quiet)
     if targets is None:  # a covariate changes, so the trajectory is known only at the visits
-        targets = read_targets(spec, rows, roster.surv_data, None, time_name, study.ids)
+        targets = read_targets(spec, *tables, None, time_name, study.ids)
     paths = marker_frame(predictor, targets, known, quantile)
     paths = paths[~is_after(paths["time"], now)].sort_values("time", kind="stable")
 
