@@ -12,18 +12,13 @@ from math import comb
 import numpy as np
 from numpy.polynomial import legendre
 
+from jmstats.cohort.time_grid import lagrange
 from jmstats.common.arrays import Floats, Ints
 
 ORDER = 4  # nodes in a segment
 _POINTS = legendre.leggauss(ORDER)[0]
 _ERROR = 5e-4  # relative, at a segment's ends; an integral over the segment has far less
 _MOST_HALVINGS = 9
-
-
-def _lagrange(local: Floats) -> Floats:
-    """The nodes' weights (ORDER, len(local)) at positions from -1 to 1."""
-    at_nodes = legendre.legvander(_POINTS, ORDER - 1)
-    return np.asarray(legendre.legvander(local, ORDER - 1) @ np.linalg.inv(at_nodes)).T
 
 
 def _bernstein(local: Floats) -> Floats:
@@ -33,7 +28,7 @@ def _bernstein(local: Floats) -> Floats:
 
 
 _TO_BERNSTEIN = np.linalg.inv(_bernstein(_POINTS).T)
-_AT_ENDS = _lagrange(np.array([-1.0, 1.0])).T
+_AT_ENDS = lagrange(np.array([-1.0, 1.0]), _POINTS)
 
 
 @dataclass(frozen=True)
@@ -117,7 +112,8 @@ class Segments:
         segment = self.segment_of(place)
         first, last = self._ends[segment].T
         local = 2 * (self.times[place] - first) / np.where(last > first, last - first, 1.0) - 1
-        smooth = (_bernstein if positive else _lagrange)(np.clip(local, -1.0, 1.0))
+        local = np.clip(local, -1.0, 1.0)
+        smooth = _bernstein(local) if positive else lagrange(local, _POINTS).T
         own = place - self.bounds[segment] == np.arange(ORDER)[:, None]
         return np.where(self._exact[segment], own, smooth)
 
