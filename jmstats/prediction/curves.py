@@ -64,8 +64,9 @@ def average_curves(
         curves[1:] *= possible
     curves[0, ~curves[1:].any(axis=0)] = 1.0
     # Rounding error alone could make a curve turn back, or leave [0, 1].
-    np.minimum.accumulate(curves[0], axis=0, out=curves[0])
-    np.maximum.accumulate(curves[1:], axis=1, out=curves[1:])
+    if (curves[0, 1:] > curves[0, :-1]).any() or (curves[1:, 1:] < curves[1:, :-1]).any():
+        np.minimum.accumulate(curves[0], axis=0, out=curves[0])
+        np.maximum.accumulate(curves[1:], axis=1, out=curves[1:])
     return np.asarray(np.clip(curves, 0.0, 1.0, out=curves))
 
 
@@ -111,17 +112,12 @@ def _period_curves(
         weight = nodes.weight * alive
         # Half the error is shared equally among the nodes, and half by weight.
         allowed = error * (1 + 1 / (nodes.relative * alive + 1e-12)) / 2
-        owners, totals = [], []
+        found = np.zeros((len(curves), len(stops), n))
+        firsts = np.arange(0, found.size, n)[:, None]
         for part, own in _walks(outcome, sums, panels, rates, start, stops, end, allowed):
             alive[part] *= own[0, -1]
             own *= weight[part]
-            whose = owner[part]
-            runs = np.flatnonzero(np.append(True, whose[1:] != whose[:-1]))
-            owners.append(whose[runs])
-            totals.append(np.add.reduceat(own, runs, axis=2))
-        cells = np.concatenate(owners) + n * np.arange(len(curves) * len(stops))[:, None]
-        found = np.bincount(cells.ravel(), np.concatenate(totals, axis=2).ravel(), n * len(cells))
-        found = found.reshape(len(curves), len(stops), n)
+            np.add.at(found.ravel(), (firsts + owner[part]).ravel(), own.ravel())
         curves[:, done:inside] += found[:, : inside - done]
         curves[1:, inside:] += found[1:, -1:]
         done = inside

@@ -10,6 +10,7 @@ parts only ever rise, so the incidences never fall, and they add up to exactly 1
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from jmstats.common.arrays import Floats, Ints
 _UNMEASURED = 8  # in a panel this short, assume the worst about how the causes alternate
 _SLACK, _ROOT = 40.0, 1 / 2.5
 _NUMBERS_AT_ONCE = 100_000
-_NOBODY_LEFT = 28.0  # a cumulative hazard
+_NOBODY_LEFT = 7e-13  # a survival
 _TINY = 1e-300
 
 
@@ -113,7 +114,7 @@ class Panels:
 
     def levels(self, risk: Floats, error: Floats) -> Ints:
         """The level for the greatest cumulative hazard of any cause over all E times."""
-        level = np.ceil(np.log2(risk * error**-_ROOT + _TINY))
+        level = np.ceil(np.log2(risk + _TINY) - _ROOT * np.log2(error))
         return np.asarray(np.clip(level, 0, self._finest).astype(np.intp))
 
     def edges(self, level: int) -> Ints:
@@ -139,18 +140,18 @@ def incidence(
     stride = sums.hazard.shape[1]
     keys = np.concatenate([part + number * stride for number, part in enumerate(edges)])
     origin, last = which * stride, np.cumsum([len(part) for part in edges])[which] - 1
-    walk = _Walk(sums, keys, origin, last, start)
+    walk, left = _Walk(sums, keys, origin, last, start), np.ones(rates.shape[1])
     if len(levels) > 1 or len(start) == 1 or asked.ndim == 2:
-        return walk.to(rates, asked.reshape(len(asked), -1))
+        return walk.to(rates, asked.reshape(len(asked), -1), left)
 
     # Each node finishes its first panel alone, and then joins the others.
     joins = walk.edge(np.ones((1, 1), np.intp))
     early = int(np.searchsorted(asked, joins.max()))
-    found = walk.to(rates, np.minimum(asked[: early + 1, None], joins))
+    found = walk.to(rates, np.minimum(asked[: early + 1, None], joins), left)
     found = found.take(np.minimum(np.arange(len(asked)), early), axis=1)
     together = _Walk(sums, keys, origin, last, joins.min(axis=1))
-    found += together.to(rates, asked[:, None], start)
-    return found
+    left = np.exp(-sums.between(start[None], joins, rates)[0])
+    return found + together.to(rates, asked[:, None], left, start)
 
 
 class _Walk:
@@ -165,10 +166,10 @@ class _Walk:
         place = self.keys[np.minimum(self.first + number, self.last)] - self.origin
         return np.asarray(np.maximum(place, self.start))
 
-    def to(self, rates: Floats, stop: Ints, own_start: Ints | None = None) -> Floats:
-        """The incidences (K, T, N) at the places `stop` (T, N or 1).
+    def to(self, rates: Floats, stop: Ints, left: Floats, own_start: Ints | None = None) -> Floats:
+        """The incidences (K, T, N) at the places `stop` (T, N or 1), given survival `left` (N,).
 
-        With `own_start` (N,), a node survives from there, and skips the panel that it lies in.
+        With `own_start` (N,), a node waits until the end of the panel in which that lies.
         """
         sums, n = self.sums, rates.shape[1]
         stop = np.maximum(stop, self.start)
@@ -177,33 +178,31 @@ class _Walk:
         n_panels = int(panel.max()) + 1
         found = np.zeros((sums.n_causes, len(stop), n))
         total = np.zeros((sums.n_causes, 1, n))
-        head_start = (
-            0.0 if own_start is None else sums.between(own_start[None], self.start[None], rates)
-        )
         at_once = max(_NUMBERS_AT_ONCE // (n * (len(rates) if len(self.first) > 1 else 1)), 4)
         for begin in range(0, n_panels, at_once):
+            if left.max() < _NOBODY_LEFT:
+                return np.where(panel >= begin, total, found)
             count = min(at_once, n_panels - begin)
             edges = self.edge(np.arange(begin, begin + count + 1)[:, None])
-            so_far = sums.between(self.start[None], edges[:-1], rates)
-            so_far += head_start
-            if so_far[0].min() > _NOBODY_LEFT:
-                return np.where(panel >= begin, total, found)
-            if own_start is not None:
-                so_far[edges[:-1] <= own_start] = np.inf
-            alive = np.exp(np.negative(so_far, out=so_far), out=so_far)
             shares = sums.by_cause(edges[:-1], edges[1:], rates)
+            if own_start is not None:
+                begun = edges[:-1] > own_start
+                shares *= begun
             middle = shares.sum(axis=0)
             shares *= 1 / (middle + _TINY)
             middle /= 2
             slope = np.expm1(-middle)
             loss = slope * (-2 - slope)
             slope += 1
+            alive, left = _running_product(left, slope * slope)
+            if own_start is not None:
+                alive *= begun
             if middle.max() >= 1:  # a steeper tangent would turn negative
                 slope *= middle < 1
             loss += 2 * slope * middle * middle
             gains = sums.crossed(edges[:-1], edges[1:], rates)
-            gains *= -slope
-            gains += shares * loss
+            gains *= slope
+            np.subtract(shares * loss, gains, out=gains)
             gains *= alive
 
             inside = (panel >= begin) & (panel < begin + count)
@@ -215,15 +214,28 @@ class _Walk:
                 tangent = [_pick(part, at) for part in (shares, middle, slope)]
                 gain = _part_of_panel(sums, rates, since, until, tangent)
                 gain *= _pick(alive, at)
-                gain += total
                 if at.shape[1] == 1:
                     gain += (np.arange(count) < at).astype(float) @ gains
                 else:
                     gain += _pick(np.cumsum(gains, axis=1) - gains, at)
+                if count == n_panels:
+                    return gain
+                gain += total
                 keep = inside[times]
                 found[:, times] = gain if keep.all() else np.where(keep, gain, found[:, times])
             total += gains.sum(axis=1, keepdims=True)
         return found
+
+
+def _running_product(first: Floats, factors: Floats) -> tuple[Floats, Floats]:
+    """Multiply `first` (N,) by the rows of `factors` (P, N): the product before each, and after."""
+    products = np.vstack([first, factors])
+    if len(first) < len(factors):
+        np.cumprod(products, axis=0, out=products)
+    else:  # cumprod is slow across long rows
+        for before, row in pairwise(products):
+            row *= before
+    return products[:-1], products[-1]
 
 
 def _part_of_panel(
@@ -231,11 +243,15 @@ def _part_of_panel(
 ) -> Floats:
     """The incidences (K, T, N) from a panel's beginning, with the whole panel's tangent."""
     gain, (shares, middle, slope) = sums.by_cause(since, until, rates), tangent
-    loss = -np.expm1(-gain.sum(axis=0))
+    rest = gain.sum(axis=0)
+    np.expm1(np.negative(rest, out=rest), out=rest)  # minus the loss of survival
     gain *= 1 + middle
     gain -= sums.crossed(since, until, rates)
     gain *= slope
-    gain += shares * (loss - gain.sum(axis=0))
+    for own in gain:
+        rest += own
+    shares *= rest
+    gain -= shares
     return gain
 
 

@@ -49,6 +49,8 @@ def has_begun(follow_up: FollowUp, until: Floats | float) -> Bools:
 
 def grouped(keys: Ints) -> list[Ints]:
     """Number the equal columns of `keys` (c, N), group by group, sorted by the last key first."""
+    if not keys.any():
+        return [np.arange(keys.shape[1])]
     order = np.lexsort(tuple(keys))
     return np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1)
 
@@ -66,7 +68,7 @@ class _Rows:
     @cached_property
     def strata(self) -> Ints:
         """(K, R)."""
-        return row_strata(self.follow_up)[:, self.rows]
+        return row_strata(self.follow_up).take(self.rows, axis=1)
 
     def _hazards(self, own: Ints) -> tuple[tuple[Floats, ...], tuple[Floats | float, ...]]:
         """By cause, the covariates (r, m) and the offsets (m,) of m of the rows."""
@@ -93,7 +95,7 @@ class Past(_Rows):
         bounds, found = timeline.segments.bounds[:, None], []
         ends = [np.clip(place[own], bounds[:-1], bounds[1:]) for place in (self.start, self.stop)]
         for k, (covariates, offset) in enumerate(zip(*self._hazards(own), strict=True)):
-            stratum = self.strata[k, own]
+            stratum = self.strata[k][own]
             start, stop = (timeline.rows(k, stratum, place) for place in ends)
             found.append(Exposure(covariates, offset, stratum, start, stop))
         return tuple(found)
@@ -131,7 +133,7 @@ class Ahead(_Rows):
         """Group the first rows of `subjects` by their strata, then the second rows, and so on."""
         runs, own = self.runs.take(subjects)
         member = np.repeat(np.arange(len(subjects)), np.diff(runs.bounds))
-        keys = np.vstack([self.strata[:, own], np.arange(len(own)) - runs.bounds[member]])
+        keys = np.vstack([self.strata.take(own, axis=1), np.arange(len(own)) - runs.bounds[member]])
         periods = []
         for part in grouped(keys):
             (*strata, number), rows = keys[:, part[0]].tolist(), own[part]

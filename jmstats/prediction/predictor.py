@@ -10,7 +10,7 @@ import numpy as np
 
 from jmstats.cohort.ragged import OneEach
 from jmstats.cohort.rows import MarkerRows, VisitRows
-from jmstats.cohort.times import inclusive, is_after, lowered
+from jmstats.cohort.times import inclusive, lowered
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.inference.draws import SamplingLaw
 from jmstats.inference.record import FitRecord
@@ -195,11 +195,11 @@ def _known_visits(marker: MarkerRows, until: Floats, all_visits: bool) -> VisitR
     """The rows up to and including `until` (n,), or all."""
     if all_visits or marker.time is None:
         return VisitRows.of(marker, len(until))
-    known = ~is_after(marker.time, until[marker.subject])
+    known = lowered(marker.time) <= inclusive(until)[marker.subject]
     return VisitRows.of(marker, len(until), np.flatnonzero(known))
 
 
 def _by_strata(subjects: Ints, strata: Ints, width: int) -> Iterator[Ints]:
     """Split subjects into blocks of at most `width` with the same `strata` (K, n)."""
-    for own in grouped(strata[:, subjects]):
+    for own in grouped(strata.take(subjects, axis=1)):
         yield from np.array_split(subjects[own], -(-len(own) // width))

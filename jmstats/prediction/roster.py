@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.cohort.rows import FollowUp
-from jmstats.cohort.times import is_after
+from jmstats.cohort.times import inclusive, is_after, lowered
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.prediction.periods import is_first
@@ -182,7 +182,7 @@ class Roster:
         subject = self._visits[1]
         if self.time is None or landmarks is None:
             return np.ones(len(subject), bool)
-        return ~is_after(self.time, np.append(landmarks, np.inf)[subject])
+        return ~(lowered(self.time) > inclusive(np.append(landmarks, np.inf))[subject])
 
     def _without_end(self, surv: pd.DataFrame, last: Bools) -> pd.DataFrame:
         """Blank the stop of each subject's `last` row, which is an outcome."""
