@@ -20,15 +20,9 @@ _BEYOND = "the follow-up of the fit (or of one of its strata or folds) ends befo
 
 
 def accuracy_table(
-    exits: Floats,
-    causes: Ints,
-    risks: Floats,
-    landmark: float,
-    times: Floats,
-    n_groups: int | None,
-    rounding: float,
+    exits: Floats, causes: Ints, risks: Floats, times: Floats, n_groups: int | None, rounding: float
 ) -> pd.DataFrame:
-    """Measure the incidences `risks` (K, T, n) predicted for n subjects at risk at the landmark.
+    """Measure the incidences `risks` (K, T, n) predicted for n subjects at risk at one landmark.
 
     One warning explains every NaN among the estimates.
     """
@@ -65,7 +59,6 @@ def accuracy_table(
     if gaps:
         warn(_explain(gaps))
     table = pd.DataFrame(rows, columns=_COLUMNS)
-    table.insert(0, "landmark", landmark)
     return table.sort_values("cause", kind="stable", ignore_index=True)
 
 

@@ -30,15 +30,11 @@ class Timeline:
         self.baselines, self.segments = baselines, segments
         self.places = [np.searchsorted(segments.times, baseline.time) for baseline in baselines]
         self.stride = len(segments.times) + 1
-        self._keys = [
-            b.stratum.astype(np.int64) * self.stride + place
-            for b, place in zip(baselines, self.places, strict=True)
-        ]
+        strata = [baseline.stratum.astype(np.int64) for baseline in baselines]
+        pairs = list(zip(strata, self.places, strict=True))
+        self._keys = [stratum * self.stride + place for stratum, place in pairs]
         # Each baseline's rows fall into cells, one for each stratum and segment.
-        self.cells = [
-            b.stratum * len(segments) + segments.segment_of(place)
-            for b, place in zip(baselines, self.places, strict=True)
-        ]
+        self.cells = [stratum * len(segments) + segments.segment_of(p) for stratum, p in pairs]
         self.at_nodes = [segments.basis(place, positive=False) for place in self.places]
         self.positive = [segments.basis(place, positive=True) for place in self.places]
         self._stretches: dict[tuple[int, ...], Stretch] = {}

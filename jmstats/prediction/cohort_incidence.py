@@ -52,7 +52,7 @@ def cohort_incidence(study: Study, predictor: Predictor) -> CohortIncidence:
     for j in range(0, _STEPS, stride):
         ahead = slice(j + 1, j + 1 + stride)
         fitted[:, ahead] = fitted[:, j, None]
-        chosen = _thinned(at_risk(follow_up, time[j]), exit, most)
+        chosen = spread_evenly(at_risk(follow_up, time[j]), exit, most)
         known = known_at(study, chosen, time[j], visits=False)
         ends = last_predictable(predictor, known, np.full(len(known.ids), time[j]))
         followed = ends >= time[j + stride]
@@ -70,12 +70,9 @@ def _start(entry: Floats, exit: Floats) -> float:
     return float(entries[np.argmax(present >= least)])
 
 
-def _thinned(chosen: Bools, exit: Floats, most: int) -> Bools:
+def spread_evenly(chosen: Bools, exit: Floats, most: int) -> Bools:
     """Keep at most so many of the `chosen` (n,), evenly over their times of exit."""
     subjects = np.flatnonzero(chosen)
-    if len(subjects) <= most:
-        return chosen
     subjects = subjects[np.argsort(exit[subjects], kind="stable")]
-    kept = np.zeros(len(chosen), bool)
-    kept[subjects[np.linspace(0, len(subjects) - 1, most).astype(int)]] = True
-    return kept
+    picks = np.linspace(0, len(subjects) - 1, min(len(subjects), most)).round().astype(int)
+    return np.bincount(subjects[picks], minlength=len(chosen)) > 0

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -81,9 +79,9 @@ class Histories:
     events: Floats  # (K, n), all 0 unless outcomes are known
     is_extreme: bool
 
-    def quietly(self) -> AbstractContextManager[Any]:
+    def quietly(self) -> np.errstate:
         """Let extreme subjects overflow. They get NaN, and are named."""
-        return np.errstate(all="ignore") if self.is_extreme else nullcontext()
+        return np.errstate(all="ignore" if self.is_extreme else None)
 
     def posterior(self, model: Submodels, values: Values, jumps: Jumps) -> Posterior:
         n, segments, by_subject = len(self.subjects), self.timeline.segments, self.rows_by_subject

@@ -43,7 +43,7 @@ def read_known(
 
     The marker alone needs no landmark. It then uses the outcomes if given, or else the last visit.
     """
-    associated, whole = bool(roster.spec.structure.associations), landmark is None and asked is None
+    associated, whole = predictor.associated, landmark is None and asked is None
     visits, hazards = associated or marker, associated or asked is not None
     outcomes = whole and associated and _has_outcomes(roster)
     given = None if whole else read_landmarks(roster, landmark)

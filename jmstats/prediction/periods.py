@@ -114,10 +114,8 @@ class Ahead(_Rows):
         rows, start, stop = current, now, np.full(n, end)
         if follow_up.subject is not None and follow_up.entry is not None:
             changes = np.zeros(len(follow_up.subject), bool)
-            for hazard in follow_up.hazards:
-                for values in vars(hazard).values():
-                    if values is not None:
-                        changes[1:] |= np.atleast_2d(np.diff(values) != 0).any(axis=0)
+            for values in (v for h in follow_up.hazards for v in vars(h).values() if v is not None):
+                changes[1:] |= np.atleast_2d(np.diff(values) != 0).any(axis=0)
             number = np.arange(len(changes)) - current[follow_up.subject]
             rows = np.flatnonzero((number == 0) | ((number > 0) & changes))
             owner = follow_up.subject[rows]
@@ -138,7 +136,6 @@ class Ahead(_Rows):
         for part in grouped(keys):
             (*strata, number), rows = keys[:, part[0]].tolist(), own[part]
             span = self.start[rows], self.stop[rows]
-            periods.append(
-                Period(member[part], not number, tuple(strata), *span, *self._hazards(rows))
-            )
+            period = Period(member[part], not number, tuple(strata), *span, *self._hazards(rows))
+            periods.append(period)
         return tuple(periods)

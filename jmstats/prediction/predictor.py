@@ -37,7 +37,8 @@ class Predictor:
 
     def __init__(self, spec: Specification, record: FitRecord) -> None:
         self.spec, self.record = spec, record
-        self.model = spec.submodels
+        # Without an association, markers and hazards need none of each other's columns.
+        self.model, self.associated = spec.submodels, bool(spec.structure.associations)
         self.values = self.model.values(record.estimates, self._factor(0 * record.estimates))
         self.event_times = np.unique(np.concatenate([b.time for b in record.baselines]))
         self.last_time = float(max(b.last_time.max() for b in record.baselines))

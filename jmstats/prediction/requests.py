@@ -18,7 +18,6 @@ from jmstats.prediction.markers import marker_frame
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import risk_frame
 from jmstats.prediction.roster import Roster
-from jmstats.tables.specification import Specification
 
 
 def predict_risk(
@@ -50,7 +49,7 @@ def predict_marker(
     time: str | None,
     alpha: float | None,
 ) -> pd.DataFrame:
-    spec = predictor.spec
+    spec, associated = predictor.spec, predictor.associated
     one_of("level", level, ("subject", "population"))
     quantile = None if alpha is None else normal_quantile(alpha)
     asked = None if times is None else read_asked_times(times, spec)
@@ -61,26 +60,21 @@ def predict_marker(
         )
     known = ids = None
     if level == "subject":
-        roster = _roster(predictor.spec, data, surv_data, time)
+        roster = Roster.read(spec, data, surv_data, time, hazards=associated)
         if asked is not None:
             check_rows(len(roster.ids), len(asked), numbers_per_row(spec))
         known = read_known(predictor, roster, landmark, None, marker=True)
         data, ids = data if asked is None else known.visits, known.study.ids
     targets = read_targets(spec, data, surv_data, asked, time or spec.time_name, ids)
     if known is not None:
-        name_extremes(predictor, known.study, hazards=bool(spec.structure.associations))
+        name_extremes(predictor, known.study, hazards=associated)
     return marker_frame(predictor, targets, known, quantile)
 
 
 def predict_effects(
     predictor: Predictor, data: Any, surv_data: Any, landmark: Any, time: str | None
 ) -> pd.DataFrame:
-    roster = _roster(predictor.spec, data, surv_data, time)
+    roster = Roster.read(predictor.spec, data, surv_data, time, hazards=predictor.associated)
     known = read_known(predictor, roster, landmark, None, marker=True)
-    name_extremes(predictor, known.study, hazards=bool(roster.spec.structure.associations))
+    name_extremes(predictor, known.study, hazards=predictor.associated)
     return effects_frame(predictor, known)
-
-
-def _roster(spec: Specification, data: Any, surv_data: Any, time: str | None) -> Roster:
-    """Without an association, the markers do not depend on the survival table's columns."""
-    return Roster.read(spec, data, surv_data, time, hazards=bool(spec.structure.associations))

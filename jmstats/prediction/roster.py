@@ -134,9 +134,8 @@ class Roster:
             # A subject's covariates are on the rows of the visits, or else on the next one.
             rows &= known | _is_least(self.time, interval)
 
-        long, surv = _rows(self.data, known & visits), _rows(self.surv_frame, rows)
-        if not visits:
-            long = pd.DataFrame({spec.id_name: []})
+        long = _rows(self.data, known) if visits else pd.DataFrame({spec.id_name: []})
+        surv = _rows(self.surv_frame, rows)
         if self.entry is not None and not outcomes:
             surv = self._without_end(surv, _is_least(-self.entry[rows], owner[rows]))
         if not one_table and not known.all() and spec.request().follows_trajectory:
@@ -204,9 +203,8 @@ class Roster:
         first[subject[earliest]] = earliest
         present = {spec.time_name, *surv.columns, *surv.index.names}
         names = [n for n in spec.marker_variables if n in long.frame and n not in present]
-        return surv.assign(
-            **{n: long.column(n).array.take(first[owner], allow_fill=True) for n in names}
-        )
+        taken = {n: long.column(n).array.take(first[owner], allow_fill=True) for n in names}
+        return surv.assign(**taken)
 
 
 def _read_table(spec: Specification, frame: pd.DataFrame, name: str, used: list[str]) -> Table:

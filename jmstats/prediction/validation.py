@@ -29,7 +29,6 @@ from jmstats.prediction.periods import first_entry
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.roster import Roster
 from jmstats.prediction.schedule import with_periods
-from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
 
 
@@ -46,7 +45,7 @@ def validate(
     n_groups: int | None,
 ) -> pd.DataFrame:
     """Do the work of `JointResults.accuracy`. `fitted` gives the fit's own rows, or refuses."""
-    spec, rng = predictor.spec, random_generator(seed)
+    spec, associated, rng = predictor.spec, predictor.associated, random_generator(seed)
     landmark = read_landmark(landmark, spec)
     asked = np.unique(read_asked_times(times, spec, limits.SCORED_TIMES))
     if not is_after(asked[0], landmark):
@@ -65,12 +64,11 @@ def validate(
     size = len(spec.causes) * len(asked) * (n_groups or 10)
     limits.SCORES.check(size, "The causes, times and n_groups give", "Ask for fewer.")
 
-    associated = bool(spec.structure.associations)
     scored: Ints
     if data is None and surv_data is None:
         study, optimum = fitted("accuracy without data=" if cv is None else "cv=")
         study = with_visit_times(study, time)
-        follow_up, chosen = study.follow_up, _at_risk(study.follow_up, landmark, asked, spec)
+        follow_up, chosen = study.follow_up, _at_risk(study.follow_up, landmark, asked)
         folds = None if cv is None else read_folds(study, cv, rng)
         if associated and len((seen := visit_times(study))[0]):
             check_visit_unit(study.spec, seen, last_exit(follow_up), predictor.last_time, landmark)
@@ -79,7 +77,7 @@ def validate(
         roster = Roster.read(spec, data, surv_data, time)
         check_units(predictor, roster, landmark, visits=associated, scored=True)
         follow_up, origin = roster.outcomes()
-        chosen, folds = _at_risk(follow_up, landmark, asked, spec), None
+        chosen, folds = _at_risk(follow_up, landmark, asked), None
         place = np.full(len(roster.ids), -1)  # in the follow-up, of those at risk
         place[origin[chosen]] = np.flatnonzero(chosen)
         landmarks = np.full(len(place), landmark)
@@ -102,11 +100,12 @@ def validate(
     name_lost(known.ids, lost, "the measures leave them out")
     kept &= ~lost
     exit, causes = last_exit(follow_up)[scored[kept]], follow_up.cause[scored[kept]]
-    risks = risks[:, :, kept]
-    return accuracy_table(exit, causes, risks, landmark, asked, n_groups, follow_up.rounding)
+    table = accuracy_table(exit, causes, risks[:, :, kept], asked, n_groups, follow_up.rounding)
+    table.insert(0, "landmark", landmark)
+    return table
 
 
-def _at_risk(follow_up: FollowUp, landmark: float, times: Floats, spec: Specification) -> Bools:
+def _at_risk(follow_up: FollowUp, landmark: float, times: Floats) -> Bools:
     chosen = at_risk(follow_up, landmark)
     if not chosen.any():
         raise JointModelError(
@@ -114,7 +113,7 @@ def _at_risk(follow_up: FollowUp, landmark: float, times: Floats, spec: Specific
             f"Follow-up runs from {first_entry(follow_up).min():g} to {follow_up.exit.max():g}: "
             "choose a landmark in between."
         )
-    limits.check_rows(int(chosen.sum()), len(times), 5 * (1 + len(spec.causes)))
+    limits.check_rows(int(chosen.sum()), len(times), 5 * (1 + len(follow_up.hazards)))
     return chosen
 
 

@@ -145,7 +145,9 @@ def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], where: str = "best"
 
 
 def cause_label(spec: Specification, cause: int) -> str:
-    """The user's own label for cause 1..K, or else their code with the name of its column."""
+    """The user's own label for cause 1..K or 0, or else the code with its column's name."""
+    if not cause:
+        return spec.censor if isinstance(spec.censor, str) else "censored"
     value = spec.causes[cause]
     return value if isinstance(value, str) else f"{spec.request().survivals[0].status} = {value}"
 

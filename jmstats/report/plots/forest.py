@@ -55,10 +55,8 @@ def plot_forest(
         panel.hlines(heights, lower.clip(low, high), upper.clip(low, high), color=look.colour)
         inside = (ratio >= low) & (ratio <= high)
         panel.plot(ratio[inside], heights[inside], look.symbol, color=look.colour, markersize=5.5)
-        for edge, arrow, beyond in (
-            (low, "<", np.fmin(ratio, lower) < low),
-            (high, ">", np.fmax(ratio, upper) > high),
-        ):
+        below, above = np.fmin(ratio, lower) < low, np.fmax(ratio, upper) > high
+        for edge, arrow, beyond in ((low, "<", below), (high, ">", above)):
             if beyond.any():
                 edges = np.full(beyond.sum(), edge)
                 panel.plot(edges, heights[beyond], arrow, color=look.colour, clip_on=False)

@@ -110,12 +110,8 @@ def plot_subject(
             canvas.add_legend(panel, entries)
     _draw_risks(axes[-1], study, risks, asked if len(asked) <= _MOST_MARKED else asked[:0])
     bands = "" if alpha is None else f", with {100 * (1 - alpha):.10g}% intervals"
-    canvas.name_panel(
-        axes[-1],
-        title=f"Risk if event-free at {now:g}{bands}",
-        x=canvas.follow_up_label(spec),
-        y="Cumulative incidence",
-    )
+    title, clock = f"Risk if event-free at {now:g}{bands}", canvas.follow_up_label(spec)
+    canvas.name_panel(axes[-1], title=title, x=clock, y="Cumulative incidence")
     return canvas.figure_of(axes[0])
 
 

@@ -11,6 +11,7 @@ from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted
 from jmstats.fitting.driver import Optimum
 from jmstats.inference.residuals import marker_fit
+from jmstats.prediction.cohort_incidence import spread_evenly
 from jmstats.prediction.landmarks import with_visit_times
 from jmstats.report.plots import canvas
 from jmstats.tables.study import Study
@@ -39,16 +40,14 @@ def plot_trajectories(
         fitted, _ = marker_fit(optimum, m, rows, own=True)
         for panel, outcome in zip(own_axes, outcomes, strict=True):
             own = cause[rows.subject] == outcome
-            colour = canvas.style(outcome).colour
-            _draw_subjects(panel, rows.subject[own], when[own], rows.response[own], exit, colour)
+            colour, values = canvas.style(outcome).colour, rows.response[own]
+            _draw_subjects(panel, rows.subject[own], when[own], values, exit, colour)
             # Bins narrower than the gap between visits would alternate between kinds of subject.
             most = np.bincount(rows.subject[own]).max(initial=4).clip(max=15)
-            x, seen, expected = canvas.binned_means(
-                when[own], rows.response[own], fitted[own], most=most
-            )
+            x, seen, expected = canvas.binned_means(when[own], values, fitted[own], most=most)
             (mean,) = panel.plot(x, seen, "o-", color=colour, linewidth=2.2, markersize=4)
             (model,) = panel.plot(x, expected, "--", color=canvas.INK, linewidth=1.3)
-            name = canvas.cause_label(spec, outcome) if outcome else _censored_label(study)
+            name = canvas.cause_label(spec, outcome)
             canvas.name_panel(
                 panel,
                 title="" if row else f"{name}\n{counted(int(np.sum(cause == outcome)), 'subject')}",
@@ -61,18 +60,12 @@ def plot_trajectories(
     return canvas.figure_of(axes[0])
 
 
-def _censored_label(study: Study) -> str:
-    return study.spec.censor if isinstance(study.spec.censor, str) else "censored"
-
-
 def _draw_subjects(
     panel: Axes, subject: Ints, when: Floats, values: Floats, exit: Floats, colour: str
 ) -> None:
     """Join the visits (N,) of some subjects, spread evenly over the lengths of follow-up."""
-    measured = np.flatnonzero(np.bincount(subject))
-    measured = measured[np.argsort(exit[measured], kind="stable")]
-    picks = np.linspace(0, len(measured) - 1, min(len(measured), _MOST_LINES)).round().astype(int)
-    kept = np.flatnonzero(np.isin(subject, measured[picks]))
+    measured = np.bincount(subject, minlength=len(exit)) > 0
+    kept = np.flatnonzero(spread_evenly(measured, exit, _MOST_LINES)[subject])
     kept = kept[np.lexsort((when[kept], subject[kept]))]
     breaks = np.flatnonzero(np.diff(subject[kept])) + 1
     x, y = (np.insert(column[kept], breaks, np.nan) for column in (when, values))
@@ -80,9 +73,8 @@ def _draw_subjects(
 
 
 def _same_limits(axes: list[Axes]) -> None:
-    limits = np.array(
-        [(*ax.get_xlim(), *ax.get_ylim()) for ax in axes if np.isfinite(ax.dataLim.x0)]
-    )
+    drawn = [ax for ax in axes if np.isfinite(ax.dataLim.x0)]
+    limits = np.array([(*ax.get_xlim(), *ax.get_ylim()) for ax in drawn])
     for ax in axes if len(limits) else ():
         ax.set_xlim(limits[:, 0].min(), limits[:, 1].max())
         ax.set_ylim(limits[:, 2].min(), limits[:, 3].max())
