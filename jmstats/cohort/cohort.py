@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jmstats.cohort.association_designs import AssociationDesign, AssociationDesigns
 from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.risk_sets import RiskSets, index_risk_sets
-from jmstats.cohort.rows import FollowUp, HazardRows
+from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows
 from jmstats.cohort.scaling import centre_within, whiten
 from jmstats.cohort.statistics import MarkerStatistics
 from jmstats.cohort.structure import Structure
@@ -32,7 +33,7 @@ class HazardDesign:
     def take(self, rows: Ints) -> HazardDesign:
         return replace(
             self,
-            covariates=self.covariates.take(rows, axis=1),
+            covariates=self.covariates.take(rows, axis=1, mode="wrap"),
             offset=None if self.offset is None else self.offset[rows],
             stratum=None if self.stratum is None else self.stratum[rows],
         )
@@ -83,42 +84,41 @@ class Cohort:
     def take(self, subjects: Ints) -> Cohort:
         """Select subjects, with repeats if any, in the same working units."""
         rows_by_subject, rows = self.rows_by_subject.take(subjects)
-        taken = {id(hazard): hazard for hazard in self.hazards}
-        taken = {key: hazard.take(rows) for key, hazard in taken.items()}
         return Cohort(
             self.structure,
-            self.origin[subjects],
+            self.origin.take(subjects),
             tuple(marker.take(subjects) for marker in self.markers),
             rows_by_subject,
             None if self.entry is None else self.entry[rows],
-            self.exit[rows],
-            self.cause[subjects],
-            tuple(taken[id(hazard)] for hazard in self.hazards),
+            self.exit.take(rows),
+            self.cause.take(subjects),
+            _once_each(lambda hazard: hazard.take(rows), self.hazards),
             self.association_designs and self.association_designs.take(subjects),
         )
 
 
 def build_cohort(
-    structure: Structure, markers: Sequence[MarkerStatistics], follow_up: FollowUp
+    structure: Structure,
+    markers: Iterable[tuple[Callable[[MarkerRows, int], MarkerStatistics], MarkerRows]],
+    follow_up: FollowUp,
 ) -> Cohort:
-    """Bring the follow-up to working units, and sort once by time."""
-    n_subjects = len(follow_up.cause)
-    rows_by_subject: Ragged | OneEach = OneEach()
-    if follow_up.subject is not None:
-        rows_by_subject = Ragged.from_counts(np.bincount(follow_up.subject))
-    designs = {id(rows): rows for rows in follow_up.hazards}
-    working = {key: _working_design(rows) for key, rows in designs.items()}
-    cohort = Cohort(
-        structure,
-        np.arange(n_subjects),
-        tuple(markers),
-        rows_by_subject,
-        follow_up.entry,
-        follow_up.exit,
-        follow_up.cause,
-        tuple(working[id(rows)] for rows in follow_up.hazards),
-    )
-    return cohort.take(np.argsort(rows_by_subject.last(follow_up.exit)))
+    """Bring a study to working units, sorted by time. Each marker's rows come with a reducer."""
+    n, owner = len(follow_up.cause), follow_up.subject
+    runs = OneEach() if owner is None else Ragged.from_counts(np.bincount(owner))
+    order, place = np.argsort(runs.last(follow_up.exit)), np.arange(n)
+    hazards = _once_each(_working_design, follow_up.hazards)
+    times = follow_up.entry, follow_up.exit
+    cohort = Cohort(structure, place, (), runs, *times, follow_up.cause, hazards).take(order)
+    # It is cheaper to sum each subject's rows into its sorted place than to sort the sums.
+    place[order] = np.arange(n)
+    sums = (reduce(replace(rows, subject=place.take(rows.subject)), n) for reduce, rows in markers)
+    return replace(cohort, markers=tuple(sums))
+
+
+def _once_each(function: Callable[[Any], HazardDesign], causes: Sequence[Any]) -> Any:
+    """Map the causes' designs, so that causes that share one still do."""
+    done = {key: function(design) for key, design in {id(each): each for each in causes}.items()}
+    return tuple(done[id(design)] for design in causes)
 
 
 def _working_design(rows: HazardRows) -> HazardDesign:

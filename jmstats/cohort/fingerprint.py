@@ -16,12 +16,13 @@ _IGNORED_BITS = 24  # of 52, so that rounding error does not count
 
 
 def _mix(words: _Words) -> _Words:
-    """Scramble with SplitMix64, after which a sum is a good hash of a multiset."""
-    words = words + np.uint64(0x9E3779B97F4A7C15)
+    """Scramble in place with SplitMix64, after which a sum is a good hash of a multiset."""
+    words += np.uint64(0x9E3779B97F4A7C15)
+    shifted = np.empty_like(words)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        words ^= words >> np.uint64(shift)
+        words ^= np.right_shift(words, np.uint64(shift), out=shifted)
         words *= np.uint64(multiplier)
-    words ^= words >> np.uint64(31)
+    words ^= np.right_shift(words, np.uint64(31), out=shifted)
     return words
 
 

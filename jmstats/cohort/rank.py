@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.cohort.scaling import centre_within, group_sums
+from jmstats.cohort.scaling import centre_within, gram, group_sums
 from jmstats.common.arrays import Floats, Ints
 from jmstats.parallel import pooling
 
-_CLEARLY_INDEPENDENT = 1e-9  # least eigenvalue of a unit-diagonal Gram matrix
+_CLEAR = 1e-9  # least eigenvalue of a unit-diagonal Gram matrix of clearly independent columns
 _RESIDUAL = 1e-7  # of a column's spread, as in R's lm
 _ROUNDING = 1e-13  # of a column's size
 
@@ -46,18 +46,18 @@ def _clearly_independent(
     """Settle the usual case with one Gram matrix and no copy."""
     p = len(matrix)
     with np.errstate(all="ignore"):
-        gram = np.empty((p + (last is not None),) * 2)
-        gram[:p, :p] = matrix @ matrix.T
+        moments = np.empty((p + (last is not None),) * 2)
+        moments[:p, :p] = gram(matrix)
         if last is not None:
-            gram[p, :p] = gram[:p, p] = matrix @ last
-            gram[p, p] = last @ last
-        gram = pooling.total(gram)
-        norms = np.sqrt(gram.diagonal())
+            moments[p, :p] = moments[:p, p] = matrix @ last
+            moments[p, p] = last @ last
+        moments = pooling.total(moments)
+        norms = np.sqrt(moments.diagonal())
         if centred:
             sums, counts = group_sums(matrix, groups)
-            gram -= (sums / counts) @ sums.T
-        gram /= norms * norms[:, None]
-    return bool(np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _CLEARLY_INDEPENDENT)
+            moments -= (sums / counts) @ sums.T
+        moments /= norms * norms[:, None]
+    return bool(np.isfinite(moments).all() and np.linalg.eigvalsh(moments)[0] > _CLEAR)
 
 
 def _triangle(matrix: Floats) -> Floats:

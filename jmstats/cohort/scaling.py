@@ -2,10 +2,23 @@
 
 from __future__ import annotations
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
 from jmstats.parallel import pooling
+
+
+def gram(columns: Floats) -> Floats:
+    """The sums of products (c, c) of columns (c, N)."""
+    if len(columns) > 8:
+        return columns @ columns.T
+    # For a few long columns, BLAS takes several times as long over the matrix product.
+    sums = np.empty((len(columns),) * 2)
+    for i, j in combinations_with_replacement(range(len(columns)), 2):
+        sums[i, j] = sums[j, i] = columns[i] @ columns[j]
+    return sums
 
 
 def group_sums(columns: Floats, groups: Ints | None) -> tuple[Floats, Ints]:
@@ -23,15 +36,15 @@ def centre_within(columns: Floats, groups: Ints | None) -> tuple[Floats, Floats]
     return columns - (means if groups is None else means[:, groups]), means
 
 
-def standardize(columns: Floats) -> tuple[Floats, Floats, Floats]:
-    """Centre and scale columns (c, N). Return them with their means (c,) and spreads (c,)."""
+def standardize(columns: Floats) -> tuple[Floats, Floats]:
+    """Centre and scale columns (c, N) in place. Return their means (c,) and spreads (c,)."""
     centre = pooling.mean(columns)
-    centred = columns - centre[:, None]
-    squares = pooling.total(np.einsum("cn,cn->c", centred, centred))
+    columns -= centre[:, None]
+    squares = pooling.total(np.array([column @ column for column in columns]))
     sd = np.sqrt(squares / pooling.total(columns.shape[1]))
     sd[sd == 0] = 1.0
-    centred *= (1.0 / sd)[:, None]
-    return centred, centre, sd
+    columns *= (1.0 / sd)[:, None]
+    return centre, sd
 
 
 def whitening(moments: Floats, mixture: Floats) -> Floats:
@@ -48,11 +61,13 @@ def whitening(moments: Floats, mixture: Floats) -> Floats:
 
 def whiten(columns: Floats) -> tuple[Floats, Floats]:
     """Return T' columns (c, N), which have unit mean products, and T (c, c)."""
-    centred, centre, sd = standardize(columns)
+    centre, sd = standardize(centred := columns.copy())
     size, n_rows = columns.shape
     moments = np.eye(size + 1)
-    moments[1:, 1:] = pooling.total(centred @ centred.T) / pooling.total(n_rows)
+    moments[1:, 1:] = pooling.total(gram(centred)) / pooling.total(n_rows)
     mixture = np.vstack([centre, np.diag(sd)])
     transform = whitening(moments, mixture)
     mixed = mixture @ transform
-    return mixed[1:].T @ centred + mixed[0][:, None], transform
+    whitened = mixed[1:].T @ centred
+    whitened += mixed[0][:, None]
+    return whitened, transform

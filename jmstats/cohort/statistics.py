@@ -65,8 +65,8 @@ class MarkerStatistics:
         """Select subjects, with repeats if any, in the same working units."""
         return replace(
             self,
-            products=self.products.take(subjects, axis=2),
-            time_constant=self.time_constant.take(subjects, axis=1),
+            products=self.products.take(subjects, axis=2, mode="wrap"),  # a faster loop
+            time_constant=self.time_constant.take(subjects, axis=1, mode="wrap"),
             visits=self.visits and self.visits.take(subjects),
         )
 
@@ -78,7 +78,8 @@ def summarize_marker(
     n_rows = pooling.total(len(rows.response))
     time_varying, time_constant, fixed_places, random_places = _sort_columns(rows, n_subjects)
     size = len(time_varying) + 2
-    varying, centre, sd = standardize(np.reshape(time_varying, (size - 2, len(rows.response))))
+    varying = np.reshape(time_varying, (size - 2, len(rows.response)))
+    centre, sd = standardize(varying)
     products = np.zeros((size, size, n_subjects))
     products[0, 0] = counts = np.bincount(rows.subject, minlength=n_subjects)
     for last in range(1, size - 1):
@@ -105,7 +106,8 @@ def summarize_marker(
     totals = np.bincount(rows.subject, rows.response, n_subjects)
     with_response = np.r_[totals.sum(), varying @ rows.response, time_constant @ totals]
     origin = fixed_map @ (pooling.total(with_response) @ fixed) / n_rows
-    residual = rows.response - origin @ rows.fixed
+    residual = -origin @ rows.fixed
+    residual += rows.response
     unit = float(np.sqrt(pooling.total(residual @ residual) / n_rows))
     if unit <= 1e-13 * np.sqrt(pooling.total(rows.response @ rows.response) / n_rows):
         raise JointModelError(
@@ -170,8 +172,8 @@ def _equal(first: Floats, second: Floats) -> bool:
 
 
 def _is_constant(column: Floats) -> bool:
-    alike = pooling.everywhere(_equal(column, np.broadcast_to(column[:1], column.shape)))
-    return alike and len(set(pooling.extremes(column[:1]))) == 1
+    low, high = pooling.extremes(column)
+    return low == high
 
 
 def _by_subject(column: Floats, subject: Ints, n_subjects: int) -> Floats | None:
@@ -181,7 +183,7 @@ def _by_subject(column: Floats, subject: Ints, n_subjects: int) -> Floats | None
     values = np.zeros(n_subjects)
     for part in (slice(_GLANCE), slice(None)):
         values[subject[part]] = column[part]
-        if not pooling.everywhere(np.array_equal(values[subject[part]], column[part])):
+        if not pooling.everywhere(np.array_equal(values.take(subject[part]), column[part])):
             return None
     return values
 

@@ -44,9 +44,11 @@ class Table:
         return self.frame[self.id_name]
 
     def range(self, name: str) -> list[float]:
-        """The least and greatest finite value of a column of numbers; empty if it has none."""
+        """The least and greatest finite value of a column; empty if it holds no numbers."""
         if name not in self._ranges:
-            self._ranges[name] = finite_range(self.frame[name].to_numpy())
+            column = self.frame[name]
+            is_numeric = column.dtype in (np.float64, np.int64)
+            self._ranges[name] = _finite_range(column.to_numpy()) if is_numeric else []
         return self._ranges[name]
 
     def require_rows(self) -> None:
@@ -73,9 +75,9 @@ class Table:
         return Table(self.name, frame, self.index[rows], self.durations, tuple(columns))
 
 
-def finite_range(values: Floats) -> list[float]:
+def _finite_range(values: Floats) -> list[float]:
     if len(values) and not np.isfinite(ends := [values.min(), values.max()]).all():
-        return finite_range(values[np.isfinite(values)])
+        return _finite_range(values[np.isfinite(values)])
     return [float(end) for end in ends] if len(values) else []
 
 

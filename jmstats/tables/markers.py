@@ -129,7 +129,7 @@ def _shared_with(fixed: Floats, columns: Floats) -> Floats:
         view = fixed[start : start + len(columns)]
         if np.array_equal(view[:, :64], columns[:, :64]) and np.array_equal(view, columns):
             return view
-    return columns
+    return columns if columns.flags.owndata else columns.copy()
 
 
 def _warn_if_binary(name: str, response: Floats, log: Log) -> None:

@@ -167,16 +167,14 @@ def warn_of_misread_numbers(
     A code that one of the formulas' `texts` mentions is taken to be dealt with.
     """
     for name in names:
-        column = table.frame[name]
-        if column.dtype.kind not in "fi" or name == table.id_name:
-            continue
-        if any(re.search(rf"\b(factor|C)\(\s*{re.escape(name)}\s*[,)]", text) for text in texts):
+        as_factor = rf"\b(factor|C)\(\s*{re.escape(name)}\s*[,)]"
+        if name == table.id_name or any(re.search(as_factor, text) for text in texts):
             continue
         low, high = pooling.extremes(np.array(table.range(name)))
         codes = sorted({low}.intersection(_LOW_CODES) | {high}.intersection(_HIGH_CODES))
         for code in codes:
             if f"{abs(code):g}" not in re.findall(r"[\d.]+", " ".join(texts)):
-                values = column.to_numpy(float)
+                values = table.frame[name].to_numpy(float)
                 rest = values[~np.isin(values, [*codes, *(c for c in _HIGH_CODES if c > 800)])]
                 _warn_of_code(code, values == code, rest, name, table, log)
         if low >= 0 and 300 <= high < 1000:

@@ -245,11 +245,8 @@ class Unread(ExtensionArray):
 def load(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
     """Give a shallow copy of `frame` in which none of these columns is `Unread`."""
     wanted, frame = set(names), frame.copy(deep=False)
-    unread: dict[Any, Any] = {
-        name: frame[name].array
-        for name, dtype in zip(frame.columns, frame.dtypes, strict=True)
-        if isinstance(dtype, _UnreadType) and name in wanted
-    }
+    lazy = (name for name, dtype in frame.dtypes.items() if isinstance(dtype, _UnreadType))
+    unread: dict[Any, Any] = {name: frame[name].array for name in lazy if name in wanted}
     for origin in {column.origin for column in unread.values()}:
         origin.fetch([column.name for column in unread.values() if column.origin is origin])
     for name, column in unread.items():

@@ -42,11 +42,6 @@ class Study:
         """Every row of the long table, with a RangeIndex and the used columns normalised."""
         return self._visits[0].frame.copy(deep=False)
 
-    @property
-    def surv_data(self) -> pd.DataFrame:
-        """Likewise the table that `FollowUp.position` points into; with one table, `data`."""
-        return self._survival[0].frame.copy(deep=False)
-
     @cached_property
     def dropped(self) -> pd.DataFrame:
         """The rows left out, with the columns table, row, id, marker and reason."""
@@ -58,8 +53,8 @@ class Study:
 
     def cohort(self) -> Cohort:
         """Reduce the rows to what a fit reads."""
-        pairs = zip(self.spec.submodels.families, self.markers, strict=True)
-        markers = [family.reduce(rows, len(self.ids)) for family, rows in pairs]
+        reducers = (family.reduce for family in self.spec.submodels.families)
+        markers = zip(reducers, self.markers, strict=True)
         return build_cohort(self.spec.structure, markers, self.follow_up)
 
     def fingerprint(self) -> str:

@@ -31,7 +31,7 @@ def surveyed(study: Study, log: Log) -> Study:
     (long, subject), surv = study._visits, study._survival[0]
     sampled, stride = np.zeros(len(study.ids) + 1, bool), len(study.ids) // _SAMPLE + 1
     sampled[:-1:stride] = True
-    rows = np.flatnonzero(sampled[subject])
+    rows = np.flatnonzero(sampled.take(subject))
     rows = rows[np.argsort(subject[rows], kind="stable")]
     covariates = [name for name in spec.marker_variables if name != spec.time_name]
     varying = [
@@ -50,7 +50,7 @@ def surveyed(study: Study, log: Log) -> Study:
         [name, *table.range(name)]
         for table, names in ((long, responses + covariates), (surv, spec.hazard_variables))
         for name in names
-        if name in table.frame and table.frame[name].dtype in (np.float64, np.int64)
+        if name in table.frame
     ]
     latest, spacing = [], []
     if spec.time_name is not None:

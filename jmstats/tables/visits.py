@@ -35,7 +35,7 @@ class Visits:
     evaluator: Evaluator
     subject: Ints  # -1 where the row has no id or its subject was dropped
     time_name: str | None
-    time: Floats | None
+    time: Floats | None  # may be a view of the table
 
 
 def choose_time(request: Request, long: Evaluator, time: str | None) -> str | None:
@@ -86,7 +86,7 @@ def read_visits(
     if time_name is not None and len(table):
         long.require_column(time_name, "the visit time")
         title = f"The visit time {time_name!r}"
-        time = as_numbers(table.frame[time_name], title, table, booleans=False).copy()
+        time = as_numbers(table.frame[time_name], title, table, booleans=False)
     return Visits(long, subject, time_name, time)
 
 
@@ -105,7 +105,7 @@ def check_visit_times(
         return np.flatnonzero(rows & measured)
 
     end = last_exit(follow_up) if survival.span is None else survival.span[1]
-    late = visits.time > np.append(end * (1 + _ROUNDING), np.inf)[visits.subject]
+    late = visits.time > np.append(end * (1 + _ROUNDING), np.inf).take(visits.subject)
     rows = used(late) if late.any() else np.empty(0, dtype=int)
     n_late, n_subjects = map(pooling.total, (len(rows), len(np.unique(visits.subject[rows]))))
     if len(rows):

@@ -247,7 +247,7 @@ def test_a_study_and_the_users_frames_are_independent():
     surv.loc[:, "time"] = 1.0
     for kept in (study, pickle.loads(pickle.dumps(study))):
         assert_same(kept, CLEAN)
-        assert_same(read(kept.data, kept.surv_data), CLEAN)
+        assert_same(read(kept.data, kept._survival[0].frame), CLEAN)
 
 
 def _padded(text):

@@ -43,7 +43,7 @@ def test_a_saved_specification_reads_the_fitted_rows_alike(long, surv, options):
     study = read(long, surv, **options)
     spec = Specification.from_dict(json.loads(json.dumps(study.spec.to_dict())), {})
     assert spec.to_dict() == study.spec.to_dict() and spec.causes == study.spec.causes
-    again = read_new_study(spec, study.data, study.surv_data, outcomes=True, quiet=True)
+    again = read_new_study(spec, study.data, study._survival[0].frame, outcomes=True, quiet=True)
     assert_same(again, study)
     assert again.ids.equals(study.ids)
 
