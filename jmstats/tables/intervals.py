@@ -54,7 +54,7 @@ class Distinct:
     position: Ints
     subject: Ints
     entry: Floats | None
-    exit: Floats | None
+    exit: Floats
     status_row: Ints  # the row of the full table that gives each status
     rank: Ints | None  # each row's place by subject and time; None if they are in that order
 

@@ -10,18 +10,22 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jmstats.common.wording import listed, suggest
+from jmstats.common.arrays import Bools, Floats
+from jmstats.common.wording import counted, listed, suggest
 from jmstats.errors import JointModelError
 from jmstats.parallel import pooling
+from jmstats.tables.columns import has_number
 from jmstats.tables.dropped import Log
 from jmstats.tables.frames import Table
-from jmstats.tables.numerals import has_number
+from jmstats.tables.request import names_in
 from jmstats.tables.sources import load
 
 _SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?|sum|summe|gesamt\w*|mean|average|median|overall|count", re.IGNORECASE
 )
+_HIGH_CODES = (9, 99, 999, 9999, 99999, 999999, 99.9, 999.9, 888, 8888, 998, 9998)
+_LOW_CODES = (-9, -99, -999, -9999, -99999, -99.9, -999.9, -88, -888)
 _TOP = 30  # rows in which a header is looked for
 
 
@@ -257,8 +261,8 @@ def _footer(table: Table, odd_ids: np.ndarray | None = None) -> str:
     )
 
 
-def warn_of_misreads(table: Table, log: Log) -> None:
-    """Warn of what leaves a table fit to be read: totals, and two columns with one heading."""
+def warn_of_misreads(table: Table, texts: list[str], log: Log) -> None:
+    """Warn of what leaves a table fit for the formulas' `texts`: totals, twins, odd numbers."""
     shifted, is_sure = _shifted_columns(table)
     if is_sure and table.index.nlevels == 1:
         log.warn(shifted)
@@ -275,34 +279,68 @@ def warn_of_misreads(table: Table, log: Log) -> None:
                         f"two columns headed {name!r}, the model uses the first. Drop or rename "
                         "the one that is not meant."
                     )
+    for name in filter(table.used.__contains__, names_in(texts)):
+        as_factor = rf"\b(factor|C)\(\s*{re.escape(name)}\s*[,)]"
+        if name != table.id_name and not any(re.search(as_factor, text) for text in texts):
+            _warn_of_numbers(name, table, " ".join(texts), log)
 
 
-def refuse_swapped(long: Table, surv: Table, long_names: list[str], surv_names: list[str]) -> None:
-    """Raise if `data` lacks columns, and the tables would have them all in the other order."""
-    ours, theirs = long.frame.columns, surv.frame.columns
-    lacking = [name for name in long_names if name not in ours and name in theirs]
-    misplaced = [name for name in surv_names if name not in theirs and name in ours]
-    would_lack = [name for name in long_names if name in ours and name not in theirs]
-    would_lack += [name for name in surv_names if name in theirs and name not in ours]
-    if would_lack or len(ours) < 2:
-        return
-    # Dask frames are judged by their headers, with no rows.
-    if lacking and (misplaced or 0 < len(long) < len(surv) or len(long) == len(surv) == 0):
-        raise JointModelError(
-            f"data and surv_data seem to be swapped: data has no column {listed(lacking)}, which "
-            "surv_data has. Pass the visits as data, and the subjects' outcomes as surv_data."
+def _warn_of_numbers(name: str, table: Table, formulas: str, log: Log) -> None:
+    """Warn of what read_csv takes for a number, though it is another number or none.
+
+    A code that the `formulas` mention is taken to be dealt with.
+    """
+    low, high = pooling.extremes(np.array(table.range(name)))
+    codes = sorted({low}.intersection(_LOW_CODES) | {high}.intersection(_HIGH_CODES))
+    for code in codes:
+        if f"{abs(code):g}" not in re.findall(r"[\d.]+", formulas):
+            values = table.frame[name].to_numpy(float)
+            rest = values[~np.isin(values, [*codes, *(c for c in _HIGH_CODES if c > 800)])]
+            _warn_of_code(code, values == code, rest, name, table, log)
+    if low >= 0 and 300 <= high < 1000:
+        _warn_of_lost_thousands(name, table, log)
+
+
+def _warn_of_lost_thousands(name: str, table: Table, log: Log) -> None:
+    """1.718 beside 516: fractions of three digits, all at least 1, below the whole hundreds."""
+    values, title = table.frame[name].to_numpy(float), f"Column {name!r} of {table.name}"
+    fractional = np.abs(values - np.rint(values)) > 0
+    fractions = values[fractional]
+    smallest, largest = pooling.extremes(fractions)
+    digits = fractions * 1000
+    counts = [
+        len(fractions),
+        np.count_nonzero(np.abs(digits - np.rint(digits)) > 1e-6),
+        np.count_nonzero(np.rint(digits) % 10),
+        np.count_nonzero(values[~fractional] > max(100, largest)),
+        np.count_nonzero((values[~fractional] > 0) & (values[~fractional] < 100)),
+    ]
+    count, longer, full, hundreds, small = pooling.total(np.array(counts)).tolist()
+    is_lost = 1 < smallest < 2 and not longer and 2 * full >= count and hundreds >= max(5, small)
+    if is_lost and len(fractions):
+        example = fractions[np.argmax(np.rint(digits) % 10 > 0)]
+        log.warn(
+            f"{title} has whole numbers below 1000 beside {counted(count, 'value')} such as "
+            f"{example:.3f} ({table.rows(fractional)}). If that is {example * 1000:.0f} with a "
+            "thousands separator, read the file with thousands='.', decimal=','; or, if the file "
+            "has a comma there, with thousands=',' and no decimal=."
         )
 
 
-def note_swapped(long: Table, surv: Table, responses: list[str], log: Log) -> None:
-    """Notice tables in each other's place that both have every column. Rows are not intervals."""
-    n_visits, n_rows = pooling.total(np.array([len(long), len(surv)])).tolist()
-    if 1.5 * n_visits > n_rows or not all(name in surv.frame.columns for name in responses):
-        return
-    if pooling.everywhere(long.frame[long.id_name].dropna().is_unique) and pooling.anywhere(
-        surv.frame[surv.id_name].dropna().duplicated().any()
-    ):
-        log.causes.append(
-            f"data has one row for each subject, while surv_data has {n_rows:,}, whose "
-            "measurements are not used. If the tables are swapped, pass the visits as data."
+def _warn_of_code(
+    code: float, coded: Bools, rest: Floats, name: str, table: Table, log: Log
+) -> None:
+    """Nines that stand far from the `rest` of a column, or that pile up beyond it."""
+    least, most = pooling.extremes(rest[np.isfinite(rest)])
+    count, size = pooling.total(np.array([coded.sum(), len(coded)])).tolist()
+    piles_up = pooling.anywhere(len(pd.unique(rest[:1000])) > 10) and count >= 3 and abs(code) > 9
+    reach = 0.25 if piles_up else 3 if abs(code) == 9 else 1
+    is_far = max(code - most, least - code) > reach * (most - least) or code < 0 <= least
+    if is_far and least < most and size >= 20 and coded.any():
+        target = f"{table.name}[{name!r}]"
+        log.warn(
+            f"Column {name!r} of {table.name} is {code:g} in {counted(count, 'row')} "
+            f"({table.rows(coded)}), and otherwise from {least:.4g} to {most:.4g}. If that is a "
+            f"code for a missing value, replace it: {target} = {target}.replace({code:g}, "
+            "float('nan'))."
         )

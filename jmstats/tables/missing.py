@@ -156,8 +156,7 @@ def whole_span(distinct: Distinct, owner: Ints, n: int) -> tuple[Floats, Floats]
     assert distinct.entry is not None
     first, last = np.full(n + 1, np.inf), np.full(n + 1, -np.inf)
     np.minimum.at(first, owner, np.nan_to_num(distinct.entry, nan=0.0))
-    exit_ = np.nan if distinct.exit is None else distinct.exit
-    np.maximum.at(last, owner, np.where(np.isnan(exit_), np.inf, exit_))
+    np.maximum.at(last, owner, np.where(np.isnan(distinct.exit), np.inf, distinct.exit))
     return first[:-1], last[:-1]
 
 
@@ -166,7 +165,6 @@ def last_outcomes(distinct: Distinct, owner: Ints, status: Status) -> tuple[Floa
 
     A prediction is scored against that outcome, whatever covariate its row lacks.
     """
-    assert distinct.exit is not None
     known = (owner >= 0) & ~np.isnan(distinct.exit) & (status.codes[distinct.status_row] >= 0)
     rows = np.flatnonzero(known)
     rows = rows[np.lexsort((distinct.exit[rows], owner[rows]))]

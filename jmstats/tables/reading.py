@@ -9,7 +9,7 @@ import numpy as np
 
 from jmstats.cohort.fingerprint import fingerprint
 from jmstats.cohort.rows import MarkerRows
-from jmstats.common.wording import counted
+from jmstats.common.wording import counted, listed
 from jmstats.errors import JointModelError
 from jmstats.formula import Scope, as_text
 from jmstats.formula.scope import ABSENT
@@ -17,10 +17,9 @@ from jmstats.parallel import pooling
 from jmstats.tables.causes import check_censor
 from jmstats.tables.dropped import Log, drop_notes
 from jmstats.tables.evaluator import Evaluator
-from jmstats.tables.frames import read_table
+from jmstats.tables.frames import Table, read_table
 from jmstats.tables.markers import read_marker
-from jmstats.tables.misreads import naming_misreads, note_swapped, refuse_swapped, warn_of_misreads
-from jmstats.tables.numerals import warn_of_misread_numbers
+from jmstats.tables.misreads import naming_misreads, warn_of_misreads
 from jmstats.tables.per_subject import trajectory_table
 from jmstats.tables.repeats import note_repeats
 from jmstats.tables.request import Request, as_texts, check_time, names_in, parse_request
@@ -64,7 +63,7 @@ def read_study(
     log = Log(missing)
     if request.survivals[0].entry is None:
         responses = names_in([marker.response for marker in request.markers])
-        note_swapped(long.table, surv.table, responses, log)
+        _note_swapped(long.table, surv.table, responses, log)
     with naming_misreads(long.table, surv.table), log.explaining():
         survival = read_survival(request, surv, log, censor=censor)
         visits = read_visits(long, surv.table, survival, time_name, log)
@@ -131,11 +130,42 @@ def read_tables(
     long = read_table(data, "data", long_names, id_name)
     surv = read_table(surv_data, "surv_data", surv_names + spare, id_name)
     given = [name for name in long_names if scope.variable(name) is ABSENT]
-    refuse_swapped(long, surv, given, surv_names)
+    _refuse_swapped(long, surv, given, surv_names)
     evaluators = Evaluator(long, scope, surv), Evaluator(surv, scope, long)
     for evaluator in evaluators:
         evaluator.require_column(id_name, "the id column in random")
     return evaluators
+
+
+def _refuse_swapped(long: Table, surv: Table, long_names: list[str], surv_names: list[str]) -> None:
+    """Raise if `data` lacks columns, and the tables would have them all in the other order."""
+    ours, theirs = long.frame.columns, surv.frame.columns
+    lacking = [name for name in long_names if name not in ours and name in theirs]
+    misplaced = [name for name in surv_names if name not in theirs and name in ours]
+    would_lack = [name for name in long_names if name in ours and name not in theirs]
+    would_lack += [name for name in surv_names if name in theirs and name not in ours]
+    if would_lack or len(ours) < 2:
+        return
+    # Dask frames are judged by their headers, with no rows.
+    if lacking and (misplaced or 0 < len(long) < len(surv) or len(long) == len(surv) == 0):
+        raise JointModelError(
+            f"data and surv_data seem to be swapped: data has no column {listed(lacking)}, which "
+            "surv_data has. Pass the visits as data, and the subjects' outcomes as surv_data."
+        )
+
+
+def _note_swapped(long: Table, surv: Table, responses: list[str], log: Log) -> None:
+    """Notice tables in each other's place that both have every column. Rows are not intervals."""
+    n_visits, n_rows = pooling.total(np.array([len(long), len(surv)])).tolist()
+    if 1.5 * n_visits > n_rows or not all(name in surv.frame.columns for name in responses):
+        return
+    if pooling.everywhere(long.frame[long.id_name].dropna().is_unique) and pooling.anywhere(
+        surv.frame[surv.id_name].dropna().duplicated().any()
+    ):
+        log.causes.append(
+            f"data has one row for each subject, while surv_data has {n_rows:,}, whose "
+            "measurements are not used. If the tables are swapped, pass the visits as data."
+        )
 
 
 def assemble(
@@ -155,9 +185,7 @@ def assemble(
     texts = request.long_texts() + request.outcome_texts()[:-1]
     texts += [text for formula in request.survivals for text in (formula.rhs, *formula.offsets)]
     for table in {table.name: table for table in (long.table, surv.table)}.values():
-        warn_of_misreads(table, log)
-        names = [name for name in names_in(texts) if name in table.used]
-        warn_of_misread_numbers(table, names, texts, log)
+        warn_of_misreads(table, texts, log)
     note_repeats(request, markers, visits, log)
     check_visit_times(visits, markers, survival, spec, log)
     sources = (long.table, visits.subject), (surv.table, survival.row_subject)
@@ -166,8 +194,7 @@ def assemble(
         with log.explaining():
             covariates = trajectory_table(spec, *sources, survival.ids)
     notes = [*drop_notes(log.drops), *log.remarks]
-    durations = dict.fromkeys(long.table.durations + surv.table.durations)
-    if durations:
+    if durations := dict.fromkeys(long.table.durations + surv.table.durations):
         notes.append(f"Durations are in days: {', '.join(durations)}.")
     follow_up, ids = survival.follow_up, survival.ids
     hashed = fingerprint(markers, follow_up)

@@ -54,7 +54,7 @@ class _Outcomes:
 
     fitted: Outcome
     entry: Floats | None
-    exit: Floats | None
+    exit: Floats  # NaN where it is not read
     status: Status | None
     tolerance: float
 
@@ -78,7 +78,7 @@ def read_survival(
     distinct = _distinct_rows(request, evaluator, read, subject, len(all_ids), log)
     inner = Evaluator(distinct.table, evaluator.scope, evaluator.other, whole=table)
     variables = inner.variables(request.hazard_texts())
-    columns = _outcome_columns(request, read, distinct, outcomes)
+    columns = _outcome_columns(request, read, distinct)
 
     def complete() -> Bools:
         lacking = missing.any_missing(distinct.table.frame, variables)
@@ -124,9 +124,7 @@ def read_survival(
     position = distinct.position[chosen]
     owner = subject[position] if len(position) > len(ids) else None
     entry = None if distinct.entry is None else distinct.entry[chosen].copy()
-    exit_ = (
-        np.full(len(position), np.nan) if distinct.exit is None else distinct.exit[chosen].copy()
-    )
+    exit_ = distinct.exit[chosen].copy()
     last = np.ones(len(ids), dtype=bool) if owner is None else is_last(owner)
     if not outcomes:
         exit_ = exit_ if entry is None else np.where(np.isnan(exit_), np.roll(entry, -1), exit_)
@@ -181,11 +179,12 @@ def _read_outcomes(
     request: Request, evaluator: Evaluator, known: Specification | None, outcomes: bool
 ) -> _Outcomes:
     formula, table = request.survivals[0], evaluator.table
-    entry = exit_ = status = None
+    entry = status = None
 
     def read_time(source: Any, text: str) -> tuple[Any, Floats]:
         return evaluator.numbers(source, f"The time {text!r}", booleans=False)
 
+    exit_: Floats
     if outcomes:
         first = None
         if formula.entry is not None:
@@ -196,7 +195,7 @@ def _read_outcomes(
         fitted = Outcome(first, last, expression)
     else:
         assert known is not None
-        fitted = known.outcome
+        fitted, exit_ = known.outcome, np.full(len(table), np.nan)
         if formula.entry is not None and evaluator.has_values(fitted.entry):
             entry = read_time(fitted.entry, formula.entry)[1]
             if evaluator.has_values(fitted.exit):
@@ -207,12 +206,10 @@ def _read_outcomes(
         column = table.frame[name]
         if column.dtype.kind in "fi" and times.is_single_precision(column.to_numpy()):
             tolerance = times.SINGLE
-    if exit_ is not None:
-        exit_ = _not_negative(exit_, formula.time, table)
+    exit_ = _not_negative(exit_, formula.time, table)
     if entry is not None:
         entry = _not_negative(entry, formula.entry or "", table)
-        both = times.merge_close(entry if exit_ is None else np.append(entry, exit_), tolerance)
-        entry, exit_ = both[: len(entry)], None if exit_ is None else both[len(entry) :]
+        entry, exit_ = np.split(times.merge_close(np.append(entry, exit_), tolerance), 2)
     return _Outcomes(fitted, entry, exit_, status, tolerance)
 
 
@@ -244,9 +241,8 @@ def _distinct_rows(
         everything = np.arange(len(table))
         return Distinct(table, everything, subject, read.entry, read.exit, everything, rank)
 
-    outcome = {}
-    if read.exit is not None:
-        outcome[formula.time] = pd.Series(read.exit, copy=False)
+    has_exit = read.status is not None or not np.isnan(read.exit).all()
+    outcome = {formula.time: pd.Series(read.exit, copy=False)} if has_exit else {}
     if read.status is not None:
         labels = pd.Index(read.status.labels, dtype=object)
         outcome[formula.status] = pd.Series(pd.Categorical.from_codes(read.status.codes, labels))
@@ -254,7 +250,7 @@ def _distinct_rows(
     try:
         sources = settle_columns(runs, outcome | covariates, set(outcome), table)
     except JointModelError:
-        if read.entry is not None and read.exit is not None:  # such a row starts with the next
+        if read.entry is not None:  # such a row starts with the next
             refuse_empty(read.entry[runs.rows], read.exit[runs.rows], runs.rows, table)
         raise
     filled = [name for name, rows in sources.items() if not np.array_equal(rows, position)]
@@ -275,19 +271,16 @@ def _distinct_rows(
     rows_of |= dict.fromkeys(evaluator.variables([formula.status]), status_row)
     rows_of |= {name: sources[name][in_order] for name in covariates}
     entry = None if read.entry is None else read.entry[position]
-    exit_ = None if read.exit is None else read.exit[exit_row]
-    taken = table.take(position, rows_of)
+    taken, exit_ = table.take(position, rows_of), read.exit[exit_row]
     return Distinct(taken, position, subject[position], entry, exit_, status_row, rank)
 
 
 def _outcome_columns(
-    request: Request, read: _Outcomes, distinct: Distinct, outcomes: bool
+    request: Request, read: _Outcomes, distinct: Distinct
 ) -> list[tuple[str, Floats]]:
     formula = request.survivals[0]
-    columns = []
-    if distinct.entry is not None:
-        columns.append((formula.entry or "", distinct.entry))
-    if distinct.exit is not None and outcomes:
+    columns = [] if distinct.entry is None else [(formula.entry or "", distinct.entry)]
+    if read.status is not None:
         columns.append((formula.time, distinct.exit))
     if read.status is not None and read.status.codes.min() < 0:
         lacking = read.status.codes[distinct.status_row] < 0

@@ -136,6 +136,12 @@ def test_minus_signs():
     assert_same(follow("surv_data", text), read(LONG, wanted, **MODEL))
 
 
+@pytest.mark.parametrize("spell", ["({})", "{}-"])
+def test_an_accountants_negatives(spell):
+    age = SURV.age.astype(str).mask(SURV.id < 4, SURV.age.map(spell.format))
+    refused(["are negative, start them with '-'"], LONG, SURV.assign(age=age), **MODEL)
+
+
 def test_codes_for_missing_in_a_stata_file():
     file, wanted = io.BytesIO(), SURV.assign(age=(10 * SURV.age).round().mask(SURV.id < 4))
     coded = wanted.fillna(999).astype(int)
