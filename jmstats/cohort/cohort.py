@@ -81,6 +81,10 @@ class Cohort:
     def association_terms(self) -> tuple[AssociationDesign, ...]:
         return self.association_designs.terms if self.association_designs else ()
 
+    def every(self, stride: int) -> Cohort:
+        """A subsample, which covers the follow-up evenly since subjects are sorted by time."""
+        return self.take(np.arange(self.n_subjects - 1, -1, -stride)[::-1])
+
     def take(self, subjects: Ints) -> Cohort:
         """Select subjects, with repeats if any, in the same working units."""
         rows_by_subject, rows = self.rows_by_subject.take(subjects)

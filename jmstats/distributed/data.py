@@ -13,8 +13,8 @@ from jmstats.distributed.reading import check_request, not_on_dask, read_split_s
 from jmstats.distributed.results import SplitFit, check_covariance
 from jmstats.distributed.shuffling import as_dask
 from jmstats.errors import ConvergenceWarning, warn
+from jmstats.fitting.climbing import Log
 from jmstats.fitting.options import FitRequest, read_options
-from jmstats.fitting.search import Log
 from jmstats.inference.baselines import baseline_law
 from jmstats.inference.diagnosis import diagnose
 from jmstats.inference.record import FitRecord
@@ -47,29 +47,22 @@ class SplitData:
         bar = Progress(request.progress, "Fitting", " passes")
         if self._split.subjects.cohorts.client is not active_client():
             self._split = read_split_study(self._tables, self._arguments, quiet=True)
-        split, parameters = self._split, self.spec.submodels.parameters
-        names = [parameter.name for parameter in parameters]
+        split, parameters, path = self._split, self.spec.submodels.parameters, request.checkpoint
         saved = (
-            None
-            if request.checkpoint is None
-            else Checkpoint(request.checkpoint, split.subjects, names)
+            None if path is None else Checkpoint(path, split.subjects, self.spec.submodels.names)
         )
         with bar:
             log = Log(options.maxiter, lambda step: bar.advance(str(step)))
-            optimum: Any = find_maximum(
-                split.subjects, parameters, options, log, request.start_params, saved
-            )
+            optimum: Any = find_maximum(split.subjects, options, log, request.start_params, saved)
 
-        described = together(_describe, local_optimum(optimum), parameters, options, log.steps)
+        described = together(_describe, local_optimum(optimum), options, log.steps)
         convergence, law, baselines = described.result
         for note in convergence.notes:
             warn(note, ConvergenceWarning)
         record = FitRecord(
             parameters=parameters,
-            estimates=optimum.likelihood.layout.to_user(optimum.state.point.parameters),
-            covariance=covariance_at(
-                optimum, request.cov_type, parameters, split.sample, convergence.boundary
-            ),
+            estimates=optimum.layout.to_user(optimum.point.parameters),
+            covariance=covariance_at(optimum, request.cov_type, split.sample, convergence.boundary),
             llf=optimum.state.llf,
             baselines=baselines,
             baseline_law=law,
@@ -82,6 +75,6 @@ class SplitData:
         raise not_on_dask("Pickling or copying", "Its data are on the workers; use a fit's save().")
 
 
-def _describe(optimum: Any, parameters: Any, options: Any, steps: Any) -> tuple[Any, ...]:
-    convergence = diagnose(optimum, parameters, options, steps)
+def _describe(optimum: Any, options: Any, steps: Any) -> tuple[Any, ...]:
+    convergence = diagnose(optimum, options, steps)
     return convergence, baseline_law(optimum), frames.baselines_without_jumps(optimum)

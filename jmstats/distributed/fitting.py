@@ -12,16 +12,17 @@ import pandas as pd
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
 from jmstats.distributed.checkpoints import Checkpoint
-from jmstats.distributed.likelihood import MOVES, SplitEvaluation, SplitLikelihood, local_optimum
+from jmstats.distributed.likelihood import MOVES, SplitLikelihood, local_optimum
 from jmstats.distributed.parts import Round, Spread, together
 from jmstats.distributed.sorting import SortedSubjects, cohort_from, subject_table
-from jmstats.distributed.vectors import Rows, Space, Vector
+from jmstats.distributed.vectors import Rows, Space
 from jmstats.errors import JointModelError, warn
+from jmstats.fitting.climbing import Log, Start
 from jmstats.fitting.curvature import first_directions, profile_information
 from jmstats.fitting.driver import Optimum, maximize
 from jmstats.fitting.em import breslow
 from jmstats.fitting.options import read_start
-from jmstats.fitting.search import Log, Options, fit, unusable_start
+from jmstats.fitting.search import Options, fit
 from jmstats.fitting.start import (
     carry_over,
     neutral_parameters,
@@ -40,7 +41,6 @@ from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Likelihood
 from jmstats.likelihood.profile import ProfileInformation
 from jmstats.submodels.layout import Layout
-from jmstats.submodels.parameters import Parameter
 
 _SHARE = 12
 _FEWEST, _MOST = 3_000, 100_000  # subjects in the subsample
@@ -50,7 +50,6 @@ _ROUGHLY = Options("adaptive", None, tol=0.3, maxiter=60)
 
 def find_maximum(
     subjects: SortedSubjects,
-    parameters: Sequence[Parameter],
     options: Options,
     log: Log,
     start_params: Any,
@@ -63,9 +62,9 @@ def find_maximum(
     likelihood: Any = SplitLikelihood(subjects, layout, rule, space)
     state: Any
     if checkpoint is not None and (point := checkpoint.read(likelihood)) is not None:
-        state, near = _finite(likelihood, point), False
+        state, near = Start.at(likelihood, point).state, False
     elif start_params is not None:
-        state, near = _given_start(likelihood, parameters, start_params), False
+        state, near = _given_start(likelihood, start_params), False
     else:
         state, near = _own_start(likelihood)
     if checkpoint is not None:
@@ -88,15 +87,14 @@ def find_maximum(
 def covariance_at(
     optimum: Any,
     kind: str,
-    parameters: Sequence[Parameter],
     sample: Sample,
     at_limit: Sequence[str],
 ) -> Covariance:
     """The "opg", the "observed" or the "robust" covariance, judged on a subsample."""
-    likelihood, names = optimum.likelihood, [parameter.name for parameter in parameters]
+    likelihood = optimum.likelihood
     estimate: Covariance
     if kind == "opg":
-        estimate = together(opg_covariance, local_optimum(optimum), names).result
+        estimate = together(opg_covariance, local_optimum(optimum)).result
     else:
         size = likelihood.layout.size
         parts = together(_directions, likelihood, optimum.state, held=size).held()
@@ -104,29 +102,23 @@ def covariance_at(
         information, directions = profile_information(optimum, directions, Rows)
         needed = list(directions) if kind == "robust" else []
         del directions, parts
-        estimate = together(
-            _from_curvature, local_optimum(optimum), names, information, *needed
-        ).result
+        estimate = together(_from_curvature, local_optimum(optimum), information, *needed).result
     for note in estimate.notes:
         warn(note)
     if optimum.stopped:
         return estimate
     subjects, stride = likelihood.subjects, subsample_stride(sample.n_subjects, sample.n_events)
     tables = Round(_every, subjects.cohorts, stride, held=1).held()[0]
-    start = optimum.state.point.parameters
-    judged = tables.joined(_judge_sample, subjects.empty, start, kind, parameters, at_limit)
+    start = optimum.point.parameters
+    judged = tables.joined(_judge_sample, subjects.empty, start, kind, at_limit)
     return replace(estimate, understated=next(judged.first().one_by_one()))
 
 
-def _from_curvature(
-    optimum: Optimum, names: list[str], information: Floats, *directions: Floats
-) -> Covariance:
+def _from_curvature(optimum: Optimum, information: Floats, *directions: Floats) -> Covariance:
     """The sandwich if given the `directions` of the profile, and else the observed covariance."""
     size = len(information)
-    curvature = ProfileInformation(
-        information, np.array([direction[size:] for direction in directions])
-    )
-    return (robust_covariance if directions else observed_covariance)(optimum, curvature, names)
+    curvature = ProfileInformation(information, np.array([row[size:] for row in directions]))
+    return (robust_covariance if directions else observed_covariance)(optimum, curvature)
 
 
 def _judge_sample(
@@ -148,7 +140,7 @@ def _directions(likelihood: Likelihood, state: Any) -> tuple[Any, ...]:
     return None, *first_directions(likelihood, state)
 
 
-def _own_start(likelihood: SplitLikelihood) -> tuple[SplitEvaluation, bool]:
+def _own_start(likelihood: SplitLikelihood) -> tuple[Any, bool]:
     """Make the first pass, and say whether it is near the maximum."""
     subjects = likelihood.subjects
     samples, is_whole = _subsample(subjects)
@@ -160,23 +152,18 @@ def _own_start(likelihood: SplitLikelihood) -> tuple[SplitEvaluation, bool]:
         )
         if np.isfinite(state.llf):
             return state, True
-    return _finite(likelihood, likelihood.vector(with_baselines, likelihood, neutral)), False
+    return Start.at(likelihood, likelihood.vector(with_baselines, likelihood, neutral)).state, False
 
 
-def _given_start(likelihood: SplitLikelihood, parameters: Any, given: Any) -> SplitEvaluation:
+def _given_start(likelihood: SplitLikelihood, given: Any) -> Any:
     subjects = likelihood.subjects
     sample = _subsample(subjects)[0].joined(_sample_likelihood, subjects.empty)
-    start = Round(read_start, sample.first(), parameters, given).result
-    state = _finite(likelihood, likelihood.vector(with_matching_baselines, likelihood, start))
+    start = Round(read_start, sample.first(), given).result
+    state = Start.at(
+        likelihood, likelihood.vector(with_matching_baselines, likelihood, start)
+    ).state
     for _ in range(3):
-        state = _finite(likelihood, likelihood.vector(breslow, likelihood, state))
-    return state
-
-
-def _finite(likelihood: SplitLikelihood, point: Vector) -> SplitEvaluation:
-    state = likelihood.evaluate(point, posteriors=True)
-    if not np.isfinite(state.llf):
-        raise unusable_start()
+        state = Start.at(likelihood, likelihood.vector(breslow, likelihood, state)).state
     return state
 
 
@@ -188,7 +175,7 @@ def _subsample(subjects: SortedSubjects) -> tuple[Spread, bool]:
 
 
 def _every(cohort: Cohort, stride: int) -> tuple[None, pd.DataFrame]:
-    return None, subject_table(cohort.take(np.arange(cohort.n_subjects - 1, -1, -stride)[::-1]))
+    return None, subject_table(cohort.every(stride))
 
 
 def _sample_likelihood(tables: list[pd.DataFrame], empty: Cohort) -> Likelihood:
@@ -202,7 +189,7 @@ def _fit_sample(tables: list[pd.DataFrame], empty: Cohort, fewest_events: int) -
     cohort, point = likelihood.cohort, None
     if all(len(sets.failed) >= fewest_events for sets in cohort.risk_sets):
         optimum = fit(likelihood, _ROUGHLY, Log(_ROUGHLY.maxiter))
-        point = None if optimum.stopped else optimum.state.point
+        point = None if optimum.stopped else optimum.point
     return neutral_parameters(likelihood), point, replace(cohort, markers=())
 
 

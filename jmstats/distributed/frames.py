@@ -55,7 +55,7 @@ def by_row(split: SplitStudy, optimum: Any, function: Callable[..., Any], argume
     """Send each subject's E[u] back to its rows, and join a function that needs those."""
     means = as_frame(Round(framed, Local(_means, split.subjects.identities, optimum.state), held=1))
     parts = to_parts(means, len(split.answers))
-    maximum = Local(_means_alone, optimum.likelihood.layout, optimum.state.point.parameters, parts)
+    maximum = Local(_means_alone, optimum.layout, optimum.point.parameters, parts)
     call = Local(function, split.rows, maximum, *arguments)
     return as_frame(Round(framed, call, held=1, answers=split.answers))
 
@@ -69,10 +69,8 @@ def _means_alone(layout: Any, parameters: Any, means: pd.DataFrame) -> Any:
     """As much of an `Optimum` as fitted values need."""
     cohort = SimpleNamespace(origin=means["number"].to_numpy())
     posteriors = SimpleNamespace(mean=means.filter(regex=r"^u\d").to_numpy().T)
-    return SimpleNamespace(
-        likelihood=SimpleNamespace(layout=layout, cohort=cohort),
-        state=SimpleNamespace(point=parameters, posteriors=posteriors),
-    )
+    state = SimpleNamespace(posteriors=posteriors)
+    return SimpleNamespace(layout=layout, cohort=cohort, point=parameters, state=state)
 
 
 def baselines_without_jumps(optimum: Optimum) -> tuple[BaselineJumps, ...]:

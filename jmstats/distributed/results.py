@@ -64,9 +64,7 @@ class SplitFit:
     def with_cov(self, kind: str, keywords: Mapping[str, Any]) -> SplitFit:
         check_covariance(kind, keywords)
         optimum, record = self._on_workers("with_cov"), self.record
-        estimate = covariance_at(
-            optimum, kind, record.parameters, record.sample, record.convergence.boundary
-        )
+        estimate = covariance_at(optimum, kind, record.sample, record.convergence.boundary)
         return SplitFit(self.split, replace(record, covariance=estimate), optimum)
 
     def judged_record(self) -> FitRecord:

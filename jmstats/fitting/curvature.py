@@ -87,6 +87,6 @@ def profile_information(
 def efficient_scores(optimum: Optimum, curvature: ProfileInformation) -> Floats:
     """Each subject's score (P, n), with the baselines' full response through the E-step."""
     scores = posteriors_of(optimum.state).scores.copy()
-    for cause, response in split_jumps(curvature.response, optimum.likelihood.cohort).items():
+    for cause, response in split_jumps(curvature.response, optimum.cohort).items():
         scores += baseline_scores(optimum.likelihood, optimum.state, cause, response)
     return scores

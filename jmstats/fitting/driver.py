@@ -5,8 +5,9 @@ step to the maximum is shorter than `tol` standard errors under a finer rule of 
 the one that led there.
 
 The driver never looks inside a point or a gradient: it only adds them, scales them and takes inner
-products. Of a likelihood it uses `evaluate`, `rule`, `with_rule` and `n_subjects`, and of a metric
-`solve` and `length`. So it also climbs a likelihood whose subjects are on other machines.
+products. Of a likelihood it uses `evaluate`, `rule`, `with_rule`, `n_subjects` and whether its
+model has EM steps, and of a metric `solve` and `length`. So it also climbs a likelihood whose
+subjects are on other machines.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
 from jmstats.fitting.em import em_step
 from jmstats.fitting.score_information import ScoreInformation
@@ -26,6 +28,7 @@ from jmstats.integration.rules import Rule
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
 from jmstats.likelihood.profile import ProfileInformation
 from jmstats.parallel.workers import Mapper
+from jmstats.submodels.layout import Layout
 
 _EM_GAIN = 0.2  # log-likelihood a subject; EM goes on while a step gains more
 _MOST_EM_STEPS = 10  # in a row
@@ -60,14 +63,24 @@ class Optimum:
     """Where the driver stopped."""
 
     likelihood: Likelihood  # with the rule that `state` was made by
-    state: Evaluation  # with detail, unless the search was `rough`
+    state: Evaluation  # with posteriors, unless the search was `rough`
     metric: ScoreInformation
     distance: float
     stopped: str | None  # why it did not converge: "maxiter", "stalled" or "quadrature"
-    curvature: ProfileInformation | None = (
-        None  # the observed one at `state`, if the fit measured it
-    )
+    curvature: ProfileInformation | None = None  # the observed one, if the fit measured it
     rival: Optimum | None = None  # where another start ended: the lower, unless that failed
+
+    @property
+    def cohort(self) -> Cohort:
+        return self.likelihood.cohort
+
+    @property
+    def layout(self) -> Layout:
+        return self.likelihood.layout
+
+    @property
+    def point(self) -> Floats:
+        return self.state.point
 
     def run_by(self, mapper: Mapper) -> Optimum:
         """The same maximum alone, with further passes mapped over the blocks by `mapper`."""
@@ -75,7 +88,7 @@ class Optimum:
 
 
 class Moves(NamedTuple):
-    """What the driver makes of a likelihood and a pass with detail."""
+    """What the driver makes of a likelihood and a pass with posteriors."""
 
     em_step: Callable[[Any, Any], Any]
     metric_at: Callable[[Any, Any, Any], Any]
@@ -127,7 +140,7 @@ class _Search:
         self.travelled = np.inf  # since the metric was made
         self.stretch = 1.0  # of the next step, where the likelihood is not concave
         self.unreported = "start"
-        # Each repeats a pass exactly, with detail: the last trial's, and that of `state`.
+        # Each repeats a pass exactly, with posteriors: the last trial's, and that of `state`.
         self.repeat_trial = self.repeat = partial(likelihood.evaluate, state.point, posteriors=True)
 
     def record(self, distance: float = np.nan) -> None:
@@ -272,9 +285,8 @@ def maximize(
     A start that is `near` the maximum skips the first EM steps. Parameters that the user has
     `given` stay until the baselines suit them. A `rough` search, which only seeks a start for
     another, skips the check with more nodes, and may end at a point that satisfies `until`. So
-    does one whose rule is `checked` already. A
-    search that goes on from another takes over its `metric`. `regrid` repeats a pass on a finer
-    grid of times, if it needs one.
+    does one whose rule is `checked` already. A search that goes on from another takes over its
+    `metric`. `regrid` repeats a pass on a finer grid of times, if it needs one.
     """
     search = _Search(likelihood, state, maxiter, report, moves, regrid)
     if metric is not None:

@@ -33,8 +33,8 @@ def uncompared_coefficients(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
     for cause, (hazard, sets) in enumerate(pairs):
         if not settled[cause]:
             values, vectors = np.linalg.eigh(_variance_in_risk_sets(hazard.covariates, sets))
-            spreads = np.linalg.norm(np.linalg.inv(hazard.coefficient_map), axis=0)
-            moves = spreads[:, None] * hazard.coefficient_map @ vectors[:, values < _ROUNDING]
+            sds = np.linalg.norm(np.linalg.inv(hazard.coefficient_map), axis=0)
+            moves = sds[:, None] * hazard.coefficient_map @ vectors[:, values < _ROUNDING]
             flagged += np.r_[layout.places.hazard[cause]][
                 (np.abs(moves) > _INVOLVED).any(1)
             ].tolist()

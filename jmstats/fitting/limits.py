@@ -45,7 +45,7 @@ def unidentified(optimum: Optimum) -> tuple[int, ...]:
 
 def find_limits(optimum: Optimum) -> Limits:
     """Give each parameter that is not identified the first reason that holds for it."""
-    cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
+    cohort, layout = optimum.cohort, optimum.layout
     explained: set[int] = set()
 
     def new(positions: Iterable[int]) -> tuple[int, ...]:
@@ -67,9 +67,9 @@ def find_limits(optimum: Optimum) -> Limits:
 
 def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
     """The hazards' coefficients along which the likelihood has gone flat."""
-    likelihood, layout = optimum.likelihood, optimum.likelihood.layout
+    likelihood, layout = optimum.likelihood, optimum.layout
     loadings = layout.places.loadings
-    huge = np.linalg.norm(optimum.state.point[loadings], axis=1) > _HUGE_ASSOCIATION
+    huge = np.linalg.norm(optimum.point[loadings], axis=1) > _HUGE_ASSOCIATION
     flagged = set(loadings[huge].ravel())
     for cause in range(layout.n_causes):
         own = layout.places.of_cause(cause)
@@ -80,8 +80,8 @@ def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
         values, vectors = np.linalg.eigh(np.nan_to_num(curvature[: len(own), : len(own)]))
         to_user = np.eye(len(own))
         hazard_map = layout.hazard_maps[cause]
-        spreads = np.linalg.norm(np.linalg.inv(hazard_map), axis=0)
-        to_user[: len(spreads), : len(spreads)] = spreads[:, None] * hazard_map
+        sds = np.linalg.norm(np.linalg.inv(hazard_map), axis=0)
+        to_user[: len(sds), : len(sds)] = sds[:, None] * hazard_map
         for vector in vectors.T[values < NO_INFORMATION]:
             sizes = np.abs(to_user @ vector)
             flagged.update(own[sizes > 0.05 * sizes.max()])
@@ -90,28 +90,23 @@ def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
 
 def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Floats]:
     """Those at zero, the covariances at ±1, and the directions (q, w) of u that do not move b."""
-    cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
-    working, scores = layout.split(optimum.state.point), posteriors_of(optimum.state).scores
-    zero = [
-        j for j in layout.places.logged if pooling.total(scores[j] @ scores[j]) < NO_INFORMATION
-    ]
+    cohort, layout = optimum.cohort, optimum.layout
+    working, scores = layout.split(optimum.point), posteriors_of(optimum.state).scores
+    logged = layout.places.logged
+    zero = logged[pooling.total((scores[logged] ** 2).sum(axis=1)) < NO_INFORMATION].tolist()
     # An effect's signal is its variance over the noise in one subject's estimate of it. One
     # below about half its own standard error cannot be told from none.
     no_signal = (0.5 / optimum.likelihood.n_subjects) ** 0.5
     precision = np.eye(layout.n_effects)  # of the working b, from a typical subject's visits
     for m, (marker, family) in enumerate(zip(cohort.markers, layout.families, strict=True)):
         effects, own = layout.effects.of_marker[m], layout.effects.of_family[m]
-        visits, log_variance = (
-            pooling.mean(marker.counts),
-            family.log_variance(marker, working.family[m]),
-        )
+        visits = pooling.mean(marker.counts)
+        log_variance = family.log_variance(marker, working.family[m])
         precision[effects, effects] *= visits * np.exp(-log_variance)
         precision[own, own] = visits / 2
 
-    root = layout.effect_map @ working.factor
-    design_precision = np.linalg.inv(
-        layout.effect_map @ np.linalg.solve(precision, layout.effect_map.T)
-    )
+    on_user, root = layout.effect_map, layout.effect_map @ working.factor
+    design_precision = np.linalg.inv(on_user @ np.linalg.solve(precision, on_user.T))
     variances = (root**2).sum(axis=1)
     vanished = variances * np.diag(design_precision) < no_signal
     zero += (layout.places.factor.start + np.flatnonzero(vanished)).tolist()
@@ -136,16 +131,16 @@ def _resting_on(optimum: Optimum, still: Floats) -> list[int]:
     Each is a ratio whose denominator cannot be told from zero, so no interval of finite length
     holds for it.
     """
-    likelihood, layout = optimum.likelihood, optimum.likelihood.layout
-    cohort, working = likelihood.cohort, layout.split(optimum.state.point)
+    likelihood, layout = optimum.likelihood, optimum.layout
+    cohort, working = likelihood.cohort, layout.split(optimum.point)
     if not still.size or not layout.association_labels:
         return []
     if layout.places.loadings.size:
         to_user = np.linalg.inv(layout.effect_map @ working.factor).T
         shares = ((to_user @ still) ** 2).sum(axis=1) / (to_user**2).sum(axis=1)
         return list(layout.places.loadings[:, shares > _RESTING].ravel().tolist())
-    left, spreads, right = np.linalg.svd(working.factor)  # lifted clear of rounding
-    working, flagged = replace(working, factor=left * np.maximum(spreads, 1e-4) @ right), []
+    left, sds, right = np.linalg.svd(working.factor)  # lifted clear of rounding
+    working, flagged = replace(working, factor=left * np.maximum(sds, 1e-4) @ right), []
     association = layout.association(layout, working, cohort.association_terms)
     for cause, hazard_map in enumerate(layout.hazard_maps):
         own, first = layout.places.of_cause(cause), len(hazard_map)
@@ -168,7 +163,7 @@ def _flat_parameters(optimum: Optimum) -> list[int]:
     if optimum.curvature is None:
         return []
     values, vectors = np.linalg.eigh(optimum.curvature.information)
-    loadings = optimum.likelihood.layout.jacobian(optimum.state.point) @ vectors
+    loadings = optimum.layout.jacobian(optimum.point) @ vectors
     flat = values < NO_INFORMATION
     variances = loadings**2 / np.maximum(values, NO_INFORMATION / 10)
     return list(np.flatnonzero(variances @ flat > variances @ ~flat).tolist())

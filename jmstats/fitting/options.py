@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
@@ -21,7 +21,6 @@ from jmstats.integration.quadrature import LADDER, MOST_DIMENSIONS, MOST_NODES
 from jmstats.likelihood.evaluation import Likelihood
 from jmstats.parallel.workers import count_workers
 from jmstats.submodels.model import Submodels
-from jmstats.submodels.parameters import Parameter
 
 _DEFAULT_POINTS = {"adaptive": None, "pseudo-adaptive": 6, "standard": 20}
 _COVARIANCE_KEYWORDS = {
@@ -127,9 +126,9 @@ def read_covariance(study: Any, cov_type: str, keywords: Any, **defaults: Any) -
     return CovarianceOptions(cov_type, **(defaults | given))
 
 
-def read_start(likelihood: Likelihood, parameters: Sequence[Parameter], given: Any) -> Floats:
+def read_start(likelihood: Likelihood, given: Any) -> Floats:
     """Turn `start_params`, all of them in order or some by name, into working parameters."""
-    layout, names = likelihood.layout, [parameter.name for parameter in parameters]
+    layout, names = likelihood.layout, likelihood.layout.names
     user = layout.to_user(neutral_parameters(likelihood))
     places: Any = slice(None)
     limits.check_range(given, "start_params")
@@ -151,7 +150,7 @@ def read_start(likelihood: Likelihood, parameters: Sequence[Parameter], given: A
             f"or Series of some of them by name: {', '.join(names)}."
         )
     user[places] = values
-    for parameter, value in zip(parameters, user, strict=True):
+    for parameter, value in zip(layout.parameters, user, strict=True):
         if parameter.block.is_positive and value <= 0:
             raise JointModelError(
                 f"start_params gives {parameter.name} = {value:g}; it must be above 0."

@@ -8,45 +8,139 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from jmstats.common.arrays import Floats
+from jmstats.errors import JointModelError
+from jmstats.fitting.climbing import Climber, Log, Start
 from jmstats.fitting.curvature import observed_curvature
 from jmstats.fitting.driver import Optimum, Step
 from jmstats.fitting.identification import compared_events
-from jmstats.fitting.limits import NO_INFORMATION, find_limits
+from jmstats.fitting.limits import NO_INFORMATION, find_limits, infinite_coefficients
 from jmstats.fitting.score_information import ScoreInformation
 from jmstats.fitting.start import neutral_parameters
+from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.profile import ProfileInformation, posteriors_of
 from jmstats.submodels.layout import Layout
 
 SMALL = 200  # subjects
-_FEW_EVENTS = 5  # for each coefficient of a cause
+_FEW_EVENTS = 5  # for each coefficient of a cause, and each further stratum
 _USUAL_STEPS = 30
 _DOMINANT = 0.7  # one subject's share of the information about σ², the mark of a gross outlier
 _MOST_STARTS = 12
 _PASSES_A_START = 25
 _BUDGET = 3e8  # evaluations of a hazard at a node, for the starts and again for the curvature
 _SAME = 0.5  # standard errors; a search that comes this close to a maximum will end in it
+_SCOUT_TOL, _SCOUT_PASSES = 0.03, 50  # of a search from another start
+_FIRST_SCOUTS, _EASY_CLIMB = 4, 20  # starts, and passes
+_FINALISTS, _FINALIST_PASSES = 2, 150  # of those that are followed to their end
+_HIGHER = 0.005  # log-likelihood; maxima that differ by less are as good as equal
+_MOST_CONFIRMATIONS, _NEWTON_PASSES = 4, 15
 
 
-def is_doubtful(optimum: Optimum, steps: Sequence[Step]) -> bool:
+def second_look(climber: Climber, optimum: Optimum) -> Optimum:
+    if not _is_doubtful(optimum, climber.log.steps):
+        return optimum
+    highest = _highest(climber, optimum)
+    return replace(_confirmed(climber, highest), rival=highest.rival)
+
+
+def resumed(climber: Climber, start: Start) -> Start:
+    """Fit the baselines to given parameters.
+
+    Close to an awkward maximum, measure its curvature, which a search takes many steps to learn.
+    """
+    optimum = climber.search(start, checked=True, until=lambda _: True)
+    awkward = optimum.distance < _SCOUT_TOL and _is_doubtful(optimum, ())
+    if awkward and (curvature := _measured(optimum)) is not None:
+        optimum = replace(optimum, metric=ObservedMetric.of(optimum.metric, curvature))
+    return Start.after(optimum)
+
+
+def _highest(climber: Climber, optimum: Optimum) -> Optimum:
+    """Climb from other starts. The passes of one that ends higher are added to the log."""
+    log, likelihood = climber.log, optimum.likelihood
+    rough = likelihood.with_rule(AdaptiveRule.within(_SCOUT_TOL / 3, likelihood.n_subjects))
+    height, arrived = rough.evaluate(optimum.point).llf, _near_to(optimum)
+    ends, n_back = [], 0
+    for number, parameters in enumerate(_other_starts(optimum)):
+        if number == n_back == _FIRST_SCOUTS and len(log.steps) <= _EASY_CLIMB:
+            break  # all came back, and nothing was hard
+        scout = replace(climber, log=Log(_SCOUT_PASSES))
+        with suppress(JointModelError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            first = scout.start_at(rough, parameters)
+            end = scout.search(first, tol=_SCOUT_TOL, rough=True, until=arrived)
+            if arrived(end.point):
+                n_back += 1
+            elif end.state.llf > height - _SCOUT_TOL:
+                ends.append((end, scout))
+
+    best, runaway, steps = optimum, None, []
+    for end, scout in sorted(ends, key=lambda pair: -pair[0].state.llf)[:_FINALISTS]:
+        is_beaten = best is not optimum and end.state.llf < best.state.llf - 1
+        if is_beaten or _near_to(best)(end.point):
+            continue
+        scout.log.maxiter = min(log.passes_left, _FINALIST_PASSES)
+        with suppress(JointModelError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            fine = end.likelihood.with_rule(likelihood.rule.unrefined())
+            end = scout.climb(Start.at(fine, end.point))
+            if end.state.llf < best.state.llf + (-_HIGHER if best.stopped else _HIGHER):
+                continue
+            known = set(infinite_coefficients(optimum))
+            if not end.stopped and known.issuperset(infinite_coefficients(end)):
+                best, steps = end, scout.log.steps
+            elif runaway is None and end.state.llf > optimum.state.llf + _HIGHER:
+                runaway = end
+    for number, step in enumerate(steps):
+        log(step if number else replace(step, kind="other start"))
+    if runaway and not best.stopped and runaway.state.llf > best.state.llf + _HIGHER:
+        return replace(best, rival=runaway)
+    return best if best is optimum or optimum.stopped else replace(best, rival=optimum)
+
+
+def _confirmed(climber: Climber, optimum: Optimum) -> Optimum:
+    """Go on by Newton's steps, until the observed curvature too says that the maximum is near."""
+    log, tol = climber.log, climber.tol
+    for rounds in range(_MOST_CONFIRMATIONS + 1):
+        if optimum.stopped not in (None, "stalled") or (curvature := _measured(optimum)) is None:
+            break
+        newton = ObservedMetric.of(optimum.metric, curvature)
+        step = newton.solve(optimum.state.gradient)
+        rise = abs(float(step @ optimum.state.gradient))
+        distance = max(newton.length(step, padded=False), math.sqrt(rise))
+        higher = _off_the_saddle(optimum, curvature)
+        last = rounds == _MOST_CONFIRMATIONS or log.passes_left <= 0
+        if last or (higher is None and distance < tol / 2):
+            stopped = None if distance < tol else "stalled" if log.passes_left > 0 else "maxiter"
+            return replace(optimum, curvature=curvature, distance=distance, stopped=stopped)
+        if higher is not None:
+            optimum = climber.climb(Start.at(optimum.likelihood, higher))
+        else:
+            here = Start.after(optimum)._replace(metric=newton)
+            optimum = climber.search(here, _NEWTON_PASSES, tol=tol / 4, checked=True, regrid=None)
+            optimum = replace(optimum, stopped=None)  # the next round judges it
+    return optimum
+
+
+def _is_doubtful(optimum: Optimum, steps: Sequence[Step]) -> bool:
     """Whether the data are thin or wild, the way up was hard, or it ended at a limit."""
-    cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
+    cohort, layout = optimum.cohort, optimum.layout
     if optimum.stopped == "maxiter" or not np.isfinite(optimum.state.llf):
         return False
-    if affordable_passes(optimum) < _PASSES_A_START:
+    if _affordable_passes(optimum) < _PASSES_A_START:
         return False
     limits = find_limits(optimum)
     if limits.inseparable or (optimum.stopped and (limits.infinite or limits.zero)):
         return False  # there is no one maximum to look for
     if cohort.n_subjects <= SMALL or len(steps) > _USUAL_STEPS or optimum.stopped:
         return True
-    for cause in range(layout.n_causes):
-        if compared_events(cohort, cause) < _FEW_EVENTS * len(layout.places.of_cause(cause)):
+    for cause, hazard in enumerate(cohort.hazards):
+        unknowns = len(layout.places.of_cause(cause)) + len(hazard.offset_centre) - 1
+        if compared_events(cohort, cause) < _FEW_EVENTS * unknowns:
             return True
     squares = (
         posteriors_of(optimum.state).scores[[p.start for p in layout.places.family if p.stop]] ** 2
@@ -56,7 +150,7 @@ def is_doubtful(optimum: Optimum, steps: Sequence[Step]) -> bool:
     return bool(limits.zero or limits.dependent or limits.unidentified)
 
 
-def affordable_passes(optimum: Optimum) -> float:
+def _affordable_passes(optimum: Optimum) -> float:
     """Count the work from the model's sizes, so that no result depends on a clock."""
     n_causes, n_times, _ = optimum.state.row_relative_hazard.shape
     likelihood, orders = optimum.likelihood, optimum.state.orders
@@ -66,15 +160,15 @@ def affordable_passes(optimum: Optimum) -> float:
     return _BUDGET / (work * likelihood.n_subjects)
 
 
-def other_starts(optimum: Optimum) -> Iterator[Floats]:
+def _other_starts(optimum: Optimum) -> Iterator[Floats]:
     """Working parameters that differ in the associations, and in how the variance is split.
 
     They are the same for any order of the rows and any units, as the working units are.
     """
-    likelihood, layout = optimum.likelihood, optimum.likelihood.layout
+    likelihood, layout = optimum.likelihood, optimum.layout
     rng = np.random.default_rng(0)
     places, (rows, columns) = layout.places, layout.effects.pairs
-    count = min(_MOST_STARTS, int(affordable_passes(optimum) // _PASSES_A_START))
+    count = min(_MOST_STARTS, int(_affordable_passes(optimum) // _PASSES_A_START))
     for number in range(count if places.association.size else min(count, 4)):
         if number % 2 == 0:  # in pairs of opposite signs
             association = rng.standard_normal(places.association.shape)
@@ -82,7 +176,7 @@ def other_starts(optimum: Optimum) -> Iterator[Floats]:
         association, below = -association, -below
         start = neutral_parameters(likelihood)
         if number % 4 < 2:
-            start = _with_positive_diagonal(layout, optimum.state.point)[: layout.size]
+            start = _with_positive_diagonal(layout, optimum.point)[: layout.size]
             start[np.r_[places.hazard]] = 0.0
         sds = np.linalg.norm(layout.split(start).factor, axis=1)[layout.effects.free[0]]
         if number >= 2:
@@ -102,10 +196,10 @@ def _with_positive_diagonal(layout: Layout, point: Floats) -> Floats:
     return point
 
 
-def near_to(optimum: Optimum) -> Callable[[Floats], bool]:
+def _near_to(optimum: Optimum) -> Callable[[Floats], bool]:
     """A test of whether a point has all but reached a known maximum."""
-    layout = optimum.likelihood.layout
-    known = _with_positive_diagonal(layout, optimum.state.point)
+    layout = optimum.layout
+    known = _with_positive_diagonal(layout, optimum.point)
     return lambda point: (
         optimum.metric.length(_with_positive_diagonal(layout, point) - known) < _SAME
     )
@@ -134,9 +228,9 @@ class ObservedMetric(ScoreInformation):
         return self.on_baselines.solve(gradient) + (self.directions @ gradient) @ self.directions
 
 
-def measured(optimum: Optimum) -> ProfileInformation | None:
+def _measured(optimum: Optimum) -> ProfileInformation | None:
     """The observed curvature, if it is affordable and the fit has not run too far for it."""
-    if affordable_passes(optimum) < 2 * optimum.likelihood.layout.size:
+    if _affordable_passes(optimum) < 2 * optimum.layout.size:
         return None
     try:
         with np.errstate(all="ignore"):
@@ -147,7 +241,7 @@ def measured(optimum: Optimum) -> ProfileInformation | None:
     return curvature if finite else None
 
 
-def off_the_saddle(optimum: Optimum, curvature: ProfileInformation) -> Floats | None:
+def _off_the_saddle(optimum: Optimum, curvature: ProfileInformation) -> Floats | None:
     """A clearly higher point along a direction in which the likelihood is convex, if any."""
     values, vectors = np.linalg.eigh(curvature.information)
     if values[0] > -NO_INFORMATION:
@@ -155,6 +249,6 @@ def off_the_saddle(optimum: Optimum, curvature: ProfileInformation) -> Floats | 
     direction = np.concatenate([vectors[:, 0], vectors[:, 0] @ curvature.response])
     direction /= optimum.metric.length(direction)
     evaluate = partial(optimum.likelihood.evaluate, near=optimum.state, adapt=False)
-    trials = [evaluate(optimum.state.point + step * direction) for step in (-0.3, -0.03, 0.03, 0.3)]
+    trials = [evaluate(optimum.point + step * direction) for step in (-0.3, -0.03, 0.03, 0.3)]
     best = max(trials, key=lambda trial: np.nan_to_num(trial.llf, nan=-np.inf))
-    return best.point if best.llf > evaluate(optimum.state.point).llf + 1e-6 else None
+    return best.point if best.llf > evaluate(optimum.point).llf + 1e-6 else None

@@ -16,12 +16,8 @@ _ROOM_TO_SUM = 20.0  # the log of more event times than any cohort has
 
 def user_baselines(optimum: Optimum) -> tuple[BaselineJumps, ...]:
     """Undo the centring of the covariates, offsets and trajectories."""
-    likelihood, point = optimum.likelihood, optimum.state.point
-    cohort, layout, terms = (
-        likelihood.cohort,
-        likelihood.layout,
-        likelihood.cohort.association_terms,
-    )
+    cohort, layout, point = optimum.cohort, optimum.layout, optimum.point
+    terms = cohort.association_terms
     user, places, baselines = layout.to_user(point), layout.places, []
     for k, baseline in enumerate(layout.baselines(cohort, point)):
         stratum, time, events, log_rises = baseline.increments()
@@ -67,24 +63,19 @@ def _greatest(values: Floats, stratum: Ints | None, n_strata: int) -> Floats:
 
 def baseline_law(optimum: Optimum) -> BaselineLaw:
     """The law of the baselines' smooth shapes given the parameters, from the fit's metric."""
-    layout, metric = optimum.likelihood.layout, optimum.metric
+    layout, metric = optimum.layout, optimum.metric
     size = layout.size
     variance = metric.given_parameters().inverse[size:, size:]
     response = -variance @ metric.information[size:, :size]
-    jacobian = layout.jacobian(optimum.state.point)
+    jacobian = layout.jacobian(optimum.point)
     scale = np.linalg.norm(jacobian, axis=1)
     response = response @ np.linalg.pinv(jacobian / scale[:, None], rcond=1e-13) / scale
     # The event counts alone give each shape variance 1. The random effects can only add to it.
     values, vectors = np.linalg.eigh(variance)
     root = vectors * np.sqrt(np.maximum(values - 1.0, 0.0))
 
-    on_shapes, parts = (
-        np.hstack([response, root]),
-        consecutive(len(s.values) for s in metric.shapes),
-    )
-    by_cause = (
-        s.on_polynomials.T @ on_shapes[p] for s, p in zip(metric.shapes, parts, strict=True)
-    )
-    joined = np.vstack([on_shapes[:0], *by_cause])
-    sizes = tuple(shapes.on_polynomials.shape[1] for shapes in metric.shapes)
+    on_shapes, shapes = np.hstack([response, root]), metric.shapes
+    pairs = zip(shapes, consecutive(len(own.values) for own in shapes), strict=True)
+    joined = np.vstack([on_shapes[:0], *(own.on_polynomials.T @ on_shapes[p] for own, p in pairs)])
+    sizes = tuple(own.on_polynomials.shape[1] for own in shapes)
     return BaselineLaw(sizes, joined[:, :size], joined[:, size:])

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jmstats.common.arrays import Bools, Floats, Ints
@@ -23,17 +21,15 @@ _FEW_SUBJECTS = 3  # for each parameter
 _INDEFINITE = "The observed information is not positive definite"
 
 
-def opg_covariance(optimum: Optimum, names: Sequence[str]) -> Covariance:
+def opg_covariance(optimum: Optimum) -> Covariance:
     """Eq. 8."""
-    # The paper has no links that follow a trajectory. Under them eq. 8 alone overstates what is
-    # known of the marker's trend.
-    shapes = () if optimum.likelihood.cohort.association_designs is None else optimum.metric.shapes
+    # The paper has no hazard that follows a trajectory. Under one, eq. 8 alone overstates what
+    # is known of the marker's trend.
+    shapes = [own.values for own in optimum.metric.shapes if optimum.cohort.association_terms]
     with np.errstate(all="ignore"):  # what overflows is reported below, by name
-        information = outer_product_of_scores(
-            optimum.likelihood, optimum.state, [own.values for own in shapes]
-        )
+        information = outer_product_of_scores(optimum.likelihood, optimum.state, shapes)
     inverse, lost = _invert(optimum, information, _SINGULAR_SCORES)
-    notes = _note(optimum, "The outer product of the scores is singular", lost, names, "observed")
+    notes = _note(optimum, "The outer product of the scores is singular", lost, "observed")
     notes += _few_subjects(
         optimum,
         "the outer product of the scores gives standard errors that are too large. "
@@ -51,17 +47,15 @@ def curvature_at(optimum: Optimum) -> ProfileInformation:
         with np.errstate(all="ignore"):
             return observed_curvature(optimum)
     except np.linalg.LinAlgError:
-        size = optimum.likelihood.layout.size
+        size = optimum.layout.size
         return ProfileInformation(
-            np.zeros((size, size)), np.zeros((size, len(optimum.state.point) - size))
+            np.zeros((size, size)), np.zeros((size, len(optimum.point) - size))
         )
 
 
-def observed_covariance(
-    optimum: Optimum, curvature: ProfileInformation, names: Sequence[str]
-) -> Covariance:
+def observed_covariance(optimum: Optimum, curvature: ProfileInformation) -> Covariance:
     inverse, lost = _invert(optimum, curvature.information, _SINGULAR_DIFFERENCES)
-    notes = _note(optimum, _INDEFINITE, lost, names, "opg")
+    notes = _note(optimum, _INDEFINITE, lost, "opg")
     notes += _few_subjects(optimum, "standard errors are only a rough guide. Simplify the model.")
     return Covariance("observed", _to_user(optimum, inverse, lost), "observed information", notes)
 
@@ -69,19 +63,18 @@ def observed_covariance(
 def robust_covariance(
     optimum: Optimum,
     curvature: ProfileInformation,
-    names: Sequence[str],
     groups: Ints | None = None,
 ) -> Covariance:
     """The sandwich. `groups` (n,) numbers the independent groups, in the study's order."""
     inverse, lost = _invert(optimum, curvature.information, _SINGULAR_DIFFERENCES)
-    notes = _note(optimum, _INDEFINITE, lost, names, "opg")
+    notes = _note(optimum, _INDEFINITE, lost, "opg")
     scores, description = efficient_scores(with_adaptive_nodes(optimum), curvature), "robust"
     if groups is not None:
-        in_order = groups[optimum.likelihood.cohort.origin]
+        in_order = groups[optimum.cohort.origin]
         scores = np.array([np.bincount(in_order, row) for row in scores])
         description += f", {scores.shape[1]} groups"
     count = pooling.total(scores.shape[1])
-    notes += too_few(count, "subjects" if groups is None else "groups", len(names))
+    notes += too_few(count, "subjects" if groups is None else "groups", optimum.layout.size)
     sandwich = inverse @ pooling.total(scores @ scores.T) @ inverse
     return Covariance("robust", _to_user(optimum, sandwich, lost), description, notes)
 
@@ -89,7 +82,7 @@ def robust_covariance(
 def sandwich_parts(optimum: Optimum, curvature: ProfileInformation) -> tuple[Floats, Floats]:
     """Axes (P, P) and scores (P, n), whose product is each subject's influence on the estimates."""
     inverse, _ = _invert(optimum, curvature.information, _SINGULAR_DIFFERENCES)
-    axes = optimum.likelihood.layout.jacobian(optimum.state.point) @ inverse
+    axes = optimum.layout.jacobian(optimum.point) @ inverse
     return axes, efficient_scores(optimum, curvature)
 
 
@@ -99,7 +92,7 @@ def inverse_outer_product(optimum: Optimum, scores: Floats) -> Floats:
 
 
 def _few_subjects(optimum: Optimum, consequence: str) -> tuple[str, ...]:
-    n_subjects, size = optimum.likelihood.n_subjects, optimum.likelihood.layout.size
+    n_subjects, size = optimum.likelihood.n_subjects, optimum.layout.size
     if n_subjects >= _FEW_SUBJECTS * size:
         return ()
     return (f"With {n_subjects} subjects for {size} parameters, {consequence}",)
@@ -126,13 +119,13 @@ def _invert(optimum: Optimum, information: Floats, floor: float) -> tuple[Floats
     root = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
     lost = np.zeros(len(values), bool)
     if not kept.all():
-        loadings = (optimum.likelihood.layout.jacobian(optimum.state.point) * scale) @ vectors
+        loadings = (optimum.layout.jacobian(optimum.point) * scale) @ vectors
         lost = (loadings[:, ~kept] ** 2).sum(axis=1) > 1e-5 * (loadings**2).sum(axis=1)
     return root @ root.T, lost
 
 
 def _to_user(optimum: Optimum, working: Floats, lost: Bools) -> Floats:
-    jacobian = optimum.likelihood.layout.jacobian(optimum.state.point)
+    jacobian = optimum.layout.jacobian(optimum.point)
     matrix = jacobian @ working @ jacobian.T
     matrix[lost] = matrix[:, lost] = np.nan
     return without_unidentified(optimum, (matrix + matrix.T) / 2)
@@ -145,14 +138,12 @@ def without_unidentified(optimum: Optimum, matrix: Floats) -> Floats:
     return matrix
 
 
-def _note(
-    optimum: Optimum, problem: str, lost: Bools, names: Sequence[str], other: str
-) -> tuple[str, ...]:
+def _note(optimum: Optimum, problem: str, lost: Bools, other: str) -> tuple[str, ...]:
     if lost.any():  # no other covariance helps a parameter that is not identified
         lost = lost & ~np.isin(np.arange(len(lost)), unidentified(optimum))
     if not lost.any():
         return ()
-    listed = ", ".join(name for name, is_lost in zip(names, lost, strict=True) if is_lost)
+    listed = ", ".join(np.array(optimum.layout.names)[lost])
     cause = "The data say too little about them: simplify the model there"
     if optimum.stopped:
         cause = "The fit ended short of a maximum: see its warning"

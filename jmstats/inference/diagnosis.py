@@ -17,7 +17,7 @@ from jmstats.fitting.search import Options, adaptive_maximum
 from jmstats.inference import remedies
 from jmstats.inference.record import Convergence
 from jmstats.parallel import pooling
-from jmstats.submodels.parameters import Parameter
+from jmstats.submodels.layout import Layout
 
 _FEW_EVENTS = 3  # for each coefficient of a cause
 _COARSE_RULE = 0.1  # standard errors
@@ -30,22 +30,17 @@ _REMEDIES = {
 }
 
 
-def diagnose(
-    optimum: Optimum, parameters: Sequence[Parameter], options: Options, steps: Sequence[Step]
-) -> Convergence:
-    named = partial(_named, parameters)
+def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Convergence:
+    layout = optimum.layout
+    named = partial(_named, layout)
     if not np.isfinite(optimum.state.llf):
         raise JointModelError(
             "The fit ran to a point where the likelihood cannot be computed, as when a residual "
             "variance goes to zero. Check that the marker varies within subjects, and use a "
             "simpler `random` or variance_formula."
         )
-    limits, rule, n_subjects = (
-        find_limits(optimum),
-        optimum.likelihood.rule,
-        optimum.likelihood.n_subjects,
-    )
-    notes = _design_notes(optimum, parameters, limits)
+    limits, rule = find_limits(optimum), optimum.likelihood.rule
+    notes = _design_notes(optimum, limits)
     if optimum.stopped:
         errors = _in_standard_errors(optimum, optimum.metric.solve(optimum.state.gradient))
         otherwise = remedies.for_no_progress(optimum.distance)
@@ -54,14 +49,12 @@ def diagnose(
             f"The fit did not converge: {remedy}. It is about {optimum.distance:.2g} standard "
             f"errors from a maximum, most of all in {named([int(np.argmax(errors))])}."
         )
-    elif rule.converged(n_subjects) is not rule:
+    elif rule.converged(optimum.likelihood.n_subjects) is not rule:
         exact = adaptive_maximum(optimum)
-        errors = _in_standard_errors(exact, optimum.state.point - exact.state.point)
+        errors = _in_standard_errors(exact, optimum.point - exact.point)
         worst = int(np.argmax(errors))
         if errors[worst] > _COARSE_RULE:
-            here, there = (
-                f.likelihood.layout.to_user(f.state.point)[worst] for f in (optimum, exact)
-            )
+            here, there = (f.layout.to_user(f.point)[worst] for f in (optimum, exact))
             notes.append(
                 f'method="{options.method}" with {options.quadpoint} points is too coarse for '
                 f"these data: {named([worst])} is {here:.4g}, against {there:.4g} at the true "
@@ -73,13 +66,13 @@ def diagnose(
             f"The residual variance ran to zero: {named(collapsed)}. The random effects reproduce "
             "every measurement, so the likelihood has no maximum and no estimate can be used. A "
             "marker that does not change within subjects belongs in the survival formula; "
-            f"otherwise use a simpler `random`.{_without_errors(parameters, lost)}"
+            f"otherwise use a simpler `random`.{_without_errors(layout, lost)}"
         )
     else:
-        notes += _limit_notes(optimum, parameters, limits)
+        notes += _limit_notes(optimum, limits)
     if optimum.rival is not None:
-        notes.append(_rival_note(optimum, optimum.rival, parameters))
-    notes += _few_events(optimum, parameters)
+        notes.append(_rival_note(optimum, optimum.rival))
+    notes += _few_events(optimum)
 
     return Convergence(
         method=rule.name,
@@ -94,32 +87,29 @@ def diagnose(
             "llf": [step.llf for step in steps],
             "distance": [float(step.distance) for step in steps],
         },
-        boundary=tuple(
-            parameters[j].name for j in (*limits.infinite, *limits.zero, *limits.dependent)
-        ),
+        boundary=tuple(layout.names[j] for j in limits.infinite + limits.zero + limits.dependent),
         notes=tuple(notes),
     )
 
 
-def _named(parameters: Sequence[Parameter], positions: Sequence[int]) -> str:
-    return ", ".join(parameters[j].name for j in positions)
+def _named(layout: Layout, positions: Sequence[int]) -> str:
+    return ", ".join(layout.names[j] for j in positions)
 
 
-def _without_errors(parameters: Sequence[Parameter], positions: Sequence[int]) -> str:
+def _without_errors(layout: Layout, positions: Sequence[int]) -> str:
     if not positions:
         return ""
-    return f" Not identified, and so without a standard error: {_named(parameters, positions)}."
+    return f" Not identified, and so without a standard error: {_named(layout, positions)}."
 
 
-def _design_notes(optimum: Optimum, parameters: Sequence[Parameter], limits: Limits) -> list[str]:
+def _design_notes(optimum: Optimum, limits: Limits) -> list[str]:
     """Name what no measurements could determine. It comes first, as the cause of what follows."""
-    cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
-    notes = []
+    cohort, layout, notes = optimum.cohort, optimum.layout, []
     if limits.uncompared:
         notes.append(
             "A hazard's coefficient is estimated by comparing those at risk at each event, and "
-            f"some terms never differ among them.{_without_errors(parameters, limits.uncompared)} "
-            f"{remedies.for_uncompared(cohort, [parameters[j] for j in limits.uncompared])}"
+            f"some terms never differ among them.{_without_errors(layout, limits.uncompared)} "
+            f"{remedies.for_uncompared(cohort, [layout.parameters[j] for j in limits.uncompared])}"
         )
     if limits.inseparable:
         most = pooling.greatest(np.array([m.counts.max() for m in cohort.markers]))
@@ -129,44 +119,43 @@ def _design_notes(optimum: Optimum, parameters: Sequence[Parameter], limits: Lim
             variance = layout.places.factor.start + layout.effects.of_marker[m].start
             reason = (
                 f"No subject has two measurements of {cohort.structure.markers[m].response}, so "
-                f"they cannot tell {parameters[layout.places.family[m].start].name} from "
-                f"{parameters[variance].name}"
+                f"they cannot tell {layout.names[layout.places.family[m].start]} from "
+                f"{layout.names[variance]}"
             )
             remedy = remedies.for_one_visit(cohort.structure)
         notes.append(
             f"{reason}{', and the association depends on that split' * bool(limits.unsplit)}."
-            f"{_without_errors(parameters, limits.inseparable + limits.unsplit)} {remedy}"
+            f"{_without_errors(layout, limits.inseparable + limits.unsplit)} {remedy}"
         )
     return notes
 
 
-def _limit_notes(optimum: Optimum, parameters: Sequence[Parameter], limits: Limits) -> list[str]:
-    cohort, layout = optimum.likelihood.cohort, optimum.likelihood.layout
-    notes = []
+def _limit_notes(optimum: Optimum, limits: Limits) -> list[str]:
+    cohort, layout, notes = optimum.cohort, optimum.layout, []
     if limits.infinite:
         notes.append(
-            f"Running to infinity: {_named(parameters, limits.infinite)}. A level may have no "
+            f"Running to infinity: {_named(layout, limits.infinite)}. A level may have no "
             "events of that cause, or the cause too few events for its coefficients. Such an "
             "estimate has no standard error. "
-            + remedies.for_infinite(cohort, [parameters[j] for j in limits.infinite])
+            + remedies.for_infinite(cohort, [layout.parameters[j] for j in limits.infinite])
         )
-    resting = _without_errors(parameters, limits.unsupported)
+    resting = _without_errors(layout, limits.unsupported)
     if limits.zero:
         notes.append(
-            f"A variance cannot be told from zero: {_named(parameters, limits.zero)}. Its standard "
+            f"A variance cannot be told from zero: {_named(layout, limits.zero)}. Its standard "
             f"error means little.{'' if limits.dependent else resting} "
             + remedies.for_zero(cohort.structure, layout, limits.zero)
         )
     if limits.dependent:
         notes.append(
-            f"A correlation cannot be told from ±1: {_named(parameters, limits.dependent)}. The "
+            f"A correlation cannot be told from ±1: {_named(layout, limits.dependent)}. The "
             f"data do not separate these random effects.{resting} "
             + remedies.for_dependent(cohort.structure, layout, limits.dependent)
         )
     others = limits.flat + (() if limits.zero or limits.dependent else limits.unsupported)
     if others:
         notes.append(
-            f"The likelihood is flat at the estimates.{_without_errors(parameters, others)} "
+            f"The likelihood is flat at the estimates.{_without_errors(layout, others)} "
             "Simplify the model there."
         )
     if notes and not (optimum.stopped or optimum.rival or limits.inseparable or limits.uncompared):
@@ -174,14 +163,14 @@ def _limit_notes(optimum: Optimum, parameters: Sequence[Parameter], limits: Limi
     return notes
 
 
-def _rival_note(optimum: Optimum, rival: Optimum, parameters: Sequence[Parameter]) -> str:
+def _rival_note(optimum: Optimum, rival: Optimum) -> str:
     """Say where another start ended, in the parameter that differs most."""
-    layout, gain = optimum.likelihood.layout, optimum.state.llf - rival.state.llf
+    layout, gain = optimum.layout, optimum.state.llf - rival.state.llf
     with np.errstate(all="ignore"):
-        here, there = (layout.to_user(each.state.point) for each in (optimum, rival))
-    errors = _in_standard_errors(optimum, rival.state.point - optimum.state.point)
+        here, there = (layout.to_user(each.point) for each in (optimum, rival))
+    errors = _in_standard_errors(optimum, rival.point - optimum.point)
     worst = int(np.argmax(errors))
-    where = f"{parameters[worst].name} is {there[worst]:.4g}, against {here[worst]:.4g} here"
+    where = f"{layout.names[worst]} is {there[worst]:.4g}, against {here[worst]:.4g} here"
     if gain > 0:
         return (
             "The likelihood has more than one maximum. These estimates are at the highest that "
@@ -197,13 +186,13 @@ def _rival_note(optimum: Optimum, rival: Optimum, parameters: Sequence[Parameter
 
 def _collapsed_variances(optimum: Optimum) -> list[int]:
     """The residual variances along which the likelihood rose without bound."""
-    logged = optimum.likelihood.layout.places.logged if optimum.stopped else ()
-    return [j for j in logged if optimum.state.point[j] < _COLLAPSED]
+    logged = optimum.layout.places.logged if optimum.stopped else ()
+    return [j for j in logged if optimum.point[j] < _COLLAPSED]
 
 
 def _in_standard_errors(optimum: Optimum, step: Floats) -> Floats:
     """How far a step from `optimum` would move each of the user's parameters."""
-    layout, point = optimum.likelihood.layout, optimum.state.point
+    layout, point = optimum.layout, optimum.point
     # Where a fit has run away, rounding can leave the metric indefinite and the step huge.
     with np.errstate(all="ignore"):
         jacobian = layout.jacobian(point)
@@ -213,11 +202,11 @@ def _in_standard_errors(optimum: Optimum, step: Floats) -> Floats:
     return np.where(np.isnan(errors), 0.0, errors)
 
 
-def _few_events(optimum: Optimum, parameters: Sequence[Parameter]) -> list[str]:
+def _few_events(optimum: Optimum) -> list[str]:
     """Warn of causes whose coefficients can converge quietly to numbers that mean little."""
-    cohort, notes = optimum.likelihood.cohort, []
+    cohort, notes = optimum.cohort, []
     for k, sets in enumerate(cohort.risk_sets):
-        own = [parameter.name for parameter in parameters if parameter.cause == k + 1]
+        own = [optimum.layout.names[j] for j in optimum.layout.places.of_cause(k)]
         if 0 < (n_events := compared_events(cohort, k)) < _FEW_EVENTS * len(own):
             events, coefficients = counted(n_events, "event"), counted(len(own), "coefficient")
             lonely = sets.since is not None and n_events < pooling.total(len(sets.failed))

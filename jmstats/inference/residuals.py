@@ -27,12 +27,12 @@ class Schoenfeld:
 
 def _in_study_order(optimum: Optimum, values: Floats) -> Floats:
     ordered = np.empty(values.shape)
-    ordered[..., optimum.likelihood.cohort.origin] = values
+    ordered[..., optimum.cohort.origin] = values
     return ordered
 
 
 def _user_values(optimum: Optimum) -> Values:
-    return optimum.likelihood.layout.user_values(optimum.state.point)
+    return optimum.layout.user_values(optimum.point)
 
 
 def effect_means(optimum: Optimum) -> Floats:
@@ -54,7 +54,7 @@ def marker_fit(optimum: Optimum, m: int, rows: MarkerRows, *, own: bool) -> tupl
 
     With `own` they are those at each subject's E[b], and otherwise those of the population.
     """
-    layout, values = optimum.likelihood.layout, _user_values(optimum)
+    layout, values = optimum.layout, _user_values(optimum)
     if not own:
         return layout.population_law(values, m, rows.designs)
     effects = effect_means(optimum).take(rows.subject, axis=1)
@@ -64,7 +64,7 @@ def marker_fit(optimum: Optimum, m: int, rows: MarkerRows, *, own: bool) -> tupl
 
 def hazard_residuals(optimum: Optimum, kind: str) -> Floats:
     """Of a kind that the outcome has, from each posterior mean of a cumulative hazard: (K, n)."""
-    cohort, layout, state = optimum.likelihood.cohort, optimum.likelihood.layout, optimum.state
+    cohort, layout, state = optimum.cohort, optimum.layout, optimum.state
     pairs = zip(layout.baselines(cohort, state.point), state.row_relative_hazard, strict=True)
     hazards = [cohort.rows_by_subject.total(inner(b.exposure(), relative)) for b, relative in pairs]
     events = layout.outcome.events(cohort.cause, layout.n_causes)

@@ -22,7 +22,6 @@ from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Evaluation
 from jmstats.likelihood.profile import ProfileInformation, baseline_scores, posteriors_of
 from jmstats.submodels.baselines import split_jumps
-from jmstats.submodels.parameters import Parameter
 
 _MATTERS = 1.1  # with errors too small by this factor, 95% intervals cover 92.5%
 _LEVEL = 0.05  # shared among the residual variances, and again among the other parameters
@@ -44,14 +43,14 @@ def subsample_stride(n_subjects: int, n_events: Iterable[int]) -> int:
 
 
 def understated_in_subsample(
-    optimum: Optimum, kind: str, parameters: Sequence[Parameter], at_limit: Sequence[str]
+    optimum: Optimum, kind: str, at_limit: Sequence[str]
 ) -> Understated | None:
     """`understated`, at a cost that does not grow with the cohort."""
-    cohort = optimum.likelihood.cohort
+    cohort = optimum.cohort
     stride = subsample_stride(cohort.n_subjects, (len(sets.failed) for sets in cohort.risk_sets))
     if stride == 1:
-        return understated(optimum, kind, parameters, at_limit)
-    sample = cohort.take(np.arange(cohort.n_subjects - 1, -1, -stride)[::-1])
+        return understated(optimum, kind, at_limit)
+    sample = cohort.every(stride)
     adaptive = optimum.likelihood.with_rule(AdaptiveRule.within(SUBSAMPLE_TOL, sample.n_subjects))
     try:
         with np.errstate(all="ignore"):
@@ -59,24 +58,23 @@ def understated_in_subsample(
             small = refit(source, sample, SUBSAMPLE_TOL, SUBSAMPLE_PASSES)
     except np.linalg.LinAlgError:
         return None
-    return None if small is None else understated(small, kind, parameters, at_limit)
+    return None if small is None else understated(small, kind, at_limit)
 
 
 def understated(
     optimum: Optimum,
     kind: str,
-    parameters: Sequence[Parameter],
     at_limit: Sequence[str],
     curvature: ProfileInformation | None = None,
 ) -> Understated | None:
     """Judge the covariance `kind`, which is "opg", "observed" or "robust"."""
     if optimum.stopped:
         return None
-    names, kinds = [p.name for p in parameters], np.array([p.kind for p in parameters])
+    names, kinds = optimum.layout.names, np.array([p.kind for p in optimum.layout.parameters])
     with np.errstate(all="ignore"):  # a parameter without a standard error passes no threshold
         adaptive = with_adaptive_nodes(optimum)
         curvature = curvature or covariance.curvature_at(adaptive)
-        observed = np.diag(covariance.observed_covariance(optimum, curvature, names).matrix)
+        observed = np.diag(covariance.observed_covariance(optimum, curvature).matrix)
         observed = np.where(np.isin(names, at_limit), np.nan, observed)
         axes, scores = covariance.sandwich_parts(adaptive, curvature)
         sandwich = _Sandwich(adaptive, curvature, axes, np.square(axes @ scores), observed)
@@ -88,7 +86,7 @@ def understated(
             return _named(names, robust / observed, wrong, "robust")
 
         # Eq. 8 falls short of all three where it leaves out much of the baselines' response.
-        opg = np.diag(covariance.opg_covariance(optimum, names).matrix)
+        opg = np.diag(covariance.opg_covariance(optimum).matrix)
         complete = covariance.inverse_outer_product(optimum, scores)
         shortfall = np.minimum.reduce([complete, observed, robust]) / opg
         short = shortfall > _MATTERS**2
@@ -116,7 +114,7 @@ def _named(names: list[str], ratios: Floats, chosen: Bools, instead: str) -> Und
 class _Sandwich:
     """The robust and the observed variances of P estimates, subject by subject."""
 
-    found: Optimum
+    optimum: Optimum
     curvature: ProfileInformation
     axes: Floats  # (P, P) each estimate's direction in the working parameters
     squares: Floats  # (P, n) of the subjects' influences
@@ -131,7 +129,7 @@ class _Sandwich:
 
         It takes a pass. Where an effect is weakly identified, most of it is the curvature's.
         """
-        likelihood, axis = self.found.likelihood, self.axes[j]
+        likelihood, axis = self.optimum.likelihood, self.axes[j]
         response = axis @ self.curvature.response
 
         def slopes(state: Evaluation) -> Floats:
@@ -141,16 +139,18 @@ class _Sandwich:
             return along
 
         step = _STEP * (likelihood.n_subjects / self.observed[j]) ** 0.5
-        moved = self._at(self.found.state.point + step * np.concatenate([axis, response]))
+        moved = self._at(self.optimum.point + step * np.concatenate([axis, response]))
         shares = (slopes(self._unmoved) - slopes(moved)) / (step * self.observed[j])
         return float(np.linalg.norm(self.squares[j] / self.variances[j] - shares))
 
     @cached_property
     def _unmoved(self) -> Evaluation:
-        return self._at(self.found.state.point)
+        return self._at(self.optimum.point)
 
     def _at(self, point: Floats) -> Evaluation:
-        return self.found.likelihood.evaluate(point, self.found.state, adapt=False, posteriors=True)
+        return self.optimum.likelihood.evaluate(
+            point, self.optimum.state, adapt=False, posteriors=True
+        )
 
 
 def _exceeds_observed(sandwich: _Sandwich, residual: Bools) -> Bools:

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
+from jmstats.fitting.climbing import Log
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.options import (
     FitRequest,
@@ -18,7 +19,7 @@ from jmstats.fitting.options import (
     read_options,
     read_start,
 )
-from jmstats.fitting.search import Log, fit
+from jmstats.fitting.search import fit
 from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.diagnosis import diagnose
 from jmstats.inference.estimators import estimate_covariance
@@ -100,7 +101,7 @@ class FitInMemory(SavedFit):
         options, record = read_covariance(self.study, kind, keywords), self.record
         with threads(min(count_workers(None), len(self.optimum.likelihood.blocks))) as mapper:
             optimum = self.optimum.run_by(mapper)
-            estimate = estimate_covariance(optimum, record.parameters, record.convergence, options)
+            estimate = estimate_covariance(optimum, record.convergence, options)
         return FitInMemory(self.study, replace(record, covariance=estimate), self.optimum)
 
     def judged_record(self) -> FitRecord:
@@ -111,7 +112,7 @@ class FitInMemory(SavedFit):
     def _judged(self) -> FitRecord:
         record, at_limit = self.record, self.record.convergence.boundary
         with serial_blas:
-            verdict = understated_in_subsample(self.optimum, "opg", record.parameters, at_limit)
+            verdict = understated_in_subsample(self.optimum, "opg", at_limit)
         return replace(record, covariance=replace(record.covariance, understated=verdict))
 
 
@@ -143,7 +144,7 @@ class DataInMemory:
         likelihood = Likelihood(cohort, Layout(cohort), rule)
         start = refine = None
         if request.start_params is not None:
-            start = read_start(likelihood, parameters, request.start_params)
+            start = read_start(likelihood, request.start_params)
         if self.trajectories is not None:
             refine = lru_cache(1)(partial(on_finer_grid, trajectories=self.trajectories))
 
@@ -152,7 +153,7 @@ class DataInMemory:
             with Progress(request.progress, "Fitting", " passes") as bar:
                 log = Log(options.maxiter, lambda step: bar.advance(str(step)))
                 optimum = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
-            convergence = diagnose(optimum, parameters, options, log.steps)
+            convergence = diagnose(optimum, options, log.steps)
             for note in convergence.notes:
                 warn(note, ConvergenceWarning)
             n_rows = tuple(len(marker.response) for marker in study.markers)
@@ -161,7 +162,7 @@ class DataInMemory:
             record = FitRecord(
                 parameters=parameters,
                 estimates=likelihood.layout.to_user(optimum.state.point),
-                covariance=estimate_covariance(optimum, parameters, convergence, errors),
+                covariance=estimate_covariance(optimum, convergence, errors),
                 llf=optimum.state.llf,
                 baselines=user_baselines(optimum),
                 baseline_law=baseline_law(optimum),

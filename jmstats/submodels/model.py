@@ -74,6 +74,7 @@ class Submodels:
         covariance = self.effects.parameters()
         table = ParameterTable(chain(*fixed, *own, *hazard, *baseline, association, covariance))
         self.parameters, self.size = table.parameters, len(table.parameters)
+        self.names = [parameter.name for parameter in self.parameters]
         by_cause = np.r_[table.place(association)].reshape(self.n_causes, -1)
         self.places = Places(
             fixed=tuple(map(table.place, fixed)),

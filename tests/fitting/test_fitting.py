@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jmstats as jm
-from jmstats.fitting import search
+from jmstats.fitting import climbing
 from jmstats.parallel import progress, workers
 from jmstats.tables.trajectory import follow_trajectories
 
@@ -190,12 +190,12 @@ def test_a_large_fit_is_the_same_on_any_threads_and_from_either_start(monkeypatc
     assert_array_equal(one.params, three.params)
     assert_array_equal(one.cov_params(), three.cov_params())
     assert one.n_iter < 10
-    monkeypatch.setattr(search, "_SUBSAMPLE_FROM", np.inf)
+    monkeypatch.setattr(climbing, "_SUBSAMPLE_FROM", np.inf)
     assert distance(one, model.fit()) < 0.002
 
 
 @pytest.mark.parametrize(
-    ("mean", "random", "links"),
+    ("mean", "random", "associations"),
     [
         ("year * trt", "year", ["value"]),
         ("ns(year, 3) * sex", "year", ["value", "slope"]),
@@ -203,13 +203,13 @@ def test_a_large_fit_is_the_same_on_any_threads_and_from_either_start(monkeypatc
         ("sqrt(year) + I(year >= 4)", "sqrt(year)", ["deviation"]),
     ],
 )
-def test_the_grid_of_times_gives_the_sum_over_every_event_time(pbc, mean, random, links):
+def test_the_grid_of_times_gives_the_sum_over_every_event_time(pbc, mean, random, associations):
     model = jm.JointModel.from_formula(
         f"logbili ~ {mean}",
         "Surv(years, death) ~ age",
         f"~ {random} | id",
         *pbc,
-        association=links,
+        association=associations,
     )
     res = model.fit()
     assert len(res._fit.optimum.likelihood.cohort.association_designs.grid.nodes) < 100

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jmstats as jm
-from jmstats.fitting import search
+from jmstats.fitting import second_look
 
 LONG, SURV = jm.datasets.load_pbc()
 
@@ -45,6 +45,11 @@ MODELS = {
     "value and slope": lambda: pbc(association=["value", "slope"]),
     "deviation, strata": lambda: pbc(
         survival="Surv(years, death) ~ age + strata(sex)", association="deviation"
+    ),
+    "matched pairs": lambda: pbc(
+        survival="Surv(years, death) ~ age + strata(pair)",
+        random="~ 1 | id",
+        surv_data=SURV.assign(pair=SURV.id // 2),
     ),
     "delayed entry": lambda: pbc(survival="Surv(years / 4, years, death) ~ age"),
     "variance model": lambda: pbc(variance_formula="~ year"),
@@ -93,7 +98,7 @@ def test_a_higher_maximum_is_kept_whatever_the_units_and_the_order(monkeypatch):
     long, surv = long.assign(y=100 * long.y + 7, t=365 * long.t), surv.assign(time=365 * surv.time)
     other, _ = fit(model_of(long[::-1], surv[::-1]))
     assert other.llf + len(long) * np.log(100) == pytest.approx(res.llf, abs=0.005)
-    monkeypatch.setattr(search, "is_doubtful", lambda *_: False)
+    monkeypatch.setattr(second_look, "_is_doubtful", lambda *_: False)
     assert fit(model_of(long, surv))[0].llf < other.llf - 0.05
 
 

@@ -34,7 +34,7 @@ def test_a_marker_that_never_changes_is_named_as_the_cause():
 def test_a_likelihood_that_is_not_a_number_is_never_reported(res):
     found = replace(res._fit.optimum, state=replace(res._fit.optimum.state, llf=np.nan))
     with pytest.raises(jm.JointModelError, match="likelihood cannot be computed"):
-        diagnose(found, res._record.parameters, None, [])
+        diagnose(found, None, [])
 
 
 @pytest.mark.parametrize("kind", ["observed", "robust"])

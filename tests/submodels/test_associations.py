@@ -1,4 +1,4 @@
-"""Hazards that follow a trajectory: slopes of rough terms, and links that say nothing new."""
+"""Hazards that follow a trajectory: slopes of rough terms, and features that say nothing new."""
 
 import numpy as np
 import pytest

@@ -9,8 +9,8 @@ from scipy.stats import norm
 
 import jmstats as jm
 from jmstats.cohort.structure import Columns
+from jmstats.fitting.climbing import Log
 from jmstats.fitting.driver import maximize
-from jmstats.fitting.search import Log
 from jmstats.integration.rules import StandardRule
 from jmstats.submodels.baselines import BASELINES, Baseline
 from jmstats.submodels.family import Family
