@@ -11,7 +11,7 @@ from jmstats.distributed.likelihood import local_optimum
 from jmstats.distributed.parts import active_client, together
 from jmstats.distributed.reading import check_request, not_on_dask, read_split_study
 from jmstats.distributed.results import SplitFit, check_covariance
-from jmstats.distributed.shuffling import as_dask
+from jmstats.distributed.shuffling import as_table
 from jmstats.errors import ConvergenceWarning, warn
 from jmstats.fitting.climbing import Log
 from jmstats.fitting.options import FitRequest, read_options
@@ -25,9 +25,9 @@ class SplitData:
     """Has the members of `DataInMemory`."""
 
     def __init__(self, data: Any, surv_data: Any, arguments: dict[str, Any]) -> None:
-        self._tables = {"data": as_dask(data, "data")}
+        self._tables = {"data": as_table(data, "data")}
         if surv_data is not None:
-            self._tables["surv_data"] = as_dask(surv_data, "surv_data")
+            self._tables["surv_data"] = as_table(surv_data, "surv_data")
         self._arguments = check_request(self._tables, arguments)
         self._split = read_split_study(self._tables, self._arguments, quiet=False)
         self.spec = self._split.spec

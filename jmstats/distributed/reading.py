@@ -77,7 +77,7 @@ def check_request(tables: dict[str, Any], arguments: dict[str, Any]) -> dict[str
     scope, time = Scope(arguments["context"]), arguments["time"]
     # Only the names count here. A column's type is judged later, with examples from its rows.
     empty = {
-        name: pd.DataFrame(columns=frame.columns, index=frame._meta.index, dtype=float)
+        name: pd.DataFrame(0.0, getattr(frame, "_meta", frame).index[:0], frame.columns)
         for name, frame in tables.items()
     }
     long, surv = read_tables(request, empty["data"], empty.get("surv_data"), time, scope)

@@ -16,7 +16,7 @@ from jmstats.distributed import frames
 from jmstats.distributed.fitting import covariance_at
 from jmstats.distributed.parts import Local, Round, Spread, active_client, as_frame, framed
 from jmstats.distributed.reading import SplitStudy, not_on_dask, shuffle_tables
-from jmstats.distributed.shuffling import as_dask
+from jmstats.distributed.shuffling import as_table
 from jmstats.errors import JointModelError
 from jmstats.fitting.options import read_covariance
 from jmstats.inference.record import FitRecord
@@ -83,7 +83,7 @@ class SplitFit:
         if not isinstance(seed, int):  # every partition must make the same draws
             seed = int(random_generator(seed).integers(2**63))
         given = {"data": data, "surv_data": surv_data}
-        tables = {name: as_dask(table, name) for name, table in given.items() if table is not None}
+        tables = {name: as_table(table, name) for name, table in given.items() if table is not None}
         spec, baselines = self.spec, self._baselines("predict_risk")
         for name, table in tables.items():
             if spec.id_name not in (*table.columns, table.index.name):

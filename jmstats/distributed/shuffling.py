@@ -23,11 +23,9 @@ _SLOTS = 2**16  # ids are hashed to slots, and a partition takes a run of slots
 _ROWS = 500_000
 
 
-def as_dask(source: Any, name: str) -> Any:
-    if isinstance(source, dd.DataFrame):
-        return source
-    frame = as_pandas(source, name)
-    return dd.from_pandas(load(frame, frame.columns), npartitions=1, sort=False)
+def as_table(source: Any, name: str) -> Any:
+    """Give a Dask or a pandas frame. Another library's columns stay unread until `_select`."""
+    return source if isinstance(source, dd.DataFrame) else as_pandas(source, name).copy()
 
 
 def to_parts(frame: Any, n_parts: int) -> Spread:
@@ -40,7 +38,7 @@ def to_parts(frame: Any, n_parts: int) -> Spread:
 def by_subject(
     tables: dict[str, Any], used: dict[str, list[str]], id_name: str
 ) -> dict[str, Local]:
-    """Partition Dask frames alike, keeping the id and the `used` columns. None is left empty."""
+    """Partition the tables alike, keeping the id and the `used` columns. None is left empty."""
     counts = dask.compute(
         *(
             _select(frame, [id_name])
@@ -63,7 +61,10 @@ def by_subject(
 
 
 def _select(frame: Any, names: list[str]) -> Any:
-    return frame[[name for name in dict.fromkeys(names) if name in frame.columns]]
+    frame = frame[[name for name in dict.fromkeys(names) if name in frame.columns]]
+    if isinstance(frame, dd.DataFrame):
+        return frame
+    return dd.from_pandas(load(frame, names), npartitions=1, sort=False)
 
 
 def _known(frame: Any, names: list[str]) -> Any:

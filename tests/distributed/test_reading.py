@@ -138,3 +138,9 @@ def test_conflicting_rows_meet_from_different_partitions():
     surv = pd.concat([SURV, changed(SURV, 0, "time", 1).iloc[[0]]], ignore_index=True)
     with pytest.raises(jm.JointModelError, match="conflicting.*id 1"):
         build(split(LONG), split(surv, 5, seed=None), MODEL)
+
+
+def test_only_the_used_columns_of_a_table_beside_a_dask_frame_are_converted():
+    pl = pytest.importorskip("polars")
+    surv = pl.from_pandas(SURV).lazy().with_columns(fails=pl.col("sex").cast(pl.Int64))
+    assert build(split(LONG), surv, MODEL).exog_names == build(LONG, SURV, MODEL).exog_names
