@@ -103,10 +103,10 @@ def _cases_for(peer: str, args: Namespace) -> dict[str, Case]:
         except FileNotFoundError as error:
             print(f"\n{peer} is not run: {error.filename} is missing. Name its folder with --data.")
             return {}
-    link = "deviation" if peer == "joineR" else "value"
-    found = {f"PBC, {link}": cases.pbc(link)}
+    association = "deviation" if peer == "joineR" else "value"
+    found = {f"PBC, {association}": cases.pbc(association)}
     for n in args.sizes:
         # Follow-up ends between visits, since JSM makes an interval from each visit to the next.
-        case = cases.simulated(n, causes=1, association=link, follow_up=5.5)
-        found[f"{n:,} simulated, {link}"] = case
+        case = cases.simulated(n, causes=1, association=association, follow_up=5.5)
+        found[f"{n:,} simulated, {association}"] = case
     return found

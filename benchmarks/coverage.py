@@ -72,7 +72,7 @@ STUDIES = {
         500,
     ),
     "value-slope": Study(
-        "Value and slope links", {"association": ["value", "slope"]}, (1000,), 500
+        "Value and slope associations", {"association": ["value", "slope"]}, (1000,), 500
     ),
 }
 

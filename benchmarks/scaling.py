@@ -97,7 +97,7 @@ def visits(args: Namespace) -> None:
 
 
 def cost(args: Namespace) -> None:
-    """Price the covariances, prediction and the value link, in fits of the shared link."""
+    """Price the covariances, prediction and the value association, in shared-association fits."""
     tasks = {
         "observed": '`with_cov("observed")`',
         "robust": '`with_cov("robust")`',
@@ -112,8 +112,10 @@ def cost(args: Namespace) -> None:
         )
         runs = [("A fit of the paper's design", fit, fit)]
         runs += [(name, measure(case, args.repeats, task), fit) for task, name in tasks.items()]
-        runs.append(("The shared link, on data from the value link", shared, shared))
-        runs.append(("The value link, on the same data", measure(value, args.repeats), shared))
+        runs.append(("The shared association, on data from the value association", shared, shared))
+        runs.append(
+            ("The value association, on the same data", measure(value, args.repeats), shared)
+        )
         rows += [
             {"Subjects": f"{n:,}", "Task": name, "Time": seconds(run), "Fits": ratio(run, unit)}
             for name, run, unit in runs
