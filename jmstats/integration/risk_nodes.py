@@ -62,15 +62,18 @@ def first_nodes(integrand: Integrand | VarianceIntegrand) -> Any:
     return None if start is None else Nodes(start, ())
 
 
-def distant_start(integrand: Integrand) -> Floats | None:
+def distant_start(integrand: Integrand, near: Floats | None = None) -> Floats | None:
     """Where (q, n) to seek the modes from, if some subject has survived an enormous hazard.
 
-    Newton's method would lose the prior's curvature in rounding, so the hazard is raised by steps.
+    Newton's method would lose the prior's curvature in rounding, so the hazard is raised by steps,
+    unless the modes (q, n) of a `near` integrand are known.
     """
     size = np.log(np.abs(integrand.weights).max(axis=0) + 1e-300)
     own = np.flatnonzero(size > _LEVELS[1])
     if not len(own):
         return None
+    if near is not None:
+        return near * (size > _LEVELS[1])
     start, mode = np.zeros((2, *integrand.linear.shape))
     for before, level, after in zip((-np.inf, *_LEVELS), _LEVELS, _LEVELS[1:], strict=False):
         own = own[size[own] > level]
@@ -162,10 +165,12 @@ def _around(
             )
 
 
-def _given(integrand: VarianceIntegrand, first: Floats) -> tuple[CentredIntegrand, Floats]:
+def _given(
+    integrand: VarianceIntegrand, first: Floats, near: Floats | None = None
+) -> tuple[CentredIntegrand, Floats]:
     """The integrands at values (M, n) of u[0], and Laplace's approximation to its log density."""
     given = integrand.given(first)
-    centred = centred_at_mode(given, distant_start(given))
+    centred = centred_at_mode(given, distant_start(given, near))
     return centred, (centred.log_scale - centred.hazards.sum(axis=0)).reshape(first.shape)
 
 
@@ -178,9 +183,10 @@ def _variance_mode(integrand: VarianceIntegrand) -> tuple[Floats, Floats, Floats
     centre, log_peak, spread = np.zeros(n), np.zeros(n), np.zeros(n)
     width = (1 + integrand.sd**2 * integrand.counts / 2) ** -0.5
     own, longest = np.arange(n), 2 / max(abs(integrand.sd), 0.5)
+    near = None
     for _ in range(100):
         first = centre[own] + width[own] * np.array([[-1.0], [0.0], [1.0]])
-        centred, (below, middle, above) = _given(integrand.take(own), first)
+        centred, (below, middle, above) = _given(integrand.take(own), first, near)
         bend = np.maximum(2 * middle - below - above, width[own] ** 2 / 2)
         step = np.clip(width[own] * (above - below) / (2 * bend), -longest, longest)
         effects = np.vstack([first.ravel(), centred.centre]).reshape(-1, *first.shape)
@@ -190,7 +196,7 @@ def _variance_mode(integrand: VarianceIntegrand) -> tuple[Floats, Floats, Floats
         unsettled = np.abs(step) / width[own] + np.abs(np.log(bend)) > 0.5
         centre[own] += step
         width[own] /= np.minimum(np.sqrt(bend), 10.0)
-        own = own[unsettled]
+        own, near = own[unsettled], centred.centre[:, np.tile(unsettled, 3)]
         if not len(own):
             break
     return centre, width, log_peak, spread
