@@ -16,14 +16,15 @@ from jmstats.formula.values import VALUE_LABELS, Factor, is_text, not_among, rea
 _MOST_CODES = 5  # numbers written as text, beside a word; fewer may well be stages
 _MOST_RANKS = 15  # numbers in an ordered categorical, which is what pandas makes of Stata's
 _MOST_QUANTITIES = 30  # levels; fewer may well be doses or bands
-# A digit before any letter, as in "56 kg", "$12" and "01JAN1990"; not "site 7" or "(40, 50]".
-_QUANTITY = re.compile(r"[^\w(\[]*\d")
+# A digit before any letter, as in "56 kg", "$12" and "01JAN1990", or an accountant's "(1.5)";
+# not "site 7" or "(40, 50]".
+QUANTITY = re.compile(r"[^\w(\[]*\d|\([\d.]+\)$")
 
 
 def refuse_quantities(column: Factor) -> None:
     """Raise if dates, or numbers with units, are about to get a coefficient for each value."""
     levels = column.used_labels()
-    quantities = [level for level in levels if _QUANTITY.match(level)]
+    quantities = [level for level in levels if QUANTITY.match(level)]
     is_coded = not column.text and all(level.isdigit() for level in levels)
     if len(quantities) > max(_MOST_QUANTITIES, len(levels) / 2) and not is_coded:
         raise JointModelError(

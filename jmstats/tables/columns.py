@@ -13,13 +13,13 @@ from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import listed, plain
 from jmstats.errors import JointModelError
 from jmstats.formula.labels import missing_codes
+from jmstats.formula.suspects import QUANTITY
 from jmstats.formula.values import text_factor
 from jmstats.parallel import pooling
 from jmstats.tables.frames import Table
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _DIGITS = re.compile(r"[-+]?\d[\d.,]*")
-_QUANTITY = re.compile(r"[^\w(\[]*\d")  # a digit before any letter
 _GROUPERS = ",.' ’\xa0\u202f\u2009"
 _PARTS = re.compile(  # what precedes a number, the number, and what follows it
     rf"[-+−]?([^\d.,()+−-]*)([-+−]?[.,]?\d(?:[\d{_GROUPERS}]*\d)?\.?(?:[eE][-+]?\d+)?)([^\d()+-]*)"
@@ -62,7 +62,7 @@ def _are_quantities(codes: Ints, texts: Sequence[str]) -> bool:
     """Whether most of the rows that have a value hold a number or a date."""
     counts = np.bincount(codes[codes >= 0], minlength=len(texts))
     counts[np.isin(texts, missing_codes(texts))] = 0
-    quantities = [bool(_QUANTITY.match(text)) or _is_date(text) for text in texts]
+    quantities = [bool(QUANTITY.match(text)) or _is_date(text) for text in texts]
     return bool(2 * counts[quantities].sum() >= counts.sum())
 
 

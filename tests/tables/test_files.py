@@ -136,9 +136,10 @@ def test_minus_signs():
     assert_same(follow("surv_data", text), read(LONG, wanted, **MODEL))
 
 
+@pytest.mark.parametrize("count", [3, 40])
 @pytest.mark.parametrize("spell", ["({})", "{}-"])
-def test_an_accountants_negatives(spell):
-    age = SURV.age.astype(str).mask(SURV.id < 4, SURV.age.map(spell.format))
+def test_an_accountants_negatives(spell, count):
+    age = SURV.age.astype(str).mask(SURV.id <= count, SURV.age.map(spell.format))
     refused(["are negative, start them with '-'"], LONG, SURV.assign(age=age), **MODEL)
 
 
