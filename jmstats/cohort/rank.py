@@ -24,11 +24,7 @@ class Dependence:
 
 
 def find_dependence(
-    matrix: Floats,
-    *,
-    last: Floats | None = None,
-    centred: bool = False,
-    groups: Ints | None = None,
+    matrix: Floats, *, last: Floats | None = None, centred: bool = False, groups: Ints | None = None
 ) -> Dependence | None:
     """Check the p columns of `matrix` (p, N), followed by the column `last` (N,).
 

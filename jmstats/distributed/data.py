@@ -47,10 +47,8 @@ class SplitData:
         bar = Progress(request.progress, "Fitting", " passes")
         if self._split.subjects.cohorts.client is not active_client():
             self._split = read_split_study(self._tables, self._arguments, quiet=True)
-        split, parameters, path = self._split, self.spec.submodels.parameters, request.checkpoint
-        saved = (
-            None if path is None else Checkpoint(path, split.subjects, self.spec.submodels.names)
-        )
+        split, submodels, path = self._split, self.spec.submodels, request.checkpoint
+        saved = None if path is None else Checkpoint(path, split.subjects, submodels.names)
         with bar:
             log = Log(options.maxiter, lambda step: bar.advance(str(step)))
             optimum: Any = find_maximum(split.subjects, options, log, request.start_params, saved)
@@ -60,7 +58,7 @@ class SplitData:
         for note in convergence.notes:
             warn(note, ConvergenceWarning)
         record = FitRecord(
-            parameters=parameters,
+            parameters=submodels.parameters,
             estimates=optimum.layout.to_user(optimum.point.parameters),
             covariance=covariance_at(optimum, request.cov_type, split.sample, convergence.boundary),
             llf=optimum.state.llf,

@@ -84,12 +84,7 @@ def find_maximum(
     return replace(optimum, likelihood=replace(optimum.likelihood, on_leaving=None))
 
 
-def covariance_at(
-    optimum: Any,
-    kind: str,
-    sample: Sample,
-    at_limit: Sequence[str],
-) -> Covariance:
+def covariance_at(optimum: Any, kind: str, sample: Sample, at_limit: Sequence[str]) -> Covariance:
     """The "opg", the "observed" or the "robust" covariance, judged on a subsample."""
     likelihood = optimum.likelihood
     estimate: Covariance
@@ -147,9 +142,8 @@ def _own_start(likelihood: SplitLikelihood) -> tuple[Any, bool]:
     start = samples.joined(_fit_sample, subjects.empty, 1 if is_whole else _EVENTS)
     neutral, is_fitted = Round(_outcome, start.first()).result
     if is_fitted:
-        state = likelihood.evaluate(
-            likelihood.vector(_carry_over, start, likelihood), posteriors=True
-        )
+        point = likelihood.vector(_carry_over, start, likelihood)
+        state = likelihood.evaluate(point, posteriors=True)
         if np.isfinite(state.llf):
             return state, True
     return Start.at(likelihood, likelihood.vector(with_baselines, likelihood, neutral)).state, False
@@ -159,9 +153,8 @@ def _given_start(likelihood: SplitLikelihood, given: Any) -> Any:
     subjects = likelihood.subjects
     sample = _subsample(subjects)[0].joined(_sample_likelihood, subjects.empty)
     start = Round(read_start, sample.first(), given).result
-    state = Start.at(
-        likelihood, likelihood.vector(with_matching_baselines, likelihood, start)
-    ).state
+    point = likelihood.vector(with_matching_baselines, likelihood, start)
+    state = Start.at(likelihood, point).state
     for _ in range(3):
         state = Start.at(likelihood, likelihood.vector(breslow, likelihood, state)).state
     return state

@@ -55,9 +55,7 @@ class SplitLikelihood:
     layout: Layout
     rule: Rule
     space: Space
-    on_leaving: Callable[[SplitEvaluation], None] | None = (
-        None  # sees each state that a pass starts from
-    )
+    on_leaving: Callable[[SplitEvaluation], None] | None = None  # sees the start of each pass
 
     @property
     def n_subjects(self) -> int:

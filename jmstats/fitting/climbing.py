@@ -155,9 +155,8 @@ class Climber:
                     state = whole.evaluate(carry_over(end.point, sample, whole), posteriors=True)
                     if np.isfinite(state.llf):
                         return Start(*self._regridded(whole, state), True)
-        return Start.at(
-            likelihood, with_baselines(likelihood, neutral_parameters(likelihood)), False
-        )
+        point = with_baselines(likelihood, neutral_parameters(likelihood))
+        return Start.at(likelihood, point, near=False)
 
     def _regridded(
         self, likelihood: Likelihood, state: Evaluation

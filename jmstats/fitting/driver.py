@@ -165,9 +165,8 @@ class _Search:
 
     def ensure_posteriors(self) -> None:
         if self.state.posteriors is None:
-            self.state = self.likelihood.evaluate(
-                self.state.point, self.state, adapt=False, posteriors=True
-            )
+            state = self.state
+            self.state = self.likelihood.evaluate(state.point, state, adapt=False, posteriors=True)
             if not np.isfinite(self.state.llf):  # the nodes moved on, and a variance is collapsing
                 self.state = self.repeat()
 

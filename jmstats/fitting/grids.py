@@ -42,9 +42,8 @@ def _regrid(
         if not panels or (finer := refine(likelihood.cohort, panels=panels)) is None:
             break
         likelihood = replace(likelihood, cohort=finer)
-        state = likelihood.evaluate(
-            state.point, state if np.isfinite(state.llf) else None, posteriors=True
-        )
+        near = state if np.isfinite(state.llf) else None
+        state = likelihood.evaluate(state.point, near, posteriors=True)
         if np.isfinite(state.llf):
             found = likelihood, state
     return found

@@ -68,9 +68,7 @@ def inseparable_variances(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
     That happens with one visit each, or with a random slope and the same two times for all.
     """
     rows, columns = layout.effects.pairs
-    entries = np.flatnonzero(
-        rows < layout.effects.of_marker[-1].stop
-    )  # of the markers' own effects
+    entries = np.flatnonzero(rows < layout.effects.of_marker[-1].stop)  # of the markers' effects
     rows, columns = rows[entries], columns[entries]
     for stride in (cohort.n_subjects // _GLANCE + 1, 1):
         gram = pooling.total(_variance_gram(cohort, layout, stride))
@@ -100,10 +98,8 @@ def _variance_gram(cohort: Cohort, layout: Layout, stride: int) -> Floats:
     cross = [np.zeros(products[0].shape[2])]
     rows, columns = layout.effects.pairs
     with_residual = np.zeros((len(products), len(rows)))
-    for m, (marker, effects) in enumerate(
-        zip(cohort.markers, layout.effects.of_marker, strict=True)
-    ):
-        on_basis = marker.random_on_basis.T
+    for m, effects in enumerate(layout.effects.of_marker):
+        on_basis = cohort.markers[m].random_on_basis.T
         own = np.tensordot(on_basis, on_basis @ products[m], 1)
         place[effects, effects] = len(cross) + np.arange(len(own) ** 2).reshape(own.shape[:2])
         cross += list(own.reshape(len(own) ** 2, -1))

@@ -13,9 +13,7 @@ from jmstats.fitting.driver import Optimum, maximize
 from jmstats.fitting.grids import Refiner
 from jmstats.fitting.pseudo_adaptive import pseudo_adaptive_rule
 from jmstats.fitting.second_look import SMALL, resumed, second_look
-from jmstats.fitting.start import (
-    carry_over,
-)
+from jmstats.fitting.start import carry_over
 from jmstats.integration.rules import AdaptiveRule, StandardRule
 from jmstats.likelihood.evaluation import Likelihood
 
@@ -56,9 +54,8 @@ def fit(
         first = climber.start_at(likelihood.with_rule(rule), start)._replace(given=True)
         first = climber.on_fine_grid(first)
     if adaptive:
-        return second_look(
-            climber, climber.climb(resumed(climber, first) if first.given else first)
-        )
+        end = climber.climb(resumed(climber, first) if first.given else first)
+        return second_look(climber, end)
     assert options.quadpoint is not None
     likelihood, point, fixed = first.likelihood, first.state.point, StandardRule(options.quadpoint)
     if options.method == "pseudo-adaptive":

@@ -142,9 +142,8 @@ def _is_doubtful(optimum: Optimum, steps: Sequence[Step]) -> bool:
         unknowns = len(layout.places.of_cause(cause)) + len(hazard.offset_centre) - 1
         if compared_events(cohort, cause) < _FEW_EVENTS * unknowns:
             return True
-    squares = (
-        posteriors_of(optimum.state).scores[[p.start for p in layout.places.family if p.stop]] ** 2
-    )
+    residual_variances = [p.start for p in layout.places.family if p.stop]
+    squares = posteriors_of(optimum.state).scores[residual_variances] ** 2
     if np.any(squares.max(axis=1) > _DOMINANT * squares.sum(axis=1)):
         return True
     return bool(limits.zero or limits.dependent or limits.unidentified)

@@ -30,12 +30,10 @@ def user_baselines(optimum: Optimum) -> tuple[BaselineJumps, ...]:
             trend[places.fixed[term.marker]] += user[place] * design
             log_hazard -= user[place] * trend[place]
         entry = np.zeros(len(cohort.exit)) if cohort.entry is None else cohort.entry
-        span = (
-            -_greatest(-entry, hazard.stratum, len(level)),
-            _greatest(cohort.exit, hazard.stratum, len(level)),
-        )
+        first = -_greatest(-entry, hazard.stratum, len(level))
+        last = _greatest(cohort.exit, hazard.stratum, len(level))
         baselines.append(
-            BaselineJumps(stratum, time, events, log_hazard, *span, hazard.centre, trend)
+            BaselineJumps(stratum, time, events, log_hazard, first, last, hazard.centre, trend)
         )
     return tuple(baselines)
 

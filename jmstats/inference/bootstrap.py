@@ -13,9 +13,7 @@ from jmstats.common.arrays import Ints
 from jmstats.errors import JointModelError
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.limits import infinite_coefficients, unidentified
-from jmstats.fitting.options import (
-    CovarianceOptions,
-)
+from jmstats.fitting.options import CovarianceOptions
 from jmstats.fitting.search import refit
 from jmstats.inference.covariance import too_few, without_unidentified
 from jmstats.inference.record import Covariance

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jmstats.cohort.scaling import group_sums
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.fitting.curvature import efficient_scores, observed_curvature
 from jmstats.fitting.driver import Optimum
@@ -47,10 +48,8 @@ def curvature_at(optimum: Optimum) -> ProfileInformation:
         with np.errstate(all="ignore"):
             return observed_curvature(optimum)
     except np.linalg.LinAlgError:
-        size = optimum.layout.size
-        return ProfileInformation(
-            np.zeros((size, size)), np.zeros((size, len(optimum.point) - size))
-        )
+        size, n_jumps = optimum.layout.size, len(optimum.point) - optimum.layout.size
+        return ProfileInformation(np.zeros((size, size)), np.zeros((size, n_jumps)))
 
 
 def observed_covariance(optimum: Optimum, curvature: ProfileInformation) -> Covariance:
@@ -61,17 +60,14 @@ def observed_covariance(optimum: Optimum, curvature: ProfileInformation) -> Cova
 
 
 def robust_covariance(
-    optimum: Optimum,
-    curvature: ProfileInformation,
-    groups: Ints | None = None,
+    optimum: Optimum, curvature: ProfileInformation, groups: Ints | None = None
 ) -> Covariance:
     """The sandwich. `groups` (n,) numbers the independent groups, in the study's order."""
     inverse, lost = _invert(optimum, curvature.information, _SINGULAR_DIFFERENCES)
     notes = _note(optimum, _INDEFINITE, lost, "opg")
     scores, description = efficient_scores(with_adaptive_nodes(optimum), curvature), "robust"
     if groups is not None:
-        in_order = groups[optimum.cohort.origin]
-        scores = np.array([np.bincount(in_order, row) for row in scores])
+        scores, _ = group_sums(scores, groups[optimum.cohort.origin])
         description += f", {scores.shape[1]} groups"
     count = pooling.total(scores.shape[1])
     notes += too_few(count, "subjects" if groups is None else "groups", optimum.layout.size)

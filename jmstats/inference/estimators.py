@@ -6,9 +6,7 @@ from dataclasses import replace
 
 from jmstats.errors import warn
 from jmstats.fitting.driver import Optimum
-from jmstats.fitting.options import (
-    CovarianceOptions,
-)
+from jmstats.fitting.options import CovarianceOptions
 from jmstats.inference import covariance
 from jmstats.inference.bootstrap import bootstrap_covariance
 from jmstats.inference.record import Convergence, Covariance
@@ -16,9 +14,7 @@ from jmstats.inference.understated import understated
 
 
 def estimate_covariance(
-    optimum: Optimum,
-    convergence: Convergence,
-    options: CovarianceOptions,
+    optimum: Optimum, convergence: Convergence, options: CovarianceOptions
 ) -> Covariance:
     if options.kind == "opg":
         estimate = covariance.opg_covariance(optimum)

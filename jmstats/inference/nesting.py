@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jmstats.cohort.scaling import centre_within
 from jmstats.cohort.structure import Columns, Structure
-from jmstats.common.arrays import Floats, Ints
 from jmstats.inference import spans
 from jmstats.inference.record import FitRecord
 from jmstats.submodels.model import Submodels
@@ -151,9 +151,8 @@ def _marker_reason(big: Structure, small: Structure, pairing: spans.Pairing | No
 def _hazard_reason(
     larger: Specification, smaller: Specification, pairing: spans.Pairing | None
 ) -> str | None:
-    for k, (has, needs) in enumerate(
-        zip(larger.structure.hazards, smaller.structure.hazards, strict=True)
-    ):
+    pairs = zip(larger.structure.hazards, smaller.structure.hazards, strict=True)
+    for k, (has, needs) in enumerate(pairs):
         if pairing is None:
             outside = [label not in has.labels for label in needs.labels]
             first, second = (
@@ -167,11 +166,11 @@ def _hazard_reason(
             gap = np.zeros(outer.covariates.shape[1])
             gap += 0 if inner.offset is None else inner.offset
             gap -= 0 if outer.offset is None else outer.offset
-            basis = _centred(outer.covariates, outer.stratum)
+            basis, _ = centre_within(outer.covariates, outer.stratum)  # the baseline absorbs means
             columns = np.vstack([inner.covariates, gap])
             sizes = np.linalg.norm(columns, axis=1)
             sizes[-1] += 0 if inner.offset is None else np.linalg.norm(inner.offset)
-            found = spans.outside(basis, _centred(columns, outer.stratum), sizes)
+            found = spans.outside(basis, centre_within(columns, outer.stratum)[0], sizes)
             *outside, offsets_differ = found.tolist()
         if any(outside):
             label = needs.labels[outside.index(True)]
@@ -179,11 +178,3 @@ def _hazard_reason(
         if offsets_differ:
             return f"the offsets of cause {k + 1} differ"
     return None
-
-
-def _centred(columns: Floats, stratum: Ints | None) -> Floats:
-    """(p, R) less the mean in each stratum, which the baseline absorbs."""
-    groups = np.zeros(columns.shape[1], dtype=int) if stratum is None else stratum
-    sizes = np.maximum(np.bincount(groups), 1)
-    sums = np.reshape([np.bincount(groups, column) for column in columns], (-1, len(sizes)))
-    return columns - (sums / sizes)[:, groups]

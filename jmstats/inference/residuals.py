@@ -37,16 +37,14 @@ def _user_values(optimum: Optimum) -> Values:
 
 def effect_means(optimum: Optimum) -> Floats:
     """E[b] as (q, n)."""
-    return _in_study_order(
-        optimum, _user_values(optimum).factor @ posteriors_of(optimum.state).mean
-    )
+    means = posteriors_of(optimum.state).mean
+    return _in_study_order(optimum, _user_values(optimum).factor @ means)
 
 
 def effect_covariances(optimum: Optimum) -> Floats:
     """Var[b] as (q, q, n)."""
-    return _in_study_order(
-        optimum, congruence(_user_values(optimum).factor, posteriors_of(optimum.state).covariance)
-    )
+    covariances = posteriors_of(optimum.state).covariance
+    return _in_study_order(optimum, congruence(_user_values(optimum).factor, covariances))
 
 
 def marker_fit(optimum: Optimum, m: int, rows: MarkerRows, *, own: bool) -> tuple[Floats, Floats]:
@@ -68,9 +66,8 @@ def hazard_residuals(optimum: Optimum, kind: str) -> Floats:
     pairs = zip(layout.baselines(cohort, state.point), state.row_relative_hazard, strict=True)
     hazards = [cohort.rows_by_subject.total(inner(b.exposure(), relative)) for b, relative in pairs]
     events = layout.outcome.events(cohort.cause, layout.n_causes)
-    return _in_study_order(
-        optimum, layout.outcome.residuals(kind, events, np.maximum(hazards, 0.0))
-    )
+    residuals = layout.outcome.residuals(kind, events, np.maximum(hazards, 0.0))
+    return _in_study_order(optimum, residuals)
 
 
 def schoenfeld(optimum: Optimum, cause: int, *, scaled: bool) -> Schoenfeld:

@@ -84,9 +84,7 @@ def pair_rows(first: Study, second: Study) -> Pairing | None:
 
 def _columns_by_label(study: Study, m: int) -> dict[str | None, Floats]:
     rows, labels = study.markers[m], study.spec.structure.markers[m]
-    columns: dict[str | None, Floats] = (
-        {} if rows.time is None else {study.spec.time_name: rows.time}
-    )
+    columns = {} if rows.time is None else {study.spec.time_name: rows.time}
     columns.update(zip(labels.fixed.labels, rows.fixed, strict=True))
     columns.update(zip(labels.random.labels, rows.random, strict=True))
     return columns

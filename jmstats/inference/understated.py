@@ -148,9 +148,8 @@ class _Sandwich:
         return self._at(self.optimum.point)
 
     def _at(self, point: Floats) -> Evaluation:
-        return self.optimum.likelihood.evaluate(
-            point, self.optimum.state, adapt=False, posteriors=True
-        )
+        optimum = self.optimum
+        return optimum.likelihood.evaluate(point, optimum.state, adapt=False, posteriors=True)
 
 
 def _exceeds_observed(sandwich: _Sandwich, residual: Bools) -> Bools:

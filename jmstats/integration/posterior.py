@@ -28,13 +28,7 @@ from jmstats.common.algebra import (
     transpose,
 )
 from jmstats.common.arrays import Floats
-from jmstats.integration.quadrature import (
-    Grid,
-    NodeGroup,
-    Resolution,
-    choose_groups,
-    product_grid,
-)
+from jmstats.integration.quadrature import Grid, NodeGroup, Resolution, choose_groups, product_grid
 
 _CACHE_NUMBERS = 300_000  # at once over the nodes: cached, yet threads seldom wait for the GIL
 _LARGEST_EXPONENT = 300.0

@@ -142,9 +142,8 @@ class _Sweep:
         self.posteriors = None
         if keep:
             shapes = [(layout.size,), (q,), (q, q), (q, n_causes, n_nodes)]
-            self.posteriors = SubjectPosteriors(
-                *(np.empty((*s, cohort.n_subjects)) for s in shapes)
-            )
+            arrays = (np.empty((*s, cohort.n_subjects)) for s in shapes)
+            self.posteriors = SubjectPosteriors(*arrays)
 
     def risk_set_sums(self, cause: int) -> Floats:
         sets, grid = self.cohort.risk_sets[cause], self.cohort.interpolation[cause]

@@ -69,9 +69,8 @@ def cox_information(likelihood: Likelihood, state: Evaluation, cause: int) -> Co
     cohort = likelihood.cohort
     sets, covariates = cohort.risk_sets[cause], list(row_covariates(likelihood, state, cause))
     if not covariates:
-        return CoxInformation(
-            np.zeros((0, likelihood.layout.size)), np.zeros((0, len(sets.time))), np.zeros((0, 0))
-        )
+        sizes = likelihood.layout.size, len(sets.time), 0
+        return CoxInformation(*(np.zeros((0, size)) for size in sizes))
     jumps = sets.events / state.risk_set_sums[cause]
     exposure = accrued(accumulate(jumps, cohort.interpolation[cause]), sets)
     hazards = exposure * state.row_relative_hazard[cause]
@@ -82,9 +81,8 @@ def cox_information(likelihood: Likelihood, state: Evaluation, cause: int) -> Co
         loadings = np.array([x.loadings[node] for x in covariates])
         spread = posteriors_of(state).covariance @ cohort.rows_by_subject.total(row)
         curvature += (tilted * row) @ tilted.T + loadings @ spread @ loadings.T
-    return CoxInformation(
-        np.array([x.direction for x in covariates]), means, pooling.total(curvature)
-    )
+    directions = np.array([x.direction for x in covariates])
+    return CoxInformation(directions, means, pooling.total(curvature))
 
 
 def baseline_scores(

@@ -51,7 +51,7 @@ def parameter_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
 
 def log_ratio_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
     """The hazards' coefficients and their limits, under the names of their exponentials."""
-    rows = [j for j, p in enumerate(record.parameters) if p.cause is not None]
+    rows = [j for j, p in enumerate(record.parameters) if p.block.is_log_hazard_ratio]
     return pd.DataFrame(
         np.column_stack([record.estimates, parameter_intervals(record, alpha)])[rows],
         index=[record.parameters[j].name for j in rows],

@@ -44,9 +44,8 @@ def draw_entrants(n: int, design: Design, truth: Truth, rng: np.random.Generator
     found, size = 0, max(n, 1000)
     for drawn in range(1, _MOST_BATCHES + 1):
         people = _draw_subjects(size, design, truth, rng)
-        _, cause = first_event(
-            log_hazards(people, design, truth), np.zeros(size), people.entry, rng
-        )
+        hazards = log_hazards(people, design, truth)
+        _, cause = first_event(hazards, np.zeros(size), people.entry, rng)
         kept = np.flatnonzero(cause == 0)[: n - found]
         batches.append([getattr(people, field.name)[..., kept] for field in fields(Subjects)])
         found += len(kept)

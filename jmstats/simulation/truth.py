@@ -66,9 +66,8 @@ def true_values(
     entries *= np.where(is_default, sd[rows] * sd[columns], 1)
 
     values = model.values(true, np.eye(model.n_effects))
-    rates = _read_baseline(
-        _default_baseline(design, values) if baseline is None else baseline, design
-    )
+    baseline = _default_baseline(design, values) if baseline is None else baseline
+    rates = _read_baseline(baseline, design)
     for part, log_rates in zip(model.places.baseline, np.log(rates.T), strict=True):
         true[part] = model.baseline.scaled(np.zeros_like(true[part]), log_rates)
     root = _square_root(effects.covariance(entries))
