@@ -108,14 +108,14 @@ def fit_and_count_bytes(model: jm.JointModel) -> tuple[jm.JointResults, float]:
     """Fit, and give the median traffic on the machine's interfaces from one pass to the next."""
     import psutil
 
-    from jmstats.distributed.likelihood import SplitLikelihood
+    from jmstats.likelihood.evaluation import Likelihood
 
-    evaluate, sent = SplitLikelihood.evaluate, []
+    evaluate, sent = Likelihood.evaluate, []
 
     def counted(*arguments: Any, **options: Any) -> Any:
         sent.append(psutil.net_io_counters().bytes_sent)
         return evaluate(*arguments, **options)
 
-    with patch.object(SplitLikelihood, "evaluate", counted):
+    with patch.object(Likelihood, "evaluate", counted):
         res = model.fit(cov_type="opg", progress=False)
     return res, float(np.median(np.diff(sent)))

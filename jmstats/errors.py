@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-# Set while a part of a split cohort is at work, since a worker's own warnings would reach nobody.
-POOL: ContextVar[Any] = ContextVar("pool", default=None)
+_HELD_BACK: ContextVar[list[Any] | None] = ContextVar("warnings", default=None)
 
 
 class JointModelError(ValueError):
@@ -26,10 +27,21 @@ class ConvergenceWarning(JointModelWarning):
     """The fit stopped short of a maximum, or the maximum lies at a limit of a parameter."""
 
 
+@contextmanager
+def holding_warnings() -> Iterator[list[Any]]:
+    """List this thread's warnings in place of issuing them, which `catch_warnings` cannot do."""
+    held_back: list[Any] = []
+    token = _HELD_BACK.set(held_back)
+    try:
+        yield held_back
+    finally:
+        _HELD_BACK.reset(token)
+
+
 def warn(message: str, category: type[JointModelWarning] = JointModelWarning) -> None:
     """Issue a warning that points at the user's line, however deep the call."""
-    if (pool := POOL.get()) is not None:
-        pool.warn(message, category)
+    if (held_back := _HELD_BACK.get()) is not None:
+        held_back.append(category(message))
         return
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -97,7 +97,7 @@ class JointModel:
             "context": callers_variables() if context is None else context,
         }
         if _is_dask(data) or _is_dask(surv_data):
-            from jmstats.distributed.data import SplitData
+            from jmstats.distributed.results import SplitData
 
             split = SplitData(data, surv_data, arguments)
             return cls(split.spec, split)

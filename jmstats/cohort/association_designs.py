@@ -20,7 +20,7 @@ class AssociationDesign:
 
     marker: int
     unit: float  # the size of a typical value, by which the working coefficient is scaled
-    reference: int  # that subject's place in the whole cohort
+    reference: tuple[int, int]  # that subject's part of the cohort, and place there
     at_reference: Floats  # (p, J) its x
     constant_columns: Ints  # the columns of x that are constant in time
     time_constant: Floats  # (h, n)
@@ -38,7 +38,7 @@ class AssociationDesign:
         (p, _, n), none = fixed.shape, np.empty(0, np.intp)
         at_exit = np.zeros((random.shape[1], n)) if random_at_exit is None else random_at_exit
         columns = none, np.empty((0, n)), np.arange(p), fixed, np.zeros((p, n))
-        return cls(marker, 1.0, 0, np.zeros(fixed.shape[:2]), *columns, random, at_exit)
+        return cls(marker, 1.0, (0, 0), np.zeros(fixed.shape[:2]), *columns, random, at_exit)
 
     def take(self, subjects: Ints) -> AssociationDesign:
         return replace(

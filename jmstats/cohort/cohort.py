@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.risk_sets import RiskSets, index_risk_sets
 from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows
 from jmstats.cohort.scaling import centre_within, whiten
+from jmstats.cohort.scans import accumulate, leaving, remaining
 from jmstats.cohort.statistics import MarkerStatistics
 from jmstats.cohort.structure import Structure
-from jmstats.common.arrays import Floats, Ints
+from jmstats.common.arrays import Floats, Held, Ints
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,12 @@ class HazardDesign:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """n subjects and their R intervals of follow-up."""
+    """n subjects and their R intervals of follow-up.
+
+    A fit reaches them only through `map`, `total` and the scans along time. This cohort is one
+    part, whose blocks go to threads. A `SplitCohort` has many parts on Dask's workers, each an
+    ordinary `Cohort`, and itself holds only the units and the event times.
+    """
 
     structure: Structure
     origin: Ints  # (n,) each subject's number in the study
@@ -57,6 +63,7 @@ class Cohort:
     cause: Ints  # (n,) 0 censored, else 1..K
     hazards: tuple[HazardDesign, ...]
     association_designs: AssociationDesigns | None = None  # for hazards that follow a trajectory
+    shared_risk_sets: tuple[RiskSets, ...] = ()  # if they are not those of these subjects alone
 
     @property
     def n_subjects(self) -> int:
@@ -64,6 +71,8 @@ class Cohort:
 
     @cached_property
     def risk_sets(self) -> tuple[RiskSets, ...]:
+        if self.shared_risk_sets:
+            return self.shared_risk_sets
         found, last = [], self.rows_by_subject.last(np.arange(len(self.exit)))
         for k, hazard in enumerate(self.hazards, 1):
             failed = np.flatnonzero(self.cause == k)
@@ -80,6 +89,44 @@ class Cohort:
     @property
     def association_terms(self) -> tuple[AssociationDesign, ...]:
         return self.association_designs.terms if self.association_designs else ()
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Held:
+        """`function(part, *arguments)` on each part. An argument may be `Held`, or a list of such.
+
+        The result may be indexed. Unless it is kept, it may be computed again at each use.
+        """
+        return function(self, *arguments)
+
+    def keep(self, held: Held) -> Held:
+        return held
+
+    def gather(self, held: Held) -> list[Any]:
+        """Fetch each part's value, which should be small."""
+        return [held]
+
+    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.gather(self.map(function, *arguments))
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Sum a function over the parts. If it gives a tuple, each member is summed."""
+        return added(self.each(function, *arguments))
+
+    def running(self, cause: int, jumps: Floats) -> Held:
+        """Totals of values at a cause's event times (E,), for each part to read with `accrued`."""
+        return accumulate(jumps, self.interpolation[cause])
+
+    def at_events(self, cause: int, values: Floats) -> Held:
+        """Values at a cause's event times (E,), for each part to read at its `failed_at`."""
+        return values
+
+    def sum_over_risk_sets(self, cause: int, columns: Held) -> list[Floats]:
+        """Sum each of some arrays (J or 1, R) over the rows at risk at each event time: (E,)."""
+        sets, grid = self.risk_sets[cause], self.interpolation[cause]
+        return [remaining(leaving(values, sets), grid) for values in columns]
+
+    def with_parts(self, parts: Held) -> Cohort:
+        """The cohort whose parts are these, which have the same subjects and other designs."""
+        return parts
 
     def every(self, stride: int) -> Cohort:
         """A subsample, which covers the follow-up evenly since subjects are sorted by time."""
@@ -101,6 +148,13 @@ class Cohort:
         )
 
 
+def added(values: Sequence[Any]) -> Any:
+    """The sum of the parts' values, or of each member of their tuples."""
+    if isinstance(values[0], tuple):
+        return tuple(map(added, zip(*values, strict=True)))
+    return reduce(lambda first, second: first + second, values)
+
+
 def build_cohort(
     structure: Structure,
     markers: Iterable[tuple[Callable[[MarkerRows, int], MarkerStatistics], MarkerRows]],
@@ -115,7 +169,7 @@ def build_cohort(
     cohort = Cohort(structure, place, (), runs, *times, follow_up.cause, hazards).take(order)
     # It is cheaper to sum each subject's rows into its sorted place than to sort the sums.
     place[order] = np.arange(n)
-    sums = (reduce(replace(rows, subject=place.take(rows.subject)), n) for reduce, rows in markers)
+    sums = (summed(replace(rows, subject=place.take(rows.subject)), n) for summed, rows in markers)
     return replace(cohort, markers=tuple(sums))
 
 

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jmstats.cohort.rows import FollowUp, MarkerRows, is_last
-from jmstats.common.arrays import Floats, Ints
-from jmstats.parallel import pooling
+from jmstats.common.arrays import Floats
 
 _Words = NDArray[np.uint64]
 _IGNORED_BITS = 24  # of 52, so that rounding error does not count
@@ -42,26 +41,32 @@ def last_exit(follow_up: FollowUp) -> Floats:
 
 def fingerprint(markers: Sequence[MarkerRows], follow_up: FollowUp) -> str:
     """Hash each subject's responses, gaps, last exit time and cause, in any order and any ids."""
-    responses = hash_responses(markers, len(follow_up.cause))
+    responses = [hash_responses(marker, len(follow_up.cause)) for marker in markers]
+    return spelt_out(hash_subjects(hash_outcomes(follow_up), responses))
+
+
+def hash_outcomes(follow_up: FollowUp) -> _Words:
+    """Reduce each subject's follow-up to one word, (n,)."""
+    words = _mix(_hashed(last_exit(follow_up)) + follow_up.cause.astype(np.uint64))
     if follow_up.subject is not None and follow_up.entry is not None:
         # A dropped start-stop row leaves a gap, in which the subject is not at risk.
         subject, start, stop = follow_up.subject, follow_up.entry[1:], follow_up.exit[:-1]
         gaps = np.flatnonzero((subject[1:] == subject[:-1]) & (start > stop))
-        np.add.at(responses, subject[gaps], _mix(_hashed(start[gaps])) ^ _hashed(stop[gaps]))
-    return hash_outcomes(responses, last_exit(follow_up), follow_up.cause)
+        np.add.at(words, subject[gaps], _mix(_hashed(start[gaps])) ^ _hashed(stop[gaps]))
+    return words
 
 
-def hash_responses(markers: Sequence[MarkerRows], n_subjects: int) -> _Words:
-    """Reduce each subject's measurements to one word, (n,)."""
-    subjects = np.zeros(n_subjects, dtype=np.uint64)
-    for marker in markers:
-        sums = np.zeros(n_subjects, dtype=np.uint64)
-        np.add.at(sums, marker.subject, _hashed(marker.response))
-        subjects += _mix(sums)
-    return subjects
+def hash_responses(marker: MarkerRows, n_subjects: int) -> _Words:
+    """Reduce each subject's measurements to one word, (n,). Those of more rows add to it."""
+    sums = np.zeros(n_subjects, dtype=np.uint64)
+    np.add.at(sums, marker.subject, _hashed(marker.response))
+    return sums
 
 
-def hash_outcomes(responses: _Words, exit: Floats, cause: Ints) -> str:
-    """Finish the fingerprint, from each subject's `hash_responses`."""
-    subjects = _mix(_hashed(exit) + cause.astype(np.uint64)) + responses
-    return f"{int(pooling.total(_mix(subjects).sum())):016x}"
+def hash_subjects(outcomes: _Words, responses: Sequence[_Words]) -> int:
+    """Reduce the subjects to one number, to which those of other subjects add."""
+    return int(_mix(sum((_mix(sums.copy()) for sums in responses), outcomes)).sum())
+
+
+def spelt_out(hashed: int) -> str:
+    return f"{hashed % 2**64:016x}"

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmstats.cohort.scaling import centre_within, gram, group_sums
+from jmstats.cohort.scaling import centre_within, gram, group_sums, triangular_root
+from jmstats.common.algebra import qr_triangle
 from jmstats.common.arrays import Floats, Ints
-from jmstats.parallel import pooling
 
 _CLEAR = 1e-9  # least eigenvalue of a unit-diagonal Gram matrix of clearly independent columns
 _RESIDUAL = 1e-7  # of a column's spread, as in R's lm
@@ -47,7 +47,6 @@ def _clearly_independent(
         if last is not None:
             moments[p, :p] = moments[:p, p] = matrix @ last
             moments[p, p] = last @ last
-        moments = pooling.total(moments)
         norms = np.sqrt(moments.diagonal())
         if centred:
             sums, counts = group_sums(matrix, groups)
@@ -56,35 +55,21 @@ def _clearly_independent(
     return bool(np.isfinite(moments).all() and np.linalg.eigvalsh(moments)[0] > _CLEAR)
 
 
-def _triangle(matrix: Floats) -> Floats:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
-def _joined(blocks: list[Floats]) -> Floats:
-    return _triangle(np.vstack(blocks))
-
-
 def _search(columns: Floats, centred: bool, groups: Ints | None) -> Dependence | None:
     """Use a QR factor, which tells calendar year and its square from a true dependence."""
     largest = np.maximum(columns.max(axis=1, initial=0.0), -columns.min(axis=1, initial=0.0))
-    largest = pooling.greatest(largest)
     columns /= np.where(largest > 0, largest, 1.0)[:, None]
-    size = np.sqrt(pooling.total(np.einsum("ij,ij->i", columns, columns)))
-    intercept = not centred and size[0] > 0 and len(set(pooling.extremes(columns[0]))) == 1
+    size = np.sqrt(np.einsum("ij,ij->i", columns, columns))
+    intercept = not centred and size[0] > 0 and np.ptp(columns[0]) == 0
     if centred or intercept:
         for _ in range(2):  # the second pass removes the first one's rounding error
             columns = centre_within(columns, groups)[0]
-    block = 8192
-    factor: Floats = np.empty((0, len(columns)))
-    for start in range(0, columns.shape[1], block):
-        factor = _joined([factor, columns[:, start : start + block].T])
-    square = np.pad(factor, ((0, len(columns) - len(factor)), (0, 0)))
-    factor = pooling.pooled(square, _joined)
+    factor = triangular_root(columns)
 
     first = int(intercept)
     spread = np.linalg.norm(factor, axis=0)
     unit = factor[:, first:] / np.where(spread > 0, spread, 1.0)[first:]
-    triangle = _triangle(unit)
+    triangle = qr_triangle(unit)
     for j, column in enumerate(range(first, len(columns))):
         if spread[column] <= _ROUNDING * size[column]:
             return Dependence(column, ())

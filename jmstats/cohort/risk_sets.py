@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,15 @@ class RiskSets:
     upto: Ints  # (R,)
     failed: Ints  # (D,) the subjects with this cause, ascending
     failed_at: Ints  # (D,) the number of each one's event time
+
+    @property
+    def n_events(self) -> int:
+        return int(self.events.sum())
+
+    @property
+    def keys(self) -> Any:
+        """(E,), ascending: complex numbers sort by their real part, the stratum, first."""
+        return self.stratum + 1j * self.time
 
 
 def index_risk_sets(

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
 
+from jmstats.common.algebra import qr_triangle
 from jmstats.common.arrays import Floats, Ints
-from jmstats.parallel import pooling
+
+_BLOCK = 8192  # rows
 
 
 def gram(columns: Floats) -> Floats:
@@ -21,11 +24,19 @@ def gram(columns: Floats) -> Floats:
     return sums
 
 
+def triangular_root(columns: Floats | Sequence[Floats], centre: Floats | float = 0.0) -> Floats:
+    """R (c, c) with R'R the `gram` of columns (c, N) less their `centre`, without squaring them."""
+    root: Floats = np.empty((0, len(columns)))
+    for start in range(0, len(columns[0]), _BLOCK):
+        block = np.array([column[start : start + _BLOCK] for column in columns]).T - centre
+        root = qr_triangle(np.vstack([root, block]))
+    return np.pad(root, ((0, len(columns) - len(root)), (0, 0)))
+
+
 def group_sums(columns: Floats, groups: Ints | None) -> tuple[Floats, Ints]:
     """Sum columns (c, N) to (c, G) within `groups` (N,) or over all, and count the rows (G,)."""
     if groups is None:
-        sums, counts = columns.sum(axis=1, keepdims=True), np.array([columns.shape[1]])
-        return pooling.total(sums), pooling.total(counts)
+        return columns.sum(axis=1, keepdims=True), np.array([columns.shape[1]])
     counts = np.maximum(np.bincount(groups), 1)
     return np.reshape([np.bincount(groups, row) for row in columns], (-1, len(counts))), counts
 
@@ -38,10 +49,10 @@ def centre_within(columns: Floats, groups: Ints | None) -> tuple[Floats, Floats]
 
 def standardize(columns: Floats) -> tuple[Floats, Floats]:
     """Centre and scale columns (c, N) in place. Return their means (c,) and spreads (c,)."""
-    centre = pooling.mean(columns)
+    centre = columns.mean(axis=1)
     columns -= centre[:, None]
-    squares = pooling.total(np.array([column @ column for column in columns]))
-    sd = np.sqrt(squares / pooling.total(columns.shape[1]))
+    squares = np.array([column @ column for column in columns])
+    sd = np.sqrt(squares / columns.shape[1])
     sd[sd == 0] = 1.0
     columns *= (1.0 / sd)[:, None]
     return centre, sd
@@ -64,7 +75,7 @@ def whiten(columns: Floats) -> tuple[Floats, Floats]:
     centre, sd = standardize(centred := columns.copy())
     size, n_rows = columns.shape
     moments = np.eye(size + 1)
-    moments[1:, 1:] = pooling.total(gram(centred)) / pooling.total(n_rows)
+    moments[1:, 1:] = gram(centred) / n_rows
     mixture = np.vstack([centre, np.diag(sd)])
     transform = whitening(moments, mixture)
     mixed = mixture @ transform

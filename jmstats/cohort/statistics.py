@@ -16,7 +16,6 @@ from jmstats.cohort.scaling import standardize, whitening
 from jmstats.cohort.structure import MarkerStructure
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
-from jmstats.parallel import pooling
 
 _GLANCE = 256  # rows looked at first, since most comparisons of columns fail there
 
@@ -75,7 +74,7 @@ def summarize_marker(
     rows: MarkerRows, n_subjects: int, marker: MarkerStructure, n_own: int
 ) -> MarkerStatistics:
     """Reduce the rows, in any order, to statistics in the order of the subjects' numbers."""
-    n_rows = pooling.total(len(rows.response))
+    n_rows = len(rows.response)
     time_varying, time_constant, fixed_places, random_places = _sort_columns(rows, n_subjects)
     size = len(time_varying) + 2
     varying = np.reshape(time_varying, (size - 2, len(rows.response)))
@@ -85,9 +84,9 @@ def summarize_marker(
     for last in range(1, size - 1):
         _add_products(products, varying[:last], rows.subject)
 
-    constant_centre = pooling.total(time_constant @ counts) / n_rows
+    constant_centre = time_constant @ counts / n_rows
     time_constant -= constant_centre[:, None]
-    constant_sd = np.sqrt(pooling.total(time_constant**2 @ counts) / n_rows)
+    constant_sd = np.sqrt(time_constant**2 @ counts / n_rows)
     time_constant /= constant_sd[:, None]
 
     # The standardised columns S = (1, varying, constant), and X and Z as mixtures of them.
@@ -105,11 +104,11 @@ def summarize_marker(
 
     totals = np.bincount(rows.subject, rows.response, n_subjects)
     with_response = np.r_[totals.sum(), varying @ rows.response, time_constant @ totals]
-    origin = fixed_map @ (pooling.total(with_response) @ fixed) / n_rows
+    origin = fixed_map @ (with_response @ fixed) / n_rows
     residual = -origin @ rows.fixed
     residual += rows.response
-    unit = float(np.sqrt(pooling.total(residual @ residual) / n_rows))
-    if unit <= 1e-13 * np.sqrt(pooling.total(rows.response @ rows.response) / n_rows):
+    unit = float(np.sqrt(residual @ residual / n_rows))
+    if unit <= 1e-13 * np.sqrt(rows.response @ rows.response / n_rows):
         raise JointModelError(
             "The marker is constant, or an exact function of its covariates, so it has no "
             "variation to model. Check the response, and that it is not also on the right of ~."
@@ -131,7 +130,7 @@ def _moments(products: Floats, time_constant: Floats) -> Floats:
     moments[:size, size:] = products[0, :-1] @ time_constant.T
     moments[size:, :size] = moments[:size, size:].T
     moments[size:, size:] = (time_constant * counts) @ time_constant.T
-    return pooling.total(moments) / max(pooling.total(counts.sum()), 1.0)
+    return moments / max(counts.sum(), 1.0)
 
 
 def _sort_columns(
@@ -147,7 +146,7 @@ def _sort_columns(
         if _is_constant(column):
             return 0
         for number, known in enumerate(time_varying, 1):
-            if pooling.everywhere(_equal(column, known)):
+            if _equal(column, known):
                 return number
         time_varying.append(column)
         return len(time_varying)
@@ -172,8 +171,7 @@ def _equal(first: Floats, second: Floats) -> bool:
 
 
 def _is_constant(column: Floats) -> bool:
-    low, high = pooling.extremes(column)
-    return low == high
+    return bool(column.min() == column.max())
 
 
 def _by_subject(column: Floats, subject: Ints, n_subjects: int) -> Floats | None:
@@ -183,7 +181,7 @@ def _by_subject(column: Floats, subject: Ints, n_subjects: int) -> Floats | None
     values = np.zeros(n_subjects)
     for part in (slice(_GLANCE), slice(None)):
         values[subject[part]] = column[part]
-        if not pooling.everywhere(np.array_equal(values.take(subject[part]), column[part])):
+        if not np.array_equal(values.take(subject[part]), column[part]):
             return None
     return values
 
@@ -192,8 +190,7 @@ def _mixture(places: list[int], centre: Floats, sd: Floats, columns: Floats) -> 
     """Write each of the user's columns in terms of the standardised ones."""
     mixture = np.zeros((len(centre), len(places)))
     mixture[places, range(len(places))] = sd[places]
-    constants = pooling.greatest(columns[:, :1].max(axis=1, initial=-np.inf))
-    mixture[0] = np.where(np.equal(places, 0), constants, centre[places])
+    mixture[0] = np.where(np.equal(places, 0), columns[:, 0], centre[places])
     return mixture
 
 

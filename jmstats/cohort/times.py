@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from jmstats.common.arrays import Bools, Floats
-from jmstats.parallel import pooling
 
 LOOSEST = 1.5e-8  # the square root of double precision, as in R's survival package
 TIGHTEST = 1e-12
@@ -22,20 +21,18 @@ def is_single_precision(values: Floats) -> bool:
             np.array_equal(part.astype(np.float32), part, equal_nan=True)
             for part in (values[:64], values)
         )
-    if not pooling.everywhere(fits):
+    if not fits:
         return False
     # Whole numbers, halves and the like fit a float32 without having been rounded.
     short = values * 16
-    return pooling.anywhere((np.abs(short - np.rint(short)) > 0).any())
+    return bool((np.abs(short - np.rint(short)) > 0).any())
 
 
-def closeness(distinct: Floats, floor: float) -> tuple[float, Floats]:
+def _closeness(distinct: Floats, floor: float) -> tuple[float, Floats]:
     """Give the tolerance for m sorted distinct times, and what each later one's is relative to."""
-    middle = pooling.total(len(distinct)) // 2
-    median = pooling.ranked(distinct, [middle])[0] if pooling.is_split() else distinct[middle]
-    size = np.maximum(distinct[1:], median)
-    count = pooling.total(1 + np.count_nonzero(np.diff(distinct) / size > LOOSEST))
-    first, last = pooling.extremes(distinct[[0, -1]])
+    size = np.maximum(distinct[1:], distinct[len(distinct) // 2])
+    count = 1 + np.count_nonzero(np.diff(distinct) / size > LOOSEST)
+    first, last = float(distinct[0]), float(distinct[-1])
     crowding = last / max(last - first, 1e-4 * last) if last else 1.0  # high for calendar years
     return max(floor, min(LOOSEST, _CHANCE / (crowding * float(count) ** 2))), size
 
@@ -57,7 +54,7 @@ def merge_close(times: Floats, floor: float = TIGHTEST) -> Floats:
     if not apart.all():
         ordered = ordered[np.append(True, apart)]
         gaps = gaps[apart]
-    tolerance, size = closeness(ordered, floor)
+    tolerance, size = _closeness(ordered, floor)
     close = np.flatnonzero(gaps / size <= tolerance)
     if not len(close):
         return times

@@ -30,6 +30,11 @@ def product(left: Floats, right: Floats) -> Floats:
     return np.einsum("abn,bcn->acn", left, right)
 
 
+def qr_triangle(matrix: Floats) -> Floats:
+    """R of one matrix's QR factors."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def inner(left: Floats, right: Floats) -> Floats:
     """Take the inner products of (a, n) with (a, n): (n,)."""
     return np.einsum("an,an->n", left, right)

@@ -2,33 +2,26 @@
 
 from __future__ import annotations
 
+import io
 import os
 import shutil
 import uuid
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from jmstats.errors import JointModelError
 
 
-class Pieces:
-    """An array that is written as its consecutive pieces arrive, once, and is never whole."""
-
-    def __init__(self, shape: tuple[int, ...], dtype: Any, pieces: Iterable[Any]) -> None:
-        self.shape, self.dtype, self.pieces = shape, np.dtype(dtype), pieces
-
-    def write(self, file: IO[bytes]) -> None:
-        header = {"descr": self.dtype.str, "fortran_order": False, "shape": self.shape}
-        np.lib.format.write_array_header_1_0(file, header)
-        for piece in self.pieces:
-            file.write(np.asarray(piece, self.dtype).tobytes())
+def as_npy(array: Any) -> bytes:
+    np.save(buffer := io.BytesIO(), array, allow_pickle=False)
+    return buffer.getvalue()
 
 
-def write_archive(path: str | os.PathLike[str], members: Mapping[str, bytes | Pieces]) -> None:
+def write_archive(path: str | os.PathLike[str], members: Mapping[str, bytes]) -> None:
     """Write an uncompressed zip archive beside `path`, and then rename it."""
     target = Path(os.path.realpath(as_path(path)))  # through a link, not over it
     partial = target.parent / f".jmstats-{uuid.uuid4().hex}.tmp"
@@ -39,11 +32,7 @@ def write_archive(path: str | os.PathLike[str], members: Mapping[str, bytes | Pi
             with zipfile.ZipFile(file, "w") as archive:
                 for name, content in members.items():
                     # A bare ZipInfo has a fixed date, so one fit always gives the same bytes.
-                    if isinstance(content, Pieces):
-                        with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
-                            content.write(member)
-                    else:
-                        archive.writestr(zipfile.ZipInfo(name), content)
+                    archive.writestr(zipfile.ZipInfo(name), content)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+# A value for each part of a cohort, which stays where that part is; see `Cohort.map`.
+Held = Any
 
 
 def consecutive(sizes: Iterable[int], start: int = 0) -> tuple[slice, ...]:

@@ -1,117 +1,104 @@
-"""What a split fit has for each subject, row or event time, as Dask frames."""
+"""Take the partitions of the user's tables, join them, and regroup their rows by subject."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
-from jmstats.distributed.likelihood import local_optimum
-from jmstats.distributed.parts import Local, Round, Spread, as_frame, framed, together
-from jmstats.distributed.reading import SplitStudy
-from jmstats.distributed.shuffling import PART, to_parts
-from jmstats.fitting.driver import Optimum
-from jmstats.inference.baselines import baseline_jumps, user_baselines
-from jmstats.inference.record import BaselineJumps
-from jmstats.likelihood.profile import posteriors_of
-from jmstats.parallel import pooling
-from jmstats.tables.specification import Specification
-from jmstats.tables.study import Study
-
-BY_TIME = ("stratum", "time", "events", "log_hazard")  # the arrays of a `BaselineJumps`
+from jmstats.common.arrays import Ints
+from jmstats.distributed.tasks import Spread, Staged, given, shuffled
+from jmstats.formula.labels import loose_forms
+from jmstats.tables.frames import Table, read_table
+from jmstats.tables.sources import as_pandas, load, refuse_twins
+from jmstats.tables.subjects import number_subjects
 
 
-def dropped(split: SplitStudy) -> Any:
-    return as_frame(Round(framed, Local(_dropped, split.rows), held=1, answers=split.answers))
+def as_table(source: Any, name: str) -> Any:
+    """Give a Dask or a pandas frame. Another library's columns stay unread until selected."""
+    return source if isinstance(source, dd.DataFrame) else as_pandas(source, name).copy()
 
 
-def _dropped(study: Study) -> pd.DataFrame:
-    return study.dropped.astype("string")
+def without_rows(table: Any) -> pd.DataFrame:
+    return table._meta if isinstance(table, dd.DataFrame) else table.iloc[:0]
 
 
-def by_subject(
-    split: SplitStudy, optimum: Optimum, function: Callable[..., Any], arguments: Any
-) -> Any:
-    """Join a function that needs only the subjects, and not their rows."""
-    study = Local(_subjects_alone, split.spec, split.subjects.identities)
-    part = Local(function, study, local_optimum(optimum), *arguments)
-    return as_frame(together(framed, Local(_by_id, part), held=1))
+def partitions(table: Any, name: str, columns: Sequence[Any], id_name: str) -> Staged:
+    """The table's pandas frames, with the id and any of the `columns`. Each use reads them."""
+    # The id goes last, since an empty last column is taken for a sign of a misread file.
+    wanted = [*(c for c in dict.fromkeys(columns) if c != id_name), id_name]
+    names = [c for c in wanted if isinstance(c, str) and c in table.columns]
+    refuse_twins(table.columns, names, name)
+    if isinstance(table, dd.DataFrame):
+        return Staged(table[names].to_delayed())
+    return given([load(table[names], names)])
 
 
-def _by_id(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.reset_index(1) if frame.index.nlevels > 1 else frame  # Dask has no MultiIndex
+def read_part(frame: pd.DataFrame, name: str, columns: Sequence[str], id_name: str) -> Table:
+    return replace(read_table(frame, name, columns, id_name), is_part=True)
 
 
-def _subjects_alone(spec: Specification, identities: pd.DataFrame) -> Any:
-    ids = pd.Index(identities["id"].array, name=spec.id_name)
-    return SimpleNamespace(spec=spec, ids=ids)
+def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Concatenate, with the categories that the whole table would have."""
+    frames = [frame for frame in frames if len(frame)] or frames[:1]
+    dtypes = {}
+    for name in frames[0].columns:
+        own = [frame[name].dtype for frame in frames]
+        if categorical := [dtype for dtype in own if isinstance(dtype, pd.CategoricalDtype)]:
+            has_others = any(
+                d != "category" and f[name].notna().any() for d, f in zip(own, frames, strict=True)
+            )
+            dtypes[name] = object if has_others else _common_categories(categorical)
+    return pd.concat([_as_types(frame, dtypes) for frame in frames])
 
 
-def by_row(split: SplitStudy, optimum: Any, function: Callable[..., Any], arguments: Any) -> Any:
-    """Send each subject's E[u] back to its rows, and join a function that needs those."""
-    means = as_frame(Round(framed, Local(_means, split.subjects.identities, optimum.state), held=1))
-    parts = to_parts(means, len(split.answers))
-    maximum = Local(_means_alone, optimum.layout, optimum.point.parameters, parts)
-    call = Local(function, split.rows, maximum, *arguments)
-    return as_frame(Round(framed, call, held=1, answers=split.answers))
-
-
-def _means(identities: pd.DataFrame, state: Any) -> pd.DataFrame:
-    columns = {f"u{i}": row for i, row in enumerate(posteriors_of(state).mean)}
-    return pd.DataFrame({PART: identities["source"], "number": identities["number"], **columns})
-
-
-def _means_alone(layout: Any, parameters: Any, means: pd.DataFrame) -> Any:
-    """As much of an `Optimum` as fitted values need."""
-    cohort = SimpleNamespace(origin=means["number"].to_numpy())
-    posteriors = SimpleNamespace(mean=means.filter(regex=r"^u\d").to_numpy().T)
-    state = SimpleNamespace(posteriors=posteriors)
-    return SimpleNamespace(layout=layout, cohort=cohort, point=parameters, state=state)
-
-
-def baselines_without_jumps(optimum: Optimum) -> tuple[BaselineJumps, ...]:
-    """What the client keeps of the baselines."""
-    return tuple(
-        replace(
-            baseline,
-            last_time=pooling.greatest(baseline.last_time),
-            trend=np.zeros((0, 0)),
-            **{name: getattr(baseline, name)[:0].copy() for name in BY_TIME},
-        )
-        for baseline in user_baselines(optimum)
+def _common_categories(dtypes: list[pd.CategoricalDtype]) -> pd.CategoricalDtype:
+    """The user's order, if the partitions agree on it, and otherwise that of astype("category")."""
+    longest = max(dtypes, key=lambda dtype: len(dtype.categories))
+    lists = [dtype.categories for dtype in dtypes if len(dtype.categories)]
+    if all(
+        own.equals(longest.categories) or (longest.ordered and own.isin(longest.categories).all())
+        for own in lists
+    ):
+        return longest
+    return pd.CategoricalDtype(
+        pd.Categorical(lists[0].append(lists[1:])).categories, longest.ordered
     )
 
 
-def split_baselines(optimum: Optimum) -> Spread:
-    """Each part's stretch of the baselines, in the user's units."""
-    return Round(_baselines, local_optimum(optimum), held=1).held()[0]
+def _as_types(frame: pd.DataFrame, dtypes: dict[Any, Any]) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name, dtype in dtypes.items():
+        frame[name] = frame[name].astype(dtype)
+        if dtype is not object:  # astype keeps another order of the same categories
+            frame[name] = frame[name].cat.set_categories(dtype.categories, dtype.ordered)
+    return frame
 
 
-def _baselines(optimum: Optimum) -> tuple[None, tuple[BaselineJumps, ...]]:
-    return None, user_baselines(optimum)
+def by_subject(frames: Spread, name: str, id_name: str, n_groups: int) -> Spread:
+    """Bring each subject's rows into one of some frames, in the order of the table."""
+    return Spread(joined, shuffled(Spread(_divided, frames, name, id_name, n_groups), n_groups))
 
 
-def baseline_column(baselines: Spread, cause: int, name: str) -> Spread:
-    return Round(_column, baselines, cause, name, held=1).held()[0]
+def _divided(frame: pd.DataFrame, name: str, id_name: str, n_groups: int) -> dict[int, Any]:
+    """Every group gets a frame, if only for its columns."""
+    group = _groups(read_part(frame, name, [], id_name), n_groups)
+    order = np.argsort(group.astype(np.min_scalar_type(n_groups)), kind="stable")
+    ends = np.cumsum(np.bincount(group, minlength=n_groups))[:-1]
+    return dict(enumerate(map(frame.take, np.split(order, ends))))
 
 
-def _column(baselines: tuple[BaselineJumps, ...], cause: int, name: str) -> tuple[None, Any]:
-    return None, getattr(baselines[cause], name)
-
-
-def baseline_frame(baselines: Spread, cause: int) -> Any:
-    made = together(framed, Local(_baseline_frame, baselines, cause), held=1)
-    made.repeat_warnings()
-    return as_frame(made)
-
-
-def _baseline_frame(baselines: tuple[BaselineJumps, ...], cause: int) -> pd.DataFrame:
-    baseline = baselines[cause]
-    hazard = baseline_jumps(baseline, cause + 1)
-    columns = {"cause": cause + 1, "time": baseline.time, "events": baseline.events}
-    cumulative = np.cumsum(hazard) + pooling.earlier(hazard.sum())
-    return pd.DataFrame(columns | {"hazard": hazard, "cumulative": cumulative})
+def _groups(table: Table, n_groups: int) -> Ints:
+    """Hash the ids as the readers see them, whatever their storage type."""
+    subject, ids = number_subjects(table, table.id_name, quiet=True)
+    if types.infer_dtype(ids) in ("integer", "floating", "mixed-integer-float"):
+        keys = ids.to_numpy(dtype=float) + 0.0
+    else:  # two spellings of an id must meet in one group
+        keys = np.array(loose_forms(ids.astype(str).tolist(), ids=True), dtype=object)
+    groups = (pd.util.hash_array(keys, categorize=False) % np.uint64(n_groups)).astype(np.intp)
+    return np.append(groups, 0)[subject]

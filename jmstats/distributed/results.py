@@ -1,31 +1,44 @@
-"""The results of a fit on Dask."""
+"""A model of Dask frames, and its fit, whose outputs by subject or by row are Dask frames too."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any, NoReturn
 
-import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 
-from jmstats.common.archive import Pieces
-from jmstats.common.arguments import random_generator
-from jmstats.distributed import frames
-from jmstats.distributed.fitting import covariance_at
-from jmstats.distributed.parts import Local, Round, Spread, active_client, as_frame, framed
-from jmstats.distributed.reading import SplitStudy, not_on_dask, shuffle_tables
-from jmstats.distributed.shuffling import as_table
-from jmstats.errors import JointModelError
-from jmstats.fitting.options import read_covariance
+from jmstats.common.arrays import Floats
+from jmstats.distributed import frames, prediction
+from jmstats.distributed.checkpoints import CheckpointFile
+from jmstats.distributed.outcomes import Outcomes, Roster
+from jmstats.distributed.reading import Reading, SplitStudy, not_on_dask
+from jmstats.distributed.tasks import (
+    Spread,
+    Staged,
+    active_client,
+    as_frame,
+    gather,
+    given,
+    keep,
+    together,
+)
+from jmstats.distributed.visits import VisitReader
+from jmstats.errors import JointModelError, holding_warnings
+from jmstats.fitting.driver import Optimum
+from jmstats.fitting.options import CovarianceOptions, FitRequest, read_covariance
+from jmstats.inference.estimators import estimate_covariance
 from jmstats.inference.record import FitRecord
-from jmstats.prediction import requests
-from jmstats.prediction.predictor import Predictor
-from jmstats.tables.specification import Specification
+from jmstats.inference.residuals import effect_means
+from jmstats.parallel.workers import serial_blas
+from jmstats.report.residual_frames import FittedRows
+from jmstats.results.fits import SavedFit, fit_cohort, judged
+from jmstats.tables.dropped import Drop, drops_frame
+from jmstats.tables.markers import no_measurements
 
 
-def check_covariance(cov_type: str, keywords: Any) -> None:
+def _read_covariance(cov_type: str, keywords: Any) -> CovarianceOptions:
     if cov_type == "bootstrap":
         raise not_on_dask('cov_type="bootstrap"', 'Use "robust".')
     if (
@@ -34,92 +47,126 @@ def check_covariance(cov_type: str, keywords: Any) -> None:
         and keywords.get("groups") is not None
     ):
         raise not_on_dask("groups")
-    no_study: Any = None  # only `groups` reads it
-    read_covariance(no_study, cov_type, keywords)
+    return read_covariance(None, cov_type, keywords)  # only `groups` needs the study
 
 
-class SplitFit:
-    """Has the members of a `SavedFit`. Its frames are Dask's, in no particular order.
+class SplitData:
+    """Has the members of `DataInMemory`."""
 
-    The record's baselines hold no event times.
-    """
+    def __init__(self, data: Any, surv_data: Any, arguments: dict[str, Any]) -> None:
+        self.reading = Reading(data, surv_data, arguments)
+        self.split = self.reading.read()
+        self.spec = self.split.spec
 
-    study = None
+    def _on_workers(self) -> SplitStudy:
+        """The study, which is read again if Dask now computes elsewhere."""
+        if self.split.client is not active_client():
+            with holding_warnings():
+                self.split = self.reading.read()
+        return self.split
 
-    def __init__(self, split: SplitStudy, record: FitRecord, optimum: Any) -> None:
-        self.split, self.spec, self.record, self.optimum = split, split.spec, record, optimum
+    def dropped(self) -> Any:
+        """The rows left out, as a Dask frame. Its `row` and `id` are text."""
+        split = self._on_workers()
+        found = Spread(Outcomes.dropped, split.outcomes).staged()
+        visits = Spread(_dropped_visits, split.reader, split.partitions, split.roster, found[1])
+        both = Staged([*found[0].staged().tasks, *visits.staged().tasks])
+        return as_frame(Spread(_as_text, both), _as_text(drops_frame([])))
+
+    def fit(self, request: FitRequest) -> SplitFit:
+        """Fit wherever Dask computes: on a `distributed.Client`, or on its local scheduler."""
+        if request.method in ("pseudo-adaptive", "standard"):
+            raise not_on_dask(f'method="{request.method}"')
+        if request.n_jobs is not None:
+            raise not_on_dask("n_jobs", "Leave it out: the Dask client sets the number of workers.")
+        errors, split = _read_covariance(request.cov_type, request.cov_kwds), self._on_workers()
+        path, sample = request.checkpoint, split.sample
+        checkpoint = (
+            None if path is None else CheckpointFile(path, split.cohort, sample.fingerprint)
+        )
+        request = request._replace(n_jobs=1)
+        found = fit_cohort(split.cohort, split.followed, sample, request, errors, checkpoint)
+        return SplitFit(split, frames.without_rows(self.reading.data).index, *found)
+
+    def __reduce__(self) -> NoReturn:
+        raise not_on_dask("Pickling or copying", "Its data are on the workers; use a fit's save().")
+
+
+def _as_text(dropped: pd.DataFrame) -> pd.DataFrame:
+    return dropped.astype("string")
+
+
+def _dropped_visits(
+    reader: VisitReader, frame: pd.DataFrame, roster: Roster, reasons: pd.Series
+) -> pd.DataFrame:
+    """`reasons` are those of the subjects who were dropped from a single table, by id."""
+    if not len(frame):
+        return drops_frame([])
+    rows = reader.read(frame, roster)
+    table = rows.visits.evaluator.table
+    why = table.ids.astype(object).map(reasons)
+    whole = [Drop(table, np.flatnonzero(why == reason), reason) for reason in why.dropna().unique()]
+    return drops_frame([*whole, *rows.log.drops])
+
+
+class SplitFit(SavedFit):
+    """Its errors are judged at once, so that its summary does not need the workers."""
+
+    def __init__(self, split: SplitStudy, index: pd.Index, record: FitRecord, optimum: Optimum):
+        super().__init__(split.spec, judged(record, optimum))
+        self.split, self.index, self.optimum = split, index, optimum
 
     def rows(self, purpose: str) -> NoReturn:
         raise not_on_dask(purpose, "Use a fit to pandas frames, such as a sample of the subjects.")
 
-    def predictor(self, purpose: str) -> NoReturn:
-        raise not_on_dask(purpose, "Save the fit, and use jmstats.load(path) on pandas frames.")
-
     def by_subject(self, purpose: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return frames.by_subject(self.split, self._on_workers(purpose), function, arguments)
+        made = function(self._on_workers(purpose), self.split.ids, *arguments)
+        (made,) = keep(Spread(_by_id, made))
+        metas = gather(Spread(lambda frame: (len(frame), frame.iloc[:0].copy()), made))
+        return as_frame(made, max(metas, key=lambda pair: pair[0])[1])
 
     def by_row(self, purpose: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return frames.by_row(self.split, self._on_workers(purpose), function, arguments)
+        """Each of the user's partitions is read again, and finds its subjects by their ids."""
+        optimum, split = self._on_workers(purpose), self.split
+        layout, reader = optimum.layout, split.reader
+        nothing = [no_measurements(designs, timed=False) for designs in self.spec.markers]
+        empty = FittedRows(
+            layout,
+            layout.user_values(optimum.point),
+            self.index,
+            nothing,
+            np.empty((layout.n_effects, 0)),
+        )
+
+        def tabulated(frame: pd.DataFrame, roster: Roster, effects: Floats) -> Any:
+            if not len(frame):
+                return None
+            _, markers, numbers, _ = reader.read(frame, roster)
+            fit = empty._replace(labels=frame.index, markers=markers, effects=effects[:, numbers])
+            return function(fit, *arguments)
+
+        (effects,) = keep(
+            Spread(np.hstack, together(optimum.likelihood.map(effect_means, optimum.state)))
+        )
+        return as_frame(
+            Spread(tabulated, split.partitions, split.roster, effects), function(empty, *arguments)
+        )
 
     def with_cov(self, kind: str, keywords: Mapping[str, Any]) -> SplitFit:
-        check_covariance(kind, keywords)
-        optimum, record = self._on_workers("with_cov"), self.record
-        estimate = covariance_at(optimum, kind, record.sample, record.convergence.boundary)
-        return SplitFit(self.split, replace(record, covariance=estimate), optimum)
-
-    def judged_record(self) -> FitRecord:
-        return self.record
+        options, optimum = _read_covariance(kind, keywords), self._on_workers("with_cov")
+        with serial_blas:
+            estimate = estimate_covariance(optimum, self.record.convergence, options)
+        return SplitFit(self.split, self.index, replace(self.record, covariance=estimate), optimum)
 
     def baseline_hazard(self) -> Any:
-        baselines = self._baselines("baseline_hazard")
-        return dd.concat([frames.baseline_frame(baselines, k - 1) for k in self.spec.causes])
+        frame = super().baseline_hazard()
+        return as_frame(given([frame]), frame.iloc[:0])
 
-    def predict_risk(
-        self, data: Any, surv_data: Any, landmark: Any, times: Any, time: Any, alpha: Any, seed: Any
-    ) -> Any:
-        """`landmark` is a number or a column's name. Each worker gets the whole baseline."""
-        if not isinstance(landmark, Real | str):
-            raise not_on_dask("A landmark for each subject", "Put it in a column, and name that.")
-        if not isinstance(seed, int):  # every partition must make the same draws
-            seed = int(random_generator(seed).integers(2**63))
-        given = {"data": data, "surv_data": surv_data}
-        tables = {name: as_table(table, name) for name, table in given.items() if table is not None}
-        spec, baselines = self.spec, self._baselines("predict_risk")
-        for name, table in tables.items():
-            if spec.id_name not in (*table.columns, table.index.name):
-                raise JointModelError(f"{name} has no column {spec.id_name!r} (the id column).")
-        if not tables:
-            raise JointModelError("There are no subjects: give data, surv_data or both.")
-        parts = shuffle_tables(
-            spec.request(), tables, spec.id_name, [time, spec.time_name, landmark]
-        )
-        n_parts = len(next(iter(parts.values())).arguments[0])
-        whole = baselines.joined(_whole_fit, spec, self.record)
-        fits = Spread(whole.items[:1] * n_parts, whole.client)
-        call = Local(
-            requests.predict_risk, fits, *map(parts.get, given), landmark, times, time, alpha, seed
-        )
-        made = Round(framed, call, held=1)
-        made.repeat_warnings()
-        return as_frame(made)
+    def predict_risk(self, *request: Any) -> Any:
+        return prediction.predict_risk(self._predictor, *request)
 
-    def whole_record(self) -> FitRecord:
-        """The record to save, whose baselines arrive part by part."""
-        parts, baselines = self._baselines("save"), []
-        sizes = self.split.subjects.n_times.sum(axis=0).tolist()
-        for k, (baseline, size) in enumerate(zip(self.record.baselines, sizes, strict=True)):
-            columns: dict[str, Any] = {"trend": Pieces((0, size), np.float64, ())}
-            for name in frames.BY_TIME:
-                pieces = frames.baseline_column(parts, k, name).one_by_one()
-                columns[name] = Pieces((size,), getattr(baseline, name).dtype, pieces)
-            baselines.append(replace(baseline, **columns))
-        return replace(self.record, baselines=tuple(baselines))
-
-    def _baselines(self, purpose: str) -> Spread:
-        return frames.split_baselines(self._on_workers(purpose))
-
-    def _on_workers(self, purpose: str) -> Any:
-        if self.split.subjects.cohorts.client is not active_client():
+    def _on_workers(self, purpose: str) -> Optimum:
+        if self.split.client is not active_client():
             raise JointModelError(
                 f"{purpose} needs the Dask scheduler that made this fit, which is no longer the "
                 "active one. Call model.fit(start_params=res.params) again."
@@ -127,12 +174,5 @@ class SplitFit:
         return self.optimum
 
 
-def _whole_fit(parts: list[Any], spec: Specification, record: FitRecord) -> Predictor:
-    baselines = []
-    for k, baseline in enumerate(record.baselines):
-        columns: dict[str, Any] = {
-            name: np.concatenate([getattr(part[k], name) for part in parts])
-            for name in frames.BY_TIME
-        }
-        baselines.append(replace(baseline, trend=np.zeros((0, len(columns["time"]))), **columns))
-    return Predictor(spec, replace(record, baselines=tuple(baselines)))
+def _by_id(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.reset_index(1) if frame.index.nlevels > 1 else frame  # Dask has no MultiIndex

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
-from jmstats.fitting.driver import Optimum, Step, maximize
+from jmstats.fitting.driver import Optimum, Report, Step, maximize
 from jmstats.fitting.em import breslow
 from jmstats.fitting.grids import Refiner, regrid_by
 from jmstats.fitting.score_information import ScoreInformation
@@ -40,7 +39,7 @@ class Start(NamedTuple):
     given: bool = False  # by the user
 
     @classmethod
-    def at(cls, likelihood: Any, point: Any, near: bool = True) -> Start:
+    def at(cls, likelihood: Likelihood, point: Floats, near: bool = True) -> Start:
         """Make the first pass, which must be finite."""
         state = likelihood.evaluate(point, posteriors=True)
         if not np.isfinite(state.llf):
@@ -55,14 +54,14 @@ class Start(NamedTuple):
 class Log:
     """The passes made over the whole cohort, which count against `maxiter`."""
 
-    def __init__(self, maxiter: int, listener: Callable[[Step], None] | None = None) -> None:
+    def __init__(self, maxiter: int, listener: Report | None = None) -> None:
         self.maxiter, self.listener = maxiter, listener
         self.steps: list[Step] = []
 
-    def __call__(self, step: Step) -> None:
+    def __call__(self, step: Step, point: Floats | None = None) -> None:
         self.steps.append(step)
         if self.listener is not None:
-            self.listener(step)
+            self.listener(step, point)
 
     @property
     def passes_left(self) -> int:
@@ -146,7 +145,7 @@ class Climber:
                 grids[0] = finer
                 return finer.every(_SUBSAMPLE_SHARE)
 
-            if all(len(sets.failed) >= _SUBSAMPLE_EVENTS for sets in sample.risk_sets):
+            if all(sets.n_events >= _SUBSAMPLE_EVENTS for sets in sample.risk_sets):
                 small = Climber(Log(_ROUGH_PASSES), refine and refine_both, _ROUGH_TOL)
                 rule = AdaptiveRule.within(0.03, sample.n_subjects)
                 end = small._roughly(small.own_start(replace(likelihood, cohort=sample, rule=rule)))

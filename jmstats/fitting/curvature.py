@@ -8,21 +8,11 @@ direction enters the information only as its square, so few rounds are needed.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from jmstats.common.arrays import Floats
 from jmstats.fitting.driver import Optimum
-from jmstats.likelihood.evaluation import Evaluation, Likelihood
-from jmstats.likelihood.profile import (
-    ProfileInformation,
-    baseline_scores,
-    breslow_response,
-    posteriors_of,
-)
-from jmstats.submodels.baselines import split_jumps
+from jmstats.likelihood.profile import ProfileInformation, breslow_response
 
 _STEP = 1e-7  # in standard errors of one subject's data
 _REMAINDER = 1e-4  # the share of the information that may be estimated instead of computed
@@ -30,63 +20,39 @@ _MOST_ROUNDS = 12
 
 
 def observed_curvature(optimum: Optimum) -> ProfileInformation:
-    first = first_directions(optimum.likelihood, optimum.state)
-    information, directions = profile_information(optimum, first, np.array)
-    return ProfileInformation(information, directions[:, len(directions) :])
-
-
-def first_directions(likelihood: Likelihood, state: Evaluation) -> Floats:
-    """Each parameter's axis with the M-step's response: (P, P + event times)."""
+    likelihood, state, metric = optimum.likelihood, optimum.state, optimum.metric
     size = likelihood.layout.size
     directions = np.hstack([np.eye(size), breslow_response(likelihood, state)])
     directions[likelihood.layout.places.factor, size:] = 0.0  # here L moves with u fixed, not b
-    return directions
-
-
-def profile_information(
-    optimum: Optimum, directions: Floats, stack: Callable[[list[Any]], Any]
-) -> tuple[Floats, Floats]:
-    """Improve `first_directions`, and return the information (P, P) along them, and them.
-
-    `stack` makes a matrix of points, of which only its rows and products are used.
-    """
-    likelihood, state, metric = optimum.likelihood, optimum.state, optimum.metric
-    size = likelihood.layout.size
     base = likelihood.evaluate(state.point, state, adapt=False).gradient
 
-    def curve(directions: Floats) -> Any:
+    def curve(directions: Floats) -> Floats:
         """Multiply directions (D, P + event times) by minus the Hessian."""
         products = []
         for direction in directions:
             step = _STEP * likelihood.n_subjects**0.5 / metric.length(direction)
             moved = likelihood.evaluate(state.point + step * direction, state, adapt=False)
             products.append((base - moved.gradient) / step)
-        return stack(products)
+        return np.array(products)
 
     products = curve(directions)
     yardstick = np.linalg.cholesky(metric.inverse[:size, :size]).T
     on_baselines = metric.given_parameters()
-    searched = searched_products = stack([])
+    searched = searched_products = np.empty((0, directions.shape[1]))
     for rounds in range(_MOST_ROUNDS + 1):
-        corrections = stack([on_baselines.solve(row) for row in products])
+        corrections = np.array([on_baselines.solve(row) for row in products])
         remainder = corrections @ products.T
         shares, vectors = np.linalg.eigh(yardstick @ remainder @ yardstick.T)
         if rounds == _MOST_ROUNDS or shares[-1] < _REMAINDER:
             break
         worst = shares > _REMAINDER / 4
         fresh = (vectors[:, worst] / np.sqrt(shares[worst])).T @ yardstick @ corrections
-        searched = stack([*searched, *fresh])
-        searched_products = stack([*searched_products, *curve(fresh)])
+        searched = np.vstack([searched, fresh])
+        searched_products = np.vstack([searched_products, curve(fresh)])
         amounts = np.linalg.lstsq(searched @ searched_products.T, searched @ products.T, 1e-6)[0]
         directions -= amounts.T @ searched
         products -= amounts.T @ searched_products
     information = directions @ products.T - remainder
-    return (information + information.T) / 2, directions - corrections
-
-
-def efficient_scores(optimum: Optimum, curvature: ProfileInformation) -> Floats:
-    """Each subject's score (P, n), with the baselines' full response through the E-step."""
-    scores = posteriors_of(optimum.state).scores.copy()
-    for cause, response in split_jumps(curvature.response, optimum.cohort).items():
-        scores += baseline_scores(optimum.likelihood, optimum.state, cause, response)
-    return scores
+    return ProfileInformation(
+        (information + information.T) / 2, (directions - corrections)[:, size:]
+    )

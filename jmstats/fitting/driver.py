@@ -3,11 +3,6 @@
 No step may lower the likelihood, which keeps the fit away from saddle points. It stops when the
 step to the maximum is shorter than `tol` standard errors under a finer rule of integration than
 the one that led there.
-
-The driver never looks inside a point or a gradient: it only adds them, scales them and takes inner
-products. Of a likelihood it uses `evaluate`, `rule`, `with_rule`, `n_subjects` and whether its
-model has EM steps, and of a metric `solve` and `length`. So it also climbs a likelihood whose
-subjects are on other machines.
 """
 
 from __future__ import annotations
@@ -16,7 +11,6 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,6 +52,9 @@ class Step:
         return f"log-likelihood {self.llf:.3f}{away}"
 
 
+Report = Callable[[Step, Floats | None], None]  # with the point that a step reached, if accepted
+
+
 @dataclass(frozen=True)
 class Optimum:
     """Where the driver stopped."""
@@ -85,16 +82,6 @@ class Optimum:
     def run_by(self, mapper: Mapper) -> Optimum:
         """The same maximum alone, with further passes mapped over the blocks by `mapper`."""
         return replace(self, likelihood=replace(self.likelihood, mapper=mapper), rival=None)
-
-
-class Moves(NamedTuple):
-    """What the driver makes of a likelihood and a pass with posteriors."""
-
-    em_step: Callable[[Any, Any], Any]
-    metric_at: Callable[[Any, Any, Any], Any]
-
-
-_IN_MEMORY = Moves(em_step, ScoreInformation.at)
 
 
 class _Secants:
@@ -128,12 +115,11 @@ class _Search:
         likelihood: Likelihood,
         state: Evaluation,
         maxiter: int,
-        report: Callable[[Step], None],
-        moves: Moves,
+        report: Report,
         regrid: Regrid | None,
     ) -> None:
         self.regrid, self.on_grid = regrid, 0.0  # and the way gone since the grid was looked at
-        self.likelihood, self.state, self.moves = likelihood, state, moves
+        self.likelihood, self.state = likelihood, state
         self.passes_left, self.report = maxiter, report
         self.secants = _Secants(len(state.point))
         self.metric: ScoreInformation | None = None
@@ -145,7 +131,7 @@ class _Search:
 
     def record(self, distance: float = np.nan) -> None:
         if self.unreported:
-            self.report(Step(self.unreported, self.state.llf, distance))
+            self.report(Step(self.unreported, self.state.llf, distance), self.state.point)
             self.unreported = ""
 
     def evaluate(self, point: Floats, *, adapt: bool, posteriors: bool) -> Evaluation:
@@ -160,7 +146,7 @@ class _Search:
         if accepted:
             self.state, self.unreported, self.repeat = trial, kind, self.repeat_trial
         else:
-            self.report(Step("rejected", trial.llf, np.nan))
+            self.report(Step("rejected", trial.llf, np.nan), None)
         return accepted
 
     def ensure_posteriors(self) -> None:
@@ -178,7 +164,7 @@ class _Search:
         before = self.state
         try:
             with np.errstate(all="ignore"):
-                step = self.moves.em_step(self.likelihood, before) - before.point
+                step = em_step(self.likelihood, before) - before.point
         except np.linalg.LinAlgError:
             return 0.0
         for share in (1.0, 0.3, 0.05)[: max(self.passes_left, 0)]:
@@ -219,7 +205,7 @@ class _Search:
         """Return the step to the maximum, and the distance there."""
         if self.metric is None or self.travelled > _METRIC_RANGE:
             self.ensure_posteriors()
-            self.metric = self.moves.metric_at(self.likelihood, self.state, self.metric)
+            self.metric = ScoreInformation.at(self.likelihood, self.state, self.metric)
             self.travelled = 0.0
         direction = self.secants.direction(self.state.gradient, self.metric)
         # The first is in the metric's standard errors, the second in the observed curvature's.
@@ -269,13 +255,12 @@ def maximize(
     *,
     tol: float,
     maxiter: int,
-    report: Callable[[Step], None],
+    report: Report,
     near: bool = False,
     given: bool = False,
     rough: bool = False,
     checked: bool = False,
     metric: ScoreInformation | None = None,
-    moves: Moves = _IN_MEMORY,
     regrid: Regrid | None = None,
     until: Callable[[Floats], bool] | None = None,
 ) -> Optimum:
@@ -287,7 +272,7 @@ def maximize(
     does one whose rule is `checked` already. A search that goes on from another takes over its
     `metric`. `regrid` repeats a pass on a finer grid of times, if it needs one.
     """
-    search = _Search(likelihood, state, maxiter, report, moves, regrid)
+    search = _Search(likelihood, state, maxiter, report, regrid)
     if metric is not None:
         search.metric, search.travelled, search.unreported = metric, 0.0, ""
     else:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jmstats.common.arrays import Floats
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
-from jmstats.likelihood.profile import cox_information, posteriors_of
-from jmstats.parallel import pooling
+from jmstats.likelihood.part import Part
+from jmstats.likelihood.profile import cox_information
 from jmstats.submodels.baselines import free_baselines, split_jumps
 
 _LONGEST_STEP = 1.5  # of the hazards' coefficients, in log hazard ratios per standard deviation
@@ -28,16 +28,15 @@ def em_step(likelihood: Likelihood, state: Evaluation) -> Floats:
 
     It is for a model that `has_em_step`.
     """
-    cohort, layout, posteriors = likelihood.cohort, likelihood.layout, posteriors_of(state)
-    point = breslow(likelihood, state)
-    _update_coefficients(likelihood, state, point)
+    layout, point = likelihood.layout, breslow(likelihood, state)
+    counts, second, *on_fixed = likelihood.total(_expected_sums, state)
+    _update_coefficients(likelihood, state, point, on_fixed)
 
     families: list[Any] = layout.families
-    for family, marker, part in zip(families, cohort.markers, layout.places.family, strict=True):
-        point[part] += family.em_step(state.gradient[part] / pooling.total(marker.counts.sum()))
+    for family, count, part in zip(families, counts, layout.places.family, strict=True):
+        point[part] += family.em_step(state.gradient[part] / count)
 
     # Σ becomes the mean of E[bb'], with ν kept.
-    second = pooling.total(posteriors.covariance.sum(axis=2) + posteriors.mean @ posteriors.mean.T)
     second /= likelihood.n_subjects
     root = np.linalg.cholesky(np.diag(np.diag(second)) if layout.effects.diagonal else second)
     point[layout.places.factor] = (layout.split(point).factor @ root)[layout.effects.free]
@@ -45,20 +44,22 @@ def em_step(likelihood: Likelihood, state: Evaluation) -> Floats:
     return point
 
 
-def _update_coefficients(likelihood: Likelihood, state: Evaluation, point: Floats) -> None:
+def _update_coefficients(
+    likelihood: Likelihood, state: Evaluation, point: Floats, on_fixed: list[Floats]
+) -> None:
     """Take one Newton step for β, γ and the association together, with the baselines profiled."""
     cohort, layout = likelihood.cohort, likelihood.layout
     information = np.zeros((layout.size, layout.size))
     score = state.gradient[: layout.size].copy()
-    for m, part in enumerate(layout.places.fixed):
-        information[part, part] = _fixed_information(likelihood, state, m)
+    for part, own in zip(layout.places.fixed, on_fixed, strict=True):
+        information[part, part] = own
 
     responses = []
     for cause, log_jumps in split_jumps(point, cohort).items():
         cox = cox_information(likelihood, state, cause)
         information += cox.directions.T @ cox.curvature @ cox.directions
         on_jumps = split_jumps(state.gradient, cohort)[cause]
-        score -= pooling.total(cox.means @ on_jumps) @ cox.directions
+        score -= cox.means @ on_jumps @ cox.directions
         responses.append((log_jumps, cox))
 
     hazard_part = np.r_[(*layout.places.hazard, layout.places.association.ravel())]
@@ -72,10 +73,14 @@ def _update_coefficients(likelihood: Likelihood, state: Evaluation, point: Float
         log_jumps -= (cox.directions @ step) @ cox.means
 
 
-def _fixed_information(likelihood: Likelihood, state: Evaluation, m: int) -> Floats:
-    layout, posteriors = likelihood.layout, posteriors_of(state)
-    working = layout.split(state.point)
-    family: Any = layout.families[m]
-    sd = working.factor[layout.effects.of_family[m], :1]  # of its own effect, if it has one
-    effect = sd * posteriors.mean[0], sd**2 * posteriors.covariance[0, 0]
-    return family.fixed_information(likelihood.cohort.markers[m], working.family[m], *effect)
+def _expected_sums(part: Part) -> tuple[Floats, ...]:
+    """The markers' numbers of measurements, Σ E[uu'], and each marker's information about its β."""
+    posteriors, values, markers = part.posteriors, part.values, part.cohort.markers
+    families: list[Any] = part.layout.families
+    on_fixed = []
+    for m, (family, marker) in enumerate(zip(families, markers, strict=True)):
+        sd = values.factor[part.layout.effects.of_family[m], :1]  # of its own effect, if it has one
+        effect = sd * posteriors.mean[0], sd**2 * posteriors.covariance[0, 0]
+        on_fixed.append(family.fixed_information(marker, values.family[m], *effect))
+    second = posteriors.covariance.sum(axis=2) + posteriors.mean @ posteriors.mean.T
+    return np.array([marker.counts.sum() for marker in markers]), second, *on_fixed

@@ -13,9 +13,10 @@ from typing import Protocol
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.scans import accrued
+from jmstats.common.arrays import Floats
 from jmstats.fitting.driver import Regrid
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
-from jmstats.submodels.scans import accrued, accumulate
 
 _STEEP = 0.01  # about the standard errors by which a panel's error could move the estimates
 _MOST_HALVINGS = 6
@@ -57,8 +58,14 @@ def _steep_panels(cohort: Cohort, state: Evaluation) -> tuple[int, ...]:
     steep = np.zeros(len(grid.panels), bool)
     with np.errstate(all="ignore"):
         for k, sets in enumerate(cohort.risk_sets):
-            jumps = sets.events / np.abs(state.risk_set_sums[k])
-            exposure = accrued(accumulate(jumps, cohort.interpolation[k]), sets)
-            errors = np.linalg.norm(grid.errors(state.row_relative_hazard[k], exposure), axis=1)
-            steep |= ~(errors <= _STEEP * len(sets.failed) ** 0.5)
+            totals = cohort.running(k, sets.events / np.abs(state.risk_set_sums[k]))
+            squares = cohort.total(_squared_errors, k, state.row_relative_hazard[k], totals)
+            steep |= ~(squares <= _STEEP**2 * sets.n_events)
     return tuple(np.flatnonzero(steep).tolist())
+
+
+def _squared_errors(part: Cohort, cause: int, relative_hazard: Floats, totals: Floats) -> Floats:
+    """Of the rows' cumulative hazards, summed for each panel."""
+    assert part.association_designs is not None
+    exposure = accrued(totals, part.risk_sets[cause])
+    return np.square(part.association_designs.grid.errors(relative_hazard, exposure)).sum(axis=1)

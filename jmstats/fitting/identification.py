@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from jmstats.cohort.cohort import Cohort, HazardDesign
-from jmstats.cohort.risk_sets import RiskSets
+from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.scans import accrued
 from jmstats.common.arrays import Floats
-from jmstats.parallel import pooling
 from jmstats.submodels.layout import Layout
-from jmstats.submodels.scans import accrued, accumulate, sum_over_risk_sets
 
 _GLANCE = 500  # rows or subjects looked at first, which settle nearly every study
 _ROUNDING = 1e-10  # an eigenvalue of a matrix whose diagonal is about 1
@@ -20,19 +18,21 @@ def compared_events(cohort: Cohort, cause: int) -> int:
     """Count a cause's events, less those at which nobody else was at risk."""
     sets = cohort.risk_sets[cause]
     if sets.since is None:  # only the very last could be such
-        return pooling.total(len(sets.failed))
-    risk_set_sums = sum_over_risk_sets(np.ones((1, len(sets.upto))), sets, None)
-    return int(pooling.total(sets.events @ (risk_set_sums > 1.5)))
+        return sets.n_events
+    (at_risk,) = cohort.sum_over_risk_sets(cause, [cohort.map(_ones)])
+    return int(sets.events @ (at_risk > 1.5))
+
+
+def _ones(part: Cohort) -> Floats:
+    return np.ones((1, len(part.exit)))
 
 
 def uncompared_coefficients(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
     """The hazards' coefficients of what never differs within a risk set."""
-    pairs = list(zip(cohort.hazards, cohort.risk_sets, strict=True))
-    settled = pooling.greatest(np.array([_differ_at_first_event(*pair) for pair in pairs]))
     flagged: list[int] = []
-    for cause, (hazard, sets) in enumerate(pairs):
-        if not settled[cause]:
-            values, vectors = np.linalg.eigh(_variance_in_risk_sets(hazard.covariates, sets))
+    for cause, (hazard, sets) in enumerate(zip(cohort.hazards, cohort.risk_sets, strict=True)):
+        if not any(cohort.each(_differ_at_first_event, cause)):
+            values, vectors = np.linalg.eigh(_variance_in_risk_sets(cohort, cause))
             sds = np.linalg.norm(np.linalg.inv(hazard.coefficient_map), axis=0)
             moves = sds[:, None] * hazard.coefficient_map @ vectors[:, values < _ROUNDING]
             flagged += np.r_[layout.places.hazard[cause]][
@@ -43,7 +43,8 @@ def uncompared_coefficients(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
     return tuple(sorted(flagged))
 
 
-def _differ_at_first_event(hazard: HazardDesign, sets: RiskSets) -> bool:
+def _differ_at_first_event(part: Cohort, cause: int) -> bool:
+    hazard, sets = part.hazards[cause], part.risk_sets[cause]
     rows = np.arange(0, len(sets.upto), len(sets.upto) // _GLANCE + 1)
     at_risk = (sets.upto[rows] > 0) & (True if sets.since is None else sets.since[rows] == 0)
     covariates = hazard.covariates[:, rows[at_risk]]
@@ -51,15 +52,18 @@ def _differ_at_first_event(hazard: HazardDesign, sets: RiskSets) -> bool:
     return bool(np.all(np.linalg.eigvalsh(covariates @ covariates.T) > 1e-4))
 
 
-def _variance_in_risk_sets(covariates: Floats, sets: RiskSets) -> Floats:
-    """The variance (r, r) of covariates (r, R) among those at risk, averaged over the events."""
-    risk_set_sums, *sums = (
-        sum_over_risk_sets(row[None], sets, None) for row in (np.ones(len(sets.upto)), *covariates)
-    )
-    means = np.array(sums) / risk_set_sums
-    hazard = accrued(accumulate(sets.events / risk_set_sums, None), sets)
-    total = (covariates * hazard) @ covariates.T - (means * sets.events) @ means.T
-    return pooling.total(total) / pooling.total(len(sets.failed))
+def _variance_in_risk_sets(cohort: Cohort, cause: int) -> Floats:
+    """The variance (r, r) of a cause's covariates among those at risk, averaged over the events."""
+
+    def second_moments(part: Cohort, totals: Floats) -> Floats:
+        covariates = part.hazards[cause].covariates
+        return (covariates * accrued(totals, part.risk_sets[cause]).sum(axis=0)) @ covariates.T
+
+    columns = cohort.map(lambda part: [_ones(part), *part.hazards[cause].covariates[:, None]])
+    (at_risk, *sums), sets = cohort.sum_over_risk_sets(cause, columns), cohort.risk_sets[cause]
+    means = np.array(sums) / at_risk
+    moments = cohort.total(second_moments, cohort.running(cause, sets.events / at_risk))
+    return (moments - (means * sets.events) @ means.T) / sets.n_events
 
 
 def inseparable_variances(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
@@ -71,7 +75,7 @@ def inseparable_variances(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
     entries = np.flatnonzero(rows < layout.effects.of_marker[-1].stop)  # of the markers' effects
     rows, columns = rows[entries], columns[entries]
     for stride in (cohort.n_subjects // _GLANCE + 1, 1):
-        gram = pooling.total(_variance_gram(cohort, layout, stride))
+        gram = cohort.total(_variance_gram, layout, stride)
         kept = np.r_[entries, len(layout.effects.pairs[0]) : len(gram)]
         gram = gram[np.ix_(kept, kept)]
         scale = np.maximum(np.diag(gram), _ROUNDING * gram.max()) ** -0.5

@@ -11,8 +11,8 @@ import numpy as np
 from jmstats.common.arrays import Floats
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.identification import inseparable_variances, uncompared_coefficients
-from jmstats.likelihood.profile import cox_information, posteriors_of
-from jmstats.parallel import pooling
+from jmstats.likelihood.part import Part
+from jmstats.likelihood.profile import cox_information
 
 NO_INFORMATION = 1e-3  # in events, about a coefficient per standard deviation
 _HUGE_ASSOCIATION = 8.0  # log hazard ratio per standard deviation of a random effect
@@ -90,20 +90,18 @@ def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
 
 def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Floats]:
     """Those at zero, the covariances at ±1, and the directions (q, w) of u that do not move b."""
-    cohort, layout = optimum.cohort, optimum.layout
-    working, scores = layout.split(optimum.point), posteriors_of(optimum.state).scores
-    logged = layout.places.logged
-    zero = logged[pooling.total((scores[logged] ** 2).sum(axis=1)) < NO_INFORMATION].tolist()
+    layout, n_subjects = optimum.layout, optimum.likelihood.n_subjects
+    working = layout.split(optimum.point)
+    squares, counts, log_variances = optimum.likelihood.total(_variance_sums, optimum.state)
+    zero = layout.places.logged[squares < NO_INFORMATION].tolist()
     # An effect's signal is its variance over the noise in one subject's estimate of it. One
     # below about half its own standard error cannot be told from none.
-    no_signal = (0.5 / optimum.likelihood.n_subjects) ** 0.5
+    no_signal = (0.5 / n_subjects) ** 0.5
     precision = np.eye(layout.n_effects)  # of the working b, from a typical subject's visits
-    for m, (marker, family) in enumerate(zip(cohort.markers, layout.families, strict=True)):
+    for m, count in enumerate(counts):
         effects, own = layout.effects.of_marker[m], layout.effects.of_family[m]
-        visits = pooling.mean(marker.counts)
-        log_variance = family.log_variance(marker, working.family[m])
-        precision[effects, effects] *= visits * np.exp(-log_variance)
-        precision[own, own] = visits / 2
+        precision[effects, effects] *= count / n_subjects * np.exp(-log_variances[m] / count)
+        precision[own, own] = count / n_subjects / 2
 
     on_user, root = layout.effect_map, layout.effect_map @ working.factor
     design_precision = np.linalg.inv(on_user @ np.linalg.solve(precision, on_user.T))
@@ -125,6 +123,15 @@ def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Float
     return zero, dependent, directions[:, : vanished.sum() + n_dependent]
 
 
+def _variance_sums(part: Part) -> tuple[Floats, Floats, Floats]:
+    """The squared scores of the logged parameters; each marker's measurements and log variances."""
+    layout, markers = part.layout, part.cohort.markers
+    counts = np.array([marker.counts.sum() for marker in markers])
+    own = zip(layout.families, markers, part.values.family, counts, strict=True)
+    logs = [n and n * family.log_variance(marker, values) for family, marker, values, n in own]
+    return (part.posteriors.scores[layout.places.logged] ** 2).sum(axis=1), counts, np.array(logs)
+
+
 def _resting_on(optimum: Optimum, still: Floats) -> list[int]:
     """The hazards' coefficients that only the directions `still` (q, w) of u could determine.
 
@@ -141,7 +148,7 @@ def _resting_on(optimum: Optimum, still: Floats) -> list[int]:
         return list(layout.places.loadings[:, shares > _RESTING].ravel().tolist())
     left, sds, right = np.linalg.svd(working.factor)  # lifted clear of rounding
     working, flagged = replace(working, factor=left * np.maximum(sds, 1e-4) @ right), []
-    association = layout.association(layout, working, cohort.association_terms)
+    association = likelihood.association(working)
     for cause, hazard_map in enumerate(layout.hazard_maps):
         own, first = layout.places.of_cause(cause), len(hazard_map)
         features = islice(association.covariates(cause), len(own) - first)

@@ -12,6 +12,7 @@ from jmstats.common.arrays import Floats
 from jmstats.integration.posterior import centred_at_mode
 from jmstats.integration.rules import PseudoAdaptiveRule
 from jmstats.likelihood.evaluation import Likelihood
+from jmstats.likelihood.part import Part
 from jmstats.submodels.outcomes import HazardTerms
 
 
@@ -27,7 +28,7 @@ class _MixedFit:
 def _mixed_fit(likelihood: Likelihood, parameters: Floats) -> _MixedFit:
     cohort, layout = likelihood.cohort, likelihood.layout
     working, n, q = layout.split(parameters), cohort.n_subjects, layout.n_effects
-    markers = likelihood.markers(working)
+    markers = Part(cohort, layout, parameters).markers(working)
     no_hazard = HazardTerms(np.zeros((q, n)), np.zeros((1, 1, n)), np.zeros((1, 1, q)))
     integrand: Any = markers.integrand(no_hazard)
     normal, n_fixed = centred_at_mode(integrand), layout.places.fixed[-1].stop

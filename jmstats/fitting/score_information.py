@@ -9,7 +9,6 @@ information of the complete data: the number of events at each time.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial, reduce
 
 import numpy as np
 
@@ -17,8 +16,8 @@ from jmstats.cohort.risk_sets import RiskSets
 from jmstats.common.algebra import apply, mix, product, transpose
 from jmstats.common.arrays import Floats, Ints, consecutive
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
-from jmstats.likelihood.profile import baseline_scores, posteriors_of
-from jmstats.parallel import pooling
+from jmstats.likelihood.part import Part
+from jmstats.likelihood.profile import baseline_scores
 from jmstats.submodels.baselines import free_causes
 
 _MOST_SHAPES = 6
@@ -28,10 +27,8 @@ _NEARLY_SINGULAR = 0.1  # the least standard deviation of the working b
 
 def rank_polynomials(stratum: Ints, events: Floats | Ints, size: int) -> Floats:
     """Legendre polynomials (size, E) in the share of its stratum's events before each time."""
-    own = np.bincount(stratum, events, minlength=1)
-    totals = pooling.total(own)
+    totals = np.bincount(stratum, events, minlength=1)
     before = np.cumsum(events) - events / 2 - (np.cumsum(totals) - totals)[stratum]
-    before += pooling.earlier(own.sum())
     return np.polynomial.legendre.legvander(2 * before / totals[stratum] - 1, size - 1).T
 
 
@@ -45,11 +42,11 @@ class BaselineDirections:
 
     @classmethod
     def of(cls, sets: RiskSets) -> BaselineDirections:
-        wanted = 1 + pooling.total(len(sets.failed)) // _EVENTS_PER_SHAPE
-        n_times = pooling.total(np.bincount(sets.stratum, minlength=1))
+        wanted = 1 + sets.n_events // _EVENTS_PER_SHAPE
+        n_times = np.bincount(sets.stratum, minlength=1)
         size = min(_MOST_SHAPES, wanted, int(n_times.max()))
         polynomials = rank_polynomials(sets.stratum, sets.events, size)
-        values, vectors = np.linalg.eigh(pooling.total((polynomials * sets.events) @ polynomials.T))
+        values, vectors = np.linalg.eigh((polynomials * sets.events) @ polynomials.T)
         kept = values > 1e-8 * values[-1]
         on_polynomials = (vectors[:, kept] / np.sqrt(values[kept])).T
         return cls(on_polynomials @ polynomials, on_polynomials, sets.events)
@@ -61,20 +58,38 @@ def _curvature_at_limit(likelihood: Likelihood, state: Evaluation) -> Floats | f
     A column of L at zero has no score. Yet if the likelihood falls as Σ grows, with gradient G,
     it has the curvature 2G there. The markers supply nearly all of G.
     """
-    layout, posteriors = likelihood.layout, posteriors_of(state)
+    layout = likelihood.layout
     working = layout.split(state.point)
     if layout.effects.n_of_families or np.linalg.svd(working.factor)[1][-1] > _NEARLY_SINGULAR:
         return 0.0
-    on_effects = replace(working, factor=np.eye(layout.n_effects))
-    precision, linear = likelihood.markers(on_effects).quadratic()
-    pull = transpose(mix(working.factor.T, precision))  # Z'WZ L
-    residual = linear - apply(pull, posteriors.mean)
-    spread = np.tensordot(product(pull, posteriors.covariance), pull, ([1, 2], [1, 2]))
-    fall = pooling.total(precision.sum(axis=2) - residual @ residual.T - spread)
-    values, vectors = np.linalg.eigh(np.nan_to_num(fall))
+    values, vectors = np.linalg.eigh(np.nan_to_num(likelihood.total(_fall_with_variance, state)))
     rows, columns = layout.effects.free
     concave = (vectors * np.maximum(values, 0.0)) @ vectors.T
     return np.asarray(concave[np.ix_(rows, rows)] * (columns == columns[:, None]))
+
+
+def _fall_with_variance(part: Part) -> Floats:
+    """2G (q, q), from the markers alone."""
+    posteriors, on_effects = (
+        part.posteriors,
+        replace(part.values, factor=np.eye(part.layout.n_effects)),
+    )
+    precision, linear = part.markers(on_effects).quadratic()
+    pull = transpose(mix(part.values.factor.T, precision))  # Z'WZ L
+    residual = linear - apply(pull, posteriors.mean)
+    spread = np.tensordot(product(pull, posteriors.covariance), pull, ([1, 2], [1, 2]))
+    return precision.sum(axis=2) - residual @ residual.T - spread
+
+
+def _score_products(part: Part, along: list[Floats]) -> Floats:
+    """The sums of products of 1, the parameters' scores and those `along` the shapes."""
+
+    def block_sums(block: slice) -> Floats:
+        ones, scores = np.ones(block.stop - block.start), part.posteriors.scores[:, block]
+        joined = np.vstack([ones, scores, *(row[block] for row in along)])
+        return joined @ joined.T
+
+    return part.sum_over_blocks(block_sums)
 
 
 @dataclass(frozen=True)
@@ -89,24 +104,17 @@ class ScoreInformation:
         cls, likelihood: Likelihood, state: Evaluation, like: ScoreInformation | None = None
     ) -> ScoreInformation:
         """Estimate it from a pass made with `posteriors`, with the shapes of `like` if given."""
-        cohort, scores = likelihood.cohort, posteriors_of(state).scores
-        free = free_causes(cohort)
+        cohort, free = likelihood.cohort, free_causes(likelihood.cohort)
         shapes = like.shapes if like else [BaselineDirections.of(cohort.risk_sets[k]) for k in free]
-        scores_along = partial(baseline_scores, likelihood, state)
-        tasks = zip(free, (own.values for own in shapes), strict=True)
-        along = list(likelihood.mapper(lambda task: scores_along(*task), tasks))
-
-        def block_sums(block: slice) -> Floats:
-            ones = np.ones((1, block.stop - block.start))
-            joined = np.concatenate([ones, scores[:, block], *(part[:, block] for part in along)])
-            return joined @ joined.T
-
-        sums = pooling.total(reduce(np.add, likelihood.mapper(block_sums, likelihood.blocks)))
+        along = likelihood.mapper(
+            lambda k: baseline_scores(likelihood, state, k, shapes[k].values), free
+        )
+        sums = likelihood.total(_score_products, state, [row for rows in along for row in rows])
         information = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / likelihood.n_subjects
 
         # Few subjects give a noisy or singular matrix, and a parameter at a limit has no score.
         size = len(information)
-        floor = np.where(np.arange(size) < len(scores), 0.5, 0.01)
+        floor = np.where(np.arange(size) < likelihood.layout.size, 0.5, 0.01)
         shrinkage = min(1.0, (size / likelihood.n_subjects) ** 2)
         padding = shrinkage * np.diag(information) + floor
         information += np.diag(padding)
@@ -130,7 +138,7 @@ class ScoreInformation:
     def solve(self, gradient: Floats) -> Floats:
         """Multiply a gradient by the inverse of the information."""
         head, parts = self._split(gradient)
-        smooth = np.concatenate([head, *(pooling.total(s.values @ part) for s, part in parts)])
+        smooth = np.concatenate([head, *(s.values @ part for s, part in parts)])
         solved, size = self.inverse @ smooth, len(head)
         # Dividing by the counts treats the smooth part too, so take that out again.
         extra = [(solved - smooth)[s] for s in consecutive([len(s.values) for s, _ in parts], size)]
@@ -143,8 +151,8 @@ class ScoreInformation:
         smooth, rough = [head], 0.0
         for shapes, part in parts:
             weighted = part * shapes.events
-            smooth.append(pooling.total(shapes.values @ weighted))
-            rough += float(pooling.total(weighted @ part) - smooth[-1] @ smooth[-1])
+            smooth.append(shapes.values @ weighted)
+            rough += float(weighted @ part - smooth[-1] @ smooth[-1])
         joined = np.concatenate(smooth)
         smooth_square = joined @ self.information @ joined
         if not padded:

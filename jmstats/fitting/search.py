@@ -35,7 +35,8 @@ def fit(
 ) -> Optimum:
     """Maximise from the working parameters `start`, or else from a start of our own.
 
-    `refine` gives the same cohort on a finer grid of times, or None if its grid is exact.
+    A `start` with its log jumps is a point at which an earlier fit stopped. `refine` gives the same
+    cohort on a finer grid of times, or None if its grid is exact.
     """
     n_subjects, tol = likelihood.cohort.n_subjects, options.tol
     is_joint = bool(likelihood.layout.association_labels)
@@ -48,6 +49,8 @@ def fit(
         first = climber.own_start(likelihood.with_rule(rule))
         if not adaptive or refine is not None:
             first = Start.after(climber.climb(first, rough=True))
+    elif len(start) > likelihood.layout.size:
+        first = climber.on_fine_grid(Start.at(likelihood.with_rule(rule), start, near=False))
     else:
         # Estimates come from a checked rule. On a ridge a coarser one would lead away from them.
         rule = replace(rule, extra=int(n_subjects <= SMALL and likelihood.layout.n_effects <= 3))
@@ -67,8 +70,7 @@ def refit(source: Optimum, cohort: Cohort, tol: float, maxiter: int) -> Optimum 
     """Fit other subjects of the same study, from the maximum `source`; None if that fails."""
     if not all(len(sets.time) for sets in cohort.risk_sets):
         return None
-    subjects = np.argsort(source.cohort.origin)[cohort.origin]
-    rule = source.likelihood.rule.for_sample(subjects, tol)
+    rule = source.likelihood.rule.for_sample(source.cohort, cohort, tol)
     likelihood = Likelihood(cohort, source.layout, rule)
     point = carry_over(source.point, source.cohort, likelihood)
     state = likelihood.evaluate(point, posteriors=True)

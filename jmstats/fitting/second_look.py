@@ -24,7 +24,8 @@ from jmstats.fitting.limits import NO_INFORMATION, find_limits, infinite_coeffic
 from jmstats.fitting.score_information import ScoreInformation
 from jmstats.fitting.start import neutral_parameters
 from jmstats.integration.rules import AdaptiveRule
-from jmstats.likelihood.profile import ProfileInformation, posteriors_of
+from jmstats.likelihood.part import Part
+from jmstats.likelihood.profile import ProfileInformation
 from jmstats.submodels.layout import Layout
 
 SMALL = 200  # subjects
@@ -142,17 +143,25 @@ def _is_doubtful(optimum: Optimum, steps: Sequence[Step]) -> bool:
         unknowns = len(layout.places.of_cause(cause)) + len(hazard.offset_centre) - 1
         if compared_events(cohort, cause) < _FEW_EVENTS * unknowns:
             return True
-    residual_variances = [p.start for p in layout.places.family if p.stop]
-    squares = posteriors_of(optimum.state).scores[residual_variances] ** 2
-    if np.any(squares.max(axis=1) > _DOMINANT * squares.sum(axis=1)):
+    by_part = cohort.gather(optimum.likelihood.map(_squared_variance_scores, optimum.state))
+    largest, sums = np.swapaxes(by_part, 0, 1)
+    if np.any(largest.max(axis=0) > _DOMINANT * sums.sum(axis=0)):
         return True
     return bool(limits.zero or limits.dependent or limits.unidentified)
 
 
+def _squared_variance_scores(part: Part) -> tuple[Floats, Floats]:
+    """The greatest and the sum, for each residual variance."""
+    squares = part.posteriors.scores[[p.start for p in part.layout.places.family if p.stop]] ** 2
+    return squares.max(axis=1), squares.sum(axis=1)
+
+
 def _affordable_passes(optimum: Optimum) -> float:
     """Count the work from the model's sizes, so that no result depends on a clock."""
-    n_causes, n_times, _ = optimum.state.row_relative_hazard.shape
     likelihood, orders = optimum.likelihood, optimum.state.orders
+    n_causes, n_times, _ = likelihood.association(
+        optimum.layout.split(optimum.point)
+    ).loadings.shape
     nodes = min(map(math.prod, orders), default=1) * (4 if len(orders) > 1 else 1)
     q = likelihood.layout.n_effects
     work = (nodes + 5 * q) * (n_causes * n_times + 2) + 2 * q**3 + 100

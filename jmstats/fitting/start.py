@@ -8,8 +8,9 @@ from jmstats.cohort.cohort import Cohort
 from jmstats.common.algebra import solve
 from jmstats.common.arrays import Floats
 from jmstats.likelihood.evaluation import Likelihood
-from jmstats.parallel import pooling
+from jmstats.likelihood.part import Part
 from jmstats.submodels.baselines import free_causes, split_jumps
+from jmstats.submodels.family import Family
 from jmstats.submodels.layout import Layout
 
 
@@ -17,9 +18,9 @@ def neutral_parameters(likelihood: Likelihood) -> Floats:
     """Least-squares β, no effect on the hazards, and each family's own start."""
     layout, effects = likelihood.layout, likelihood.layout.effects
     parameters, sds = np.zeros(layout.size), np.full(layout.n_effects, 0.5)
-    for m, marker in enumerate(likelihood.cohort.markers):
-        own, sds[effects.of_marker[m]] = layout.families[m].start(marker)
-        parameters[layout.places.family[m]] = own
+    for m, (family, own) in enumerate(zip(layout.families, layout.places.family, strict=True)):
+        starts = likelihood.cohort.each(_family_start, family, m)
+        parameters[own], sds[effects.of_marker[m]] = max(starts, key=lambda start: start[0])[1]
     parameters[layout.places.factor] = np.diag(sds[effects.order])[effects.pairs]
     for k, part in enumerate(layout.places.baseline):
         if part.stop:
@@ -27,10 +28,17 @@ def neutral_parameters(likelihood: Likelihood) -> Floats:
     return parameters
 
 
+def _family_start(part: Cohort, family: Family, m: int) -> tuple[float, tuple[Floats, Floats]]:
+    """With the number of measurements behind it. The part that has most gives the start."""
+    return part.markers[m].counts.sum(), family.start(part.markers[m])
+
+
 def _crude_baseline(cohort: Cohort, layout: Layout, parameters: Floats, cause: int) -> Floats:
     """Estimate it as if the random effects had no part in the hazards."""
-    predictor = cohort.hazards[cause].predictor(parameters[layout.places.hazard[cause]])
-    return layout.baseline.start(cohort, cause, np.exp(np.clip(predictor[None], -30, 30)))
+    coefficients = parameters[layout.places.hazard[cause]]
+    predictor = cohort.map(lambda part: part.hazards[cause].predictor(coefficients)[None])
+    relative = cohort.map(lambda _, values: np.exp(np.clip(values, -30, 30)), predictor)
+    return layout.baseline.start(cohort, cause, relative)
 
 
 def with_baselines(likelihood: Likelihood, parameters: Floats) -> Floats:
@@ -45,16 +53,21 @@ def with_matching_baselines(likelihood: Likelihood, parameters: Floats) -> Float
 
     Under a strong association, a baseline that ignored those would overflow some hazards.
     """
-    cohort, association, found = likelihood.cohort, likelihood.association(parameters), []
-    rows, values = cohort.rows_by_subject, association.values
+    cohort, start = likelihood.cohort, likelihood.layout.baseline.start
     with np.errstate(all="ignore"):
-        precision, linear = likelihood.markers(values).quadratic()
-        own = association.loadings @ solve(precision + np.eye(len(linear))[:, :, None], linear)[0]
-        own = association.log_relative_hazard(rows.repeat(own), slice(None), rows)
-        for k in free_causes(cohort):
-            relative = np.exp(cohort.hazards[k].predictor(values.hazard[k]) + own[k])
-            found.append(likelihood.layout.baseline.start(cohort, k, relative))
-    return np.concatenate([parameters, *found])
+        relative = cohort.keep(likelihood.map(_hazards_given_markers, parameters))
+        return np.concatenate(
+            [parameters, *(start(cohort, k, relative[k]) for k in free_causes(cohort))]
+        )
+
+
+def _hazards_given_markers(part: Part) -> list[Floats]:
+    rows, association, values = part.cohort.rows_by_subject, part.association, part.values
+    precision, linear = part.markers(values).quadratic()
+    levels = association.loadings @ solve(precision + np.eye(len(linear))[:, :, None], linear)[0]
+    levels = association.log_relative_hazard(rows.repeat(levels), slice(None), rows)
+    causes = zip(part.cohort.hazards, values.hazard, levels, strict=True)
+    return [np.exp(hazard.predictor(gamma) + level) for hazard, gamma, level in causes]
 
 
 def carry_over(point: Floats, source: Cohort, target: Likelihood) -> Floats:
@@ -64,10 +77,12 @@ def carry_over(point: Floats, source: Cohort, target: Likelihood) -> Floats:
     """
     layout = target.layout
     moved = with_baselines(target, point[: layout.size])
-    span = 2 * np.abs(np.concatenate([source.exit, target.cohort.exit])).max() + 1
+    span = (
+        2 * max(np.abs(sets.time).max() for sets in (*source.risk_sets, *target.cohort.risk_sets))
+        + 1
+    )
     for k, log_jumps in split_jumps(moved, target.cohort).items():
         old, new = source.risk_sets[k], target.cohort.risk_sets[k]
-        with pooling.within(None):  # the source is whole, even if the target is a part
-            factor = split_jumps(point, source)[k] - _crude_baseline(source, layout, point, k)
+        factor = split_jumps(point, source)[k] - _crude_baseline(source, layout, point, k)
         log_jumps += np.interp(new.stratum * span + new.time, old.stratum * span + old.time, factor)
     return moved

@@ -10,22 +10,9 @@ from jmstats.common.arguments import whole_number
 from jmstats.common.arrays import Bools, Floats
 from jmstats.common.limits import BASIS_COLUMNS, DEGREE, check_size
 from jmstats.errors import JointModelError
+from jmstats.formula.observed import Learning, Observed
 from jmstats.formula.transform import State, flag
 from jmstats.formula.values import Basis, as_list, column_of, numbers
-from jmstats.parallel import pooling
-
-
-def observed(x: Floats) -> Floats:
-    """The values to learn from: those that are not missing."""
-    present = x[~np.isnan(x)]
-    if not pooling.anywhere(present.size):
-        raise JointModelError("all values are missing.")
-    if np.isinf(present).any():
-        raise JointModelError(
-            f"{np.isinf(present).sum()} values are infinite (the log of 0?). Correct them or set "
-            "them to missing."
-        )
-    return present
 
 
 def numbered(columns: Floats, sums_to_one: bool = False) -> Basis:
@@ -45,9 +32,9 @@ def check_basis(columns: int, rows: int) -> None:
     check_size(columns, rows)
 
 
-def bounds(x: Floats, lower: Any, upper: Any) -> list[float]:
+def bounds(x: Observed, lower: Any, upper: Any) -> list[float]:
     """formulaic's `lower_bound` and `upper_bound`, by default the least and greatest value."""
-    pairs = zip((lower, upper), pooling.extremes(observed(x)), strict=True)
+    pairs = zip((lower, upper), x.extremes, strict=True)
     ends = [found if given is None else given for given, found in pairs]
     if not all(isinstance(end, int | float) for end in ends) or not 0 < ends[1] - ends[0] < np.inf:
         raise JointModelError("a spline needs a finite lower bound below a finite upper one.")
@@ -69,10 +56,12 @@ def extrapolated(x: Floats, ends: list[float], how: Any) -> tuple[Floats, Bools]
     return x, beyond & (how == "zero")
 
 
-def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, least: int) -> None:
+def _learn_knots(
+    state: Learning, x: Floats, df: Any, knots: Any, boundary: Any, least: int
+) -> None:
     """Interior knots at equally spaced quantiles; `least` is the df with no interior knot."""
-    present = observed(x)
-    ends = pooling.extremes(present) if boundary is None else numbers(as_list(boundary))
+    present = state.observed(x)
+    ends = present.extremes if boundary is None else numbers(as_list(boundary))
     if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise JointModelError("a spline needs two different, finite boundary knots.")
     low, high = sorted(map(float, ends))
@@ -81,8 +70,9 @@ def _learn_knots(state: State, x: Floats, df: Any, knots: Any, boundary: Any, le
     if knots is None and df is not None:
         count = whole_number("`df`", df, least) - least
         check_basis(count + least, len(x))
-        inside = observed(present[(present >= low) & (present <= high)])
-        interior = pooling.quantiles(inside, np.linspace(0, 1, count + 2)[1:-1])
+        if boundary is not None:
+            present = present.where(lambda x: (x >= low) & (x <= high)).required()
+        interior = present.quantiles(np.linspace(0, 1, count + 2)[1:-1])
     if not ((interior > low) & (interior < high)).all():
         raise JointModelError(
             f"the knots {np.round(interior, 6).tolist()} must lie strictly between the boundary "
@@ -102,7 +92,7 @@ def _b_splines(state: State, degree: int, intercept: bool, rows: int) -> Any:
 
 
 def bs(
-    state: State,
+    state: Learning,
     x: Any,
     df: Any = None,
     knots: Any = None,
@@ -122,7 +112,7 @@ def bs(
         if lower_bound is not None or upper_bound is not None:
             if boundary_knots is not None:
                 raise JointModelError("give `Boundary.knots` or the bounds, but not both.")
-            boundary_knots = bounds(x, lower_bound, upper_bound)
+            boundary_knots = bounds(state.observed(x), lower_bound, upper_bound)
         _learn_knots(state, x, df, knots, boundary_knots, degree + intercept)
     x, zeroed = extrapolated(x, state["boundary"], extrapolation)
     basis = _b_splines(state, degree, intercept, len(x))(x)
@@ -131,7 +121,7 @@ def bs(
 
 
 def ns(
-    state: State,
+    state: Learning,
     x: Any,
     df: Any = None,
     knots: Any = None,
@@ -153,54 +143,59 @@ def ns(
     return numbered(basis.T)
 
 
-def poly(state: State, x: Any, degree: Any = 1, *, raw: Any = False, simple: Any = False) -> Basis:
+def poly(
+    state: Learning, x: Any, degree: Any = 1, *, raw: Any = False, simple: Any = False
+) -> Basis:
     """Orthonormal polynomials by their three-term recurrence, or plain powers if `raw`."""
     x, degree = column_of(x), _degree(degree)
     check_size(degree, len(x))
     if flag(raw, "raw"):
         return numbered(np.stack([x**power for power in range(1, degree + 1)]))
     if not state:
-        present = observed(x)
-        distinct = np.unique(present[:1000])
-        distinct = distinct if len(distinct) > degree else np.unique(present)
-        if len(pooling.union(distinct[: degree + 1].tolist())) <= degree:
+        present = state.observed(x)
+        if not present.has_distinct(degree + 1):
             raise JointModelError("`degree` must be less than the number of distinct values.")
         state.update(_recurrence(present, degree))
+    return numbered(np.stack(_polynomials(x, state)[2:]))
+
+
+def _polynomials(x: Floats, state: State) -> list[Floats]:
+    """From 0 and a constant, norms[k+1] p[k+1] = (x - mean - shifts[k]) p[k] - norms[k] p[k-1]."""
     centred, norms = x - state["mean"], state["norms"]
     columns = [np.zeros_like(x), np.full_like(x, 1 / norms[0])]
-    for k in range(degree):
-        following = (centred - state["shifts"][k]) * columns[-1] - norms[k] * columns[-2]
+    for k, shift in enumerate(state["shifts"]):
+        following = (centred - shift) * columns[-1] - norms[k] * columns[-2]
         columns.append(following / norms[k + 1])
-    return numbered(np.stack(columns[2:]))
+    return columns
 
 
-def _recurrence(x: Floats, degree: int) -> State:
-    """Stieltjes' procedure: norms[k+1] p[k+1] = (x - mean - shifts[k]) p[k] - norms[k] p[k-1]."""
-    mean = float(pooling.mean(x))
-    centred = x - mean
-    shifts, norms = [], [float(np.sqrt(pooling.total(len(x))))]
-    previous, current = np.zeros_like(x), np.full_like(x, 1 / norms[0])
+def _recurrence(present: Observed, degree: int) -> State:
+    """Stieltjes' procedure."""
+    mean = float(present.mean())
+    state: State = {"mean": mean, "shifts": [], "norms": [float(np.sqrt(present.count))]}
     for _ in range(degree):
-        shifts.append(float(pooling.total(np.sum(centred * current**2))))
-        following = (centred - shifts[-1]) * current - norms[-1] * previous
-        norms.append(float(np.sqrt(pooling.total(np.sum(following**2)))))
-        previous, current = current, following / norms[-1]
-    return {"mean": mean, "shifts": shifts, "norms": norms}
+        shift = present.total(lambda x: (x - mean) * _polynomials(x, state)[-1] ** 2)
+        state["shifts"].append(float(shift))
+        state["norms"].append(1.0)
+        state["norms"][-1] = float(
+            np.sqrt(present.total(lambda x: _polynomials(x, state)[-1] ** 2))
+        )
+    return state
 
 
-def scale(state: State, x: Any, center: Any = True, scale: Any = True, ddof: Any = 1) -> Floats:
+def scale(state: Learning, x: Any, center: Any = True, scale: Any = True, ddof: Any = 1) -> Floats:
     """Subtract the mean (or a number), then divide by the root mean square (or a number)."""
     x = column_of(x)
     if not state:
         if not all(isinstance(value, int | float) for value in (center, scale)):
             raise JointModelError("`center` and `scale` must be TRUE, FALSE or one number.")
-        present = observed(x)
-        shift = float(pooling.mean(present) if center is True else center)
+        present = state.observed(x)
+        shift = float(present.mean() if center is True else center)
         spread = 1.0 if scale is False else float(scale)
         if scale is True:
-            constant = center is True and len(set(pooling.extremes(present))) == 1
-            squares = 0.0 if constant else pooling.total(np.sum((present - shift) ** 2))
-            freedom = pooling.total(len(present)) - whole_number("`ddof`", ddof, 0)
+            constant = center is True and len(set(present.extremes)) == 1
+            squares = 0.0 if constant else present.total(lambda x: (x - shift) ** 2)
+            freedom = present.count - whole_number("`ddof`", ddof, 0)
             spread = float(np.sqrt(squares / max(freedom, 1)))
         if spread == 0:
             raise JointModelError("the values are constant, so they cannot be scaled.")
@@ -208,12 +203,12 @@ def scale(state: State, x: Any, center: Any = True, scale: Any = True, ddof: Any
     return np.asarray((x - state["center"]) / state["scale"])
 
 
-def center(state: State, x: Any) -> Floats:
+def center(state: Learning, x: Any) -> Floats:
     return scale(state, x, scale=False)
 
 
 def standardize(
-    state: State, x: Any, center: Any = True, rescale: Any = True, ddof: Any = 0
+    state: Learning, x: Any, center: Any = True, rescale: Any = True, ddof: Any = 0
 ) -> Floats:
     """patsy's and formulaic's scale(), whose variance divides by n."""
     return scale(state, x, center, rescale, ddof)

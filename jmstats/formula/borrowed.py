@@ -12,17 +12,16 @@ import numpy as np
 
 from jmstats.common.arguments import whole_number
 from jmstats.common.arrays import Floats
-from jmstats.common.limits import POOLED_VALUES
 from jmstats.errors import JointModelError
-from jmstats.formula.bases import bounds, check_basis, extrapolated, numbered, observed
+from jmstats.formula.bases import bounds, check_basis, extrapolated, numbered
+from jmstats.formula.observed import Learning, Observed
 from jmstats.formula.transform import State, Transform
 from jmstats.formula.values import Basis, Factor, as_factor, as_list, column_of, numbers
-from jmstats.parallel import pooling
 
 
 def _cubic_spline(name: str) -> Transform:
     def spline(
-        state: State,
+        state: Learning,
         x: Any,
         df: Any = None,
         knots: Any = None,
@@ -37,35 +36,42 @@ def _cubic_spline(name: str) -> Transform:
             raise JointModelError(f"give either `df` or `knots`, as in {name}(x, df = 4).")
         if constraints not in (None, "center"):
             raise JointModelError("`constraints` must be 'center', or be left out.")
-        learning, centred = not state, constraints is not None
-        if learning:
-            state["boundary"] = bounds(x, lower_bound, upper_bound)
+        centred = constraints is not None
+        if not state:
+            present = state.observed(x)
+            state["boundary"] = bounds(present, lower_bound, upper_bound)
             lost = centred + (name == "cc")  # columns, of one for each knot
             if knots is None:
                 count = whole_number("`df`", df, 2 - centred) + lost - 2
                 check_basis(count + 2 - lost, len(x))
-                knots = _spread_knots(x, state["boundary"], count)
+                knots = _spread_knots(present, state["boundary"], count)
             state["knots"] = np.unique(numbers(as_list(knots))).tolist()
             if not all(state["boundary"][0] < k < state["boundary"][1] for k in state["knots"]):
                 raise JointModelError("the knots must lie strictly between the bounds.")
             check_basis(len(state["knots"]) + 2 - lost, len(x))
+            if centred:
+                state["means"] = _means(name, present, dict(state), extrapolation)
         x, zeroed = extrapolated(x, state["boundary"], extrapolation)
-        if learning and centred:
-            state["means"] = pooling.mean(_columns(name, x[~np.isnan(x)], state)).tolist()
         columns = _columns(name, x, state)
         columns[:, zeroed] = 0
         return numbered(columns, sums_to_one=not centred and extrapolation != "zero")
 
-    return Transform(spline)
+    return Transform(spline, observes=True)
 
 
-def _spread_knots(x: Floats, ends: list[float], count: int) -> list[float]:
+def _means(name: str, present: Observed, state: State, extrapolation: Any) -> list[float]:
+    ends = state["boundary"]
+    usable = present.where(lambda x: ~np.isnan(extrapolated(x, ends, extrapolation)[0]))
+    return list(
+        usable.mean(
+            lambda x: _columns(name, extrapolated(x, ends, extrapolation)[0], state)
+        ).tolist()
+    )
+
+
+def _spread_knots(present: Observed, ends: list[float], count: int) -> list[float]:
     """Knots at equally spaced quantiles of the distinct values, as mgcv places them."""
-    distinct = np.unique(observed(x[(x >= ends[0]) & (x <= ends[1])]))
-    if pooling.is_split():
-        remedy = "On Dask frames, give `knots` in place of `df`, or use ns()."
-        POOLED_VALUES.check(pooling.total(len(distinct)), "the partitions have", remedy)
-        distinct = np.array(pooling.union(distinct.tolist()))
+    distinct = present.where(lambda x: (x >= ends[0]) & (x <= ends[1])).required().distinct()
     if len(distinct) < count + 2:
         raise JointModelError(f"there are only {len(distinct)} distinct values. Lower `df`.")
     return list(np.quantile(distinct, np.linspace(0, 1, count + 2)[1:-1]).tolist())
@@ -98,7 +104,7 @@ def hashed(x: Any, levels: Any) -> Factor:
     x, count = as_factor(x), whole_number("`levels`", levels, 2)
     # The last label stands for a missing value, and keeps the list from being empty.
     buckets = np.asarray(transforms.hashed([*x.labels, ""], min(count, 2**62)))
-    levels = sorted(pooling.union(set(buckets[:-1].tolist())))
+    levels = sorted(set(buckets[:-1].tolist()))
     codes = np.append(np.searchsorted(levels, buckets[:-1]), -1)
     return Factor(codes[x.codes], tuple(levels), column=x.column, vouched=True)
 

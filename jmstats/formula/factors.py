@@ -13,9 +13,9 @@ from jmstats.common.arguments import whole_number
 from jmstats.common.limits import COMBINATIONS, INTERVALS
 from jmstats.common.wording import listed
 from jmstats.errors import JointModelError, warn
-from jmstats.formula.bases import observed
 from jmstats.formula.contrasts import Coding
 from jmstats.formula.labels import counterparts, spelling_hint, standard_forms
+from jmstats.formula.observed import Learning
 from jmstats.formula.operators import as_levels, elementwise
 from jmstats.formula.suspects import warn_of_stray_levels
 from jmstats.formula.transform import State, flag
@@ -31,7 +31,6 @@ from jmstats.formula.values import (
     reads_as_number,
     text_factor,
 )
-from jmstats.parallel import pooling
 
 
 def factor(
@@ -145,7 +144,7 @@ def coded(
 
 
 def cut(
-    state: State,
+    state: Learning,
     x: Any,
     breaks: Any,
     labels: Any = None,
@@ -158,7 +157,7 @@ def cut(
     x, right = column_of(x), flag(right, "right")
     closed = flag(include_lowest, "include.lowest")
     if not state:
-        state["breaks"] = _breaks(x, breaks)
+        state["breaks"] = _breaks(state, x, breaks)
     edges = np.array(state["breaks"])
     codes = np.searchsorted(edges, x, side="left" if right else "right") - 1
     if closed:
@@ -173,14 +172,14 @@ def cut(
     return result if labels is None else _relabelled(result, as_list(labels))
 
 
-def _breaks(x: Any, breaks: Any) -> list[float]:
+def _breaks(state: Learning, x: Any, breaks: Any) -> list[float]:
     if isinstance(breaks, list):
         INTERVALS.check(len(breaks) - 1, "`breaks` gives", "Use fewer.")
         edges = np.sort(numbers(breaks))
     else:
         count = whole_number("`breaks`", breaks, 2)
         INTERVALS.check(count, "`breaks` asks for", "Use fewer.")
-        low, high = pooling.extremes(observed(x))
+        low, high = state.observed(x).extremes
         edges = np.linspace(low, high, count + 1)
         edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
     if len(edges) < 2 or not (edges[1:] > edges[:-1]).all():

@@ -14,23 +14,33 @@ from jmstats.errors import JointModelError
 from jmstats.formula.scope import ABSENT, MAX_STORED_VALUES, as_constant
 from jmstats.formula.transform import State
 from jmstats.formula.values import Basis, Factor, from_series, numbers, take, to_series, varies
-from jmstats.parallel import pooling
 
 _PROBED_ROWS = 200
 
 
 def call_foreign(
-    function: Any, keywords: Sequence[str | None], values: Sequence[Any], rows: int, state: State
+    function: Any,
+    keywords: Sequence[str | None],
+    values: Sequence[Any],
+    rows: int,
+    is_part: bool,
+    state: State,
 ) -> Any:
     """Call a function with each column as a pandas Series.
 
     A constant result is remembered. A function whose value in one row depends on the
     other rows (its own centring, say) would mean something else on new rows, so is refused there.
+    It is refused at once if the rows are only a part of the table.
     """
     if "value" in state:
         return state["value"]
     call = partial(_call, function, keywords)
     if getattr(function, "__is_stateful_transform__", False):
+        if is_part:
+            raise JointModelError(
+                "a stateful transform of your own would learn from each partition of a Dask frame "
+                "alone. Compute the column beforehand."
+            )
         return _call_stateful(call, values, rows, state)
     if state.get("fitted_rows") and state["fitted_rows"] != _digest(values):
         raise JointModelError(
@@ -40,9 +50,8 @@ def call_foreign(
         )
     result = call(values, rows)
     if not state:
-        with pooling.within(None):
-            by_row = varies(result) and _works_by_row(call, values, rows, result)
-        if pooling.is_split() and not by_row and any(map(varies, values)):
+        by_row = varies(result) and _works_by_row(call, values, rows, result)
+        if is_part and not by_row and any(map(varies, values)):
             raise JointModelError(
                 "this function's value depends on other rows, so it would differ between the "
                 "partitions of a Dask frame. Use scale(), center(), ns() or mean(), which see all "
@@ -57,11 +66,6 @@ def call_foreign(
 
 def _call_stateful(call: Callable[..., Any], values: Sequence[Any], rows: int, state: State) -> Any:
     """Call one of formulaic's `stateful_transform`s, and keep what it learns in plain types."""
-    if pooling.is_split():
-        raise JointModelError(
-            "a stateful transform of your own would learn from each partition of a Dask frame "
-            "alone. Compute the column beforehand."
-        )
     learnt = _thawed(state.get("learnt", {}))
     result = call(values, rows, _state=learnt)
     if not state:

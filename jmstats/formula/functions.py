@@ -14,6 +14,7 @@ from jmstats.common import limits
 from jmstats.common.arguments import whole_number
 from jmstats.errors import JointModelError
 from jmstats.formula import bases, borrowed, factors
+from jmstats.formula.observed import Learning, Observed
 from jmstats.formula.operators import (
     aligned,
     as_levels,
@@ -38,7 +39,6 @@ from jmstats.formula.values import (
     text_factor,
     varies,
 )
-from jmstats.parallel import pooling
 
 
 def _of_one(function: Any) -> Transform:
@@ -171,53 +171,54 @@ def _seq(from_: Any = 1, to: Any = None, by: Any = None, length_out: Any = None)
     return [float(v) for v in np.linspace(from_, stop, count)]
 
 
-def _present(*values: Any) -> Any:
-    counted: list[Any] = [value if varies(value) or pooling.is_first() else [] for value in values]
-    joined = np.concatenate([np.ravel(numbers(value)) for value in counted])
-    if pooling.everywhere(np.isnan(joined).all()):
-        raise JointModelError("all values are missing.")
-    return joined[~np.isnan(joined)]
+def _variance(x: Observed, ddof: float = 1) -> Any:
+    mean, freedom = x.mean(), x.count - ddof
+    return x.total(lambda x: (x - mean) ** 2) / freedom if freedom > 0 else math.nan
 
 
-def _variance(x: Any, ddof: float = 1) -> Any:
-    freedom = pooling.total(len(x)) - ddof
-    squares = pooling.total(np.sum((x - pooling.mean(x)) ** 2))
-    return squares / freedom if freedom > 0 else math.nan
-
-
-def _deviation(x: Any, ddof: float = 1) -> Any:
+def _deviation(x: Observed, ddof: float = 1) -> Any:
     return np.sqrt(_variance(x, ddof))
 
 
-def _summary(function: Any) -> Transform:
-    return Transform(lambda x, *, na_rm=True: np.asarray(function(_present(x))).tolist(), True)
+def _observed(state: Learning, *values: Any) -> Observed:
+    return state.observed(*map(numbers, values), finite=False)
 
 
-def _pooled_summary(function: Any) -> Transform:
-    return Transform(lambda *x, na_rm=True: np.asarray(function(_present(*x))).tolist(), True)
+def _summary(function: Callable[[Observed], Any]) -> Transform:
+    def summary(state: Learning, x: Any, *, na_rm: Any = True) -> Any:
+        return np.asarray(function(_observed(state, x))).tolist()
+
+    return Transform(summary, summary=True)
+
+
+def _pooled_summary(function: Callable[[Observed], Any]) -> Transform:
+    def summary(state: Learning, *x: Any, na_rm: Any = True) -> Any:
+        return np.asarray(function(_observed(state, *x))).tolist()
+
+    return Transform(summary, summary=True)
 
 
 def _numpy_spread(function: Any) -> Transform:
-    return Transform(lambda x, *, ddof=0: float(function(_present(x), ddof=ddof)), summary=True)
+    return Transform(lambda state, x, *, ddof=0: float(function(_observed(state, x), ddof)), True)
 
 
 def _quantile(
-    x: Any, probs: Any = None, na_rm: Any = True, names: Any = True, type_: Any = 7
+    state: Learning, x: Any, probs: Any = None, na_rm: Any = True, names: Any = True, type_: Any = 7
 ) -> Any:
     if type_ != 7:
         raise JointModelError("only quantiles of type 7, R's default, are supported.")
     wanted = numbers([0, 0.25, 0.5, 0.75, 1] if probs is None else as_list(probs))
     if not ((wanted >= 0) & (wanted <= 1)).all():
         raise JointModelError("`probs` must lie between 0 and 1.")
-    return _combine(pooling.quantiles(_present(x), wanted).tolist())
+    return _combine(_observed(state, x).quantiles(wanted).tolist())
 
 
-_SUMMARIES: dict[str, Callable[[Any], Any]] = {
-    "mean": pooling.mean,
-    "median": lambda x: pooling.quantiles(x, 0.5),
-    "min": lambda x: pooling.extremes(x)[0],
-    "max": lambda x: pooling.extremes(x)[1],
-    "sum": lambda x: pooling.total(x.sum()),
+_SUMMARIES: dict[str, Callable[[Observed], Any]] = {
+    "mean": lambda x: x.mean(),
+    "median": lambda x: x.quantiles(0.5),
+    "min": lambda x: x.extremes[0],
+    "max": lambda x: x.extremes[1],
+    "sum": lambda x: x.total(),
 }
 _TRIGONOMETRIC = "sin cos tan sinh cosh tanh"
 _SHARED_MATHS = f"abs sqrt exp exp2 expm1 log2 log10 log1p floor trunc sign {_TRIGONOMETRIC}"
@@ -265,19 +266,21 @@ TRANSFORMS: dict[str, Transform] = {
     "C": Transform(factors.coded),
     **{
         name: Transform(getattr(factors, name))
-        for name in ("factor", "ordered", "relevel", "droplevels", "cut", "interaction")
+        for name in ("factor", "ordered", "relevel", "droplevels", "interaction")
     },
+    "cut": Transform(factors.cut, observes=True),
+    "cbind": Transform(bases.cbind),
     **{
-        name: Transform(getattr(bases, name))
-        for name in ("ns", "bs", "poly", "scale", "center", "standardize", "cbind")
+        name: Transform(getattr(bases, name), observes=True)
+        for name in ("ns", "bs", "poly", "scale", "center", "standardize")
     },
     **borrowed.TRANSFORMS,
     **{name: _summary(_SUMMARIES[name]) for name in ("mean", "median")},
     **{name: _pooled_summary(_SUMMARIES[name]) for name in ("min", "max", "sum")},
     "sd": _summary(_deviation),
     "var": _summary(_variance),
-    "IQR": _summary(lambda x: np.ptp(pooling.quantiles(x, [0.25, 0.75]))),
-    "range": _pooled_summary(pooling.extremes),
+    "IQR": _summary(lambda x: np.ptp(x.quantiles([0.25, 0.75]))),
+    "range": _pooled_summary(lambda x: x.extremes),
     "quantile": Transform(_quantile, summary=True),
 }
 
@@ -288,8 +291,10 @@ NUMPY: dict[str, Transform] = {
     **{f"nan{name}": _summary(_SUMMARIES[name]) for name in ("mean", "median")},
     **{name: _numpy_spread(_deviation) for name in ("std", "nanstd")},
     "var": _numpy_spread(_variance),
-    "quantile": Transform(lambda x, q: _quantile(x, q), summary=True),
-    "percentile": Transform(lambda x, q: _quantile(x, (numbers(q) / 100).tolist()), summary=True),
+    "quantile": Transform(lambda state, x, q: _quantile(state, x, q), summary=True),
+    "percentile": Transform(
+        lambda state, x, q: _quantile(state, x, (numbers(q) / 100).tolist()), summary=True
+    ),
     "round": Transform(_numpy_round),
     "clip": Transform(_clip),
     "where": TRANSFORMS["ifelse"],

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,11 +19,11 @@ from jmstats.formula.foreign import call_foreign
 from jmstats.formula.functions import NUMPY, TRANSFORMS
 from jmstats.formula.labels import without_sas_zero
 from jmstats.formula.memory import Memory
+from jmstats.formula.observed import Learning
 from jmstats.formula.scope import ABSENT, VECTORS, Scope, as_constant
 from jmstats.formula.syntax import Node, contrast_argument, shortened
 from jmstats.formula.transform import State, Transform
 from jmstats.formula.values import Factor, Logical, from_series, is_na, kind_of, missing, varies
-from jmstats.parallel import pooling
 
 Result = TypeVar("Result")
 # A vector given for one of these is a list of constants, even if it is as long as the table.
@@ -67,7 +67,7 @@ class Interpreter:
         except RecursionError:
             raise JointModelError(f"`{node.text[:60]}...` is too long. Compute it first.") from None
         self._check_comparisons()
-        if self.learning and varies(value):
+        if (self.learning or self.scope.whole is not None) and varies(value):
             self._warn_if_undefined(node, value)
         return value
 
@@ -79,7 +79,7 @@ class Interpreter:
         if outside:
             hint = suggest(outside[0], self.frame.columns)
             source = f" `{outside[0]}` is a variable outside the data, not a column.{hint}"
-            if pooling.is_split():
+            if self.scope.whole is not None:
                 source += " With Dask frames, it must be a column."
         return JointModelError(
             f"`{node.text}` has {size}, but needs one for each of the {self.rows:,} rows.{source}"
@@ -204,7 +204,14 @@ class Interpreter:
         if not isinstance(function, Transform):
             values = [self._value(argument) for argument in node.args]
             given = [v.value if isinstance(v, _Opaque) else v for v in values]
-            step = partial(call_foreign, function, node.keywords, given, self.rows)
+            step = partial(
+                call_foreign,
+                function,
+                node.keywords,
+                given,
+                self.rows,
+                self.scope.whole is not None,
+            )
             return self._apply(node, [], step)
         needs_state = function.summary or function.stateful
         if needs_state and not self.learning and node.text not in self.memory.states:
@@ -222,7 +229,11 @@ class Interpreter:
             for name, argument in zip(names, node.args, strict=True)
         ]
         self._summaries -= function.summary
-        result = self._apply(node, values, partial(function, names, values))
+        step = partial(function, names, values)
+        if function.observes:
+            observed = [a for a, name in zip(node.args, names, strict=True) if name in (None, "x")]
+            step = partial(self._observing, node, observed, step)
+        result = self._apply(node, values, step)
         if needs_state and self.learning:
             self.memory.states.setdefault(node.text, {})
         if function is NUMPY["isin"]:
@@ -235,6 +246,23 @@ class Interpreter:
             for argument, name, value in zip(node.args, names, values, strict=True):
                 if name in (None, "x"):
                     suspects.warn_of_stray_levels(value, argument.text, suspects.literals(node))
+        return result
+
+    def _observing(
+        self, node: Node, observed: list[Node], step: Callable[[State], Any], state: State
+    ) -> Any:
+        """Run a transform that learns from all the rows, which may be more than are at hand."""
+        learning, whole = Learning(state), self.scope.whole
+        if whole and self.learning:
+            learning.update(whole.states.get(node.text, ()))
+        columns = [argument for argument in observed if argument not in self.constants]
+        if whole and whole.observe and columns:
+            constants = [self.constants[a] for a in observed if a in self.constants]
+            learning.whole = cache(partial(whole.observe, columns, constants, self.memory))
+        result = step(learning)
+        if whole and learning.whole:
+            whole.states[node.text] = dict(learning)
+        state.update(learning)
         return result
 
     def _coding(self, node: Node) -> Coding:
@@ -272,15 +300,21 @@ class Interpreter:
         names = [name for name in node.values("name") if name in self._columns]
         for name in names if undefined.any() else ():
             undefined = undefined & ~missing(self._columns[name])
-        count = pooling.total(np.count_nonzero(undefined))
         if undefined.any():
-            row = int(np.argmax(undefined))
+            row, count = int(np.argmax(undefined)), int(np.count_nonzero(undefined))
             columns = [name for name in names if name in self.memory.columns]
             shown = ", ".join(f"{name} = {self.frame[name].iloc[row]}" for name in columns)
-            warn(
-                f"`{node.text}` is undefined on {count:,} rows whose data is present"
-                f"{f' (for example {shown})' if shown else ''}. They count as missing."
-            )
+            if self.scope.whole is None:
+                warn_of_undefined(node.text, count, shown)
+            else:
+                self.scope.whole.undefined.setdefault(node.text, (count, shown))
+
+
+def warn_of_undefined(text: str, count: int, example: str) -> None:
+    warn(
+        f"`{text}` is undefined on {count:,} rows whose data is present"
+        f"{f' (for example {example})' if example else ''}. They count as missing."
+    )
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ from jmstats.formula.suspects import refuse_quantities
 from jmstats.formula.syntax import Node
 from jmstats.formula.transform import Transform
 from jmstats.formula.values import Basis, Factor, from_series, missing, refuse_numbers_as_text, take
-from jmstats.parallel import pooling
 
 
 def least_columns(node: Node, scope: Scope) -> int:
@@ -45,11 +44,10 @@ def refuse_countless_levels(node: Node, frame: pd.DataFrame) -> None:
         return
     if not declared:
         try:
-            with pooling.within(None):
-                if not isinstance(value := from_series(sample, source.value), Factor):
-                    return
-                refuse_numbers_as_text(value)
-                refuse_quantities(value)
+            if not isinstance(value := from_series(sample, source.value), Factor):
+                return
+            refuse_numbers_as_text(value)
+            refuse_quantities(value)
         except JointModelError:
             return  # that is the first cause, and the whole column has the examples for it
     count = int(column.nunique())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import importlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -35,11 +35,22 @@ class _Usage:
     spent: set[str] = field(default_factory=set)  # the caller's, read inside a summary
 
 
+@dataclass(frozen=True)
+class WholeTable:
+    """What a formula needs of a table when it is evaluated on only some of the rows."""
+
+    states: dict[str, Any] = field(default_factory=dict)  # learnt from all rows, by the call's text
+    observe: Callable[..., Any] | None = None  # gives the `Observed` values of some nodes
+    undefined: dict[str, tuple[int, str]] = field(default_factory=dict)  # left to count and warn of
+
+
 class Scope:
     """The caller's names, then the package's. The data's columns come before both.
 
     Unless `trusted`, a dotted name is never followed into an object's attributes.
     """
+
+    whole: WholeTable | None = None  # None if the rows at hand are all
 
     def __init__(self, context: Mapping[str, Any] | None = None, trusted: bool = True) -> None:
         if context is not None and not isinstance(context, Mapping):
@@ -136,6 +147,11 @@ class Scope:
         scope = Scope(kept, self.trusted)
         scope.usage, scope._awaited = self.usage, self._awaited
         scope._called = self._called | called
+        return scope
+
+    def for_some_rows(self, whole: WholeTable) -> Scope:
+        scope = Scope()
+        vars(scope).update(vars(self), whole=whole)
         return scope
 
     def names(self) -> dict[str, Any]:

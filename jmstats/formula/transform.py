@@ -17,12 +17,16 @@ class Transform:
 
     A first parameter called `state` receives a dictionary that is empty on the fitted rows, and
     on new rows holds what the function put there: plain numbers, text and lists only. The result
-    of a `summary` is computed on the fitted rows and remembered.
+    of a `summary` is computed on the fitted rows and remembered. A summary `observes` the values
+    of all its positional arguments, and another transform may observe its first; the state is then
+    a `Learning`.
     """
 
-    def __init__(self, function: Callable[..., Any], summary: bool = False) -> None:
+    def __init__(
+        self, function: Callable[..., Any], summary: bool = False, observes: bool = False
+    ) -> None:
         self.function = function
-        self.summary = summary
+        self.summary, self.observes = summary, summary or observes
 
     @cached_property
     def signature(self) -> inspect.Signature:
@@ -69,6 +73,8 @@ class Transform:
         return matched
 
     def __call__(self, names: Sequence[str | None], values: Sequence[Any], state: State) -> Any:
+        if self.summary and "value" in state:
+            return state["value"]
         pairs = list(zip(names, values, strict=True))
         named = {name: value for name, value in pairs if name is not None}
         rest = [value for name, value in pairs if name is None]

@@ -22,7 +22,6 @@ from jmstats.common.wording import listed
 from jmstats.errors import JointModelError
 from jmstats.formula.collation import collation_key
 from jmstats.formula.labels import missing_codes, recoded, spelling_hint, standard_forms
-from jmstats.parallel import pooling
 
 _NUMBER_LIKE = re.compile(r"([<>≤≥~]=?)?\s*[-+−]?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*%?")
 _LOGICALS = {"TRUE": "True", "FALSE": "False"}
@@ -66,7 +65,7 @@ class Factor:
         return np.array([*self.labels, absent], object if absent is None else str)[self.codes]
 
     def counts(self) -> Ints:
-        return pooling.total(np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:])
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
 
     def used_labels(self) -> list[str]:
         return [label(self.levels[i]) for i in np.flatnonzero(self.counts())]
@@ -186,7 +185,7 @@ def text_factor(values: Any, column: str | None = None) -> Factor:
     """Text, with its distinct values in alphabetical order as levels."""
     codes, distinct = pd.factorize(values)
     found = Factor(codes, tuple(map(label, distinct.tolist())), text=True, column=column)
-    return found.with_levels(sorted(set(pooling.union(found.levels)), key=collation_key))
+    return found.with_levels(sorted(set(found.levels), key=collation_key))
 
 
 def as_factor(value: Any) -> Factor:
@@ -197,7 +196,7 @@ def as_factor(value: Any) -> Factor:
         return Factor(np.nan_to_num(value.truth, nan=-1).astype(np.intp), (False, True))
     codes, distinct = pd.factorize(column_of(value, exact=True), sort=True)
     levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()]
-    labelled = {label(v): v for v in sorted(pooling.union(levels))}
+    labelled = {label(v): v for v in levels}
     return Factor(codes, tuple(levels)).with_levels(list(labelled.values()))
 
 

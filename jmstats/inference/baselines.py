@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats, Ints, consecutive
 from jmstats.errors import warn
 from jmstats.fitting.driver import Optimum
 from jmstats.inference.intervals import LARGEST_LOG
 from jmstats.inference.record import BaselineJumps, BaselineLaw
-from jmstats.parallel import pooling
 
 _ROOM_TO_SUM = 20.0  # the log of more event times than any cohort has
 
@@ -29,9 +29,8 @@ def user_baselines(optimum: Optimum) -> tuple[BaselineJumps, ...]:
             trend[place] = user[places.fixed[term.marker]] @ design
             trend[places.fixed[term.marker]] += user[place] * design
             log_hazard -= user[place] * trend[place]
-        entry = np.zeros(len(cohort.exit)) if cohort.entry is None else cohort.entry
-        first = -_greatest(-entry, hazard.stratum, len(level))
-        last = _greatest(cohort.exit, hazard.stratum, len(level))
+        firsts, lasts = zip(*cohort.each(_spans, k, len(level)), strict=True)
+        first, last = np.min(firsts, axis=0), np.max(lasts, axis=0)
         baselines.append(
             BaselineJumps(stratum, time, events, log_hazard, first, last, hazard.centre, trend)
         )
@@ -41,7 +40,7 @@ def user_baselines(optimum: Optimum) -> tuple[BaselineJumps, ...]:
 def baseline_jumps(baseline: BaselineJumps, cause: int) -> Floats:
     """The jumps (E,) at covariates 0; NaN, with a warning, if floats cannot hold and sum them."""
     logs = baseline.log_hazard
-    if not pooling.anywhere((np.abs(logs) > LARGEST_LOG - _ROOM_TO_SUM).any()):
+    if not (np.abs(logs) > LARGEST_LOG - _ROOM_TO_SUM).any():
         return np.exp(logs)
     warn(
         f"Covariates of 0 are so far outside the data that the baseline hazard of cause {cause} "
@@ -51,10 +50,17 @@ def baseline_jumps(baseline: BaselineJumps, cause: int) -> Floats:
     return np.full(len(logs), np.nan)
 
 
+def _spans(part: Cohort, cause: int, n_strata: int) -> tuple[Floats, Floats]:
+    """Each stratum's earliest entry and latest exit."""
+    stratum = part.hazards[cause].stratum
+    entry = np.zeros(len(part.exit)) if part.entry is None else part.entry
+    return -_greatest(-entry, stratum, n_strata), _greatest(part.exit, stratum, n_strata)
+
+
 def _greatest(values: Floats, stratum: Ints | None, n_strata: int) -> Floats:
     if stratum is None:
         return np.full(n_strata, values.max())
-    greatest = np.full(n_strata, values.min())
+    greatest = np.full(n_strata, -np.inf)
     np.maximum.at(greatest, stratum, values)
     return greatest
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.scaling import group_sums
-from jmstats.common.arrays import Bools, Floats, Ints
-from jmstats.fitting.curvature import efficient_scores, observed_curvature
+from jmstats.common.arrays import Bools, Floats, Held, Ints
+from jmstats.fitting.curvature import observed_curvature
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.limits import unidentified
 from jmstats.fitting.search import with_adaptive_nodes
 from jmstats.inference.record import Covariance
-from jmstats.likelihood.profile import ProfileInformation, outer_product_of_scores
-from jmstats.parallel import pooling
+from jmstats.likelihood.profile import ProfileInformation, outer_product_of_scores, with_response
 
 # Eigenvalues of the information in correlation form below these count as zero. Differences of
 # gradients carry fewer digits than scores do.
@@ -65,26 +65,39 @@ def robust_covariance(
     """The sandwich. `groups` (n,) numbers the independent groups, in the study's order."""
     inverse, lost = _invert(optimum, curvature.information, _SINGULAR_DIFFERENCES)
     notes = _note(optimum, _INDEFINITE, lost, "opg")
-    scores, description = efficient_scores(with_adaptive_nodes(optimum), curvature), "robust"
+    scores, description = _efficient_scores(with_adaptive_nodes(optimum), curvature), "robust"
+    count, products = optimum.cohort.total(_products, scores, groups)
     if groups is not None:
-        scores, _ = group_sums(scores, groups[optimum.cohort.origin])
-        description += f", {scores.shape[1]} groups"
-    count = pooling.total(scores.shape[1])
+        description += f", {count} groups"
     notes += too_few(count, "subjects" if groups is None else "groups", optimum.layout.size)
-    sandwich = inverse @ pooling.total(scores @ scores.T) @ inverse
+    sandwich = inverse @ products @ inverse
     return Covariance("robust", _to_user(optimum, sandwich, lost), description, notes)
 
 
-def sandwich_parts(optimum: Optimum, curvature: ProfileInformation) -> tuple[Floats, Floats]:
+def _efficient_scores(optimum: Optimum, curvature: ProfileInformation) -> Held:
+    """Each subject's score (P, n), with the baselines' full response through the E-step."""
+    axes = np.eye(optimum.layout.size)
+    return with_response(optimum.likelihood, optimum.state, axes, curvature.response)
+
+
+def _products(part: Cohort, scores: Floats, groups: Ints | None = None) -> tuple[int, Floats]:
+    """The number of subjects or of their `groups`, and the outer product of their scores."""
+    if groups is not None:
+        scores, _ = group_sums(scores, groups[part.origin])
+    return scores.shape[1], scores @ scores.T
+
+
+def sandwich_parts(optimum: Optimum, curvature: ProfileInformation) -> tuple[Floats, Held]:
     """Axes (P, P) and scores (P, n), whose product is each subject's influence on the estimates."""
     inverse, _ = _invert(optimum, curvature.information, _SINGULAR_DIFFERENCES)
     axes = optimum.layout.jacobian(optimum.point) @ inverse
-    return axes, efficient_scores(optimum, curvature)
+    return axes, _efficient_scores(optimum, curvature)
 
 
-def inverse_outer_product(optimum: Optimum, scores: Floats) -> Floats:
+def inverse_outer_product(optimum: Optimum, scores: Held) -> Floats:
     """The variances (P,) of the user's parameters, by the outer product of `scores` (P, n)."""
-    return np.diag(_to_user(optimum, *_invert(optimum, scores @ scores.T, _SINGULAR_SCORES)))
+    _, products = optimum.cohort.total(_products, scores)
+    return np.diag(_to_user(optimum, *_invert(optimum, products, _SINGULAR_SCORES)))
 
 
 def _few_subjects(optimum: Optimum, consequence: str) -> tuple[str, ...]:

@@ -16,7 +16,6 @@ from jmstats.fitting.limits import Limits, find_limits
 from jmstats.fitting.search import Options, adaptive_maximum
 from jmstats.inference import remedies
 from jmstats.inference.record import Convergence
-from jmstats.parallel import pooling
 from jmstats.submodels.layout import Layout
 
 _FEW_EVENTS = 3  # for each coefficient of a cause
@@ -112,7 +111,7 @@ def _design_notes(optimum: Optimum, limits: Limits) -> list[str]:
             f"{remedies.for_uncompared(cohort, [layout.parameters[j] for j in limits.uncompared])}"
         )
     if limits.inseparable:
-        most = pooling.greatest(np.array([m.counts.max() for m in cohort.markers]))
+        most = np.max(cohort.each(lambda part: [m.counts.max() for m in part.markers]), axis=0)
         reason = "The times of the visits cannot tell some variances apart"
         remedy = remedies.for_inseparable(cohort)
         for m in np.flatnonzero(most <= 1)[:1]:
@@ -209,7 +208,7 @@ def _few_events(optimum: Optimum) -> list[str]:
         own = [optimum.layout.names[j] for j in optimum.layout.places.of_cause(k)]
         if 0 < (n_events := compared_events(cohort, k)) < _FEW_EVENTS * len(own):
             events, coefficients = counted(n_events, "event"), counted(len(own), "coefficient")
-            lonely = sets.since is not None and n_events < pooling.total(len(sets.failed))
+            lonely = sets.since is not None and n_events < sets.n_events
             notes.append(
                 f"Cause {k + 1} has {events}{' with anyone else at risk' * lonely} for "
                 f"{coefficients} ({', '.join(own)}), too few for their estimates and standard "
@@ -219,5 +218,5 @@ def _few_events(optimum: Optimum) -> list[str]:
 
 
 def _node_range(optimum: Optimum) -> tuple[int, int]:
-    orders = pooling.union(sorted({n for orders in optimum.state.orders for n in orders}))
+    orders = {n for orders in optimum.state.orders for n in orders}
     return (min(orders), max(orders)) if orders else (0, 0)

@@ -13,15 +13,14 @@ from functools import cached_property
 
 import numpy as np
 
-from jmstats.common.arrays import Bools, Floats
+from jmstats.common.arrays import Bools, Floats, Held
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.search import refit, with_adaptive_nodes
 from jmstats.inference import covariance
 from jmstats.inference.record import Understated
 from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Evaluation
-from jmstats.likelihood.profile import ProfileInformation, baseline_scores, posteriors_of
-from jmstats.submodels.baselines import split_jumps
+from jmstats.likelihood.profile import ProfileInformation, with_response
 
 _MATTERS = 1.1  # with errors too small by this factor, 95% intervals cover 92.5%
 _LEVEL = 0.05  # shared among the residual variances, and again among the other parameters
@@ -33,10 +32,10 @@ _COLLAPSE = 2.5  # of the sandwich, beyond chance
 _SUBSAMPLE, _LARGEST_SUBSAMPLE = 5_000, 50_000  # subjects
 _SUBSAMPLE_EVENTS = 50  # of each cause
 _STEP = 1e-5  # in standard errors of one subject's data
-SUBSAMPLE_TOL, SUBSAMPLE_PASSES = 0.05, 60
+_TOL, _PASSES = 0.05, 60
 
 
-def subsample_stride(n_subjects: int, n_events: Iterable[int]) -> int:
+def _subsample_stride(n_subjects: int, n_events: Iterable[int]) -> int:
     """Every so many subjects, sorted by time, are enough to compare the estimators."""
     stride = min(n_subjects // _SUBSAMPLE, min(n_events) // _SUBSAMPLE_EVENTS)
     return max(stride, n_subjects // _LARGEST_SUBSAMPLE, 1)
@@ -47,15 +46,15 @@ def understated_in_subsample(
 ) -> Understated | None:
     """`understated`, at a cost that does not grow with the cohort."""
     cohort = optimum.cohort
-    stride = subsample_stride(cohort.n_subjects, (len(sets.failed) for sets in cohort.risk_sets))
+    stride = _subsample_stride(cohort.n_subjects, (sets.n_events for sets in cohort.risk_sets))
     if stride == 1:
         return understated(optimum, kind, at_limit)
     sample = cohort.every(stride)
-    adaptive = optimum.likelihood.with_rule(AdaptiveRule.within(SUBSAMPLE_TOL, sample.n_subjects))
+    adaptive = optimum.likelihood.with_rule(AdaptiveRule.within(_TOL, sample.n_subjects))
     try:
         with np.errstate(all="ignore"):
             source = replace(optimum, likelihood=adaptive)
-            small = refit(source, sample, SUBSAMPLE_TOL, SUBSAMPLE_PASSES)
+            small = refit(source, sample, _TOL, _PASSES)
     except np.linalg.LinAlgError:
         return None
     return None if small is None else understated(small, kind, at_limit)
@@ -77,7 +76,8 @@ def understated(
         observed = np.diag(covariance.observed_covariance(optimum, curvature).matrix)
         observed = np.where(np.isin(names, at_limit), np.nan, observed)
         axes, scores = covariance.sandwich_parts(adaptive, curvature)
-        sandwich = _Sandwich(adaptive, curvature, axes, np.square(axes @ scores), observed)
+        squares = optimum.cohort.map(lambda _, scores: np.square(axes @ scores), scores)
+        sandwich = _Sandwich(adaptive, curvature, axes, optimum.cohort.keep(squares), observed)
         robust = sandwich.variances
         if kind == "robust":
             return _named(names, observed / robust, observed > _COLLAPSE**2 * robust, "observed")
@@ -117,12 +117,21 @@ class _Sandwich:
     optimum: Optimum
     curvature: ProfileInformation
     axes: Floats  # (P, P) each estimate's direction in the working parameters
-    squares: Floats  # (P, n) of the subjects' influences
+    squares: Held  # (P, n) of the subjects' influences
     observed: Floats  # (P,) the variances, which are also the curvatures along the axes
 
     @cached_property
     def variances(self) -> Floats:
-        return np.asarray(self.squares.sum(axis=1))
+        return self.optimum.cohort.total(lambda _, squares: squares.sum(axis=1), self.squares)
+
+    @property
+    def spread(self) -> Floats:
+        """The standard errors (P,) of `variances`, from the noise of the squares alone."""
+        cohort = self.optimum.cohort
+        fourth = cohort.total(
+            lambda _, squares: np.einsum("pn,pn->p", squares, squares), self.squares
+        )
+        return np.sqrt(np.maximum(fourth - self.variances**2 / cohort.n_subjects, 0.0))
 
     def noise(self, j: int) -> float:
         """The standard error of the log of one estimate's robust over its observed variance.
@@ -131,17 +140,18 @@ class _Sandwich:
         """
         likelihood, axis = self.optimum.likelihood, self.axes[j]
         response = axis @ self.curvature.response
-
-        def slopes(state: Evaluation) -> Floats:
-            along = axis @ posteriors_of(state).scores
-            for cause, part in split_jumps(response, likelihood.cohort).items():
-                along += baseline_scores(likelihood, state, cause, part[None])[0]
-            return along
-
         step = _STEP * (likelihood.n_subjects / self.observed[j]) ** 0.5
         moved = self._at(self.optimum.point + step * np.concatenate([axis, response]))
-        shares = (slopes(self._unmoved) - slopes(moved)) / (step * self.observed[j])
-        return float(np.linalg.norm(self.squares[j] / self.variances[j] - shares))
+        slopes = [
+            with_response(likelihood, at, axis[None], response[None])
+            for at in (self._unmoved, moved)
+        ]
+        robust, curved = self.variances[j], step * self.observed[j]
+
+        def squared(_: object, squares: Floats, before: Floats, after: Floats) -> float:
+            return float(np.square(squares / robust - (before - after) / curved).sum())
+
+        return float(np.sqrt(likelihood.cohort.total(squared, self.squares[j], *slopes)))
 
     @cached_property
     def _unmoved(self) -> Evaluation:
@@ -156,7 +166,7 @@ def _exceeds_observed(sandwich: _Sandwich, residual: Bools) -> Bools:
     """Where the robust variance exceeds the observed beyond chance. `residual` marks the σ²."""
     from scipy.special import ndtri
 
-    ratios, squares = sandwich.variances / sandwich.observed, sandwich.squares
+    ratios = sandwich.variances / sandwich.observed
     excess = np.where(ratios > _MATTERS**2, np.log(ratios), 0.0)
     # Heavy tails are the commonest fault, so the residual variances get a level of their own.
     needed = -ndtri(_LEVEL / np.where(residual, residual.sum(), (~residual).sum()))
@@ -164,7 +174,7 @@ def _exceeds_observed(sandwich: _Sandwich, residual: Bools) -> Bools:
     # One wild subject makes the noise look as large as the excess, however large that is.
     plain = ratios > np.where(residual, *_BEYOND_CHANCE) ** 2
     # The noise of the squares alone costs no pass, and clears most fits.
-    z = excess * sandwich.variances / (squares.std(axis=1) * np.sqrt(squares.shape[1]))
+    z = excess * sandwich.variances / sandwich.spread
     if (plain | (z > needed)).any():
         for j in np.flatnonzero((z > named) & ~plain).tolist():
             z[j] = np.minimum(z[j], excess[j] / sandwich.noise(j))

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from jmstats.cohort.cohort import Cohort
 from jmstats.common.algebra import mix
-from jmstats.common.arrays import Floats, Ints
+from jmstats.common.arrays import Floats
 from jmstats.integration.posterior import Moments, Nodes, centred_at, moments
 from jmstats.integration.quadrature import LADDER, MOST_NODES, MOST_POINTS, NodeGroup, Resolution
 
@@ -38,8 +39,8 @@ class Rule(ABC):
         """A finer rule to check this one by: itself if it needs none, None if there is no room."""
 
     @abstractmethod
-    def for_sample(self, subjects: Ints, tol: float) -> Rule:
-        """The rule for some of the subjects, with repeats if any."""
+    def for_sample(self, cohort: Cohort, sample: Cohort, tol: float) -> Rule:
+        """The rule for a `sample` of the subjects, with repeats if any."""
 
     def unrefined(self) -> Rule:
         """The rule before any check, for a search that will make its own."""
@@ -81,8 +82,8 @@ class AdaptiveRule(Resolution, Rule):
     def unrefined(self) -> Rule:
         return replace(self, extra=0)
 
-    def for_sample(self, subjects: Ints, tol: float) -> Rule:
-        return self.within(tol, len(subjects), self.least)
+    def for_sample(self, cohort: Cohort, sample: Cohort, tol: float) -> Rule:
+        return self.within(tol, sample.n_subjects, self.least)
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class StandardRule(Rule):
     def refined(self, orders: Orders) -> Rule:
         return self
 
-    def for_sample(self, subjects: Ints, tol: float) -> Rule:
+    def for_sample(self, cohort: Cohort, sample: Cohort, tol: float) -> Rule:
         return self
 
     def converged(self, n_subjects: int) -> Rule:
@@ -125,7 +126,8 @@ class PseudoAdaptiveRule(StandardRule):
         inverse = np.linalg.inv(factor)
         return inverse @ self.centre[:, subjects], mix(inverse, self.root[..., subjects])
 
-    def for_sample(self, subjects: Ints, tol: float) -> Rule:
+    def for_sample(self, cohort: Cohort, sample: Cohort, tol: float) -> Rule:
+        subjects = np.argsort(cohort.origin)[sample.origin]
         return replace(self, centre=self.centre[:, subjects], root=self.root[..., subjects])
 
     def factor_scores(

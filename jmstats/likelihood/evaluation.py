@@ -2,38 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
-from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.cohort import Cohort, added
 from jmstats.common.algebra import mix
-from jmstats.common.arrays import Floats
+from jmstats.common.arrays import Floats, Held
 from jmstats.integration.posterior import Loadings
 from jmstats.integration.rules import Rule
-from jmstats.likelihood.integrand import Markers
-from jmstats.parallel import pooling
+from jmstats.likelihood.part import Part, SubjectPosteriors, subject_blocks
 from jmstats.parallel.workers import Mapper
 from jmstats.submodels.associations import Association, Expected
 from jmstats.submodels.baselines import Breslow
 from jmstats.submodels.layout import Layout
-from jmstats.submodels.parameters import Values
-from jmstats.submodels.scans import sum_over_risk_sets
-
-_BLOCK_NUMBERS = 210_000  # a block holds about this many numbers in each of its larger arrays
-_USUAL_GRID = 12  # not the actual size, so that a finer grid has the same blocks
-
-
-@dataclass(frozen=True)
-class SubjectPosteriors:
-    """What a pass found for each subject."""
-
-    scores: Floats  # (P, n) with the baseline held fixed
-    mean: Floats  # (q, n) E[u]
-    covariance: Floats  # (q, q, n)
-    tilted_mean: Floats  # (q, K, J, n) the mean of u weighted by each hazard
 
 
 @dataclass
@@ -43,15 +27,11 @@ class Evaluation:
     point: Floats
     llf: float
     gradient: Floats
-    row_relative_hazard: Floats  # (K, J, R) each row's expected relative hazard
-    risk_set_sums: tuple[Floats, ...]  # by cause (E,): S0, the sums of those
-    nodes: tuple[Any, ...]  # by block
-    posteriors: SubjectPosteriors | None  # the driver frees it on moving on
-
-    @property
-    def orders(self) -> set[tuple[int, ...]]:
-        """The product rules in use, each as its numbers of nodes along the axes."""
-        return {orders for nodes in self.nodes for orders in nodes.orders}
+    risk_set_sums: tuple[Floats, ...]  # by cause (E,): S0, the sums of the relative hazards
+    orders: set[tuple[int, ...]]  # the product rules in use, each as its nodes along the axes
+    row_relative_hazard: Held  # (K, J, R) each row's expected relative hazard
+    nodes: Held  # by block
+    posteriors: Held | None  # `SubjectPosteriors`, which the driver frees on moving on
 
 
 @dataclass(frozen=True)
@@ -63,33 +43,30 @@ class Likelihood:
     rule: Rule
     mapper: Mapper = field(default=map)
 
-    @cached_property
-    def blocks(self) -> tuple[slice, ...]:
-        """Runs of subjects. They depend on the model alone, so threads cannot change a sum."""
-        layout, n, q = self.layout, self.cohort.n_subjects, self.layout.n_effects
-        n_terms = layout.n_causes * (_USUAL_GRID if self.cohort.association_terms else 1)
-        width = q * (q + n_terms) * 4**layout.effects.n_of_families
-        n_blocks = -(-n // max(_BLOCK_NUMBERS // width, 256))
-        n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # so that no thread idles at the end
-        return tuple(slice(i * n // n_blocks, (i + 1) * n // n_blocks) for i in range(n_blocks))
-
     @property
     def n_subjects(self) -> int:
-        """In the whole cohort, if `cohort` is one part of it."""
-        return pooling.total(self.cohort.n_subjects)
+        return self.cohort.n_subjects
 
     def with_rule(self, rule: Rule) -> Likelihood:
         return replace(self, rule=rule)
 
-    def association(self, point: Floats) -> Association:
-        values = self.layout.split(point)
-        return self.layout.association(self.layout, values, self.cohort.association_terms)
+    def association(self, values: Any) -> Association:
+        """The association at some `Values`, for no subject."""
+        terms = [term.take(np.empty(0, np.intp)) for term in self.cohort.association_terms]
+        return self.layout.association(self.layout, values, terms)
 
-    def markers(self, values: Values, subjects: slice | None = None) -> Markers:
-        layout, subjects = self.layout, subjects or slice(0, self.cohort.n_subjects)
-        parts = zip(layout.families, self.cohort.markers, values.fixed, values.family, strict=True)
-        sums = [family.sums(marker, subjects, fixed, own) for family, marker, fixed, own in parts]
-        return Markers(layout, values.factor, sums)
+    def map(self, function: Callable[..., Any], at: Evaluation | Floats, *arguments: Any) -> Held:
+        """`Cohort.map`, for a function of a `Part` at some parameters or after a pass."""
+        point, *found = (
+            (at.point, at.row_relative_hazard, at.posteriors)
+            if isinstance(at, Evaluation)
+            else [at]
+        )
+        part = self.cohort.map(Part, self.layout, point[: self.layout.size], self.mapper, *found)
+        return self.cohort.map(lambda _, *given: function(*given), part, *arguments)
+
+    def total(self, function: Callable[..., Any], at: Evaluation | Floats, *arguments: Any) -> Any:
+        return added(self.cohort.gather(self.map(function, at, *arguments)))
 
     def evaluate(
         self,
@@ -103,18 +80,33 @@ class Likelihood:
 
         With `adapt` False their numbers stay too. A hopeless point gives a NaN `llf`.
         """
+        cohort, options = self.cohort, (self.rule, adapt or near is None, posteriors)
+
+        def risk_set_sums(cause: int) -> Floats:
+            with np.errstate(all="ignore"):  # a thread does not inherit the caller's setting
+                return cohort.sum_over_risk_sets(cause, [made[1][cause]])[0]
+
         with np.errstate(all="ignore"):
-            sweep = _Sweep(self, point, adapt or near is None, posteriors)
-            starts = near.nodes if near else (None,) * len(self.blocks)
-            blocks = list(self.mapper(sweep.block, zip(self.blocks, starts, strict=True)))
-            llfs, scores, nodes = zip(*blocks, strict=True)
-            sums = tuple(self.mapper(sweep.risk_set_sums, range(self.layout.n_causes)))
-            llf = sum(llfs) + sum(b.sets.events @ b.log_hazard() for b in sweep.baselines)
-            free = (b for b in sweep.baselines if b.is_free)
-            on_jumps = [cast(Breslow, b).gradient(sums[b.cause]) for b in free]
-            gradient = np.concatenate([np.sum(scores, axis=0), *on_jumps])
+            baselines = self.layout.baselines(cohort, point)
+            hazards = [baseline.for_parts() for baseline in baselines]
+            made = cohort.keep(self.map(_sweep, point, hazards, near and near.nodes, *options))
+            llf, scores, orders = added(cohort.gather(made[0]))
+            sums = tuple(self.mapper(risk_set_sums, range(self.layout.n_causes)))
+            llf += sum(b.sets.events @ b.log_hazard() for b in baselines)
+            on_jumps = [cast(Breslow, b).gradient(sums[b.cause]) for b in baselines if b.is_free]
+            gradient = np.concatenate([scores, *on_jumps])
             llf = float(llf) if np.isfinite(llf + gradient.sum()) else np.nan
-        return Evaluation(point, llf, gradient, sweep.relative, sums, nodes, sweep.posteriors)
+        kept = made[3] if posteriors else None
+        return Evaluation(point, llf, gradient, sums, set(orders), made[1], made[2], kept)
+
+
+def _sweep(part: Part, baselines: Sequence[Floats], starts: Any, *options: Any) -> tuple[Any, ...]:
+    """A part's log-likelihood, score and orders; its relative hazards, nodes and posteriors."""
+    sweep, blocks = _Sweep(part, baselines, *options), subject_blocks(part.cohort, part.layout)
+    tasks = zip(blocks, starts or (None,) * len(blocks), strict=True)
+    llfs, scores, nodes = zip(*part.mapper(sweep.block, tasks), strict=True)
+    sums = sum(llfs), np.sum(scores, axis=0), [orders for own in nodes for orders in own.orders]
+    return sums, sweep.relative, nodes, sweep.posteriors
 
 
 def _pad(values: Floats, size: int, filler: float) -> Floats:
@@ -129,13 +121,13 @@ def _pad(values: Floats, size: int, filler: float) -> Floats:
 class _Sweep:
     """What the blocks of one pass share, and the arrays that they fill in."""
 
-    def __init__(self, likelihood: Likelihood, point: Floats, adapt: bool, keep: bool) -> None:
-        self.cohort, self.layout = cohort, layout = likelihood.cohort, likelihood.layout
-        self.rule, self.markers, self.adapt = likelihood.rule, likelihood.markers, adapt
-        self.association = likelihood.association(point)
-        self.values, self.baselines = self.association.values, layout.baselines(cohort, point)
-        for baseline in self.baselines:  # its scan along time is made once, and not by each thread
-            baseline.exposure(slice(0))
+    def __init__(
+        self, part: Part, baselines: Sequence[Floats], rule: Rule, adapt: bool, keep: bool
+    ) -> None:
+        self.cohort, self.layout = cohort, layout = part.cohort, part.layout
+        self.rule, self.markers, self.adapt = rule, part.markers, adapt
+        self.association, self.values = part.association, part.values
+        self.baselines = [layout.baseline(cohort, k, own) for k, own in enumerate(baselines)]
         n_causes, n_nodes, q = self.association.loadings.shape
         self.axes = Loadings.of(np.nan_to_num(self.association.loadings.reshape(-1, q)))
         self.relative = np.empty((n_causes, n_nodes, len(cohort.exit)))
@@ -144,11 +136,6 @@ class _Sweep:
             shapes = [(layout.size,), (q,), (q, q), (q, n_causes, n_nodes)]
             arrays = (np.empty((*s, cohort.n_subjects)) for s in shapes)
             self.posteriors = SubjectPosteriors(*arrays)
-
-    def risk_set_sums(self, cause: int) -> Floats:
-        sets, grid = self.cohort.risk_sets[cause], self.cohort.interpolation[cause]
-        with np.errstate(all="ignore"):
-            return sum_over_risk_sets(self.relative[cause], sets, grid)
 
     def block(self, task: tuple[slice, Any]) -> tuple[float, Floats, Any]:
         """Return a block's log-likelihood, its score (P,) and where its nodes were."""

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
-from jmstats.common.arrays import Floats
-from jmstats.likelihood.evaluation import Evaluation, Likelihood, SubjectPosteriors
-from jmstats.parallel import pooling
-from jmstats.submodels.baselines import free_baselines, split_jumps
-from jmstats.submodels.scans import accrued, accumulate, sum_over_risk_sets
+from jmstats.cohort.scans import accrued
+from jmstats.common.arrays import Floats, Held
+from jmstats.likelihood.evaluation import Evaluation, Likelihood
+from jmstats.likelihood.part import Part
+from jmstats.submodels.baselines import free_baselines, free_causes, split_jumps
 
 
 @dataclass(frozen=True)
 class RowCovariate:
     """A covariate x of one cause's log hazard, on the R rows of follow-up."""
 
-    direction: Floats  # (P,) the derivative of its coefficient by the working parameters
     tilted: Floats  # (J or 1, R) E[x e] / E[e]
     loadings: Floats  # (J, q) on u
 
@@ -39,69 +37,89 @@ class ProfileInformation:
     response: Floats  # (P, all event times) of the maximising log jumps to each parameter
 
 
-def posteriors_of(state: Evaluation) -> SubjectPosteriors:
-    assert state.posteriors is not None, "the pass must be made with posteriors=True"
-    return state.posteriors
-
-
-def row_covariates(likelihood: Likelihood, state: Evaluation, cause: int) -> Iterator[RowCovariate]:
-    """Yield the covariates of a cause, numbered from 0, and then what the association adds."""
-    cohort, layout = likelihood.cohort, likelihood.layout
-    tilted_mean = posteriors_of(state).tilted_mean[:, cause]
+def _row_covariates(part: Part, cause: int) -> Iterator[RowCovariate]:
+    """Yield the F covariates of a cause, numbered from 0, and then what the association adds."""
+    tilted_mean = part.posteriors.tilted_mean[:, cause]
     fixed = np.zeros(tilted_mean.shape[1::-1])
-    directions = np.eye(layout.size)[layout.places.hazard[cause]]
-    for direction, column in zip(directions, cohort.hazards[cause].covariates, strict=True):
-        yield RowCovariate(direction, column[None], fixed)
-    for added in likelihood.association(state.point).covariates(cause):
+    for column in part.cohort.hazards[cause].covariates:
+        yield RowCovariate(column[None], fixed)
+    for added in part.association.covariates(cause):
         tilted = added.level + np.einsum("jq,qjn->jn", added.loadings, tilted_mean)
-        yield RowCovariate(added.direction, cohort.rows_by_subject.repeat(tilted), added.loadings)
+        yield RowCovariate(part.cohort.rows_by_subject.repeat(tilted), added.loadings)
 
 
-def risk_set_mean(likelihood: Likelihood, state: Evaluation, cause: int, tilted: Floats) -> Floats:
-    """x̄(t) at the cause's event times (E,), from a covariate's `tilted`."""
-    sets, grid = likelihood.cohort.risk_sets[cause], likelihood.cohort.interpolation[cause]
-    sums = sum_over_risk_sets(state.row_relative_hazard[cause] * tilted, sets, grid)
-    return sums / state.risk_set_sums[cause]
+def _tilted_hazards(part: Part, cause: int) -> Iterator[Floats]:
+    return (part.relative_hazard[cause] * x.tilted for x in _row_covariates(part, cause))
+
+
+def risk_set_means(likelihood: Likelihood, state: Evaluation, cause: int) -> tuple[Floats, Floats]:
+    """Each covariate's coefficient by the working parameters (F, P), and its x̄(t) (F, E)."""
+    layout, risk_set_sums = likelihood.layout, state.risk_set_sums[cause]
+    added = likelihood.association(layout.split(state.point)).covariates(cause)
+    own = np.eye(layout.size)[layout.places.hazard[cause]]
+    directions = np.vstack([own, *(covariate.direction for covariate in added)])
+    sums = likelihood.cohort.sum_over_risk_sets(
+        cause, likelihood.map(_tilted_hazards, state, cause)
+    )
+    return directions, np.reshape(sums, (-1, len(risk_set_sums))) / risk_set_sums
 
 
 def cox_information(likelihood: Likelihood, state: Evaluation, cause: int) -> CoxInformation:
     """Eq. 18 with the baseline profiled out, and Var[u] for its variance weighted by the hazard."""
-    cohort = likelihood.cohort
-    sets, covariates = cohort.risk_sets[cause], list(row_covariates(likelihood, state, cause))
-    if not covariates:
-        sizes = likelihood.layout.size, len(sets.time), 0
-        return CoxInformation(*(np.zeros((0, size)) for size in sizes))
-    jumps = sets.events / state.risk_set_sums[cause]
-    exposure = accrued(accumulate(jumps, cohort.interpolation[cause]), sets)
-    hazards = exposure * state.row_relative_hazard[cause]
-    means = np.array([risk_set_mean(likelihood, state, cause, x.tilted) for x in covariates])
-    curvature = -(means * sets.events) @ means.T
+    cohort, events = likelihood.cohort, likelihood.cohort.risk_sets[cause].events
+    directions, means = risk_set_means(likelihood, state, cause)
+    curvature = -(means * events) @ means.T
+    if len(means):
+        totals = cohort.running(cause, events / state.risk_set_sums[cause])
+        curvature += likelihood.total(_second_moments, state, cause, totals)
+    return CoxInformation(directions, means, curvature)
+
+
+def _second_moments(part: Part, cause: int, totals: Floats) -> Floats:
+    """Of the F covariates, weighted by each row's cumulative hazard: (F, F)."""
+    cohort, covariates = part.cohort, list(_row_covariates(part, cause))
+    moments = np.zeros((len(covariates),) * 2)
+    hazards = accrued(totals, cohort.risk_sets[cause]) * part.relative_hazard[cause]
     for node, row in enumerate(hazards):
         tilted = np.array([x.tilted[node % len(x.tilted)] for x in covariates])
         loadings = np.array([x.loadings[node] for x in covariates])
-        spread = posteriors_of(state).covariance @ cohort.rows_by_subject.total(row)
-        curvature += (tilted * row) @ tilted.T + loadings @ spread @ loadings.T
-    directions = np.array([x.direction for x in covariates])
-    return CoxInformation(directions, means, pooling.total(curvature))
+        spread = part.posteriors.covariance @ cohort.rows_by_subject.total(row)
+        moments += (tilted * row) @ tilted.T + loadings @ spread @ loadings.T
+    return moments
 
 
 def baseline_scores(
-    likelihood: Likelihood, state: Evaluation, cause: int, directions: Floats
-) -> Floats:
-    """Each subject's score (M, n) along M directions (M, E) in a free baseline's log jumps."""
+    likelihood: Likelihood, state: Evaluation, cause: int, directions: Iterable[Floats]
+) -> list[Held]:
+    """Each subject's score (n,) along each direction (E,) in a free baseline's log jumps."""
     baseline = free_baselines(state.point, likelihood.cohort)[cause]
-    return baseline.jump_scores(state.row_relative_hazard[cause], directions)
+    return [baseline.jump_scores(state.row_relative_hazard[cause], each) for each in directions]
+
+
+def with_response(
+    likelihood: Likelihood, state: Evaluation, directions: Floats, response: Floats
+) -> Held:
+    """Each subject's score (D, n) along `directions` (D, P), with the log jumps' `response`."""
+    cohort = likelihood.cohort
+    scores = likelihood.map(lambda part: directions @ part.posteriors.scores, state)
+    for cause, moves in split_jumps(response, cohort).items():
+        scores = cohort.map(_plus, scores, baseline_scores(likelihood, state, cause, moves))
+    return cohort.keep(scores)
+
+
+def _plus(_: object, scores: Floats, rows: Sequence[Floats]) -> Floats:
+    for score, row in zip(scores, rows, strict=True):
+        score += row
+    return scores
 
 
 def breslow_response(likelihood: Likelihood, state: Evaluation) -> Floats:
     """How the log jumps of the M-step move with each working parameter: (P, all event times)."""
-    cohort = likelihood.cohort
     response = np.zeros((likelihood.layout.size, len(state.point) - likelihood.layout.size))
-    for cause, part in split_jumps(response, cohort).items():
-        for covariate in row_covariates(likelihood, state, cause):
-            moved = np.flatnonzero(covariate.direction)
-            mean = risk_set_mean(likelihood, state, cause, covariate.tilted)
-            part[moved] -= covariate.direction[moved, None] * mean
+    for cause, part in split_jumps(response, likelihood.cohort).items():
+        directions, means = risk_set_means(likelihood, state, cause)
+        moved = np.flatnonzero(directions.any(axis=0))
+        part[moved] = -directions.T[moved] @ means
     return response
 
 
@@ -114,33 +132,31 @@ def outer_product_of_scores(
     are further directions in the log jumps, whose scores are projected out.
     """
 
-    free = free_baselines(state.point, likelihood.cohort)
+    def corrections_of(cause: int) -> tuple[Floats, list[Held]]:
+        directions, means = risk_set_means(likelihood, state, cause)
+        return directions, baseline_scores(likelihood, state, cause, means)
 
-    def corrections_of(cause: int) -> list[tuple[Floats, Floats]]:
-        found = []
-        for covariate in row_covariates(likelihood, state, cause):
-            mean = risk_set_mean(likelihood, state, cause, covariate.tilted)
-            along = free[cause].jump_scores(state.row_relative_hazard[cause], mean[None])[0]
-            found.append((covariate.direction, along))
-        return found
-
-    by_cause = likelihood.mapper(corrections_of, free)
-    corrections = [pair for pairs in by_cause for pair in pairs]
-    directions = np.transpose([direction for direction, _ in corrections])
-
-    nuisance = [baseline_scores(likelihood, state, *each) for each in enumerate(shapes)]
-
-    def block_sum(block: slice) -> Floats:
-        scores = posteriors_of(state).scores[:, block]
-        if corrections:
-            scores = scores - directions @ [along[block] for _, along in corrections]
-        if nuisance:
-            scores = np.concatenate([scores, *(along[:, block] for along in nuisance)])
-        return scores @ scores.T
-
-    sums = pooling.total(reduce(np.add, likelihood.mapper(block_sum, likelihood.blocks)))
+    by_cause = list(likelihood.mapper(corrections_of, free_causes(likelihood.cohort)))
+    directions = np.transpose([direction for own, _ in by_cause for direction in own])
+    corrections = [row for _, rows in by_cause for row in rows]
+    nuisance = [r for each in enumerate(shapes) for r in baseline_scores(likelihood, state, *each)]
+    sums = likelihood.total(_corrected_products, state, directions, corrections, nuisance)
     size = likelihood.layout.size
     if not nuisance or not np.isfinite(sums).all():
         return sums[:size, :size]
     across, inverse = sums[:size, size:], np.linalg.pinv(sums[size:, size:], hermitian=True)
     return sums[:size, :size] - across @ inverse @ across.T
+
+
+def _corrected_products(
+    part: Part, directions: Floats, corrections: list[Floats], nuisance: list[Floats]
+) -> Floats:
+    def block_sum(block: slice) -> Floats:
+        scores = part.posteriors.scores[:, block]
+        if corrections:
+            scores = scores - directions @ [along[block] for along in corrections]
+        if nuisance:
+            scores = np.vstack([scores, *(along[block] for along in nuisance)])
+        return scores @ scores.T
+
+    return part.sum_over_blocks(block_sum)

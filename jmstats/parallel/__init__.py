@@ -1,1 +1,1 @@
-"""Who computes: threads, processes, the parts of a split cohort, and progress bars."""
+"""Who computes: threads, processes and progress bars."""

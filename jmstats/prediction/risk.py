@@ -29,6 +29,13 @@ _BATCH_NUMBERS = 120_000  # subjects times segments, held at once
 _FEW_SUBJECTS = 2000  # for whom threads cost more than they save
 
 
+def risk_columns(n_causes: int, limits: bool) -> list[str]:
+    """The columns of `risk_frame` after the id."""
+    names = ["survival", *(f"cif{k}" for k in range(1, n_causes + 1))]
+    sides = [f"{name}_{side}" for name in names for side in ("lower", "upper") if limits]
+    return ["landmark", "time", *names, *sides]
+
+
 def risk_frame(
     predictor: Predictor,
     known: Known,
@@ -38,7 +45,6 @@ def risk_frame(
 ) -> pd.DataFrame:
     """Tabulate the risks, with a row for each subject and time, in the order given."""
     study, landmarks, baselines = known.study, known.until, predictor.record.baselines
-    names = ["survival", *(f"cif{k}" for k in range(1, len(baselines) + 1))]
     seed = 0 if quantile is None else int(rng.integers(2**63))
     found = risk_curves(predictor, known, asked, quantile, seed)
     name_lost(study.ids, np.isnan(found[0]).any(axis=(0, 2)), "their risks are NaN")
@@ -52,12 +58,10 @@ def risk_frame(
             f"{' in a stratum' if any(len(b.last_time) > 1 for b in baselines) else ''}, and say "
             "nothing of the hazard after that. Ask for earlier times."
         )
-    columns = {"landmark": np.repeat(landmarks, len(asked)), "time": np.tile(asked, len(landmarks))}
-    columns |= {name: values.ravel() for name, values in zip(names, found[0], strict=True)}
-    for number, name in enumerate(names):
-        for side, limits in zip(("lower", "upper"), found[1:, number], strict=False):
-            columns[f"{name}_{side}"] = limits.ravel()
-    frame = pd.DataFrame(columns, copy=False)
+    columns = [np.repeat(landmarks, len(asked)), np.tile(asked, len(landmarks)), *found[0]]
+    columns += [limits for pair in found[1:].swapaxes(0, 1) for limits in pair]
+    names = risk_columns(len(baselines), quantile is not None)
+    frame = pd.DataFrame(dict(zip(names, map(np.ravel, columns), strict=True)), copy=False)
     frame.insert(0, study.spec.id_name, study.ids.repeat(len(asked)), allow_duplicates=True)
     return frame
 

@@ -173,7 +173,7 @@ class Roster:
             measured = np.flatnonzero(renumber[self.measured] >= 0)
             rows = replace(no_measurements(spec.markers[0], timed=True), position=measured)
             seen = Visits(Evaluator(long, spec.scope), subject, spec.time_name, self.time)
-            check_visit_times(seen, [rows], survival, spec, log)
+            check_visit_times(seen, [rows], survival.spans(), spec, log)
         return survival.follow_up, origin
 
     def _by(self, landmarks: Floats | None) -> Bools:

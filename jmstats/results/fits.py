@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, Protocol
 
 import pandas as pd
 
+from jmstats.cohort.cohort import Cohort
+from jmstats.common.arrays import Floats
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
 from jmstats.fitting.climbing import Log
-from jmstats.fitting.driver import Optimum
+from jmstats.fitting.driver import Optimum, Step
 from jmstats.fitting.options import (
+    CovarianceOptions,
     FitRequest,
     check_dimension,
     read_covariance,
@@ -24,18 +27,21 @@ from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.diagnosis import diagnose
 from jmstats.inference.estimators import estimate_covariance
 from jmstats.inference.record import FitRecord, Sample
+from jmstats.inference.residuals import effect_means
 from jmstats.inference.understated import understated_in_subsample
 from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Likelihood
+from jmstats.likelihood.part import subject_blocks
 from jmstats.parallel.progress import Progress
 from jmstats.parallel.workers import count_workers, serial_blas, threads
 from jmstats.prediction import requests
 from jmstats.prediction.predictor import Predictor
 from jmstats.report.coefficients import baseline_frame
+from jmstats.report.residual_frames import FittedRows
 from jmstats.submodels.layout import Layout
+from jmstats.tables.following import Followed, follow_trajectories
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
-from jmstats.tables.trajectory import follow_trajectories, on_finer_grid
 
 
 def without_rows(purpose: str) -> JointModelError:
@@ -57,10 +63,19 @@ class SavedFit:
         raise without_rows(purpose)
 
     def by_subject(self, purpose: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Tabulate `function(study, optimum, *arguments)`."""
-        return function(*self.rows(purpose), *arguments)
+        """Tabulate by a function of `report.residual_frames`."""
+        study, optimum = self.rows(purpose)
+        return function(optimum, study.ids, *arguments)
 
-    by_row = by_subject
+    def by_row(self, purpose: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        study, optimum = self.rows(purpose)
+        values, effects = (
+            optimum.layout.user_values(optimum.point),
+            optimum.likelihood.map(effect_means, optimum.state),
+        )
+        return function(
+            FittedRows(optimum.layout, values, study.index, study.markers, effects), *arguments
+        )
 
     def with_cov(self, kind: str, keywords: Mapping[str, Any]) -> SavedFit:
         raise without_rows("with_cov")
@@ -68,10 +83,6 @@ class SavedFit:
     def judged_record(self) -> FitRecord:
         """The record, with the verdict on its standard errors."""
         return self.record
-
-    def whole_record(self) -> FitRecord:
-        """The record to save."""
-        return self.judged_record()
 
     def baseline_hazard(self) -> pd.DataFrame:
         return baseline_frame(self.spec, self.record)
@@ -88,43 +99,55 @@ class SavedFit:
 
 
 class FitInMemory(SavedFit):
-    study: Study
-
     def __init__(self, study: Study, record: FitRecord, optimum: Optimum) -> None:
         super().__init__(study.spec, record)
-        self.study, self.optimum = study, optimum
+        self.study: Study = study
+        self.optimum = optimum
 
     def rows(self, purpose: str) -> tuple[Study, Optimum]:
         return self.study, self.optimum
 
     def with_cov(self, kind: str, keywords: Mapping[str, Any]) -> SavedFit:
-        options, record = read_covariance(self.study, kind, keywords), self.record
-        with threads(min(count_workers(None), len(self.optimum.likelihood.blocks))) as mapper:
-            optimum = self.optimum.run_by(mapper)
-            estimate = estimate_covariance(optimum, record.convergence, options)
-        return FitInMemory(self.study, replace(record, covariance=estimate), self.optimum)
+        options, record, optimum = (
+            read_covariance(self.study, kind, keywords),
+            self.record,
+            self.optimum,
+        )
+        with threads(_count_threads(optimum.cohort, optimum.layout, None)) as mapper:
+            estimate = estimate_covariance(optimum.run_by(mapper), record.convergence, options)
+        return FitInMemory(self.study, replace(record, covariance=estimate), optimum)
 
     def judged_record(self) -> FitRecord:
         """Eq. 8 is chosen for its speed, so it is judged only when the verdict is to be shown."""
-        return self._judged if self.record.covariance.kind == "opg" else self.record
+        return self._judged
 
     @cached_property
     def _judged(self) -> FitRecord:
-        record, at_limit = self.record, self.record.convergence.boundary
-        with serial_blas:
-            verdict = understated_in_subsample(self.optimum, "opg", at_limit)
-        return replace(record, covariance=replace(record.covariance, understated=verdict))
+        return judged(self.record, self.optimum)
+
+
+def judged(record: FitRecord, optimum: Optimum) -> FitRecord:
+    """Add the verdict on the standard errors of eq. 8. The others come with theirs."""
+    if record.covariance.kind != "opg":
+        return record
+    with serial_blas:
+        verdict = understated_in_subsample(optimum, "opg", record.convergence.boundary)
+    return replace(record, covariance=replace(record.covariance, understated=verdict))
+
+
+def _count_threads(cohort: Cohort, layout: Layout, n_jobs: int | None) -> int:
+    return min(count_workers(n_jobs), len(subject_blocks(cohort, layout)))
 
 
 class DataInMemory:
     """A study and its cohort, ready to fit."""
 
     def __init__(self, study: Study) -> None:
-        self.study, self.spec, self.trajectories = study, study.spec, None
+        self.study, self.spec, self.followed = study, study.spec, None
         with serial_blas, study.explaining():
             self.cohort = study.cohort()
             if (table := study.subject_table) is not None:
-                self.cohort, self.trajectories = follow_trajectories(self.cohort, self.spec, table)
+                self.cohort, self.followed = follow_trajectories(self.cohort, self.spec, table)
         check_dimension(self.cohort, self.spec.submodels)
 
     def dropped(self) -> pd.DataFrame:
@@ -136,37 +159,63 @@ class DataInMemory:
                 "checkpoint is for fits to Dask frames. To go on from a fit in memory, pass "
                 "start_params=res.params."
             )
-        study, cohort, parameters = self.study, self.cohort, self.spec.submodels.parameters
-        options = read_options(cohort, request)
+        study, cohort = self.study, self.cohort
         running: dict[str, Any] = {"progress": request.progress, "n_jobs": request.n_jobs}
         errors = read_covariance(study, request.cov_type, request.cov_kwds, **running)
-        rule = AdaptiveRule.within(options.tol, cohort.n_subjects)
-        likelihood = Likelihood(cohort, Layout(cohort), rule)
-        start = refine = None
-        if request.start_params is not None:
-            start = read_start(likelihood, request.start_params)
-        if self.trajectories is not None:
-            refine = lru_cache(1)(partial(on_finer_grid, trajectories=self.trajectories))
+        n_rows = tuple(len(marker.response) for marker in study.markers)
+        n_events = tuple(sets.n_events for sets in cohort.risk_sets)
+        sample = Sample(
+            cohort.n_subjects, n_rows, n_events, study.dropped_notes, study.fingerprint()
+        )
+        with study.explaining():
+            return FitInMemory(study, *fit_cohort(cohort, self.followed, sample, request, errors))
 
-        workers = min(count_workers(request.n_jobs), len(likelihood.blocks))
-        with threads(workers) as mapper, study.explaining():
-            with Progress(request.progress, "Fitting", " passes") as bar:
-                log = Log(options.maxiter, lambda step: bar.advance(str(step)))
-                optimum = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
-            convergence = diagnose(optimum, options, log.steps)
-            for note in convergence.notes:
-                warn(note, ConvergenceWarning)
-            n_rows = tuple(len(marker.response) for marker in study.markers)
-            n_events = tuple(len(sets.failed) for sets in cohort.risk_sets)
-            counts = cohort.n_subjects, n_rows, n_events
-            record = FitRecord(
-                parameters=parameters,
-                estimates=likelihood.layout.to_user(optimum.state.point),
-                covariance=estimate_covariance(optimum, convergence, errors),
-                llf=optimum.state.llf,
-                baselines=user_baselines(optimum),
-                baseline_law=baseline_law(optimum),
-                sample=Sample(*counts, study.dropped_notes, study.fingerprint()),
-                convergence=convergence,
-            )
-        return FitInMemory(study, record, optimum.run_by(map))
+
+class Checkpoint(Protocol):
+    def read(self) -> Floats | None:
+        """The point to resume from, if any."""
+
+    def write(self, point: Floats, llf: float, *, if_due: bool = False) -> None: ...
+
+
+def fit_cohort(
+    cohort: Cohort,
+    followed: Followed | None,
+    sample: Sample,
+    request: FitRequest,
+    errors: CovarianceOptions,
+    checkpoint: Checkpoint | None = None,
+) -> tuple[FitRecord, Optimum]:
+    """Find the maximum and describe it, wherever the cohort's subjects are."""
+    options, layout = read_options(cohort, request), Layout(cohort)
+    likelihood = Likelihood(cohort, layout, AdaptiveRule.within(options.tol, cohort.n_subjects))
+    start = None if checkpoint is None else checkpoint.read()
+    if start is None and request.start_params is not None:
+        start = read_start(likelihood, request.start_params)
+    refine = None if followed is None else lru_cache(1)(followed.on_finer_grid)
+
+    def report(step: Step, point: Floats | None) -> None:
+        bar.advance(str(step))
+        if checkpoint is not None and point is not None:
+            checkpoint.write(point, step.llf, if_due=True)
+
+    with threads(_count_threads(cohort, layout, request.n_jobs)) as mapper:
+        with Progress(request.progress, "Fitting", " passes") as bar:
+            log = Log(options.maxiter, report)
+            optimum = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
+        if checkpoint is not None:
+            checkpoint.write(optimum.point, optimum.state.llf)
+        convergence = diagnose(optimum, options, log.steps)
+        for note in convergence.notes:
+            warn(note, ConvergenceWarning)
+        record = FitRecord(
+            parameters=layout.parameters,
+            estimates=layout.to_user(optimum.point),
+            covariance=estimate_covariance(optimum, convergence, errors),
+            llf=optimum.state.llf,
+            baselines=user_baselines(optimum),
+            baseline_law=baseline_law(optimum),
+            sample=sample,
+            convergence=convergence,
+        )
+    return record, optimum.run_by(map)

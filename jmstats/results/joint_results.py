@@ -466,7 +466,7 @@ class JointResults:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any patient's rows, for `jmstats.load`."""
-        write_fit(path, self._spec, self._fit.whole_record())
+        write_fit(path, self._spec, self._fit.judged_record())
 
 
 def compare(*results: JointResults, names: Sequence[str] | None = None) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, Literal, Union, get_args, get_origin, get_type
 
 import numpy as np
 
-from jmstats.common.archive import Pieces, as_path, write_archive
+from jmstats.common.archive import as_npy, as_path, write_archive
 from jmstats.common.limits import Limit, check_memory
 from jmstats.errors import JointModelError
 from jmstats.inference.record import FitRecord
@@ -39,7 +39,7 @@ _NOT_FINITE = ("nan", "inf", "-inf")
 
 def write_fit(path: str | os.PathLike[str], spec: Specification, record: FitRecord) -> None:
     """Write a fit to `path`. A failure leaves whatever was there untouched."""
-    arrays: dict[str, bytes | Pieces] = {}
+    arrays: dict[str, bytes] = {}
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -48,13 +48,9 @@ def write_fit(path: str | os.PathLike[str], spec: Specification, record: FitReco
     }
     text = json.dumps(document, indent=1, allow_nan=False).encode()
     # Learn now, while the fit is still in memory, if it could not be read back.
-    at_hand = {
-        name: _npy(np.empty((*c.shape[:-1], 0), c.dtype)) if isinstance(c, Pieces) else c
-        for name, c in arrays.items()
-    }
     _check_document(text, "The fit", "Use fewer strata or levels, or pickle it.")
     try:
-        check_fit(spec, _decode(document["record"], FitRecord, at_hand, "record"))
+        check_fit(spec, _decode(document["record"], FitRecord, dict(arrays), "record"))
     except ValueError as error:
         raise JointModelError(f"This fit cannot be saved, as {error}. Fit it again.") from error
     write_archive(path, {_DOCUMENT: text, **arrays})
@@ -151,19 +147,13 @@ def _check_document(text: bytes, name: str, remedy: str) -> None:
     _NESTING.check(depth, f"{name} has", remedy)
 
 
-def _npy(array: np.ndarray) -> bytes:
-    buffer = io.BytesIO()
-    np.save(buffer, array, allow_pickle=False)
-    return buffer.getvalue()
-
-
-def _encode(value: Any, arrays: dict[str, bytes | Pieces]) -> Any:
+def _encode(value: Any, arrays: dict[str, bytes]) -> Any:
     """Turn `value` into strict JSON, moving its arrays to `arrays`."""
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, np.ndarray | Pieces):
+    if isinstance(value, np.ndarray):
         name = f"arrays/{len(arrays)}.npy"
-        arrays[name] = value if isinstance(value, Pieces) else _npy(value)
+        arrays[name] = as_npy(value)
         return {"$array": name}
     if isinstance(value, Mapping):
         return {key: _encode(item, arrays) for key, item in value.items()}

@@ -8,24 +8,31 @@ from functools import cached_property
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.scans import accrued
 from jmstats.cohort.structure import Columns
-from jmstats.common.arrays import Floats, Ints, consecutive
-from jmstats.submodels.scans import accrued, accumulate, sum_over_risk_sets
+from jmstats.common.arrays import Floats, Held, Ints, consecutive
 
 
 class Baseline(ABC):
-    """One cause's baseline hazard at B `values`, over a cohort's follow-up, in working units."""
+    """One cause's baseline hazard at B `values`, over a cohort's follow-up, in working units.
+
+    `exposure` and `scores` are asked of each part of a cohort, and the rest of the whole.
+    """
 
     terms = Columns((), ())  # its parameters, which are reported and counted
     is_free = False  # whether `values` are instead a log jump at each event time
 
     def __init__(self, cohort: Cohort, cause: int, values: Floats) -> None:
         self.cohort, self.cause, self.values = cohort, cause, values
-        self.sets, self.grid = cohort.risk_sets[cause], cohort.interpolation[cause]
+        self.sets = cohort.risk_sets[cause]
+
+    def for_parts(self) -> Held:
+        """The `values` from which each part makes its own."""
+        return self.values
 
     @classmethod
     @abstractmethod
-    def start(cls, cohort: Cohort, cause: int, relative_hazard: Floats) -> Floats:
+    def start(cls, cohort: Cohort, cause: int, relative_hazard: Held) -> Floats:
         """Rough `values` (B,), given each row's relative hazard (J or 1, R)."""
 
     @staticmethod
@@ -54,15 +61,18 @@ class Baseline(ABC):
 
 
 class Breslow(Baseline):
-    """A jump at each event time. The jumps are no parameters: the fit profiles them out."""
+    """A jump at each event time. The jumps are no parameters: the fit profiles them out.
+
+    For a part, the `values` are their running totals.
+    """
 
     is_free = True
 
     @classmethod
-    def start(cls, cohort: Cohort, cause: int, relative_hazard: Floats) -> Floats:
-        sets, grid = cohort.risk_sets[cause], cohort.interpolation[cause]
-        sums = sum_over_risk_sets(relative_hazard, sets, grid if len(relative_hazard) > 1 else None)
-        return np.log(sets.events / np.maximum(np.abs(sums), relative_hazard.min(initial=np.inf)))
+    def start(cls, cohort: Cohort, cause: int, relative_hazard: Held) -> Floats:
+        (sums,) = cohort.sum_over_risk_sets(cause, [relative_hazard])
+        least = min(cohort.each(lambda _, values: values.min(), relative_hazard))
+        return np.log(cohort.risk_sets[cause].events / np.maximum(np.abs(sums), least))
 
     @staticmethod
     def scaled(values: Floats, log_factor: Floats) -> Floats:
@@ -72,12 +82,11 @@ class Breslow(Baseline):
     def jumps(self) -> Floats:
         return np.exp(self.values)
 
-    @cached_property
-    def _totals(self) -> Floats:
-        return accumulate(self.jumps, self.grid)
+    def for_parts(self) -> Held:
+        return self.cohort.running(self.cause, self.jumps)
 
     def exposure(self, rows: slice = slice(None)) -> Floats:
-        return accrued(self._totals, self.sets, rows)
+        return accrued(self.values, self.sets, rows)
 
     def log_hazard(self) -> Floats:
         return self.values
@@ -97,15 +106,22 @@ class Breslow(Baseline):
         best = self.values.copy()
         return np.log(self.sets.events / risk_set_sums, out=best, where=risk_set_sums > 0)
 
-    def jump_scores(self, relative_hazard: Floats, directions: Floats) -> Floats:
-        """Each subject's score (M, n) along M directions (M, E) in the log jumps; eq. 19-22."""
-        sets, total = self.sets, self.cohort.rows_by_subject.total
-        scores = np.empty((len(directions), self.cohort.n_subjects))
-        for score, direction in zip(scores, directions, strict=True):
-            exposure = accrued(accumulate(direction * -self.jumps, self.grid), sets)
-            score[:] = total(np.einsum("jr,jr->r", exposure, relative_hazard))
-            score[sets.failed] += direction[sets.failed_at]
-        return scores
+    def jump_scores(self, relative_hazard: Held, direction: Floats) -> Held:
+        """Each subject's score (n,) along a direction (E,) in the log jumps; eq. 19-22."""
+        cohort, k = self.cohort, self.cause
+        along = cohort.running(k, direction * -self.jumps), cohort.at_events(k, direction)
+        return cohort.map(_jump_scores, k, relative_hazard, *along)
+
+
+def _jump_scores(
+    part: Cohort, cause: int, relative_hazard: Floats, totals: Floats, direction: Floats
+) -> Floats:
+    sets = part.risk_sets[cause]
+    score = part.rows_by_subject.total(
+        np.einsum("jr,jr->r", accrued(totals, sets), relative_hazard)
+    )
+    score[sets.failed] += direction[sets.failed_at]
+    return score
 
 
 BASELINES: dict[str, type[Baseline]] = {"unspecified": Breslow}

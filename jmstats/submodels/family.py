@@ -23,11 +23,12 @@ class Family(ABC):
 
     Arrays have N visits on the last axis, in the user's units. `extra` (S, N or 1) is whatever
     else the density depends on, on an unconstrained scale. The defaults work on the visits
-    themselves; a family may override `reduce` and `sums` with something faster.
+    themselves; a family may override `reads_visits` and `sums` with something faster.
     """
 
     effect_labels: tuple[str, ...] = ()  # of a random effect ω that divides the precision by exp(ω)
     has_em_step = False
+    reads_visits = True  # in a pass; if not, each subject's sums of products do
 
     def __init__(self, marker: MarkerStructure) -> None:
         self.marker = marker
@@ -65,7 +66,16 @@ class Family(ABC):
     def reduce(self, rows: MarkerRows, n_subjects: int) -> MarkerStatistics:
         """Choose working units, and keep of the measurements what a pass needs."""
         statistics = summarize_marker(rows, n_subjects, self.marker, len(self.parameters("")))
-        return replace(statistics, visits=VisitRows.of(rows, n_subjects))
+        units = self.working_units(rows, statistics.units)
+        visits = self.kept_visits(rows, n_subjects, units) if self.reads_visits else None
+        return replace(statistics, units=units, visits=visits)
+
+    def working_units(self, rows: MarkerRows, units: MarkerUnits) -> MarkerUnits:
+        """Add those of its own parameters, from no more than the rows' means and covariances."""
+        return units
+
+    def kept_visits(self, rows: MarkerRows, n_subjects: int, units: MarkerUnits) -> VisitRows:
+        return VisitRows.of(rows, n_subjects)
 
     def start(self, statistics: MarkerStatistics) -> tuple[Floats, Floats]:
         """Working values of its own parameters, and of the random effects' SDs."""

@@ -9,11 +9,10 @@ import numpy as np
 
 from jmstats.cohort.rows import MarkerRows, VisitRows
 from jmstats.cohort.scaling import whiten
-from jmstats.cohort.statistics import MarkerStatistics, summarize_marker
+from jmstats.cohort.statistics import MarkerStatistics, MarkerUnits
 from jmstats.cohort.structure import MarkerStructure
 from jmstats.common.algebra import apply, inner, mix
 from jmstats.common.arrays import Floats
-from jmstats.parallel import pooling
 from jmstats.submodels.family import Family, VisitSums
 from jmstats.submodels.parameters import Parameter, coefficients
 
@@ -21,7 +20,7 @@ from jmstats.submodels.parameters import Parameter, coefficients
 class Normal(Family):
     """`extra` is the log variance. A pass reads each subject's sums of products, and no visit."""
 
-    has_em_step = True
+    has_em_step, reads_visits = True, False
 
     def parameters(self, suffix: str) -> list[Parameter]:
         return [Parameter(f"sigma2{suffix}", "sigma2", f"sigma2{suffix}")]
@@ -42,10 +41,8 @@ class Normal(Family):
     def draw(self, eta: Floats, extra: Floats, rng: np.random.Generator) -> Floats:
         return eta + rng.standard_normal(len(eta)) * np.exp(extra[0] / 2)
 
-    def reduce(self, rows: MarkerRows, n_subjects: int) -> MarkerStatistics:
-        statistics = summarize_marker(rows, n_subjects, self.marker, 1)
-        units = replace(statistics.units, own_origin=2 * np.log([statistics.units.sd]))
-        return replace(statistics, units=units)
+    def working_units(self, rows: MarkerRows, units: MarkerUnits) -> MarkerUnits:
+        return replace(units, own_origin=2 * np.log([units.sd]))
 
     def start(self, statistics: MarkerStatistics) -> tuple[Floats, Floats]:
         """Split the residuals' unit variance by a moment estimate of its share within subjects."""
@@ -69,14 +66,13 @@ class Normal(Family):
         self, statistics: MarkerStatistics, own: Floats, effect: Floats, effect_variance: Floats
     ) -> Floats:
         """E[X'WX] for the M-step, from each subject's law of ω. The working X is orthonormal."""
-        n_rows = pooling.total(statistics.counts.sum())
-        return n_rows * np.exp(-own[0]) * np.eye(len(statistics.units.fixed_map))
+        return statistics.counts.sum() * np.exp(-own[0]) * np.eye(len(statistics.units.fixed_map))
 
 
 class NormalWithVarianceModel(Normal):
     """The log variance is τ'v + ω. The weights change with τ, so a pass reads every visit."""
 
-    effect_labels = ("scale",)
+    effect_labels, reads_visits = ("scale",), True
 
     def parameters(self, suffix: str) -> list[Parameter]:
         assert self.marker.family_design is not None
@@ -90,14 +86,15 @@ class NormalWithVarianceModel(Normal):
     def own_scores(self, rows: Any, eta: Floats, extra: Floats) -> Floats:
         return rows.family_design * super().own_scores(rows, eta, extra)
 
-    def reduce(self, rows: Any, n_subjects: int) -> MarkerStatistics:
-        """Keep the least-squares residuals, which lose no digits to a marker far from 0."""
-        statistics = summarize_marker(rows, n_subjects, self.marker, 0)
-        (design, own_map), units = whiten(rows.family_design), statistics.units
+    def working_units(self, rows: Any, units: MarkerUnits) -> MarkerUnits:
+        design, own_map = whiten(rows.family_design)
         origin = own_map @ design.mean(axis=1) * 2 * np.log(units.sd)
-        rows = replace(rows, response=rows.response - units.fixed_origin @ rows.fixed)
-        units = replace(units, own_origin=origin, own_map=own_map)
-        return replace(statistics, units=units, visits=VisitRows.of(rows, n_subjects))
+        return replace(units, own_origin=origin, own_map=own_map)
+
+    def kept_visits(self, rows: MarkerRows, n_subjects: int, units: MarkerUnits) -> VisitRows:
+        """Keep the least-squares residuals, which lose no digits to a marker far from 0."""
+        residuals = rows.response - units.fixed_origin @ rows.fixed
+        return VisitRows.of(replace(rows, response=residuals), n_subjects)
 
     def sums(self, statistics: Any, subjects: slice, fixed: Floats, own: Floats) -> Any:
         units = replace(statistics.units, fixed_origin=0.0)

@@ -23,7 +23,6 @@ from jmstats.formula.labels import (
     spelling_hint,
 )
 from jmstats.formula.values import VALUE_LABELS, spelt_as
-from jmstats.parallel import pooling
 from jmstats.tables.columns import factor_codes, refuse_numeric_text
 from jmstats.tables.dropped import Log
 from jmstats.tables.frames import Table
@@ -52,21 +51,13 @@ class Status:
 
 def read_status(values: pd.Series, text: str, table: Table) -> Status:
     """Check that a status holds codes or labels."""
-    with pooling.within(None):
-        codes, labels = factor_codes(values)
+    codes, labels = factor_codes(values)
     status = Status(text, table, codes, labels)
     if fractions := [label for label in labels if isinstance(label, float)]:
         raise JointModelError(
             f"{status} must hold whole-number codes or labels, but has "
             f"{status.located(fractions)}. The order of the arguments is Surv(time, status)."
         )
-    if pooling.is_split():  # renumber by the labels that occur in any part
-        present = pd.Series(pooling.union(values.dropna().unique().tolist()), dtype=object)
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            present = present.astype(values.dtype)
-        with pooling.within(None):
-            labels = factor_codes(present)[1]
-        codes = np.array([*map(labels.index, status.labels), -1])[codes]
     return Status(text, table, *recoded(codes, labels, values.dtype != "category"))
 
 
@@ -92,7 +83,7 @@ def find_causes(status: Status, rows: Ints, censor: Any, log: Log) -> tuple[dict
             censor = spelt_as([censor], [x for x in status.labels if isinstance(x, str)])[0]
         _check_stated_censor(status, censor, log)
     _check_causes(status, censor, log)
-    counts = pooling.total(np.bincount(status.codes[rows], minlength=len(status.labels)))
+    counts = np.bincount(status.codes[rows], minlength=len(status.labels))
     causes = [x for x, count in zip(status.labels, counts, strict=True) if count and x != censor]
     if not causes:
         raise JointModelError(

@@ -15,7 +15,6 @@ from jmstats.errors import JointModelError
 from jmstats.formula.labels import missing_codes
 from jmstats.formula.suspects import QUANTITY
 from jmstats.formula.values import text_factor
-from jmstats.parallel import pooling
 from jmstats.tables.frames import Table
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -81,7 +80,6 @@ def refuse_numeric_text(
     ):
         return
     odd = _odd_rows(codes, texts)
-    pooling.defer_unless(odd.any())
     rows = odd if odd.any() else codes >= 0
     target = "column" if name is None else f"{table.name}[{name!r}]"
     raise JointModelError(
@@ -98,7 +96,6 @@ def text_advice(column: pd.Series, table: Table) -> str:
     codes, labels = pd.factorize(column)
     texts = [str(label) for label in labels]
     odd = _odd_rows(codes, texts)
-    pooling.defer_unless(odd.any())
     if not _are_quantities(codes, texts):
         return ""
     where = f" {column.name!r} has {listed(column[odd])} in {table.rows(odd)}." if odd.any() else ""

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from jmstats.cohort.cohort import added
 from jmstats.common.arrays import Ints
 from jmstats.common.wording import counted
 from jmstats.errors import JointModelError, warn
-from jmstats.parallel import pooling
 from jmstats.tables.frames import Table
 
 _MANY = 0.1  # the share of subjects, events or rows whose loss gets a warning
@@ -25,6 +27,7 @@ _FEWEST = 10
 ORPHANED = "the subject was dropped"
 
 Kind = tuple[str, str, str]  # of a drop: the noun, the source and the reason
+Share = tuple[str, int, int]  # a noun, how many went, and how many there were
 
 
 @dataclass(frozen=True)
@@ -57,13 +60,14 @@ def _note(count: int, kind: Kind) -> str:
 
 
 def drop_notes(drops: Sequence[Drop]) -> tuple[str, ...]:
-    """Write a sentence for each kind of drop, with the counts of the whole table."""
-    tallies = pooling.pooled([drop.tally() for drop in drops], _add_tallies)
-    return tuple(f"{_note(*tally)}." for tally in tallies)
+    """Write a sentence for each drop."""
+    return tuple(f"{drop}." for drop in drops)
 
 
-def _add_tallies(parts: list[list[tuple[int, Kind]]]) -> list[tuple[int, Kind]]:
-    """Add up the parts' drops, in the order of the checks that made them."""
+def joined_notes(parts: list[list[tuple[int, Kind]]]) -> tuple[str, ...]:
+    """Likewise for the tallies of a table's parts, in the order of the checks that made them."""
+    if len(parts) == 1:
+        return tuple(f"{_note(*tally)}." for tally in parts[0])
     counts: Counter[Kind] = Counter()
     sorter: TopologicalSorter[Kind] = TopologicalSorter()
     for tallies in parts:
@@ -76,7 +80,7 @@ def _add_tallies(parts: list[list[tuple[int, Kind]]]) -> list[tuple[int, Kind]]:
         order = list(sorter.static_order())
     except CycleError:
         order = list(counts)
-    return [(counts[kind], kind) for kind in order]
+    return tuple(f"{_note(counts[kind], kind)}." for kind in order)
 
 
 @dataclass
@@ -88,6 +92,7 @@ class Log:
     drops: list[Drop] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     causes: list[str] = field(default_factory=list)  # each is a warning, or opens a refusal
+    deferred: list[tuple[Callable[..., None], tuple[Any, ...]]] | None = None  # of a table's part
     _notes: tuple[str, ...] = ()  # on the drops so far, for the whole table
     _counted: int = 0  # the drops that `count` has seen
 
@@ -105,24 +110,44 @@ class Log:
         if not self.quiet:
             warn(message)
 
-    def count(self, *shares: tuple[str, int, int]) -> None:
-        """Close one stage of reading, and warn if its drops took many of something.
+    def check(self, verdict: Callable[..., None], *tally: Any) -> None:
+        """Call `verdict(log, *tally)` with the tally of the whole table.
 
-        Each share is a noun, how many went, and how many there were.
+        Its members are numbers, arrays or lists, which add up over the parts of a table.
         """
+        if self.deferred is None:
+            verdict(self, *tally)
+        else:
+            self.deferred.append((verdict, tally))
+
+    def conclude(self, parts: Sequence[Any]) -> None:
+        """Make the checks that the logs of a table's parts have `deferred`."""
+        for checks in zip(*parts, strict=True):
+            checks[0][0](self, *added([tally for _, tally in checks]))
+
+    def without_rows(self) -> Log:
+        return replace(self, drops=[], remarks=[*self.remarks], causes=[*self.causes], _counted=0)
+
+    def count(self, *shares: Share, chosen: Callable[[list[Share]], list[Share]] = list) -> None:
+        """Close one stage of reading, and warn if its drops took many of the `chosen` shares."""
         drops, self._counted = self.drops[self._counted :], len(self.drops)
-        notes = drop_notes([drop for drop in drops if drop.reason != ORPHANED])
+        tallies = [drop.tally() for drop in drops if drop.reason != ORPHANED]
+        explicable = [drop for drop in drops if drop.column and not drop.table.is_part]
+        verdict = partial(Log._judge_drops, nouns=[noun for noun, *_ in shares], chosen=chosen)
+        self.check(verdict, np.array([share[1:] for share in shares]), [tallies], explicable)
+
+    def _judge_drops(
+        self, totals: Ints, tallies: list[Any], drops: list[Drop], nouns: list[str], chosen: Any
+    ) -> None:
+        notes = joined_notes(tallies)
         self._notes += notes
-        totals = pooling.total(np.array([share[1:] for share in shares])).tolist()
         large = [
             f"{lost:,} of {counted(whole, noun)} ({lost / whole:.0%})"
-            for (noun, *_), (lost, whole) in zip(shares, totals, strict=True)
+            for noun, lost, whole in chosen(list(zip(nouns, *totals.T.tolist(), strict=True)))
             if _is_many(lost, whole)
         ]
         if large and notes:
-            why = (
-                _why_missing(drop.table, drop.column, drop.role) for drop in drops if drop.column
-            )
+            why = (_why_missing(drop.table, drop.column or "", drop.role) for drop in drops)
             remedies = "".join(dict.fromkeys(why))
             self.causes.append(f"{' and '.join(large)} are left out. {' '.join(notes)}{remedies}")
 
@@ -137,7 +162,7 @@ class Log:
                 raise
             symptom = _without_removal(str(error)) if self.causes else str(error)
             parts = [*self.causes, "As it stands:"] if self.causes else []
-            raise JointModelError(" ".join([*parts, symptom, *notes])) from error.__cause__
+            raise type(error)(" ".join([*parts, symptom, *notes])) from error.__cause__
 
 
 def _is_many(lost: int, whole: int) -> bool:
@@ -150,7 +175,7 @@ def _why_missing(table: Table, name: str, role: str = "") -> str:
     Its `role` may be "status", or "changing" for a covariate of start-stop rows.
     """
     frame, id_name = table.frame, table.id_name
-    if pooling.is_split() or id_name not in frame.columns:  # a part has lost the rows' neighbours
+    if id_name not in frame.columns:
         return ""
     column, target = frame[name], f"{table.name}[{name!r}]"
     present = column.notna().to_numpy()

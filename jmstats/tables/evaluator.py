@@ -17,7 +17,6 @@ from jmstats.common.wording import listed
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Expression, Scope
 from jmstats.formula.scope import ABSENT
-from jmstats.parallel import pooling
 from jmstats.tables.columns import as_numbers, text_advice
 from jmstats.tables.dropped import after_many_missing
 from jmstats.tables.frames import Table
@@ -110,7 +109,7 @@ class Evaluator:
                     # The formula knows only the levels; the remedy depends on every entry.
                     opening, *rest = _FORMULAS_REMEDY.split(message, maxsplit=1)
                     message = "".join([opening, advice, *rest])
-                elif f"`{name}`" in message or f"({name}" in message:
+                elif (f"`{name}`" in message or f"({name}" in message) and not whole.is_part:
                     message = after_many_missing(message, self.table, whole, name)
             raise JointModelError(message) from error.__cause__
 
@@ -156,10 +155,9 @@ class Evaluator:
     ) -> tuple[Design, Floats]:
         """Select the rows in `keep`; with `refit`, levels that no longer occur go too."""
         has_levels = refit and any(shape.kind == "factor" for shape in design.shapes)
-        if has_levels and pooling.anywhere(keep is not None):
-            kept = np.ones(len(self.table), dtype=bool) if keep is None else keep
+        if has_levels and keep is not None:
             with self._located([design.rhs]):
-                return design.restricted(self.table.frame, self.scope, kept)
+                return design.restricted(self.table.frame, self.scope, keep)
         return design, matrix if keep is None else np.compress(keep, matrix, axis=1)
 
 

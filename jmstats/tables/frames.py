@@ -14,7 +14,6 @@ from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import examples
 from jmstats.errors import JointModelError
 from jmstats.formula.labels import without_sas_zero
-from jmstats.parallel import pooling
 from jmstats.tables.sources import as_pandas as as_pandas
 from jmstats.tables.sources import load, refuse_twins
 
@@ -34,7 +33,8 @@ class Table:
     durations: tuple[str, ...]  # the columns that were timedeltas, and are now days
     used: tuple[str, ...] = ()  # the columns that were normalised
     id_name: str = ""
-    _ranges: dict[str, list[float]] = field(default_factory=dict, init=False, repr=False)
+    is_part: bool = False  # of a larger table, whose order and other rows are unknown here
+    ranges: dict[str, list[float]] = field(default_factory=dict, repr=False)  # as far as known
 
     def __len__(self) -> int:
         return len(self.index)
@@ -45,11 +45,11 @@ class Table:
 
     def range(self, name: str) -> list[float]:
         """The least and greatest finite value of a column; empty if it holds no numbers."""
-        if name not in self._ranges:
+        if name not in self.ranges:
             column = self.frame[name]
             is_numeric = column.dtype in (np.float64, np.int64)
-            self._ranges[name] = _finite_range(column.to_numpy()) if is_numeric else []
-        return self._ranges[name]
+            self.ranges[name] = _finite_range(column.to_numpy()) if is_numeric else []
+        return self.ranges[name]
 
     def require_rows(self) -> None:
         if not len(self):
@@ -145,7 +145,7 @@ def _normalise(column: pd.Series, title: str) -> pd.Series:
     )
     if not kind:
         column = column.astype(object)
-        kind = _kind_of_objects(column)
+        kind = types.infer_dtype(column.dropna(), skipna=False)
     if kind in _DATES:
         raise JointModelError(
             f"{title} holds dates, such as {column.dropna().astype(str).head(1).tolist()}, where "
@@ -168,15 +168,6 @@ def _normalise(column: pd.Series, title: str) -> pd.Series:
     if kind != "string":
         column = column.map(_as_text, na_action="ignore").astype(object)
     return _tidy_text(column)
-
-
-def _kind_of_objects(column: pd.Series) -> str:
-    """Infer the type of the whole column, of which these rows may be only a part."""
-    own = types.infer_dtype(column.dropna(), skipna=False)
-    first, *others = pooling.union([own] if own != "empty" else []) or ["empty"]
-    if not others:
-        return first
-    return "floating" if {first, *others} <= set(_NUMBERS) else "mixed"
 
 
 def dtype_of(column: pd.Series) -> np.dtype[Any]:

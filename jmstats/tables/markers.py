@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,8 @@ from jmstats.common.arrays import Bools, Floats
 from jmstats.common.limits import MARKER_EFFECTS
 from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
-from jmstats.formula import Design
-from jmstats.parallel import pooling
-from jmstats.tables.dropped import Drop, Log
+from jmstats.formula import Design, Expression
+from jmstats.tables.dropped import Drop, Log, Share
 from jmstats.tables.evaluator import refuse_dependence
 from jmstats.tables.missing import any_missing, explain, unusable
 from jmstats.tables.request import Request, names_in
@@ -32,15 +32,10 @@ def no_measurements(designs: MarkerDesigns, timed: bool) -> MarkerRows:
     return MarkerRows(values, fixed, random, own[0] if own else None, time, rows, rows)
 
 
-def read_marker(
-    request: Request,
-    m: int,
-    visits: Visits,
-    log: Log,
-    known: MarkerDesigns | None = None,
-    responses: bool = True,
-) -> tuple[MarkerDesigns, MarkerRows]:
-    """Fit marker m's formulas to the visits, or apply their `known` fit."""
+def _evaluated(
+    request: Request, m: int, visits: Visits, known: MarkerDesigns | None, responses: bool
+) -> tuple[Expression, Floats, list[tuple[Design, Floats]], list[str]]:
+    """Marker m's response and designs on every row, and the columns that they need."""
     evaluator, formula = visits.evaluator, request.markers[m]
     table = evaluator.table
     texts = [formula.rhs, request.randoms[m].rhs, *filter(None, [request.variance])]
@@ -56,13 +51,36 @@ def read_marker(
         expression, response = evaluator.numbers(source, f"The marker {formula.response!r}")
 
     def complete() -> Bools:
-        return (visits.subject >= 0) & ~any_missing(table.frame, variables)
+        return (visits.subject >= 0) & ~any_missing(table.frame, variables) & ~np.isnan(response)
 
     sources: Sequence[Design | str] = known.designs if known else texts
     sizes: list[dict[str, Any]] = [{"subject": visits.subject}, {"limit": MARKER_EFFECTS}, {}]
     pairs = zip(sources, sizes, strict=False)
     fitted = [evaluator.design(source, complete, **size) for source, size in pairs]
+    return expression, response, fitted, variables
 
+
+def learn_marker(request: Request, m: int, visits: Visits) -> MarkerDesigns:
+    """Fit marker m's formulas to visits that stand for a larger table."""
+    expression, _, fitted, _ = _evaluated(request, m, visits, None, True)
+    return MarkerDesigns(expression, *(design for design, _ in fitted))
+
+
+def read_marker(
+    request: Request,
+    m: int,
+    visits: Visits,
+    log: Log,
+    known: MarkerDesigns | None = None,
+    responses: bool = True,
+) -> tuple[MarkerDesigns, MarkerRows]:
+    """Fit marker m's formulas to the visits, or apply their `known` fit.
+
+    The visits are then new, unless they are a part of the table that the model is fitted to.
+    """
+    evaluator, formula = visits.evaluator, request.markers[m]
+    table, is_new = evaluator.table, known is not None and not evaluator.table.is_part
+    expression, response, fitted, variables = _evaluated(request, m, visits, known, responses)
     times = [] if visits.time is None else [(visits.time_name or "", visits.time)]
     keep = None if visits.subject.min() >= 0 else visits.subject >= 0
     bad = unusable([response, *(matrix for _, matrix in fitted), *(time for _, time in times)])
@@ -81,27 +99,23 @@ def read_marker(
             elif lack.column is not None:  # an undefined value has a warning of its own
                 lost += len(lacking)
             log.drop(drop)
-            if lack.column is None and known is not None:  # fitting a formula warns by itself
+            if lack.column is None and is_new:  # fitting a formula warns by itself
                 log.warn(
                     f"{drop} although no value is missing ({table.rows(lack.rows)}). "
                     "Check for a log or a root of a negative number, or a value outside cut()."
                 )
         keep = ~bad if keep is None else keep & ~bad
-    if known is None:
+    if not is_new:
         n_rows = int(np.count_nonzero(visits.subject >= 0))
-        # A marker that is not taken at every visit is routine, and so are markers on rows of
-        # their own. What was measured and still goes is not, nor are mostly idle rows.
         idle = unmeasured
         if unmeasured and len(request.markers) > 1:
             needs = (evaluator.variables([marker.response]) for marker in request.markers)
             empty = np.all([any_missing(table.frame, names) for names in needs], axis=0)
             idle = int(np.count_nonzero(empty & (visits.subject >= 0)))
-        if 2 * pooling.total(idle) > pooling.total(n_rows):
-            log.count(("visit", lost + unmeasured, n_rows))
-        else:
-            log.count(("measurement", lost, n_rows - unmeasured))
-        if not pooling.anywhere(keep is None or keep.any()):
-            raise JointModelError(f"No measurement of {formula.response!r} is left.")
+        shares = ("visit", lost + unmeasured, n_rows), ("measurement", lost, n_rows - unmeasured)
+        log.count(*shares, ("idle row", idle, n_rows), chosen=_telling)
+        left = len(table) if keep is None else int(np.count_nonzero(keep))
+        log.check(partial(_require_some, name=formula.response), left)
 
     fitted = [evaluator.restrict(*pair, keep, refit=known is None) for pair in fitted]
     position = np.arange(len(table)) if keep is None else np.flatnonzero(keep)
@@ -116,11 +130,23 @@ def read_marker(
         subject=visits.subject[chosen],
         position=position,
     )
-    if known is not None:
-        return known, rows
-    _check_designs(request, m, fitted, rows.response)
-    _warn_if_binary(formula.response, rows.response, log)
-    return MarkerDesigns(expression, fixed, random, rest[0][0] if rest else None), rows
+    designs = known or MarkerDesigns(expression, fixed, random, rest[0][0] if rest else None)
+    if known is None:
+        check_designs(request, m, designs, rows, len(position))
+    return designs, rows
+
+
+def _telling(shares: list[Share]) -> list[Share]:
+    """A marker that is not taken at every visit is routine, and so are markers on rows of their
+    own. What was measured and still goes is not, nor are mostly idle rows.
+    """
+    visits, measurements, (_, idle, n_rows) = shares
+    return [visits if 2 * idle > n_rows else measurements]
+
+
+def _require_some(log: Log, count: int, name: str) -> None:
+    if not count:
+        raise JointModelError(f"No measurement of {name!r} is left.")
 
 
 def _shared_with(fixed: Floats, columns: Floats) -> Floats:
@@ -132,12 +158,15 @@ def _shared_with(fixed: Floats, columns: Floats) -> Floats:
     return columns if columns.flags.owndata else columns.copy()
 
 
-def _warn_if_binary(name: str, response: Floats, log: Log) -> None:
-    values = pd.unique(response[:256])
-    if len(values) <= 2:
-        values = pd.unique(response)
-    found = pooling.union(np.sort(values[:3]).tolist())
-    if len(found) == 2:
+def note_binary(request: Request, markers: Sequence[MarkerRows], log: Log) -> None:
+    for formula, rows in zip(request.markers, markers, strict=True):
+        values = pd.unique(rows.response[:256])
+        values = pd.unique(rows.response) if len(values) <= 2 else values
+        log.check(partial(_warn_if_binary, name=formula.response), values[:3].tolist())
+
+
+def _warn_if_binary(log: Log, found: list[float], name: str) -> None:
+    if len(set(found)) == 2:
         log.warn(
             f"The marker {name!r} has only the values {min(found):.10g} and {max(found):.10g}, but "
             "is fitted with normal errors of constant variance, so its coefficients are not log "
@@ -146,13 +175,14 @@ def _warn_if_binary(name: str, response: Floats, log: Log) -> None:
         )
 
 
-def _check_designs(
-    request: Request, m: int, fitted: list[tuple[Design, Floats]], response: Floats
+def check_designs(
+    request: Request, m: int, designs: MarkerDesigns, rows: MarkerRows, n_rows: int
 ) -> None:
-    formula, n_rows = request.markers[m], pooling.total(len(response))
-    random = request.randoms[m]
+    """Refuse what cannot be estimated from `n_rows` measurements with the moments of `rows`."""
+    formula, random, response = request.markers[m], request.randoms[m], rows.response
     places = f"long_formula {formula.text!r}", f"random {random.text!r}", "variance_formula"
-    for i, (where, (design, matrix)) in enumerate(zip(places, fitted, strict=False)):
+    fitted = zip(places, designs.designs, rows.designs, strict=False)
+    for i, (where, design, matrix) in enumerate(fitted):
         if len(matrix) == 0:
             raise JointModelError(f"There are no terms in {where}. Keep at least the intercept.")
         if n_rows <= len(matrix):

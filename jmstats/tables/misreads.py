@@ -5,15 +5,16 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jmstats.common.arrays import Bools, Floats
+from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted, listed, suggest
 from jmstats.errors import JointModelError
-from jmstats.parallel import pooling
 from jmstats.tables.columns import has_number
 from jmstats.tables.dropped import Log
 from jmstats.tables.frames import Table
@@ -187,7 +188,7 @@ def naming_misreads(*tables: Table) -> Iterator[None]:
 
 def _shifted_columns(table: Table, both: Sequence[Table] = ()) -> tuple[str, bool]:
     """A separator at the end of each line sends the first column to the index. Say how sure."""
-    if pooling.is_split() or not len(table) or not _has_own_index(table):
+    if table.is_part or not len(table) or not _has_own_index(table):
         return "", False
     last, ids = table.frame.iloc[:, -1], table.ids
     if last.dtype != np.float64 or last.notna().any():
@@ -216,7 +217,7 @@ def _stray_rows(table: Table) -> str:
                 f"The header is repeated in {table.rows(again)}, so numbers became text. Remove "
                 f"those lines, or read the file with na_values={{c: [c] for c in {name}.columns}}."
             )
-    if pooling.is_split():
+    if table.is_part:
         return ""
     # For each column of text that is mostly numbers, the rows that hold something else.
     odd = {}
@@ -240,7 +241,7 @@ def _stray_rows(table: Table) -> str:
 def _footer(table: Table, odd_ids: np.ndarray | None = None) -> str:
     """Find last rows whose id is a word such as 'Total', or the only text among numbers."""
     ids = table.ids
-    if ids.dtype.kind != "O":
+    if ids.dtype.kind != "O" or table.is_part:
         return ""
     tail = ids.iloc[-10:].tolist()
     start = len(ids) - len(tail)
@@ -254,10 +255,9 @@ def _footer(table: Table, odd_ids: np.ndarray | None = None) -> str:
         or not (np.array(marked) | ids.iloc[start:].isna()).iloc[rows[0] - start :].all()
     ):
         return ""
-    how = "remove it" if pooling.is_split() else f"read the file with nrows={rows[0]}"
     return (
         f"{table.name} ends in a footer, not in subjects ({listed(ids.iloc[rows])} in "
-        f"{table.rows(rows)}): {how}."
+        f"{table.rows(rows)}): read the file with nrows={rows[0]}."
     )
 
 
@@ -290,57 +290,73 @@ def _warn_of_numbers(name: str, table: Table, formulas: str, log: Log) -> None:
 
     A code that the `formulas` mention is taken to be dealt with.
     """
-    low, high = pooling.extremes(np.array(table.range(name)))
+    low, high = table.range(name) or (np.inf, -np.inf)
     codes = sorted({low}.intersection(_LOW_CODES) | {high}.intersection(_HIGH_CODES))
     for code in codes:
         if f"{abs(code):g}" not in re.findall(r"[\d.]+", formulas):
             values = table.frame[name].to_numpy(float)
             rest = values[~np.isin(values, [*codes, *(c for c in _HIGH_CODES if c > 800)])]
-            _warn_of_code(code, values == code, rest, name, table, log)
+            coded, rest = values == code, rest[np.isfinite(rest)]
+            ends = [rest.min(), rest.max()] if len(rest) else []
+            where = [table.rows(coded)] if coded.any() else []
+            tally = int(coded.sum()), len(coded), ends, pd.unique(rest[:1000])[:11].tolist(), where
+            log.check(partial(_warn_of_code, code=code, name=name, table=table.name), *tally)
     if low >= 0 and 300 <= high < 1000:
-        _warn_of_lost_thousands(name, table, log)
+        verdict = partial(_warn_of_lost_thousands, title=f"Column {name!r} of {table.name}")
+        log.check(verdict, *_tally_fractions(table.frame[name].to_numpy(float), table))
 
 
-def _warn_of_lost_thousands(name: str, table: Table, log: Log) -> None:
-    """1.718 beside 516: fractions of three digits, all at least 1, below the whole hundreds."""
-    values, title = table.frame[name].to_numpy(float), f"Column {name!r} of {table.name}"
+def _tally_fractions(values: Floats, table: Table) -> tuple[Any, ...]:
+    """For `_warn_of_lost_thousands`, of values from 0 to 1000."""
     fractional = np.abs(values - np.rint(values)) > 0
-    fractions = values[fractional]
-    smallest, largest = pooling.extremes(fractions)
+    fractions, wholes = values[fractional], values[~fractional & np.isfinite(values)]
     digits = fractions * 1000
-    counts = [
-        len(fractions),
-        np.count_nonzero(np.abs(digits - np.rint(digits)) > 1e-6),
-        np.count_nonzero(np.rint(digits) % 10),
-        np.count_nonzero(values[~fractional] > max(100, largest)),
-        np.count_nonzero((values[~fractional] > 0) & (values[~fractional] < 100)),
-    ]
-    count, longer, full, hundreds, small = pooling.total(np.array(counts)).tolist()
-    is_lost = 1 < smallest < 2 and not longer and 2 * full >= count and hundreds >= max(5, small)
-    if is_lost and len(fractions):
-        example = fractions[np.argmax(np.rint(digits) % 10 > 0)]
+    longer, full = np.abs(digits - np.rint(digits)) > 1e-6, np.rint(digits) % 10 > 0
+    ends = [fractions.min(), fractions.max()] if len(fractions) else []
+    examples = [(fractions[np.argmax(full)], table.rows(fractional))] if full.any() else []
+    counts = np.array([len(fractions), longer.sum(), full.sum()])
+    return counts, np.bincount(wholes.astype(np.intp), minlength=1000), ends, examples
+
+
+def _warn_of_lost_thousands(
+    log: Log, counts: Ints, wholes: Ints, ends: list[float], examples: list[Any], title: str
+) -> None:
+    """1.718 beside 516: fractions of three digits, all at least 1, below the whole hundreds."""
+    count, longer, full = counts.tolist()
+    if not examples or longer or 2 * full < count or not 1 < min(ends) < 2:
+        return
+    if wholes[int(max(100, *ends)) + 1 :].sum() >= max(5, wholes[1:100].sum()):
+        example, where = examples[0]
         log.warn(
             f"{title} has whole numbers below 1000 beside {counted(count, 'value')} such as "
-            f"{example:.3f} ({table.rows(fractional)}). If that is {example * 1000:.0f} with a "
+            f"{example:.3f} ({where}). If that is {example * 1000:.0f} with a "
             "thousands separator, read the file with thousands='.', decimal=','; or, if the file "
             "has a comma there, with thousands=',' and no decimal=."
         )
 
 
 def _warn_of_code(
-    code: float, coded: Bools, rest: Floats, name: str, table: Table, log: Log
+    log: Log,
+    count: int,
+    size: int,
+    ends: list[float],
+    others: list[float],
+    where: list[str],
+    *,
+    code: float,
+    name: str,
+    table: str,
 ) -> None:
-    """Nines that stand far from the `rest` of a column, or that pile up beyond it."""
-    least, most = pooling.extremes(rest[np.isfinite(rest)])
-    count, size = pooling.total(np.array([coded.sum(), len(coded)])).tolist()
-    piles_up = pooling.anywhere(len(pd.unique(rest[:1000])) > 10) and count >= 3 and abs(code) > 9
+    """Nines that stand far from the `ends` of the rest of a column, or that pile up beyond it."""
+    least, most = min(ends, default=0.0), max(ends, default=0.0)
+    piles_up = len(set(others)) > 10 and count >= 3 and abs(code) > 9
     reach = 0.25 if piles_up else 3 if abs(code) == 9 else 1
     is_far = max(code - most, least - code) > reach * (most - least) or code < 0 <= least
-    if is_far and least < most and size >= 20 and coded.any():
-        target = f"{table.name}[{name!r}]"
+    if is_far and least < most and size >= 20 and count:
+        target = f"{table}[{name!r}]"
         log.warn(
-            f"Column {name!r} of {table.name} is {code:g} in {counted(count, 'row')} "
-            f"({table.rows(coded)}), and otherwise from {least:.4g} to {most:.4g}. If that is a "
+            f"Column {name!r} of {table} is {code:g} in {counted(count, 'row')} "
+            f"({where[0]}), and otherwise from {least:.4g} to {most:.4g}. If that is a "
             f"code for a missing value, replace it: {target} = {target}.replace({code:g}, "
             "float('nan'))."
         )

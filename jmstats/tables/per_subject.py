@@ -34,6 +34,13 @@ def _supplying_rows(column: pd.Series, subject: Ints, n: int) -> tuple[Ints, Int
     return rows, wrong
 
 
+def trajectory_columns(spec: Specification) -> list[str]:
+    """The columns besides time on which the hazards depend through the markers' formulas."""
+    if not any(FEATURES[name].has_fixed_part for name in spec.structure.features):
+        return []
+    return [name for name in columns_read(m.fixed for m in spec.markers) if name != spec.time_name]
+
+
 def trajectory_table(
     spec: Specification, visits: Source, survival: Source, ids: pd.Index
 ) -> pd.DataFrame:
@@ -43,11 +50,9 @@ def trajectory_table(
     may lack its value, and it may change in steps. It must not be a function of time in disguise.
     """
     features, time_name = [FEATURES[name] for name in spec.structure.features], spec.time_name or ""
-    designs = [m.fixed for m in spec.markers if any(f.has_fixed_part for f in features)]
-    names = [name for name in columns_read(designs) if name != time_name]
-    unread = {}
+    names, unread = trajectory_columns(spec), {}
     if not any(feature.has_fixed_part and feature.sees_constants for feature in features):
-        terms = [term for design in designs for term in _names_by_term(design.rhs)]
+        terms = [term for marker in spec.markers for term in _names_by_term(marker.fixed.rhs)]
         for name in set(names).difference(*(term for term in terms if time_name in term)):
             for table, subject in (visits, survival):
                 known = table.frame.get(name, pd.Series(dtype=float)).dropna()

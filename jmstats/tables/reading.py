@@ -13,12 +13,11 @@ from jmstats.common.wording import counted, listed
 from jmstats.errors import JointModelError
 from jmstats.formula import Scope, as_text
 from jmstats.formula.scope import ABSENT
-from jmstats.parallel import pooling
 from jmstats.tables.causes import check_censor
 from jmstats.tables.dropped import Log, drop_notes
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table, read_table
-from jmstats.tables.markers import read_marker
+from jmstats.tables.markers import note_binary, read_marker
 from jmstats.tables.misreads import naming_misreads, warn_of_misreads
 from jmstats.tables.per_subject import trajectory_table
 from jmstats.tables.repeats import note_repeats
@@ -47,12 +46,7 @@ def read_study(
 ) -> Study:
     """Check the arguments of `JointModel.from_formula`, and evaluate the formulas."""
     request = parse_request(long_formula, surv_formula, random, variance_formula, association)
-    censor = check_censor(censor)
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        raise JointModelError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    scope = Scope(context)
-    texts = request.long_texts() + request.surv_texts()
-    scope.require_functions(texts)
+    censor, scope = check_options(request, censor, missing, context)
     long, surv = read_tables(request, data, surv_data, time, scope)
     long.table.require_rows()
     surv.table.require_rows()
@@ -69,40 +63,74 @@ def read_study(
         visits = read_visits(long, surv.table, survival, time_name, log)
         read = [read_marker(request, m, visits, log) for m in range(len(request.markers))]
     designs, markers = zip(*read, strict=True)
+    note_binary(request, markers, log)
     long.adopt_vectors(part for marker in designs for part in vars(marker).values())
     surv.adopt_vectors(vars(survival.outcome).values())
     for hazard in survival.hazards:
         surv.adopt_vectors([hazard.covariates, *hazard.offsets, *hazard.strata])
+    formulas = long_formula, surv_formula, variance_formula
+    durations = long.table.durations + surv.table.durations
+    found = survival.described() | {"markers": designs, "time_name": time_name, "missing": missing}
+    spec = specify(request, formulas, scope, durations, found)
+    check_model_size(spec.structure, markers, len(survival.ids))
+    measured = np.zeros(len(survival.ids), dtype=bool)
+    for marker in markers:
+        measured[marker.subject] = True
+    note_unmeasured(np.count_nonzero(~measured), log)
+    return surveyed(assemble(spec, request, markers, visits, surv, survival, log), log)
+
+
+def check_options(
+    request: Request, censor: Any, missing: Any, context: Mapping[str, Any] | None
+) -> tuple[Any, Scope]:
+    """Give `censor` as a plain value, and a scope that has every function of the formulas."""
+    censor = check_censor(censor)
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise JointModelError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    scope = Scope(context)
+    scope.require_functions(request.long_texts() + request.surv_texts())
+    return censor, scope
+
+
+def specify(
+    request: Request,
+    formulas: Sequence[Any],
+    scope: Scope,
+    durations: Sequence[str],
+    found: dict[str, Any],
+) -> Specification:
+    """Join the markers', survival and variance `formulas`, as given, to the fields `found`."""
+    long_formula, surv_formula, variance_formula = formulas
     marker_list = isinstance(long_formula, list | tuple)
-    spec = Specification(
-        structure=describe(request, designs, survival.hazards, marker_list),
+    return Specification(
+        structure=describe(request, found["markers"], found["hazards"], marker_list),
         long_formulas=as_texts(long_formula, "long_formula"),
         random_formulas=tuple(formula.text for formula in request.randoms),
         surv_formulas=as_texts(surv_formula, "surv_formula"),
         variance_formula=as_text(variance_formula),
         id_name=request.id_name,
-        time_name=time_name,
-        causes=survival.causes,
-        censor=survival.censor,
-        missing=missing,
-        durations=tuple(dict.fromkeys(long.table.durations + surv.table.durations)),
-        scope=scope.narrowed(texts),
-        markers=designs,
-        hazards=survival.hazards,
-        outcome=survival.outcome,
+        durations=tuple(dict.fromkeys(durations)),
+        scope=scope.narrowed(request.long_texts() + request.surv_texts()),
+        **found,
     )
-    check_model_size(spec.structure, markers, len(survival.ids))
-    _note_unmeasured(markers, len(survival.ids), log)
-    return surveyed(assemble(spec, request, markers, visits, surv, survival, log), log)
 
 
-def _note_unmeasured(markers: Sequence[MarkerRows], n_subjects: int, log: Log) -> None:
+def note_unmeasured(count: Any, log: Log) -> None:
     """Count the subjects without measurements, who are often the trace of a bad merge."""
-    measured = np.zeros(n_subjects, dtype=bool)
-    for marker in markers:
-        measured[marker.subject] = True
-    if count := pooling.total(n_subjects - np.count_nonzero(measured)):
+    if count:
         log.remarks.append(f"Kept {counted(int(count), 'subject')} with no measurements.")
+
+
+def table_names(
+    request: Request, time: str | None, outcomes: bool = True, responses: bool = True
+) -> tuple[list[str], list[str], list[str]]:
+    """The columns to read of the long and the survival table, and those the latter may lend."""
+    check_time(time)
+    long_names = names_in(request.long_texts(responses)) + ([] if time is None else [time])
+    has_entry = request.survivals[0].entry is not None
+    outcome_texts = request.outcome_texts()[: None if outcomes else 2 * has_entry]
+    spare = names_in([marker.rhs for marker in request.markers if request.follows_trajectory])
+    return long_names, names_in(request.hazard_texts() + outcome_texts), spare
 
 
 def read_tables(
@@ -116,17 +144,12 @@ def read_tables(
     responses: bool = True,
 ) -> tuple[Evaluator, Evaluator]:
     """Normalise the long and the survival table, which may be one and the same."""
-    check_time(time)
-    long_names = names_in(request.long_texts(responses)) + ([] if time is None else [time])
-    has_entry = request.survivals[0].entry is not None
-    outcome_texts = request.outcome_texts()[: None if outcomes else 2 * has_entry]
-    surv_names = names_in(request.hazard_texts() + outcome_texts)
+    long_names, surv_names, spare = table_names(request, time, outcomes, responses)
     id_name = request.id_name
     if surv_data is None:
         both = Evaluator(read_table(data, "data", long_names + surv_names, id_name), scope)
         both.require_column(id_name, "the id column in random")
         return both, both
-    spare = names_in([marker.rhs for marker in request.markers if request.follows_trajectory])
     long = read_table(data, "data", long_names, id_name)
     surv = read_table(surv_data, "surv_data", surv_names + spare, id_name)
     given = [name for name in long_names if scope.variable(name) is ABSENT]
@@ -156,12 +179,10 @@ def _refuse_swapped(long: Table, surv: Table, long_names: list[str], surv_names:
 
 def _note_swapped(long: Table, surv: Table, responses: list[str], log: Log) -> None:
     """Notice tables in each other's place that both have every column. Rows are not intervals."""
-    n_visits, n_rows = pooling.total(np.array([len(long), len(surv)])).tolist()
+    n_visits, n_rows = len(long), len(surv)
     if 1.5 * n_visits > n_rows or not all(name in surv.frame.columns for name in responses):
         return
-    if pooling.everywhere(long.frame[long.id_name].dropna().is_unique) and pooling.anywhere(
-        surv.frame[surv.id_name].dropna().duplicated().any()
-    ):
+    if long.ids.dropna().is_unique and not surv.ids.dropna().is_unique:
         log.causes.append(
             f"data has one row for each subject, while surv_data has {n_rows:,}, whose "
             "measurements are not used. If the tables are swapped, pass the visits as data."
@@ -181,21 +202,23 @@ def assemble(
     long = visits.evaluator
     for cause in log.causes:
         log.warn(cause)
-    # The codes of the status and of strata are judged as labels.
-    texts = request.long_texts() + request.outcome_texts()[:-1]
-    texts += [text for formula in request.survivals for text in (formula.rhs, *formula.offsets)]
     for table in {table.name: table for table in (long.table, surv.table)}.values():
-        warn_of_misreads(table, texts, log)
+        warn_of_misreads(table, request.numeric_texts(), log)
     note_repeats(request, markers, visits, log)
-    check_visit_times(visits, markers, survival, spec, log)
+    check_visit_times(visits, markers, survival.spans(), spec, log)
     sources = (long.table, visits.subject), (surv.table, survival.row_subject)
     covariates = None
     if request.follows_trajectory:
         with log.explaining():
             covariates = trajectory_table(spec, *sources, survival.ids)
-    notes = [*drop_notes(log.drops), *log.remarks]
-    if durations := dict.fromkeys(long.table.durations + surv.table.durations):
-        notes.append(f"Durations are in days: {', '.join(durations)}.")
+    notes = summary_notes(drop_notes(log.drops), log, long.table.durations + surv.table.durations)
     follow_up, ids = survival.follow_up, survival.ids
     hashed = fingerprint(markers, follow_up)
-    return Study(spec, markers, follow_up, ids, covariates, tuple(notes), *sources, log, hashed)
+    return Study(spec, markers, follow_up, ids, covariates, notes, *sources, log, hashed)
+
+
+def summary_notes(drops: Sequence[str], log: Log, durations: Sequence[str]) -> tuple[str, ...]:
+    in_days = (
+        [f"Durations are in days: {', '.join(dict.fromkeys(durations))}."] if durations else []
+    )
+    return (*drops, *log.remarks, *in_days)

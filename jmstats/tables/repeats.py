@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from numpy.typing import NDArray
 from jmstats.cohort.rows import MarkerRows
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted
-from jmstats.parallel import pooling
 from jmstats.tables.dropped import Log
 from jmstats.tables.frames import Table
 from jmstats.tables.request import Request
@@ -23,33 +23,47 @@ _Words = NDArray[np.uint64]
 
 def note_repeats(request: Request, markers: Sequence[MarkerRows], visits: Visits, log: Log) -> None:
     """Warn once of measurements that repeat another exactly. They stay, as they may be real."""
-    table, is_said = visits.evaluator.table, False
-    for formula, rows in zip(request.markers, markers, strict=True):
+    table, counts, examples = visits.evaluator.table, [], []
+    for m, rows in enumerate(markers):
         found, others = _copies(rows, table)
-        copies = rows.position[found]
-        count, whole = pooling.total(np.array([len(copies), len(rows.subject)])).tolist()
-        if not count:
-            continue
-        log.remarks.append(
-            f"Kept {counted(count, 'measurement')} of {formula.response} that "
-            f"repeat{'s' * (count == 1)} another exactly."
-        )
-        if len(copies) and not is_said:
+        counts.append((len(found), len(rows.subject)))
+        if len(found):
             names = visits.evaluator.variables(request.long_texts())
             names = [request.id_name, *filter(None, [visits.time_name]), *names, *others]
-            # In a single table the copies may be all that there is of some start-stop rows.
-            needs_rows = visits.evaluator.other is None and request.survivals[0].entry is not None
-            log.warn(
-                f"{count:,} of {counted(whole, 'measurement')} of {formula.response} "
-                f"{'is an exact duplicate' if count == 1 else 'are exact duplicates'}: the same "
-                "subject, time, covariates and value are repeated from an earlier row "
-                f"({table.ids_and_rows(copies)}). Each counts as a new measurement, which distorts "
-                "the variances and standard errors. If an append or a merge made them, pass "
-                f"data.drop_duplicates({list(dict.fromkeys(names))})"
-                f"{' as data, and the whole table as surv_data' if needs_rows else ''}. True "
-                "replicates can stay."
+            examples.append((m, table.ids_and_rows(rows.position[found]), [*dict.fromkeys(names)]))
+    # In a single table the copies may be all that there is of some start-stop rows.
+    needs_rows = visits.evaluator.other is None and request.survivals[0].entry is not None
+    responses = [formula.response for formula in request.markers]
+    log.check(partial(_say, responses=responses, needs_rows=needs_rows), np.array(counts), examples)
+
+
+def _say(
+    log: Log, counts: Ints, examples: list[Any], responses: list[str], needs_rows: bool
+) -> None:
+    for response, (count, _) in zip(responses, counts.tolist(), strict=True):
+        if count:
+            log.remarks.append(
+                f"Kept {counted(count, 'measurement')} of {response} that "
+                f"repeat{'s' * (count == 1)} another exactly."
             )
-        is_said = True
+    if examples:
+        m, where, names = min(examples, key=lambda example: example[0])
+        count, whole = counts[m].tolist()
+        log.warn(
+            f"{count:,} of {counted(whole, 'measurement')} of {responses[m]} "
+            f"{'is an exact duplicate' if count == 1 else 'are exact duplicates'}: the same "
+            "subject, time, covariates and value are repeated from an earlier row "
+            f"({where}). Each counts as a new measurement, which distorts "
+            "the variances and standard errors. If an append or a merge made them, pass "
+            f"data.drop_duplicates({names})"
+            f"{' as data, and the whole table as surv_data' if needs_rows else ''}. True "
+            "replicates can stay."
+        )
+
+
+def measurement_keys(rows: MarkerRows, subject: Ints, some: Any = slice(None)) -> _Words:
+    """A word that each of `some` measurements shares with its copies, given its `subject`."""
+    return _hashed(subject, (c[some] for c in (rows.response, rows.time) if c is not None))
 
 
 def _copies(rows: MarkerRows, table: Table) -> tuple[Ints, list[Any]]:
@@ -61,7 +75,7 @@ def _copies(rows: MarkerRows, table: Table) -> tuple[Ints, list[Any]]:
     times = [] if rows.time is None else [rows.time]
     if not response.any() or _is_in_order(subject, times[0] if times else rows.fixed[-1]):
         return none, []
-    keys = np.sort(_hashed(subject, [response, *times]))
+    keys = np.sort(measurement_keys(rows, subject))
     if (keys[1:] != keys[:-1]).all():
         return none, []
     visit = _hashed(subject, [*times, *(column for part in rows.designs for column in part)])

@@ -58,6 +58,11 @@ class Request:
         first = self.survivals[0]
         return [text for text in (first.entry, first.time, first.status) if text is not None]
 
+    def numeric_texts(self) -> list[str]:
+        """List what may read numbers. The codes of the status and of strata are labels."""
+        hazards = [text for s in self.survivals for text in (s.rhs, *s.offsets)]
+        return self.long_texts() + self.outcome_texts()[:-1] + hazards
+
     def surv_texts(self) -> list[str]:
         """List what is evaluated on the survival table."""
         return self.outcome_texts() + self.hazard_texts()

@@ -11,14 +11,15 @@ from jmstats.cohort.rows import MarkerRows
 from jmstats.cohort.structure import Columns, Structure
 from jmstats.common import limits
 from jmstats.errors import JointModelError
-from jmstats.parallel import pooling
 from jmstats.submodels.model import Submodels
 
 _FEW_COLUMNS = 20  # too few to be worth a look at the rows
 
 
-def check_model_size(structure: Structure, markers: Sequence[MarkerRows], n_subjects: int) -> None:
-    """Check the counts that only the formulas together decide. `n_subjects` is those at hand."""
+def check_model_size(
+    structure: Structure, markers: Sequence[MarkerRows], n_subjects: int, n_parts: int = 1
+) -> None:
+    """Check the counts that only the formulas together decide. One part at a time is in memory."""
     fewer = "Use fewer markers, or fewer terms in random."
     q = sum(len(marker.random.labels) for marker in structure.markers)
     limits.EFFECTS.check(q, "The model has", fewer)  # before their covariances are named
@@ -30,10 +31,10 @@ def check_model_size(structure: Structure, markers: Sequence[MarkerRows], n_subj
 
     for hazard in structure.hazards:
         count = len(hazard.labels)
-        if count > _FEW_COLUMNS and count + 1 >= (everyone := pooling.total(n_subjects)):
+        if count > _FEW_COLUMNS and count + 1 >= n_subjects:
             raise JointModelError(
-                f"A hazard has {count:,} columns for {everyone:,} subjects, so no coefficient has "
-                f"a finite estimate. {_widest([hazard])} An id belongs only in random."
+                f"A hazard has {count:,} columns for {n_subjects:,} subjects, so no coefficient "
+                f"has a finite estimate. {_widest([hazard])} An id belongs only in random."
             )
 
     # A subject's scores, of which a fit holds several copies, and its random effects' covariance.
@@ -42,8 +43,8 @@ def check_model_size(structure: Structure, markers: Sequence[MarkerRows], n_subj
         if len(rows.fixed) > _FEW_COLUMNS:
             each += _count_changing(rows, n_subjects) ** 2  # its sums of products
     limits.check_memory(
-        each * n_subjects,
-        f"{each:,} numbers for each of {n_subjects:,} subjects",
+        each * (n_subjects // n_parts),
+        f"{each:,} numbers for each of {n_subjects // n_parts:,} subjects",
         f"{_widest(designs)} Or fit Dask frames, with more partitions.",
     )
 

@@ -137,20 +137,25 @@ def match_subjects(table: Table, ids: pd.Index, other: Table) -> Ints:
         if (places >= 0).all():  # so they are as clean as `ids`
             return np.append(places, -1)[rows]
     codes, own = number_subjects(table, id_name, quiet=True)
+    return np.append(place_ids(own, table, ids, other.name), -1)[codes]
+
+
+def place_ids(own: pd.Index, table: Table, ids: pd.Index, other: str) -> Ints:
+    """Give each of the table's `own` ids its place among the `ids` of the table named `other`."""
     if len(own) and len(ids) and isinstance(own[0], str) != isinstance(ids[0], str):
-        text, numbers = (table, other) if isinstance(own[0], str) else (other, table)
-        texts = pd.Series(own if text is table else ids)
+        text, numbers = (table.name, other) if isinstance(own[0], str) else (other, table.name)
+        texts = pd.Series(own if isinstance(own[0], str) else ids)
         odd = texts[pd.to_numeric(texts, errors="coerce").isna()]
         stray = f" Check the rows with {listed(odd)} first." if 0 < len(odd) < len(texts) else ""
         raise JointModelError(
-            f"The ids in column {id_name!r} have different types: text in {text.name} and "
-            f"numbers in {numbers.name} ({listed(own)} against {listed(ids)}). "
+            f"The ids in column {table.id_name!r} have different types: text in {text} and "
+            f"numbers in {numbers} ({listed(own)} against {listed(ids)}). "
             f"Convert one column to the other's type.{stray}"
         )
     places = locate_ids(ids, own)
     if (places < 0).any():
         raise _unknown_ids(own[places < 0], ids, table, other)
-    return np.append(places, -1)[codes]
+    return places
 
 
 def _exact_places(ids: pd.Index, wanted: pd.Index) -> Ints:
@@ -175,7 +180,7 @@ def locate_ids(ids: pd.Index, wanted: pd.Index) -> Ints:
     return places
 
 
-def _unknown_ids(unknown: pd.Index, ids: pd.Index, table: Table, other: Table) -> JointModelError:
+def _unknown_ids(unknown: pd.Index, ids: pd.Index, table: Table, other: str) -> JointModelError:
     remedy = "Add their survival rows, or remove their visits."
     if isinstance(unknown[0], str):
         texts = unknown.tolist()
@@ -183,7 +188,7 @@ def _unknown_ids(unknown: pd.Index, ids: pd.Index, table: Table, other: Table) -
             pair = next(iter(pairs.items()))
             how = difference(pair)
             remedy = (
-                f"{pair[0]!r} is spelt {pair[1]!r} in {other.name}, which differs {how}. If they "
+                f"{pair[0]!r} is spelt {pair[1]!r} in {other}, which differs {how}. If they "
                 f"are one, spell the ids alike in both tables{_REMEDIES.get(how, '')}."
             )
         elif codes := missing_codes(texts, ids=True):
@@ -192,7 +197,7 @@ def _unknown_ids(unknown: pd.Index, ids: pd.Index, table: Table, other: Table) -
             remedy = f"Its ids are {listed(ids)}. If they are the same subjects, spell them alike."
     return JointModelError(
         f"{table.name} has visits of {counted(len(unknown), 'subject')} with no row in "
-        f"{other.name} (column {ids.name!r}, {examples('id', unknown)}). {remedy}"
+        f"{other} (column {ids.name!r}, {examples('id', unknown)}). {remedy}"
     )
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ import pandas as pd
 
 from jmstats.cohort.extent import MOST_CUTS, Extent, Periods, VisitTimes
 from jmstats.cohort.fingerprint import last_exit
-from jmstats.cohort.rows import FollowUp
+from jmstats.cohort.rows import FollowUp, MarkerRows
 from jmstats.common.arrays import Floats, Ints
-from jmstats.parallel import pooling
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.dropped import Log
+from jmstats.tables.frames import Table
 from jmstats.tables.intervals import comparable
+from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
 from jmstats.tables.time_units import Spacing, two_units, unit_ratio
 
@@ -25,19 +25,45 @@ _SAMPLE = 500  # subjects, whose visits show the spacing and what changes within
 _MARGIN = 2.0  # times a column's range, beyond which a new value is named
 
 
+def sampled_rows(subject: Ints, n_subjects: int) -> Ints:
+    """The rows (N,) of every so many of all the subjects, whose visits stand for the rest."""
+    sampled = np.zeros(subject.max(initial=0) + 2, bool)
+    sampled[: -1 : n_subjects // _SAMPLE + 1] = True
+    return np.flatnonzero(sampled.take(subject))
+
+
 def surveyed(study: Study, log: Log) -> Study:
     """Add the extent to a study's specification, and warn of two units of time."""
-    spec, follow_up = study.spec, study.follow_up
     (long, subject), surv = study._visits, study._survival[0]
-    sampled, stride = np.zeros(len(study.ids) + 1, bool), len(study.ids) // _SAMPLE + 1
-    sampled[:-1:stride] = True
-    rows = np.flatnonzero(sampled.take(subject))
-    rows = rows[np.argsort(subject[rows], kind="stable")]
+    rows, latest = sampled_rows(subject, len(study.ids)), latest_visits(study.markers)
+    extent = measure_extent(
+        study.spec, long, rows, subject[rows], latest, surv, study.follow_up, log
+    )
+    return replace(study, spec=replace(study.spec, extent=extent))
+
+
+def latest_visits(markers: Sequence[MarkerRows]) -> list[float]:
+    return [float(m.time.max()) for m in markers if m.time is not None and len(m.time)]
+
+
+def measure_extent(
+    spec: Specification,
+    long: Table,
+    rows: Ints,
+    subject: Ints,
+    latest: list[float],
+    surv: Table,
+    follow_up: FollowUp,
+    log: Log,
+) -> Extent:
+    """Of the long table, only its ranges and the `sampled_rows` with their `subject` are read."""
+    order = np.argsort(subject, kind="stable")
+    rows, subject = rows[order], subject[order]
     covariates = [name for name in spec.marker_variables if name != spec.time_name]
     varying = [
         name
         for name in covariates
-        if name in long.frame and len(_changes(long.frame[name].take(rows), subject[rows]))
+        if name in long.frame and len(_changes(long.frame[name].take(rows), subject))
     ]
     periods = {}
     if follow_up.subject is not None:
@@ -52,31 +78,22 @@ def surveyed(study: Study, log: Log) -> Study:
         for name in names
         if name in table.frame
     ]
-    latest, spacing = [], []
-    if spec.time_name is not None:
-        latest = [float(m.time.max()) for m in study.markers if m.time is not None and len(m.time)]
-        time = as_numbers(long.frame[spec.time_name].take(rows), "The visit time", long)
-        # The subjects are renumbered, to keep the work to the size of the sample.
-        own = Spacing.of(subject[rows] // stride, time)
-        exits = last_exit(follow_up)[own.subject * stride]
-        spacing = np.column_stack([own.gap, own.last, exits]).tolist()
-    lists: list[Any] = [varying, ranges, latest, spacing]
-    varying, ranges, latest, spacing = pooling.pooled(lists, _joined)
-
     visits = None
     if spec.time_name is not None and latest:
-        gap, last, exit_ = np.reshape(spacing, (-1, 3)).T
-        gaps = (float(gap.min()), float(np.median(gap))) if len(gap) else (0.0, 0.0)
-        visits = VisitTimes(spec.time_name, max(latest), *gaps, unit_ratio(last, exit_))
+        time = as_numbers(long.frame[spec.time_name].take(rows), "The visit time", long)
+        # The subjects are renumbered, to keep the work to the size of the sample.
+        sampled, subject = np.unique(subject, return_inverse=True)
+        own = Spacing.of(subject, time)
+        exit_ = last_exit(follow_up)[sampled[own.subject]]
+        gaps = (float(own.gap.min()), float(np.median(own.gap))) if len(own.gap) else (0.0, 0.0)
+        visits = VisitTimes(spec.time_name, max(latest), *gaps, unit_ratio(own.last, exit_))
         # `check_visit_times` tells of visits outside follow-up, and of some that are far too early.
         far = visits.latest < 0.1 * exit_.max(initial=0.0)
-        told = spec.delayed_entry or (far and (study.subject_table is not None or spec.durations))
+        told = spec.delayed_entry or (far and (spec.structure.features or spec.durations))
         ratio = visits.unit_ratio
         if ratio is not None and ratio < 1 and spec.structure.associations and not told:
             log.warn(two_units(spec.time_name, ratio))
-    varying = [name for name in covariates if name in varying]
-    extent = Extent(visits, follow_up.rounding, _bounds(ranges), tuple(varying), periods)
-    return replace(study, spec=replace(spec, extent=extent))
+    return Extent(visits, follow_up.rounding, _bounds(ranges), tuple(varying), periods)
 
 
 def out_of_bounds(study: Study, *, hazards: bool = True) -> Iterator[tuple[str, Floats, Ints]]:
@@ -98,10 +115,6 @@ def out_of_bounds(study: Study, *, hazards: bool = True) -> Iterator[tuple[str, 
                 values, (low, high) = frame[name].to_numpy(), spec.extent.bounds[name]
                 if (far := ((values < low) | (values > high)) & (whose >= 0)).any():
                     yield name, values[far], whose[far]
-
-
-def _joined(parts: list[list[Any]]) -> list[Any]:
-    return [list(chain(*lists)) for lists in zip(*parts, strict=True)]
 
 
 def _bounds(ranges: list[list[Any]]) -> dict[str, tuple[float, float]]:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jmstats.cohort import times
+from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.rows import FollowUp, is_last
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted, listed
 from jmstats.errors import JointModelError
-from jmstats.parallel import pooling
 from jmstats.tables import missing
 from jmstats.tables.causes import Status, find_causes, number_causes, read_status
 from jmstats.tables.dropped import Drop, Log, drop_notes
@@ -32,6 +32,24 @@ from jmstats.tables.specification import HazardDesigns, Outcome, Specification
 from jmstats.tables.subjects import number_subjects
 
 
+class NoSubjects(JointModelError):
+    """All of a table's subjects were dropped."""
+
+
+@dataclass(frozen=True)
+class Spans:
+    """When some of a study's subjects were under observation."""
+
+    entry: Floats | None  # (n,) the first
+    end: Floats  # (n,)
+    longest: float  # of all the study's subjects, and
+    n_subjects: int  # their number
+
+    def take(self, subjects: Ints) -> Spans:
+        entry = None if self.entry is None else self.entry[subjects]
+        return replace(self, entry=entry, end=self.end[subjects])
+
+
 @dataclass(frozen=True)
 class Survival:
     """The survival side of a study."""
@@ -46,6 +64,22 @@ class Survival:
     hazards: tuple[HazardDesigns, ...]
     outcome: Outcome
     span: tuple[Floats, Floats] | None  # (n,) first entry and last exit, if rows were dropped
+
+    def spans(self) -> Spans:
+        entry, end, subject = (
+            self.follow_up.entry,
+            last_exit(self.follow_up),
+            self.follow_up.subject,
+        )
+        if self.span is not None:
+            entry, end = self.span
+        elif entry is not None and subject is not None:
+            entry = entry[np.roll(is_last(subject), 1)]
+        return Spans(entry, end, end.max(initial=0.0), len(end))
+
+    def described(self) -> dict[str, Any]:
+        """Its fields of a `Specification`."""
+        return {name: getattr(self, name) for name in ("causes", "censor", "hazards", "outcome")}
 
 
 @dataclass(frozen=True)
@@ -112,9 +146,9 @@ def read_survival(
         log.count(("subject", len(all_ids) - len(ids), len(all_ids)), *intervals, events)
         if holed.any() and events[1]:
             log.remarks.append(f"The dropped rows of follow-up held {counted(events[1], 'event')}.")
-    if not pooling.anywhere(len(ids)):
+    if not len(ids):
         notes = drop_notes(log.drops) if known else ()
-        raise JointModelError(" ".join(["No subject is left.", *notes]))
+        raise NoSubjects(" ".join(["No subject is left.", *notes]))
 
     order = None
     chosen: Ints | slice = slice(None) if keep is None else np.flatnonzero(keep)
@@ -138,7 +172,7 @@ def read_survival(
             )
         if known is not None:  # a new subject is at risk throughout
             exit_ = np.where(last, exit_, np.roll(entry, -1))
-    elif outcomes and not pooling.is_split():  # close times are merged once they lie in one part
+    elif outcomes:
         exit_ = times.merge_close(exit_, read.tolerance)
 
     causes, censor = (known.causes, known.censor) if known else ({}, censor)

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from jmstats.cohort.fingerprint import last_exit
-from jmstats.cohort.rows import MarkerRows, is_last
+from jmstats.cohort.rows import MarkerRows
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
 from jmstats.formula.scope import VECTORS
-from jmstats.parallel import pooling
 from jmstats.submodels.features import FEATURES
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.dropped import ORPHANED, Drop, Log
@@ -23,7 +23,7 @@ from jmstats.tables.missing import drop_without_id
 from jmstats.tables.request import Request, names_in
 from jmstats.tables.specification import Specification, missing_time
 from jmstats.tables.subjects import match_subjects
-from jmstats.tables.survival import Survival
+from jmstats.tables.survival import Spans, Survival
 
 _ROUNDING = 1e-6  # relative; a visit on the last day may have passed through float32
 
@@ -70,19 +70,25 @@ def read_visits(
     long: Evaluator, surv: Table, survival: Survival, time_name: str | None, log: Log
 ) -> Visits:
     """Match each row to a subject, and read its time."""
-    table = long.table
-    if table is surv:
-        subject = survival.row_subject
-    else:
-        subject = match_subjects(table, survival.all_ids, surv)
-        has_id = subject >= 0
-        drop_without_id(table, subject, log)
-        if survival.renumber is not None:
-            subject = survival.renumber[subject]
-            orphans = np.flatnonzero(has_id & (subject < 0))
-            if len(orphans):
-                log.drop(Drop(table, orphans, ORPHANED))
-    time = None
+    if long.table is surv:
+        return timed_visits(long, survival.row_subject, time_name)
+    places = match_subjects(long.table, survival.all_ids, surv)
+    return timed_visits(long, kept_subjects(long.table, places, survival.renumber, log), time_name)
+
+
+def kept_subjects(table: Table, places: Ints, renumber: Ints | None, log: Log) -> Ints:
+    """`renumber` each row's place among all the ids, and drop those left without a subject."""
+    drop_without_id(table, places, log)
+    if renumber is None:
+        return places
+    subject = renumber[places]
+    if len(orphans := np.flatnonzero((places >= 0) & (subject < 0))):
+        log.drop(Drop(table, orphans, ORPHANED))
+    return subject
+
+
+def timed_visits(long: Evaluator, subject: Ints, time_name: str | None) -> Visits:
+    table, time = long.table, None
     if time_name is not None and len(table):
         long.require_column(time_name, "the visit time")
         title = f"The visit time {time_name!r}"
@@ -91,12 +97,12 @@ def read_visits(
 
 
 def check_visit_times(
-    visits: Visits, markers: Sequence[MarkerRows], survival: Survival, spec: Specification, log: Log
+    visits: Visits, markers: Sequence[MarkerRows], spans: Spans, spec: Specification, log: Log
 ) -> None:
     """Warn of visits that suggest different units or origins of time in the two tables."""
     if visits.time is None or log.quiet:
         return
-    follow_up, table = survival.follow_up, visits.evaluator.table
+    table, name = visits.evaluator.table, visits.time_name or ""
 
     def used(rows: Bools) -> Ints:
         measured = np.zeros(len(rows), dtype=bool)
@@ -104,40 +110,50 @@ def check_visit_times(
             measured[marker.position] = True
         return np.flatnonzero(rows & measured)
 
-    end = last_exit(follow_up) if survival.span is None else survival.span[1]
-    late = visits.time > np.append(end * (1 + _ROUNDING), np.inf).take(visits.subject)
-    rows = used(late) if late.any() else np.empty(0, dtype=int)
-    n_late, n_subjects = map(pooling.total, (len(rows), len(np.unique(visits.subject[rows]))))
-    if len(rows):
-        log.warn(
-            f"{counted(n_late, 'visit')} of {counted(n_subjects, 'subject')} took place "
-            f"after the end of follow-up ({table.ids_and_rows(rows)}). They stay "
-            f"in the model. Check that {visits.time_name!r} and the time in Surv() have the same "
-            "units and origin. If another column has the visit times, name it in time=."
-        )
+    late = visits.time > np.append(spans.end * (1 + _ROUNDING), np.inf).take(visits.subject)
+    rows = used(late) if late.any() else np.empty(0, np.intp)
+    ids, where = (
+        ([], [])
+        if not len(rows)
+        else (table.ids.iloc[rows].unique().tolist(), [table.ids_and_rows(rows)])
+    )
+    log.check(partial(_warn_of_late, name=name), len(rows), ids, where)
     # Visit times in a larger unit pass for early visits. That matters where the hazard reads
     # the trajectory, and is likely where only one of the two times was a timedelta.
     converted = {name in spec.durations for name in (spec.time_name, *spec.outcome.exit.variables)}
-    if len(converted) > 1 or spec.structure.features:
-        latest = pooling.greatest(np.max(visits.time, initial=0.0, where=~np.isnan(visits.time)))
-        longest = pooling.greatest(end.max(initial=0.0))
-        if pooling.total(len(end)) >= 20 and 0 < latest < 0.1 * longest < np.inf:
-            log.warn(
-                f"The last visit is at {visits.time_name} = {latest:.4g}, but follow-up runs to "
-                f"{longest:.4g}. Check that {visits.time_name!r} and the time in Surv() have the "
-                "same units; a timedelta counts in days."
-            )
-    if follow_up.entry is None:
-        return
-    entry = follow_up.entry
-    if survival.span is not None:
-        entry = survival.span[0]
-    elif follow_up.subject is not None:
-        entry = entry[np.roll(is_last(follow_up.subject), 1)]
-    early = used(visits.time < (entry * (1 - _ROUNDING))[visits.subject])
-    if len(early) > 0.9 * len(used(np.ones(len(table), dtype=bool))):
+    if (len(converted) > 1 or spec.structure.features) and spans.n_subjects >= 20:
+        latest = np.max(visits.time, initial=0.0, where=~np.isnan(visits.time))
+        log.check(partial(_warn_of_short, name=name, longest=spans.longest), [latest])
+    if spans.entry is not None:
+        early = used(visits.time < np.append(spans.entry * (1 - _ROUNDING), 0.0)[visits.subject])
+        n_used = len(used(np.ones(len(table), dtype=bool)))
+        where = [table.rows(early)] if len(early) else []
+        log.check(partial(_warn_of_early, name=name), len(early), n_used, where)
+
+
+def _warn_of_late(log: Log, count: int, ids: list[Any], where: list[str], name: str) -> None:
+    if count:
         log.warn(
-            f"{counted(len(early), 'visit')}, nearly all, took place before the subject's entry "
-            f"({table.rows(early)}). {visits.time_name!r} must be on the time scale of Surv(): "
+            f"{counted(count, 'visit')} of {counted(len(set(ids)), 'subject')} took place "
+            f"after the end of follow-up ({where[0]}). They stay "
+            f"in the model. Check that {name!r} and the time in Surv() have the same "
+            "units and origin. If another column has the visit times, name it in time=."
+        )
+
+
+def _warn_of_short(log: Log, latest: list[float], name: str, longest: float) -> None:
+    if 0 < max(latest) < 0.1 * longest < np.inf:
+        log.warn(
+            f"The last visit is at {name} = {max(latest):.4g}, but follow-up runs to "
+            f"{longest:.4g}. Check that {name!r} and the time in Surv() have the "
+            "same units; a timedelta counts in days."
+        )
+
+
+def _warn_of_early(log: Log, count: int, n_used: int, where: list[str], name: str) -> None:
+    if count > 0.9 * n_used:
+        log.warn(
+            f"{counted(count, 'visit')}, nearly all, took place before the subject's entry "
+            f"({where[0]}). {name!r} must be on the time scale of Surv(): "
             "with age as the time scale, give the age at each visit."
         )

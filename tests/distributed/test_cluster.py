@@ -6,11 +6,14 @@ from contextlib import closing
 import dask
 import dask.dataframe as dd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, futures_of
+from numpy.testing import assert_allclose
 
 import jmstats as jm
-from jmstats.distributed import likelihood
-from tests.distributed.splitting import assert_same_fit, build, split, tied_cohort
+from jmstats.distributed import reading
+from jmstats.distributed.tasks import active_client
+from jmstats.likelihood.evaluation import Likelihood
+from tests.distributed.splitting import MODELS, assert_same_fit, build, split, tied_cohort
 
 
 @pytest.fixture(scope="module")
@@ -36,31 +39,61 @@ def fits(client, tmp_path_factory):
     return model.fit(), build(long, surv, formulas).fit()
 
 
-def test_the_fit_is_that_in_memory_and_its_subjects_are_on_both_workers(fits, client):
+def test_the_fit_is_that_in_memory_and_its_subjects_are_on_the_workers(fits, client):
     res, wanted = fits
     assert_same_fit(res, wanted)
     assert_same_fit(res.with_cov("opg"), wanted.with_cov("opg"))
-    holders = client.who_has(res._fit.split.subjects.cohorts.items)
-    assert len(holders) == 3 and len(set().union(*holders.values())) == 2
+    holders = client.who_has(futures_of(res._fit.split.cohort.parts.tasks))
+    assert len(holders) == 3 and all(holders.values())
 
 
-def test_a_worker_ends_in_the_middle_of_a_fit(fits, client, monkeypatch):
+@pytest.mark.parametrize("name", ["value", "variance model", "strata, entry, rows"])
+def test_other_models(name, client):
+    long, surv, formulas = MODELS[name]()
+    with dask.config.set({"jmstats.partition-subjects": 200}):
+        res = build(split(long), split(surv), formulas).fit(cov_type="opg")
+    assert_same_fit(res, build(long, surv, formulas).fit(cov_type="opg"))
+
+
+def test_workers_end_during_the_reading_and_the_fit_of_rows_that_change_their_order(
+    fits, client, monkeypatch
+):
     res, wanted = fits
-    evaluate, passes = likelihood.SplitLikelihood.evaluate, []
+    long, surv, formulas = tied_cohort(7000)
+    ended = []
 
-    def evaluate_and_end_a_worker(self, *arguments, **options):
-        passes.append(evaluate(self, *arguments, **options))
-        if len(passes) == 3:
-            (holders,) = client.who_has(self.subjects.cohorts.items[:1]).values()
-            client.restart_workers(holders)  # what they held is lost, not handed over
-        return passes[-1]
+    def query(table):
+        pieces = [table[k::4] for k in range(4)]
+        return dd.from_map(lambda piece: piece.sample(frac=1), pieces, meta=table[:0])
 
-    before = set(client.nthreads())
-    monkeypatch.setattr(likelihood.SplitLikelihood, "evaluate", evaluate_and_end_a_worker)
-    again = res.model.fit()
-    assert len(passes) > 3 and before - set(client.nthreads())
-    assert_same_fit(again, wanted)
-    assert (abs(again.params - res.params) / res.bse).max() < 1e-8
+    def ending(owner, name, call):
+        function, calls = getattr(owner, name), []
+
+        def and_end_the_workers(*arguments, **options):
+            calls.append(function(*arguments, **options))
+            if len(calls) == call:
+                ended.append(
+                    client.restart_workers(list(client.nthreads()))
+                )  # what they held is lost
+            return calls[-1]
+
+        monkeypatch.setattr(owner, name, and_end_the_workers)
+
+    ending(reading, "_routed", 1)
+    ending(Likelihood, "evaluate", 25)
+    again = build(query(long), query(surv), formulas).fit()
+    assert len(ended) == 2
+    assert (abs(again.params - res.params) / res.bse).max() < 1e-6
+    assert_allclose(again.fittedvalues.compute().sort_index(), wanted.fittedvalues, atol=1e-3)
+
+
+def test_the_client_is_the_one_that_dask_would_use(client):
+    assert active_client() is client
+    with closing(Client(client.cluster, set_as_default=False)) as other:
+        with dask.config.set(scheduler=other):
+            assert active_client() is other
+        with dask.config.set(scheduler="sync"):
+            assert active_client() is None
 
 
 def test_a_fit_outlives_its_cluster_only_as_estimates(fits, client):

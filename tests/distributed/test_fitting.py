@@ -1,8 +1,12 @@
 """A fit on Dask's local scheduler is the fit in memory."""
 
+import json
 import pickle
+import shutil
 import subprocess
 import sys
+import zipfile
+from pathlib import Path
 
 import dask
 import dask.dataframe as dd
@@ -12,7 +16,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jmstats as jm
-from tests.distributed.splitting import assert_same_fit, build, split, tied_cohort
+from tests.distributed.splitting import MODELS, assert_same_fit, build, said_by, split, tied_cohort
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -30,7 +34,7 @@ def cohort():
 def fits(cohort):
     long, surv, formulas = cohort
     res = build(split(long, 5), split(surv), formulas).fit()
-    assert len(res._fit.split.subjects.cohorts) > 2 and len(res._fit.split.answers) > 2
+    assert len(res._fit.split.cohort.parts) > 2
     return res, build(*cohort).fit()
 
 
@@ -83,19 +87,144 @@ def test_other_cohorts(make):
     assert len(res.baseline_hazard) == len(wanted.baseline_hazard)
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_and_all_that_follows_from_it(name):
+    long, surv, formulas = MODELS[name]()
+    res, wanted = build(split(long), split(surv), formulas).fit(), build(long, surv, formulas).fit()
+    assert_same_fit(res, wanted)
+    assert_same_fit(res.with_cov("opg"), wanted.with_cov("opg"))
+    assert_same_fit(res.with_cov("robust"), wanted.with_cov("robust"))
+    for member in MEMBERS.values():
+        assert_same_frame(member(res), member(wanted))
+    assert_frame_equal(res.baseline_hazard.compute(), wanted.baseline_hazard, rtol=5e-3)
+    asked = {"landmark": 2, "times": [3, 4]}
+    risks = res.predict_risk(split(long), split(surv), **asked).compute()
+    assert_frame_equal(by_id(risks), by_id(wanted.predict_risk(long, surv, **asked)), atol=1e-4)
+
+
+def assert_same_frame(lazy, wanted):
+    assert isinstance(lazy, dd.DataFrame)
+    found = lazy.compute()
+    assert found.dtypes.equals(lazy.dtypes)
+    assert_frame_equal(found.sort_index(), wanted.sort_index(), atol=2e-3, rtol=1e-3)
+
+
+def by_id(risks):
+    return risks.sort_values(["id", "time"], ignore_index=True)
+
+
+def test_a_small_cohort_gets_the_second_look_and_the_notes_that_it_gets_in_memory():
+    long, surv = sim = jm.simulate(70, seed=5, causes=1, random_effects=1)
+    surv = surv.assign(never=(surv.status == 0) & (surv.id % 2 == 0))
+    formulas = sim.formulas | {"surv_formula": "Surv(time, status) ~ x1 + never"}
+    with dask.config.set({"jmstats.partition-subjects": 35}):
+        res, said = said_by(build(split(long), split(surv), formulas).fit)
+    wanted, notes = said_by(build(long, surv, formulas).fit)
+    assert said == notes and "Running to infinity: cause1.never" in said[0]
+    assert (abs(res.params - wanted.params) / wanted.bse).max() < 0.002
+
+
+def test_a_part_exchanges_only_its_own_rows_totals_when_every_time_is_distinct():
+    long, surv = sim = jm.simulate(3000, seed=1, causes=1, max_entry=1.0, strata=2)
+    cohort = build(split(long, seed=None), surv, sim.formulas)._data.split.cohort
+    (sets,) = cohort.risk_sets
+    assert len(sets.time) == sets.n_events > 1000 and len(cohort.parts) > 20
+    sizes = cohort.each(
+        lambda part, totals: (totals.size, len(part.exit)), cohort.running(0, sets.events)
+    )
+    assert all(sent <= 2 * rows + 1 for sent, rows in sizes)
+
+
+def test_rows_keep_their_labels_and_subjects_whatever_the_index_and_the_order_of_reading(cohort):
+    long, surv, formulas = cohort
+    long = long.set_axis(np.arange(len(long)) % 7)
+    orders = iter(range(1000))
+
+    def reading(table):
+        pieces = [table.iloc[k::3] for k in range(3)]
+        return dd.from_map(
+            lambda k: pieces[k].sample(frac=1, random_state=next(orders)), range(3), meta=table[:0]
+        )
+
+    res = build(reading(long), reading(surv), formulas).fit(cov_type="opg")
+    wanted = build(long, surv, formulas).fit(cov_type="opg")
+    found, expected = (
+        r.rename_axis("row").reset_index().sort_values(["row", "y"])
+        for r in (res.resid.compute(), wanted.resid)
+    )
+    assert_allclose(found, expected, atol=1e-3)
+
+
+def test_predictions_wait_until_they_are_computed(fits, cohort):
+    (res, wanted), (long, surv, _), reads = fits, cohort, []
+    long, surv = long[long.id < 9], surv[surv.id < 9].assign(x1=lambda f: f.x1.mask(f.id == 4))
+
+    def read(k):
+        reads.append(k)
+        return long.iloc[k::20]
+
+    asked = {"landmark": 1, "times": [2, 4], "alpha": 0.05, "seed": 1}
+    risks = res.predict_risk(dd.from_map(read, range(20), meta=long[:0]), split(surv), **asked)
+    assert not reads
+    (found, said), (expected, _) = (
+        said_by(risks.compute),
+        said_by(lambda: wanted.predict_risk(long, surv, **asked)),
+    )
+    assert found.dtypes.equals(risks.dtypes) and "x1 is missing" in said[0]
+    assert_frame_equal(by_id(found), expected, atol=5e-3)
+    with pytest.raises(jm.JointModelError, match="with no row in surv_data"):
+        res.predict_risk(split(long, 20), surv[:2], **asked).compute()
+    assert_frame_equal(
+        wanted.predict_marker(long[long.id < 4], surv[:3], times=[1]),
+        res.predict_marker(long[long.id < 4], surv[:3], times=[1]),
+        atol=1e-3,
+    )
+
+
+def test_a_checkpoint_of_the_first_release_resumes(tmp_path):
+    fixtures = Path(__file__).parents[1] / "fixtures" / "checkpoint_1"
+    path = shutil.copy(fixtures / "pbc.zip", tmp_path)
+    with zipfile.ZipFile(path) as archive:
+        llf = json.loads(archive.read("checkpoint.json"))["llf"]
+    long, surv = jm.datasets.load_pbc()
+    formulas = {
+        "long_formula": "log(bili) ~ ns(year, 2) + sex",
+        "surv_formula": "Surv(years, status) ~ age + sex",
+        "random": "~ year | id",
+    }
+    resumed, wanted = (
+        build(split(long), split(surv), formulas).fit(checkpoint=path),
+        build(long, surv, formulas).fit(),
+    )
+    assert resumed.history.llf.iloc[0] == pytest.approx(llf, abs=0.01) and llf < wanted.llf - 1
+    assert_same_fit(resumed, wanted)
+
+
+def test_a_trajectory_resumes_from_its_checkpoint(tmp_path):
+    long, surv, formulas = MODELS["value"]()
+    model = build(split(long), split(surv), formulas)
+    first = model.fit(cov_type="opg", checkpoint=tmp_path / "progress")
+    again = model.fit(cov_type="opg", checkpoint=tmp_path / "progress")
+    assert again.n_iter < first.n_iter / 2
+    assert_same_fit(again, first)
+
+
 def test_the_split_likelihood_climbs_from_a_poor_start(fits):
-    """The default start is already the fit of so small a cohort, which would hide a wrong step."""
     res, wanted = fits
     again = res.model.fit(start_params={"assoc1.Intercept": -0.5, "long.t": 0, "sigma2": 3})
     assert again.n_iter > 8 and "EM" in set(again.history.step)
     assert_same_fit(again, wanted)
 
 
+def as_columns(values):
+    return values if values.ndim == 2 else values.to_frame()
+
+
 MEMBERS = {
     "effects": lambda res: res.random_effects,
-    "fitted": lambda res: res.fittedvalues.to_frame(),
-    "marginal": lambda res: res.residuals("marginal", standardize=True).to_frame(),
-    "subject": lambda res: res.residuals("subject", standardize=True).to_frame(),
+    "fitted": lambda res: as_columns(res.fittedvalues),
+    "marginal": lambda res: as_columns(res.residuals("marginal", standardize=True)),
+    "subject": lambda res: as_columns(res.residuals("subject", standardize=True)),
     "martingale": lambda res: res.residuals("martingale"),
     "deviance": lambda res: res.residuals("deviance"),
     "cox-snell": lambda res: res.residuals("cox-snell"),
@@ -105,9 +234,7 @@ MEMBERS = {
 
 @pytest.mark.parametrize("member", MEMBERS.values(), ids=MEMBERS)
 def test_outputs_by_subject_or_row_are_dask_frames(fits, member):
-    lazy, wanted = map(member, fits)
-    assert isinstance(lazy, dd.DataFrame)
-    assert_frame_equal(lazy.compute().sort_index(), wanted.sort_index(), atol=2e-3, rtol=1e-3)
+    assert_same_frame(*map(member, fits))
 
 
 def test_posterior_covariances_and_baselines(fits):
@@ -171,7 +298,6 @@ NOT_BUILT = {
     "groups": lambda res: res.with_cov("robust", groups="x2"),
     "bootstrap": lambda res: res.with_cov("bootstrap"),
     "accuracy": lambda res: res.accuracy(landmark=1, times=[2]),
-    "predict_marker": lambda res: res.predict_marker(None),
     "plot_diagnostics": lambda res: res.plot_diagnostics(),
     "Pickling": pickle.dumps,
 }

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jmstats as jm
 from jmstats.fitting import climbing
 from jmstats.parallel import progress, workers
-from jmstats.tables.trajectory import follow_trajectories
+from jmstats.tables.following import follow_trajectories
 
 
 def model_of(sim, **changes):

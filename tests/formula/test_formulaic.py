@@ -10,8 +10,8 @@ from formulaic import Formula, transforms
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jmstats as jm
-from jmstats.distributed.parts import Held, Spread, together
 from jmstats.formula import Design, Scope, as_text
+from tests.distributed.splitting import surveyed
 
 SCOPE = Scope(None)
 RNG = np.random.default_rng(4)
@@ -52,8 +52,7 @@ def test_columns_are_formulaics_on_fitted_new_and_split_rows(rhs):
     assert_allclose(new.T, theirs.model_spec.get_model_matrix(NEW), atol=1e-10)
 
     parts = [FRAME[a:b].reset_index(drop=True) for a, b in ((0, 0), (0, 3), (3, 60))]
-    found = together(Design.fit, rhs, Spread(map(Held, parts), None), SCOPE).results
-    assert_allclose(np.hstack([own for _, own in found]), matrix, atol=1e-12)
+    assert_allclose(surveyed(rhs, parts).matrix(FRAME, SCOPE), matrix, atol=1e-12)
 
 
 @pytest.mark.parametrize("rhs", [rhs for rhs in TERMS if "(x" in rhs])
@@ -138,7 +137,7 @@ def test_imported_and_home_made_transforms_keep_their_state():
     new = reloaded(design).matrix(NEW, Scope(context))
     assert_allclose(new.T, theirs.get_model_matrix(NEW, context=context), atol=1e-10)
     with pytest.raises(jm.JointModelError, match="each partition of a Dask frame"):
-        together(Design.fit, "f(x)", Spread(map(Held, [FRAME, FRAME]), None), Scope(context))
+        surveyed("f(x)", [FRAME, FRAME], context)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,8 @@ class Exponential(Baseline):
 
     @classmethod
     def start(cls, cohort, cause, relative_hazard):
-        return np.log(len(cohort.risk_sets[cause].failed) / (relative_hazard @ cohort.exit))
+        exposure = cohort.total(lambda part, relative: relative @ part.exit, relative_hazard)
+        return np.log(cohort.risk_sets[cause].n_events / exposure)
 
     @staticmethod
     def scaled(values, log_factor):

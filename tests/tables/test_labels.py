@@ -190,9 +190,12 @@ def test_the_zero_of_sas_is_zero(status, zero):
 
 def test_the_spellings_of_an_id_meet_in_one_dask_partition():
     pytest.importorskip("dask.dataframe")
-    from jmstats.distributed.shuffling import _slots
+    from jmstats.distributed.frames import _groups, read_part
 
-    plain = _slots(named(SURV, "P-{}"), "data", "id")
-    assert plain.nunique() == 24
+    def groups(form):
+        return _groups(read_part(named(SURV, form), "data", [], "id"), 2**16)
+
+    plain = groups("P-{}")
+    assert len(set(plain)) == 24
     for form in ("P–{}", "p{:03}"):
-        assert_array_equal(_slots(named(SURV, form), "data", "id"), plain)
+        assert_array_equal(groups(form), plain)

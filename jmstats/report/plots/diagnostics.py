@@ -8,7 +8,7 @@ import numpy as np
 
 from jmstats.common.arrays import Floats
 from jmstats.fitting.driver import Optimum
-from jmstats.inference.residuals import marker_fit
+from jmstats.inference.residuals import subject_fit
 from jmstats.prediction.cohort_incidence import cohort_incidence
 from jmstats.prediction.predictor import Predictor
 from jmstats.report.plots import canvas
@@ -33,7 +33,7 @@ def plot_diagnostics(
     axes = canvas.panels(ax, (len(markers), 3), inches, [*cells, (slice(0, 2), 2)])
     for row, m in enumerate(markers):
         rows, name = study.markers[m], study.spec.structure.markers[m].response
-        fitted, variance = marker_fit(optimum, m, rows, own=True)
+        fitted, variance = subject_fit(optimum, m, rows)
         residuals = (rows.response - fitted) / np.sqrt(variance)
         _draw_residuals(axes[2 * row], fitted, residuals, name)
         _draw_quantiles(axes[2 * row + 1], residuals, name)

@@ -10,7 +10,7 @@ from jmstats.cohort.fingerprint import last_exit
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted
 from jmstats.fitting.driver import Optimum
-from jmstats.inference.residuals import marker_fit
+from jmstats.inference.residuals import subject_fit
 from jmstats.prediction.cohort_incidence import spread_evenly
 from jmstats.prediction.landmarks import with_visit_times
 from jmstats.report.plots import canvas
@@ -37,7 +37,7 @@ def plot_trajectories(
         rows, own_axes = study.markers[m], axes[row * len(outcomes) : (row + 1) * len(outcomes)]
         assert rows.time is not None
         when = rows.time - (exit[rows.subject] if from_exit else 0.0)
-        fitted, _ = marker_fit(optimum, m, rows, own=True)
+        fitted, _ = subject_fit(optimum, m, rows)
         for panel, outcome in zip(own_axes, outcomes, strict=True):
             own = cause[rows.subject] == outcome
             colour, values = canvas.style(outcome).colour, rows.response[own]

@@ -5,7 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jmstats.cohort.risk_sets import index_risk_sets
-from jmstats.submodels.scans import accrued, accumulate, sum_over_risk_sets
+from jmstats.cohort.scans import accrued, accumulate, leaving, remaining
+
+
+def sum_over_risk_sets(values, sets, grid):
+    return remaining(leaving(values, sets), grid)
 
 
 @pytest.fixture(params=[(s, e, g) for s in range(4) for e in (0, 1) for g in (0, 1)], ids=str)

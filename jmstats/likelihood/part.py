@@ -1,0 +1,78 @@
+"""One part of a cohort at a point, as the functions that a fit maps over the parts see it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from jmstats.cohort.cohort import Cohort, added
+from jmstats.common.arrays import Floats
+from jmstats.likelihood.integrand import Markers
+from jmstats.parallel.workers import Mapper
+from jmstats.submodels.associations import Association
+from jmstats.submodels.layout import Layout
+from jmstats.submodels.parameters import Values
+
+_BLOCK_NUMBERS = 210_000  # a block holds about this many numbers in each of its larger arrays
+_USUAL_GRID = 12  # not the actual size, so that a finer grid has the same blocks
+
+
+@dataclass(frozen=True)
+class SubjectPosteriors:
+    """What a pass found for each subject."""
+
+    scores: Floats  # (P, n) with the baseline held fixed
+    mean: Floats  # (q, n) E[u]
+    covariance: Floats  # (q, q, n)
+    tilted_mean: Floats  # (q, K, J, n) the mean of u weighted by each hazard
+
+
+def subject_blocks(cohort: Cohort, layout: Layout) -> tuple[slice, ...]:
+    """Runs of subjects. They depend on the model alone, so threads cannot change a sum."""
+    n, q = cohort.n_subjects, layout.n_effects
+    n_terms = layout.n_causes * (_USUAL_GRID if cohort.association_terms else 1)
+    width = q * (q + n_terms) * 4**layout.effects.n_of_families
+    n_blocks = -(-n // max(_BLOCK_NUMBERS // width, 256))
+    n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # so that no thread idles at the end
+    return tuple(slice(i * n // n_blocks, (i + 1) * n // n_blocks) for i in range(n_blocks))
+
+
+@dataclass(frozen=True)
+class Part:
+    """The subjects at hand at the P working `parameters`, with what a pass there found."""
+
+    cohort: Cohort
+    layout: Layout
+    parameters: Floats
+    mapper: Mapper = map
+    found_hazards: Floats | None = None
+    found_posteriors: SubjectPosteriors | None = None
+
+    @property
+    def relative_hazard(self) -> Floats:
+        """(K, J, R) each row's expected relative hazard."""
+        assert self.found_hazards is not None, "a pass must be made first"
+        return self.found_hazards
+
+    @property
+    def posteriors(self) -> SubjectPosteriors:
+        assert self.found_posteriors is not None, "the pass must be made with posteriors=True"
+        return self.found_posteriors
+
+    @cached_property
+    def values(self) -> Values:
+        return self.layout.split(self.parameters)
+
+    @cached_property
+    def association(self) -> Association:
+        return self.layout.association(self.layout, self.values, self.cohort.association_terms)
+
+    def markers(self, values: Values, subjects: slice | None = None) -> Markers:
+        layout, subjects = self.layout, subjects or slice(0, self.cohort.n_subjects)
+        parts = zip(layout.families, self.cohort.markers, values.fixed, values.family, strict=True)
+        sums = [family.sums(marker, subjects, fixed, own) for family, marker, fixed, own in parts]
+        return Markers(layout, values.factor, sums)
+
+    def sum_over_blocks(self, function: Callable[[slice], Floats]) -> Floats:
+        return added(list(self.mapper(function, subject_blocks(self.cohort, self.layout))))
