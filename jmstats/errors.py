@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, cast
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _HELD_BACK: ContextVar[list[Any] | None] = ContextVar("warnings", default=None)
@@ -36,6 +36,11 @@ def holding_warnings() -> Iterator[list[Any]]:
         yield held_back
     finally:
         _HELD_BACK.reset(token)
+
+
+def issue(held_back: Iterable[Warning]) -> None:
+    for warning in held_back:
+        warn(str(warning), cast(Any, type(warning)))
 
 
 def warn(message: str, category: type[JointModelWarning] = JointModelWarning) -> None:

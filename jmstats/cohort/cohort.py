@@ -155,18 +155,26 @@ def added(values: Sequence[Any]) -> Any:
     return reduce(lambda first, second: first + second, values)
 
 
+def unsorted_cohort(structure: Structure, follow_up: FollowUp) -> Cohort:
+    """The follow-up in working units, in the study's order and without markers."""
+    origin, owner = np.arange(len(follow_up.cause)), follow_up.subject
+    runs = OneEach() if owner is None else Ragged.from_counts(np.bincount(owner))
+    times, hazards = (
+        (follow_up.entry, follow_up.exit),
+        _once_each(_working_design, follow_up.hazards),
+    )
+    return Cohort(structure, origin, (), runs, *times, follow_up.cause, hazards)
+
+
 def build_cohort(
     structure: Structure,
     markers: Iterable[tuple[Callable[[MarkerRows, int], MarkerStatistics], MarkerRows]],
     follow_up: FollowUp,
 ) -> Cohort:
     """Bring a study to working units, sorted by time. Each marker's rows come with a reducer."""
-    n, owner = len(follow_up.cause), follow_up.subject
-    runs = OneEach() if owner is None else Ragged.from_counts(np.bincount(owner))
-    order, place = np.argsort(runs.last(follow_up.exit)), np.arange(n)
-    hazards = _once_each(_working_design, follow_up.hazards)
-    times = follow_up.entry, follow_up.exit
-    cohort = Cohort(structure, place, (), runs, *times, follow_up.cause, hazards).take(order)
+    cohort, n = unsorted_cohort(structure, follow_up), len(follow_up.cause)
+    order, place = np.argsort(cohort.rows_by_subject.last(cohort.exit)), np.empty(n, np.intp)
+    cohort = cohort.take(order)
     # It is cheaper to sum each subject's rows into its sorted place than to sort the sums.
     place[order] = np.arange(n)
     sums = (summed(replace(rows, subject=place.take(rows.subject)), n) for summed, rows in markers)

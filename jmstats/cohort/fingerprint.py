@@ -14,7 +14,7 @@ _Words = NDArray[np.uint64]
 _IGNORED_BITS = 24  # of 52, so that rounding error does not count
 
 
-def _mix(words: _Words) -> _Words:
+def mixed(words: _Words) -> _Words:
     """Scramble in place with SplitMix64, after which a sum is a good hash of a multiset."""
     words += np.uint64(0x9E3779B97F4A7C15)
     shifted = np.empty_like(words)
@@ -29,7 +29,7 @@ def _hashed(values: Floats) -> _Words:
     words = np.add(values, 0.0, dtype=np.float64).view(np.uint64)  # adding turns -0 into 0
     words += np.uint64(1 << (_IGNORED_BITS - 1))
     words >>= np.uint64(_IGNORED_BITS)
-    return _mix(words)
+    return mixed(words)
 
 
 def last_exit(follow_up: FollowUp) -> Floats:
@@ -47,12 +47,12 @@ def fingerprint(markers: Sequence[MarkerRows], follow_up: FollowUp) -> str:
 
 def hash_outcomes(follow_up: FollowUp) -> _Words:
     """Reduce each subject's follow-up to one word, (n,)."""
-    words = _mix(_hashed(last_exit(follow_up)) + follow_up.cause.astype(np.uint64))
+    words = mixed(_hashed(last_exit(follow_up)) + follow_up.cause.astype(np.uint64))
     if follow_up.subject is not None and follow_up.entry is not None:
         # A dropped start-stop row leaves a gap, in which the subject is not at risk.
         subject, start, stop = follow_up.subject, follow_up.entry[1:], follow_up.exit[:-1]
         gaps = np.flatnonzero((subject[1:] == subject[:-1]) & (start > stop))
-        np.add.at(words, subject[gaps], _mix(_hashed(start[gaps])) ^ _hashed(stop[gaps]))
+        np.add.at(words, subject[gaps], mixed(_hashed(start[gaps])) ^ _hashed(stop[gaps]))
     return words
 
 
@@ -65,7 +65,7 @@ def hash_responses(marker: MarkerRows, n_subjects: int) -> _Words:
 
 def hash_subjects(outcomes: _Words, responses: Sequence[_Words]) -> int:
     """Reduce the subjects to one number, to which those of other subjects add."""
-    return int(_mix(sum((_mix(sums.copy()) for sums in responses), outcomes)).sum())
+    return int(mixed(sum((mixed(sums.copy()) for sums in responses), outcomes)).sum())
 
 
 def spelt_out(hashed: int) -> str:

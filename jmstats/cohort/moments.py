@@ -14,14 +14,15 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from jmstats.cohort.rows import MarkerRows
-from jmstats.cohort.scaling import triangular_root
-from jmstats.cohort.statistics import MarkerStatistics, MarkerUnits
+from jmstats.cohort.scaling import gram, triangular_root
+from jmstats.cohort.statistics import MarkerStatistics, MarkerUnits, one_value_each
 from jmstats.cohort.structure import MarkerStructure
 from jmstats.common.algebra import qr_triangle
 from jmstats.common.arrays import Floats, Ints
 
 # Arrays (n,) by name: "count", "mean j", and "spread i j" for columns that change within subjects.
 SubjectMoments = Mapping[str, Floats]
+_CLEAR = 1e-5  # the least eigenvalue of a correlation matrix whose root has digits to spare
 
 
 def _places(marker: MarkerStructure) -> list[list[int]]:
@@ -53,9 +54,24 @@ class RowMoments:
     root: Floats  # (c, c) root' root are the sums of products about the mean
 
     @classmethod
-    def of(cls, columns: Sequence[Floats]) -> RowMoments:
-        count = len(columns[0])
-        mean = np.array([column.sum() for column in columns]) / max(count, 1)
+    def of(cls, columns: Sequence[Floats], moments: SubjectMoments) -> RowMoments:
+        """From the rows' `subject_moments`, unless their sums of products have lost digits."""
+        counts, size = moments["count"], len(columns)
+        count, means = int(counts.sum()), np.array([moments[f"mean {j}"] for j in range(size)])
+        mean = means @ counts / max(count, 1)
+        means -= mean[:, None]
+        products = gram(np.multiply(means, np.sqrt(counts), out=means))
+        for i, j in combinations_with_replacement(range(size), 2):
+            products[i, j] = products[j, i] = products[i, j] + np.sum(
+                moments.get(f"spread {i} {j}", 0)
+            )
+        sd = np.sqrt(products.diagonal())
+        scale = np.where(sd > 0, sd, 1.0)
+        values, vectors = np.linalg.eigh(
+            np.nan_to_num(products / scale / scale[:, None] + np.diag(sd == 0))
+        )
+        if values[0] > _CLEAR:
+            return cls(count, mean, np.sqrt(values)[:, None] * vectors.T * sd)
         return cls(count, mean, triangular_root(columns, mean))
 
     def __add__(self, other: RowMoments) -> RowMoments:
@@ -78,9 +94,7 @@ def subject_moments(
     counts = np.bincount(subject, weights, n_subjects).astype(float)
     moments, centred, spare = {"count": counts}, {}, np.empty(len(subject))
     for j, column in enumerate(columns):
-        means = np.zeros(n_subjects)
-        means[subject] = column
-        if not np.array_equal(means.take(subject, out=spare, mode="clip"), column):
+        if (means := one_value_each(column, subject, n_subjects, spare)) is None:
             weighted = column if weights is None else column * weights
             means = np.bincount(subject, weighted, n_subjects) / np.maximum(counts, 1)
             centred[j] = column - means.take(subject, out=spare, mode="clip")

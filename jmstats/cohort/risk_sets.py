@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -28,11 +27,6 @@ class RiskSets:
     @property
     def n_events(self) -> int:
         return int(self.events.sum())
-
-    @property
-    def keys(self) -> Any:
-        """(E,), ascending: complex numbers sort by their real part, the stratum, first."""
-        return self.stratum + 1j * self.time
 
 
 def index_risk_sets(

@@ -155,7 +155,9 @@ def _sort_columns(
     time_constant: list[Floats] = []
     fixed_places = []
     for column in rows.fixed:
-        by_subject = _by_subject(column, rows.subject, n_subjects)
+        by_subject = (
+            None if _is_constant(column) else one_value_each(column, rows.subject, n_subjects)
+        )
         if by_subject is None:
             fixed_places.append(place(column))
         else:
@@ -174,14 +176,14 @@ def _is_constant(column: Floats) -> bool:
     return bool(column.min() == column.max())
 
 
-def _by_subject(column: Floats, subject: Ints, n_subjects: int) -> Floats | None:
-    """Return each subject's value, if the column varies between subjects and never within."""
-    if _is_constant(column):
-        return None
+def one_value_each(
+    column: Floats, subject: Ints, n_subjects: int, spare: Floats | None = None
+) -> Floats | None:
+    """Each subject's value (n,), if the column never varies within one. `spare` (N,) is scratch."""
     values = np.zeros(n_subjects)
-    for part in (slice(_GLANCE), slice(None)):
+    for part, out in ((slice(_GLANCE), None), (slice(None), spare)):
         values[subject[part]] = column[part]
-        if not np.array_equal(values.take(subject[part]), column[part]):
+        if not np.array_equal(values.take(subject[part], out=out, mode="clip"), column[part]):
             return None
     return values
 

@@ -20,6 +20,7 @@ from jmstats.common.arrays import Floats, Held, Ints
 from jmstats.distributed.tasks import Spread, Staged, gather, given, keep, together
 
 _NOBODY = np.empty(0, np.intp)
+_SHORT = 50_000  # numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class SplitCohort(Cohort):
     def of(cls, parts: Spread) -> SplitCohort:
         """Join cohorts in the same working units."""
         parts = parts.staged()
-        outline = Spread(_outline, together(Spread(_own_outline, parts))).staged()
+        outline = Spread(_outline, together(Spread(_own_events, parts))).staged()
         indexed = Spread(_indexed, parts, outline[0]).staged()
         parts, places, outline = keep(indexed[0], indexed[1], outline)
         whole, size = gather(outline)[0]
@@ -57,15 +58,26 @@ class SplitCohort(Cohort):
         return gather(held)
 
     def running(self, cause: int, jumps: Floats) -> Held:
+        if self._is_short(cause):
+            return Spread(_read, super().running(cause, jumps), self.places[cause])
         totals = Spread(Cohort.running, self.outline, cause, jumps).staged()
         return Spread(_read, totals, self.places[cause]).staged()
 
     def at_events(self, cause: int, values: Floats) -> Held:
+        if self._is_short(cause):
+            return Spread(_read, np.append(0.0, values), self.places[cause])[1:]
         return Spread(_read, given([np.append(0.0, values)]), self.places[cause]).staged()[1:]
 
     def sum_over_risk_sets(self, cause: int, columns: Held) -> list[Floats]:
-        left = together(self.map(_leaving, cause, columns, self.places[cause]))
-        return gather(Spread(_remaining, self.outline, cause, left))[0]
+        left = self.map(_leaving, cause, columns, self.places[cause])
+        if self._is_short(cause):
+            return _remaining(self, cause, gather(left))
+        return gather(Spread(_remaining, self.outline, cause, together(left)))[0]
+
+    def _is_short(self, cause: int) -> bool:
+        """Whether a scan costs less to make here and send whole than a task of its own would."""
+        n_nodes = len(self.association_designs.grid.nodes) if self.association_designs else 1
+        return n_nodes * len(self.risk_sets[cause].time) <= _SHORT
 
     def with_parts(self, parts: Held) -> Cohort:
         (parts,) = keep(parts)
@@ -81,52 +93,57 @@ def _fields(cohort: Cohort) -> dict[str, Any]:
     return {own.name: getattr(cohort, own.name) for own in fields(Cohort)}
 
 
-def _own_outline(part: Cohort) -> tuple[Cohort, int]:
-    own = [
-        replace(
-            sets,
-            since=sets.since if sets.since is None else _NOBODY,
-            upto=_NOBODY,
-            failed=_NOBODY,
-            failed_at=_NOBODY,
-        )
-        for sets in replace(part).risk_sets
-    ]
-    return replace(part.take(_NOBODY), shared_risk_sets=tuple(own)), part.n_subjects
+def _keys(stratum: Any, time: Floats, has_strata: bool) -> Any:
+    """What sorts by stratum and time: complex numbers sort by their real part first."""
+    return stratum + 1j * time if has_strata else time
 
 
-def _outline(parts: list[tuple[Cohort, int]]) -> tuple[Cohort, int]:
-    outlines, sizes = zip(*parts, strict=True)
+def _own_events(part: Cohort) -> tuple[Cohort, int, list[Any]]:
+    """A part without its subjects, their number, and each cause's distinct keys with counts."""
+    last, events = part.rows_by_subject.last, []
+    for k, hazard in enumerate(part.hazards, 1):
+        keys = last(_keys(hazard.stratum, part.exit, hazard.stratum is not None))
+        events.append(np.unique(keys[part.cause == k], return_counts=True))
+    return part.take(_NOBODY), part.n_subjects, events
+
+
+def _outline(parts: list[Any]) -> tuple[Cohort, int]:
+    (nobody, *_), sizes, events = zip(*parts, strict=True)
     joined = []
-    for own in zip(*(outline.risk_sets for outline in outlines), strict=True):
-        keys, place = np.unique(np.concatenate([sets.keys for sets in own]), return_inverse=True)
-        events = np.bincount(place, np.concatenate([sets.events for sets in own]), len(keys))
+    for hazard, own in zip(nobody.hazards, zip(*events, strict=True), strict=True):
+        keys, counts = map(np.concatenate, zip(*own, strict=True))
+        keys, place = np.unique(keys, return_inverse=True)
+        plain = hazard.stratum is None
+        time, stratum = (keys, np.zeros(len(keys))) if plain else (keys.imag.copy(), keys.real)
+        since = None if plain and nobody.entry is None else _NOBODY
+        rows = since, _NOBODY, _NOBODY, _NOBODY
         joined.append(
-            replace(own[0], time=keys.imag.copy(), stratum=keys.real.astype(np.intp), events=events)
+            RiskSets(time, stratum.astype(np.intp), np.bincount(place, counts) + 0.0, *rows)
         )
-    return replace(outlines[0], shared_risk_sets=tuple(joined)), sum(sizes)
+    return replace(nobody, shared_risk_sets=tuple(joined)), sum(sizes)
 
 
 def _indexed(part: Cohort, whole: Cohort) -> tuple[Cohort, list[Ints]]:
     """Give a part its view of the whole's risk sets."""
     views, places, last = [], [], part.rows_by_subject.last
     for k, (hazard, sets) in enumerate(zip(part.hazards, whole.risk_sets, strict=True), 1):
-        keys, stratum = sets.keys, 0 if hazard.stratum is None else hazard.stratum
-        upto = np.searchsorted(keys, stratum + 1j * part.exit, side="right")
-        since = np.zeros(1, np.intp)
-        if part.entry is not None:
-            since = np.searchsorted(keys, stratum + 1j * part.entry, side="right")
-        elif hazard.stratum is not None:
-            since = np.searchsorted(sets.stratum, stratum)
-        read, own = np.unique(np.concatenate([upto, since, [0]]), return_inverse=True)
-        upto, failed = own[: len(upto)], np.flatnonzero(part.cause == k)
-        failed_at, ends = last(upto)[failed] - 1, read[1:] - 1
-        events = np.bincount(failed_at, minlength=len(ends)).astype(float)
-        since = own[len(upto) : -1]
-        entered = None if sets.since is None else since
-        views.append(
-            RiskSets(sets.time[ends], sets.stratum[ends], events, entered, upto, failed, failed_at)
-        )
+        ends: list[Any] = [(sets.stratum, sets.time), (hazard.stratum, part.exit)]
+        if sets.since is not None:
+            ends.append(
+                (
+                    hazard.stratum,
+                    np.full(len(part.exit), -1.0) if part.entry is None else part.entry,
+                )
+            )
+        keys, *ends = (_keys(*pair, hazard.stratum is not None) for pair in ends)
+        found = [np.searchsorted(keys, end, side="right") for end in ends]
+        read, own = np.unique(np.concatenate([*found, [0]]), return_inverse=True)
+        upto, since = np.split(own[:-1], [len(part.exit)])
+        failed, merged = np.flatnonzero(part.cause == k), read[1:] - 1
+        failed_at = last(upto)[failed] - 1
+        events = np.bincount(failed_at, minlength=len(merged)).astype(float)
+        rows = since if len(since) else None, upto, failed, failed_at
+        views.append(RiskSets(sets.time[merged], sets.stratum[merged], events, *rows))
         places.append(read)
     return replace(part, shared_risk_sets=tuple(views)), places
 

@@ -95,7 +95,11 @@ def _divided(frame: pd.DataFrame, name: str, id_name: str, n_groups: int) -> dic
 
 def _groups(table: Table, n_groups: int) -> Ints:
     """Hash the ids as the readers see them, whatever their storage type."""
-    subject, ids = number_subjects(table, table.id_name, quiet=True)
+    subject: Any
+    if table.ids.dtype == np.int64:  # each row's own, which is quicker than finding the distinct
+        subject, ids = slice(-1), pd.Index(table.ids)
+    else:
+        subject, ids = number_subjects(table, table.id_name, quiet=True)
     if types.infer_dtype(ids) in ("integer", "floating", "mixed-integer-float"):
         keys = ids.to_numpy(dtype=float) + 0.0
     else:  # two spellings of an id must meet in one group

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.cohort.cohort import Cohort, build_cohort
+from jmstats.cohort.cohort import Cohort, unsorted_cohort
 from jmstats.cohort.fingerprint import hash_outcomes
 from jmstats.common.arrays import Ints
 from jmstats.distributed.frames import joined, read_part
@@ -40,7 +40,7 @@ class Roster:
     spans: Spans
 
     def numbers_of(self, own: pd.Index, table: Table) -> Ints:
-        """Look up a table's distinct ids."""
+        """Look up a table's distinct ids, which is fastest if they are ascending."""
         if len(own) and (own.dtype.kind == self.ids.dtype.kind != "O" or _is_text(own, self.ids)):
             values = own.to_numpy()
             places = np.minimum(np.searchsorted(self.ids, values), len(self.ids) - 1)
@@ -123,19 +123,22 @@ class Outcomes:
 
     def divided(self, spec: Specification, bounds: Ints) -> list[Subjects]:
         """Each part has the subjects from one of the `bounds` to the next, sorted by time."""
-        survival, number = self.survival, np.append(np.argsort(self.order), -1)
-        cohort = build_cohort(spec.structure, (), survival.follow_up)
-        by_number, hashes = np.argsort(number[cohort.origin]), hash_outcomes(survival.follow_up)
+        survival, number = self.survival, np.full(len(self.order) + 1, -1)
+        number[self.order] = np.arange(len(self.order))
+        cohort, hashes = (
+            unsorted_cohort(spec.structure, survival.follow_up),
+            hash_outcomes(survival.follow_up),
+        )
         exits, owner = cohort.rows_by_subject.last(cohort.exit), number[survival.row_subject]
         names = [name for name in trajectory_columns(spec) if name in self.table.frame.columns]
         by_owner = np.argsort(owner, kind="stable") if names else np.empty(0, np.intp)
-        starts, parts = np.searchsorted(owner[by_owner], bounds), []
-        for (first, stop), (a, b) in zip(pairwise(bounds.tolist()), pairwise(starts), strict=True):
-            own, rows, chosen = by_number[first:stop], by_owner[a:b], self.order[first:stop]
+        parts, lent = [], np.split(by_owner, np.searchsorted(owner[by_owner], bounds))[1:]
+        for (first, stop), rows in zip(pairwise(bounds.tolist()), lent, strict=False):
+            own = self.order[first:stop]
             origin = np.argsort(exits[own], kind="stable")
             part = replace(cohort.take(own[origin]), origin=origin)
-            lent = self.table.take(rows, dict.fromkeys(names, rows)), owner[rows] - first
-            parts.append(Subjects(first, part, survival.ids[chosen], hashes[chosen], lent))
+            covariates = self.table.take(rows, dict.fromkeys(names, rows)), owner[rows] - first
+            parts.append(Subjects(first, part, survival.ids[own], hashes[own], covariates))
         return parts
 
     def dropped(self) -> tuple[pd.DataFrame, pd.Series]:

@@ -51,11 +51,7 @@ def predict_risk(
     if not tables:
         raise JointModelError("There are no subjects: give data, surv_data or both.")
     request, id_name = spec.request(), spec.id_name
-    columns = [
-        *names_in(request.long_texts() + request.surv_texts()),
-        spec.time_name,
-        landmark,
-    ]
+    columns = [*names_in(request.long_texts() + request.surv_texts()), spec.time_name, landmark]
     parts: dict[str, Any] = {
         k: frames.partitions(table, k, columns, id_name) for k, table in tables.items()
     }

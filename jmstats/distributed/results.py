@@ -11,9 +11,9 @@ import pandas as pd
 
 from jmstats.common.arrays import Floats
 from jmstats.distributed import frames, prediction
-from jmstats.distributed.checkpoints import CheckpointFile
+from jmstats.distributed.mapping import SplitStudy
 from jmstats.distributed.outcomes import Outcomes, Roster
-from jmstats.distributed.reading import Reading, SplitStudy, not_on_dask
+from jmstats.distributed.reading import Reading, not_on_dask
 from jmstats.distributed.tasks import (
     Spread,
     Staged,
@@ -80,12 +80,9 @@ class SplitData:
         if request.n_jobs is not None:
             raise not_on_dask("n_jobs", "Leave it out: the Dask client sets the number of workers.")
         errors, split = _read_covariance(request.cov_type, request.cov_kwds), self._on_workers()
-        path, sample = request.checkpoint, split.sample
-        checkpoint = (
-            None if path is None else CheckpointFile(path, split.cohort, sample.fingerprint)
+        found = fit_cohort(
+            split.cohort, split.followed, split.sample, request._replace(n_jobs=1), errors
         )
-        request = request._replace(n_jobs=1)
-        found = fit_cohort(split.cohort, split.followed, sample, request, errors, checkpoint)
         return SplitFit(split, frames.without_rows(self.reading.data).index, *found)
 
     def __reduce__(self) -> NoReturn:

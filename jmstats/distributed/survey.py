@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats.cohort.cohort import added
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.limits import MAX_COLUMNS, POOLED_VALUES
 from jmstats.distributed.frames import joined, read_part
@@ -30,7 +31,7 @@ from jmstats.formula.terms import expand
 from jmstats.formula.values import Factor, Logical, as_factor, numbers
 from jmstats.tables.frames import Table
 from jmstats.tables.request import Request
-from jmstats.tables.subjects import number_subjects
+from jmstats.tables.subjects import ascending_subjects
 
 _FIRST_ROWS = 20  # witnesses whatever they hold
 _MOST_LABELS = 11 * MAX_COLUMNS  # of one expression; enough to refuse it as a factor
@@ -77,17 +78,31 @@ class Surveyor:
     def _reads(self, node: Node) -> list[str]:
         return [name for name in node.values("name") if name in self.columns]
 
-    def look(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Partition], pd.DataFrame]:
-        """A partition's witnesses, its description, and the columns to keep."""
-        table = self.table(frame)
-        observed = [n for node in self.variables if self.observers(node) for n in self._reads(node)]
-        kept = table.frame[list(dict.fromkeys(observed))].copy()
-        if not len(table):
-            return frame, [], kept
-        ids = number_subjects(table, self.id_name, quiet=True)[1]
+    def survey(self, partitions: Spread) -> Spread:
+        """The table's witnesses, and a `Partition` for each that has rows."""
+        return folded(self._joined_looks, Spread(self._look, partitions))
+
+    def observed(self, partitions: Spread) -> list[Spread]:
+        """The columns that must be kept, if any."""
+        names = [
+            name for node in self.variables if self.observers(node) for name in self._reads(node)
+        ]
+        names = list(dict.fromkeys(names))
+        return [Spread(lambda frame: self.table(frame).frame[names].copy(), partitions)] * bool(
+            names
+        )
+
+    def _look(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Partition]]:
+        if not len(table := self.table(frame)):
+            return frame, []
+        ids = ascending_subjects(table)[1]
         ranges = {name: table.range(name) for name in table.used}
-        own = Partition(len(table), len(ids), [ids.min(), ids.max()][: 2 * len(ids)], ranges)
-        return frame.take(self._witnesses(table, {})), [own], kept
+        own = Partition(len(table), len(ids), [ids[0], ids[-1]] if len(ids) else [], ranges)
+        return frame.take(self._witnesses(table, {})), [own]
+
+    def _joined_looks(self, looks: list[Any]) -> tuple[pd.DataFrame, list[Partition]]:
+        frames, seen = zip(*looks, strict=True)
+        return self.witnesses(frames, {}), added(seen)
 
     def witnesses(self, frames: Sequence[pd.DataFrame], states: dict[str, Any]) -> pd.DataFrame:
         """The witnesses among some frames' rows, given the `states` that are learnt so far."""
@@ -102,7 +117,13 @@ class Surveyor:
         for node in dict.fromkeys(node for variable in self.variables for node in variable.walk()):
             names = self._reads(node)
             is_known = all(call.text in states for call in self.observers(node))
-            if names and is_known and all(name in frame.columns for name in names):
+            is_number = node.kind == "name" and node.value in table.used and table.range(node.value)
+            if (
+                names
+                and is_known
+                and not is_number
+                and all(name in frame.columns for name in names)
+            ):
                 found += map(_first_of_each, _labels(node, frame[names], scope))
         return np.unique(np.hstack(found))
 
@@ -129,7 +150,7 @@ def _first_of_each(codes: Ints) -> Ints:
 
 
 def learning_scope(
-    surveyor: Surveyor, witnesses: pd.DataFrame, kept: Spread
+    surveyor: Surveyor, witnesses: pd.DataFrame, kept: Any = None
 ) -> tuple[Scope, Table]:
     """A scope whose transforms learn from the `kept` columns, and witnesses of what they give."""
 

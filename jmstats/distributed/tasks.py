@@ -19,6 +19,7 @@ import pandas as pd
 from dask.base import get_scheduler
 
 from jmstats.errors import JointModelError, holding_warnings
+from jmstats.parallel.memory import reusing_memory
 from jmstats.parallel.workers import serial_blas
 
 _FAN_IN = 8
@@ -135,10 +136,11 @@ class _Box:
     """A value that Dask does not look into, but whose size it knows, so that it can spill it."""
 
     def __init__(self, value: Any) -> None:
-        self.value = value
+        self.value, self.size = value, 0
 
     def __sizeof__(self) -> int:
-        return size_of(self.value, set())
+        self.size = self.size or size_of(self.value, set())
+        return self.size
 
 
 def size_of(value: Any, seen: set[int]) -> int:
@@ -192,7 +194,7 @@ def _tasks(name: str, function: Callable[..., Any], rows: Sequence[Sequence[Any]
 def _run(call: _Box, *inputs: Any) -> _Box:
     """A refusal is passed on as a value, so that it is not logged as a failure of the worker."""
     try:
-        with serial_blas, np.errstate(all="ignore"), holding_warnings():
+        with reusing_memory, serial_blas, np.errstate(all="ignore"), holding_warnings():
             return _Box(_evaluated(call.value, inputs))
     except JointModelError as error:
         return _Box(error.with_traceback(None))

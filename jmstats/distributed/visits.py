@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ import pandas as pd
 
 from jmstats.cohort import moments
 from jmstats.cohort.cohort import Cohort
-from jmstats.cohort.fingerprint import hash_responses, hash_subjects
+from jmstats.cohort.fingerprint import hash_responses, hash_subjects, mixed
 from jmstats.cohort.rows import MarkerRows
 from jmstats.cohort.statistics import MarkerUnits
 from jmstats.common.arrays import Ints
@@ -28,13 +30,36 @@ from jmstats.tables.per_subject import trajectory_columns, trajectory_table
 from jmstats.tables.repeats import measurement_keys, note_repeats
 from jmstats.tables.request import Request
 from jmstats.tables.specification import Specification
-from jmstats.tables.subjects import number_subjects
+from jmstats.tables.subjects import ascending_subjects
 from jmstats.tables.survey import latest_visits, sampled_rows
 from jmstats.tables.visits import Visits, check_visit_times, kept_subjects, timed_visits
 
-# What some visits add to their subjects: frames that are sorted by an index of subjects' numbers.
-Share = dict[str, pd.DataFrame]
 _ROW = " row"  # a column of the user's row labels, by a name that no formula can have
+
+
+class Share(NamedTuple):
+    """What some visits add to their subjects."""
+
+    frames: dict[str, pd.DataFrame]  # each sorted by its index, the subjects' numbers
+    keys: Any  # ascending and distinct: a subject's number, shifted, and a hash of a measurement
+    shift: int
+
+    def between(self, first: int, stop: int) -> Share:
+        """What it has of the subjects with these numbers."""
+        frames = {
+            k: v.iloc[slice(*v.index.searchsorted([first, stop]))] for k, v in self.frames.items()
+        }
+        ends = np.array([first, stop], np.uint64) << np.uint64(self.shift)
+        return Share(frames, self.keys[slice(*self.keys.searchsorted(ends))], self.shift)
+
+    def divided(self, bounds: Ints) -> dict[int, tuple[None, Share]]:
+        """By the parts that it adds to, each as `VisitReader.reduce` would give it."""
+        parts = {i: self.between(*ends) for i, ends in enumerate(pairwise(bounds))}
+        return {
+            i: (None, deepcopy(own))
+            for i, own in parts.items()
+            if any(map(len, own.frames.values()))
+        }
 
 
 class Rows(NamedTuple):
@@ -72,14 +97,14 @@ class VisitReader:
             read_part(frame, "data", self.columns, spec.id_name), ranges={**self.ranges}
         )
         with naming_misreads(table):
-            subject, ids = number_subjects(table, spec.id_name, quiet=True)
+            subject, ids = ascending_subjects(table)
             found = roster.numbers_of(ids, table)
-            numbers = np.unique(found[found >= 0])
-            renumber = np.append(np.where(found < 0, -1, np.searchsorted(numbers, found)), -1)
+            numbers, places = np.unique(np.append(found, -1), return_inverse=True)
+            numbers = numbers[1:]
+            renumber = None if np.array_equal(numbers, found) else places - 1
             # A single table has lost its rows without a subject already, as survival rows.
             drops = Log("drop", deferred=[]) if roster.source == table.name else log
-            same = np.array_equal(found, numbers)
-            subject = kept_subjects(table, subject, None if same else renumber, drops)
+            subject = kept_subjects(table, subject, renumber, drops)
             long = Evaluator(table, spec.scope.for_some_rows(WholeTable()))
             visits = timed_visits(long, subject, spec.time_name)
             known = enumerate(spec.markers)
@@ -87,16 +112,17 @@ class VisitReader:
         return Rows(visits, markers, numbers, log)
 
     def reduce(self, frame: pd.DataFrame, roster: Roster, interleaved: bool) -> tuple[Any, ...]:
-        """A partition's `Summary` in a list, its `Share`, and its sample for the extent."""
+        """A partition's `Summary` in a list, and its `Share`."""
         if not len(frame):
-            return [], {}, []
+            return [], Share({}, np.empty(0, np.uint64), 0)
         visits, markers, numbers, log = rows = self.read(frame, roster)
         table, whole = visits.evaluator.table, visits.evaluator.scope.whole
-        share, of_rows = self._share(rows, interleaved)
+        share, of_rows = self._share(rows, roster.spans.n_subjects, interleaved)
         checks, log.deferred = log.deferred, []
         note_binary(self.request, markers, log)
         warn_of_misreads(table, self.request.numeric_texts(), log)
-        note_repeats(self.request, markers, visits, log)
+        all_differ = len(share.keys) == sum(len(marker.subject) for marker in markers)
+        note_repeats(self.request, markers, visits, log, all_differ)
         check_visit_times(visits, markers, roster.spans.take(numbers), self.spec, log)
         assert whole is not None
         summary = Summary(
@@ -108,84 +134,72 @@ class VisitReader:
             subjects=numbers[[0, -1]].tolist() if len(numbers) else [],
             n_bytes=size_of(share, set()),
         )
-        is_sampled = np.zeros(len(numbers) + 1, bool)
-        is_sampled[sampled_rows(numbers, roster.spans.n_subjects)] = True
-        sample = np.flatnonzero(is_sampled.take(visits.subject))
-        sampled = (
-            table.frame[list(table.used)].take(sample).set_axis(numbers[visits.subject[sample]])
-        )
-        return [summary], share, [sampled]
+        return [summary], share
 
-    def _share(self, rows: Rows, interleaved: bool) -> tuple[Share, tuple[moments.RowMoments, ...]]:
+    def _share(
+        self, rows: Rows, n_subjects: int, interleaved: bool
+    ) -> tuple[Share, tuple[moments.RowMoments, ...]]:
         (visits, markers, numbers, _), spec = rows, self.spec
-        share, of_rows, n = {}, [], len(numbers)
+        share, of_rows, keys, n, shift = {}, [], [], len(numbers), 64 - n_subjects.bit_length()
         for m, (marker, family) in enumerate(zip(markers, spec.submodels.families, strict=True)):
             columns, subject = moments.distinct_columns(marker, family.marker), marker.subject
-            of_rows.append(moments.RowMoments.of(columns))
-            sums = moments.subject_moments(columns, subject, n) | {
-                "hash": hash_responses(marker, n)
-            }
-            share[f"sums {m}"] = pd.DataFrame(sums, numbers)[sums["count"] > 0]
+            sums = moments.subject_moments(columns, subject, n)
+            of_rows.append(moments.RowMoments.of(columns, sums))
+            frame = pd.DataFrame({**sums, "hash": hash_responses(marker, n)}, numbers, copy=False)
+            share[f"sums {m}"] = frame if sums["count"].all() else frame[sums["count"] > 0]
             if family.reads_visits:
                 share[f"rows {m}"] = pd.DataFrame(dict(enumerate(columns)), numbers[subject])
             # Of the subjects who may have visits in other partitions, to find those repeated there.
             some = (
                 slice(None) if interleaved else np.flatnonzero((subject == 0) | (subject == n - 1))
             )
-            keys = measurement_keys(marker, owner := numbers[subject[some]], some)
-            share[f"keys {m}"] = pd.DataFrame({"key": keys}, owner).drop_duplicates()
-        table, kept = visits.evaluator.table, np.flatnonzero(visits.subject >= 0)
+            owner = numbers.take(subject[some]).view(np.uint64)
+            hashed = mixed(measurement_keys(marker, owner, some) + np.uint64(m))
+            hashed >>= np.uint64(64 - shift)
+            hashed |= np.left_shift(owner, np.uint64(shift), out=owner)
+            keys.append(hashed)
+        table = visits.evaluator.table
         if names := [name for name in trajectory_columns(spec) if name in table.frame.columns]:
+            kept = np.flatnonzero(visits.subject >= 0)
             covariates = table.frame[names].take(kept).set_axis(numbers[visits.subject[kept]])
             is_new = ~covariates.assign(**{_ROW: covariates.index}).duplicated().to_numpy()
             share["covariates"] = covariates[is_new].assign(**{_ROW: table.index[kept[is_new]]})
+        is_sampled = np.zeros(n + 1, bool)
+        is_sampled[sampled_rows(numbers, n_subjects)] = True
+        some = np.flatnonzero(is_sampled.take(visits.subject))
+        share["sample"] = (
+            table.frame[list(table.used)].take(some).set_axis(numbers[visits.subject[some]])
+        )
         ordered = {
             k: v if v.index.is_monotonic_increasing else v.sort_index(kind="stable")
             for k, v in share.items()
         }
-        return ordered, tuple(of_rows)
-
-
-def between(share: Share, first: int, stop: int) -> Share:
-    """What a share has of the subjects with these numbers."""
-    return {k: v.iloc[slice(*v.index.searchsorted([first, stop]))] for k, v in share.items()}
-
-
-def divided(share: Share, bounds: Ints) -> dict[int, Share]:
-    """A share by the parts that it adds to."""
-    parts = (between(share, *bounds[i : i + 2]) for i in range(len(bounds) - 1))
-    return {
-        i: {k: v.copy() for k, v in own.items()}
-        for i, own in enumerate(parts)
-        if any(map(len, own.values()))
-    }
-
-
-class Assembled(NamedTuple):
-    """What the client learns of a part."""
-
-    hashed: int
-    n_unmeasured: int
-    has_repeats: bool  # between partitions
+        distinct = np.sort(np.concatenate(keys))
+        distinct = np.delete(distinct, np.flatnonzero(distinct[1:] == distinct[:-1]))
+        return Share(ordered, distinct, shift), tuple(of_rows)
 
 
 def assembled(
     subjects: Subjects,
-    shares: Sequence[Share],
+    received: Sequence[tuple[Any, Share]],
     spec: Specification,
     wholes: Sequence[moments.RowMoments],
     units: Sequence[MarkerUnits],
-) -> tuple[Assembled, Cohort, pd.Index, pd.DataFrame | None]:
-    """Join a part's subjects to their visits. Also give their ids, and any `subject_table`."""
+) -> tuple[tuple[int, int, bool], Cohort, tuple[Any, ...]]:
+    """Join a part's subjects to their visits.
+
+    Give their hash, the number without measurements, and whether a visit is in two partitions;
+    their cohort; and their ids, any `subject_table`, and their sample for the extent.
+    """
     first, n = subjects.first, len(subjects.ids)
-    shares = [between(share, first, first + n) for share in shares]
+    shares = [share.between(first, first + n) for _, share in received]
 
     def pieces(name: str, *columns: Any) -> tuple[pd.DataFrame, Ints]:
-        frames = [share[name] for share in shares if name in share]
+        frames = [share.frames[name] for share in shares if name in share.frames]
         frame = joined(frames or [pd.DataFrame(columns=columns, dtype=float)])
         return frame, frame.index.to_numpy(np.intp) - first
 
-    markers, hashes, has_repeats = [], [], False
+    markers, hashes = [], []
     for m, (family, whole) in enumerate(zip(spec.submodels.families, wholes, strict=True)):
         columns = range(len(whole.mean))
         frame, subject = pieces(f"sums {m}", "count", "hash", *(f"mean {j}" for j in columns))
@@ -198,14 +212,20 @@ def assembled(
             statistics = replace(statistics, visits=family.kept_visits(rows, n, units[m]))
         markers.append(statistics.take(subjects.cohort.origin))
         hashes.append(hashed)
-        keys = np.sort(pieces(f"keys {m}", "key")[0]["key"].to_numpy())
-        has_repeats |= bool((keys[1:] == keys[:-1]).any())
 
     covariates = None
     if spec.structure.features:
         frame, subject = pieces("covariates", _ROW)
         visits = Table("data", frame.reset_index(drop=True), pd.Index(frame[_ROW]), ())
         covariates = trajectory_table(spec, (visits, subject), subjects.covariates, subjects.ids)
+    samples = [share.frames["sample"].copy() for share in shares if share.frames]
     unmeasured = int(np.count_nonzero(sum(marker.counts for marker in markers) == 0))
-    found = Assembled(hash_subjects(subjects.hashes, hashes), unmeasured, has_repeats)
-    return found, replace(subjects.cohort, markers=tuple(markers)), subjects.ids, covariates
+    keys = np.concatenate([np.empty(0, np.uint64), *(share.keys for share in shares)])
+    keys.sort(kind="stable")  # which merges runs
+    has_repeats = bool((keys[1:] == keys[:-1]).any())
+    found = hash_subjects(subjects.hashes, hashes), unmeasured, has_repeats
+    return (
+        found,
+        replace(subjects.cohort, markers=tuple(markers)),
+        (subjects.ids, covariates, samples),
+    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import wraps
 from typing import Any, cast
 
 import numpy as np
@@ -63,7 +64,9 @@ class Likelihood:
             else [at]
         )
         part = self.cohort.map(Part, self.layout, point[: self.layout.size], self.mapper, *found)
-        return self.cohort.map(lambda _, *given: function(*given), part, *arguments)
+        return self.cohort.map(
+            wraps(function)(lambda _, *given: function(*given)), part, *arguments
+        )
 
     def total(self, function: Callable[..., Any], at: Evaluation | Floats, *arguments: Any) -> Any:
         return added(self.cohort.gather(self.map(function, at, *arguments)))

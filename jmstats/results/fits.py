@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any, Protocol
+from typing import Any
 
 import pandas as pd
 
@@ -38,6 +38,7 @@ from jmstats.prediction import requests
 from jmstats.prediction.predictor import Predictor
 from jmstats.report.coefficients import baseline_frame
 from jmstats.report.residual_frames import FittedRows
+from jmstats.results.checkpoints import Checkpoint
 from jmstats.submodels.layout import Layout
 from jmstats.tables.following import Followed, follow_trajectories
 from jmstats.tables.specification import Specification
@@ -171,24 +172,18 @@ class DataInMemory:
             return FitInMemory(study, *fit_cohort(cohort, self.followed, sample, request, errors))
 
 
-class Checkpoint(Protocol):
-    def read(self) -> Floats | None:
-        """The point to resume from, if any."""
-
-    def write(self, point: Floats, llf: float, *, if_due: bool = False) -> None: ...
-
-
 def fit_cohort(
     cohort: Cohort,
     followed: Followed | None,
     sample: Sample,
     request: FitRequest,
     errors: CovarianceOptions,
-    checkpoint: Checkpoint | None = None,
 ) -> tuple[FitRecord, Optimum]:
     """Find the maximum and describe it, wherever the cohort's subjects are."""
     options, layout = read_options(cohort, request), Layout(cohort)
     likelihood = Likelihood(cohort, layout, AdaptiveRule.within(options.tol, cohort.n_subjects))
+    path = request.checkpoint
+    checkpoint = None if path is None else Checkpoint(path, cohort, sample.fingerprint)
     start = None if checkpoint is None else checkpoint.read()
     if start is None and request.start_params is not None:
         start = read_start(likelihood, request.start_params)

@@ -21,11 +21,17 @@ from jmstats.tables.visits import Visits
 _Words = NDArray[np.uint64]
 
 
-def note_repeats(request: Request, markers: Sequence[MarkerRows], visits: Visits, log: Log) -> None:
+def note_repeats(
+    request: Request,
+    markers: Sequence[MarkerRows],
+    visits: Visits,
+    log: Log,
+    all_differ: bool = False,
+) -> None:
     """Warn once of measurements that repeat another exactly. They stay, as they may be real."""
     table, counts, examples = visits.evaluator.table, [], []
     for m, rows in enumerate(markers):
-        found, others = _copies(rows, table)
+        found, others = (rows.subject[:0], []) if all_differ else _copies(rows, table)
         counts.append((len(found), len(rows.subject)))
         if len(found):
             names = visits.evaluator.variables(request.long_texts())
@@ -61,7 +67,7 @@ def _say(
         )
 
 
-def measurement_keys(rows: MarkerRows, subject: Ints, some: Any = slice(None)) -> _Words:
+def measurement_keys(rows: MarkerRows, subject: Any, some: Any = slice(None)) -> _Words:
     """A word that each of `some` measurements shares with its copies, given its `subject`."""
     return _hashed(subject, (c[some] for c in (rows.response, rows.time) if c is not None))
 

@@ -39,8 +39,9 @@ def number_subjects(table: Table, id_name: str, quiet: bool = False) -> tuple[In
         if (values[1:] > values[:-1]).all():
             return np.arange(len(values)), pd.Index(values.copy(), name=id_name)
         if (values[1:] >= values[:-1]).all():
-            first = np.append(True, values[1:] != values[:-1])
-            return np.cumsum(first) - 1, pd.Index(values[first], name=id_name)
+            first = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+            subject = np.arange(len(first)).repeat(np.diff(first, append=len(values)))
+            return subject, pd.Index(values[first], name=id_name)
     codes, distinct = pd.factorize(column)
     title = f"The id column {id_name!r} of {table.name}"
     ids = _one_type(pd.Series(distinct), column.dtype == "category", title)
@@ -54,6 +55,25 @@ def number_subjects(table: Table, id_name: str, quiet: bool = False) -> tuple[In
         recoded, merged = pd.factorize(ids)
         return np.append(recoded, -1)[codes], pd.Index(merged, name=id_name)
     return codes, pd.Index(ids, name=id_name)
+
+
+def ascending_subjects(table: Table) -> tuple[Ints, pd.Index]:
+    """As a quiet `number_subjects`, but with the ids in ascending order."""
+    values = table.ids.to_numpy() if table.ids.dtype == np.int64 else np.empty(0, np.int64)
+    if (values[1:] < values[:-1]).any() and int(values.max()) - int(values.min()) < 16 * len(
+        values
+    ):
+        places = values - values.min()  # so dense that a table is quicker than hashing
+        occurs = np.zeros(places.max() + 1, bool)
+        occurs[places] = True
+        present, rank = np.flatnonzero(occurs), np.empty(len(occurs), np.intp)
+        rank[present] = np.arange(len(present))
+        return rank.take(places), pd.Index(present + values.min(), name=table.id_name)
+    subject, ids = number_subjects(table, table.id_name, quiet=True)
+    if ids.is_monotonic_increasing:
+        return subject, ids
+    order = ids.argsort()
+    return np.append(np.argsort(order), -1)[subject], ids[order]
 
 
 def _read_text_ids(given: list[str], title: str, quiet: bool) -> list[Any]:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jmstats as jm
 from jmstats.distributed.survey import Surveyor, learning_scope
-from jmstats.distributed.tasks import Spread, folded, gather, given
+from jmstats.distributed.tasks import gather, given, keep
 from jmstats.formula import Design, Scope
 from jmstats.formula.terms import expand
 
@@ -43,9 +43,9 @@ def surveyed(rhs, frames, context=None):
     """Fit a right side to some partitions, as the markers' formulas are."""
     columns = tuple(frames[0].columns)
     surveyor = Surveyor(tuple(expand(rhs).variables), columns, "subject", Scope(context))
-    looks = Spread(surveyor.look, given(frame.assign(subject=0) for frame in frames)).staged()
-    witnesses = gather(folded(surveyor.witnesses, looks[0], {}))[0]
-    scope, table = learning_scope(surveyor, witnesses, looks[2])
+    partitions = given(frame.assign(subject=0) for frame in frames)
+    witnesses, _ = gather(surveyor.survey(partitions))[0]
+    scope, table = learning_scope(surveyor, witnesses, *keep(*surveyor.observed(partitions)))
     return Design.fit(rhs, table.frame, scope)[0]
 
 

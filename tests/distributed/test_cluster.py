@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster, futures_of
 from numpy.testing import assert_allclose
 
 import jmstats as jm
-from jmstats.distributed import reading
+from jmstats.distributed import mapping
 from jmstats.distributed.tasks import active_client
 from jmstats.likelihood.evaluation import Likelihood
 from tests.distributed.splitting import MODELS, assert_same_fit, build, split, tied_cohort
@@ -48,7 +48,8 @@ def test_the_fit_is_that_in_memory_and_its_subjects_are_on_the_workers(fits, cli
 
 
 @pytest.mark.parametrize("name", ["value", "variance model", "strata, entry, rows"])
-def test_other_models(name, client):
+def test_other_models(name, client, monkeypatch):
+    monkeypatch.setattr("jmstats.distributed.cohort._SHORT", 1000)  # the value's scans are longer
     long, surv, formulas = MODELS[name]()
     with dask.config.set({"jmstats.partition-subjects": 200}):
         res = build(split(long), split(surv), formulas).fit(cov_type="opg")
@@ -79,7 +80,7 @@ def test_workers_end_during_the_reading_and_the_fit_of_rows_that_change_their_or
 
         monkeypatch.setattr(owner, name, and_end_the_workers)
 
-    ending(reading, "_routed", 1)
+    ending(mapping, "_routed", 1)
     ending(Likelihood, "evaluate", 25)
     again = build(query(long), query(surv), formulas).fit()
     assert len(ended) == 2

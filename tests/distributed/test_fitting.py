@@ -88,7 +88,9 @@ def test_other_cohorts(make):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_every_model_and_all_that_follows_from_it(name):
+def test_every_model_and_all_that_follows_from_it(name, monkeypatch):
+    if "," in name:  # these scan on a worker, as a large cohort does
+        monkeypatch.setattr("jmstats.distributed.cohort._SHORT", 0)
     long, surv, formulas = MODELS[name]()
     res, wanted = build(split(long), split(surv), formulas).fit(), build(long, surv, formulas).fit()
     assert_same_fit(res, wanted)

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jmstats as jm
-from jmstats.distributed import frames, reading
+from jmstats.distributed import frames, mapping
 from jmstats.formula import Design, Scope
 from tests.distributed.splitting import build, said_by, split, surveyed
 from tests.formula.test_against_r import ANSWERS, DATA
@@ -191,7 +191,7 @@ def test_the_source_is_read_twice_and_only_the_least_is_shuffled(layout, moved, 
         reads[number] += 1
         return pieces[number]
 
-    for module, name in ((reading, "sums"), (frames, "rows")):
+    for module, name in ((mapping, "sums"), (frames, "rows")):
 
         def noted(*arguments, name=name, shuffled=module.shuffled):
             shuffles.append(name)

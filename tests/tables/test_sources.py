@@ -104,7 +104,7 @@ def test_a_later_change_to_a_polars_frame_does_not_reach_the_study():
 def test_a_polars_table_serves_beside_a_dask_frame():
     visits = pytest.importorskip("dask.dataframe").from_pandas(LONG, npartitions=2)
     model = jm.JointModel.from_formula(**MODEL, data=visits, surv_data=KINDS["polars"](SURV))
-    assert model._data._split.sample.fingerprint == CLEAN.fingerprint()
+    assert model._data.split.sample.fingerprint == CLEAN.fingerprint()
 
 
 @pytest.mark.parametrize("ending", ["csv", "tsv", "parquet", "dta"])

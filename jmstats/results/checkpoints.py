@@ -26,7 +26,7 @@ _PATIENCE = 10  # times as long as the last writing took must pass before the ne
 _AFRESH = "Give checkpoint= another path, or delete the file to start afresh."
 
 
-class CheckpointFile:
+class Checkpoint:
     """The checkpoint of one model at one path."""
 
     def __init__(self, path: str | os.PathLike[str], cohort: Cohort, fingerprint: str) -> None:
