@@ -88,7 +88,12 @@ def make_parser() -> ArgumentParser:
     command = add("dask", cluster.dask, [120_000, 1_200_000], 0)
     command.add_argument("--visits", type=count, default=100, help="the mean for a subject")
     command.add_argument("--workers", type=count, nargs="+", default=[1, 2], help="processes")
-    command.add_argument("--memory", type=count, default=1700, help="MB for all the workers")
+    command.add_argument(
+        "--memory", type=count, nargs="+", default=[1700], help="MB for all the workers"
+    )
+    command = add("dask-reading", cluster.dask_reading, [])
+    command.add_argument("--rows", type=count, default=3_000_000, help="about so many visits")
+    command.add_argument("--visits", type=count, nargs="+", default=[4, 100], help="the mean")
 
     command = add("coverage", coverage.coverage, None, None)
     studies = list(coverage.STUDIES)

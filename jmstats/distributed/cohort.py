@@ -135,7 +135,7 @@ def _indexed(part: Cohort, whole: Cohort) -> tuple[Cohort, list[Ints]]:
                     np.full(len(part.exit), -1.0) if part.entry is None else part.entry,
                 )
             )
-        keys, *ends = (_keys(*pair, hazard.stratum is not None) for pair in ends)
+        keys, *ends = (_keys(stratum, time, hazard.stratum is not None) for stratum, time in ends)
         found = [np.searchsorted(keys, end, side="right") for end in ends]
         read, own = np.unique(np.concatenate([*found, [0]]), return_inverse=True)
         upto, since = np.split(own[:-1], [len(part.exit)])

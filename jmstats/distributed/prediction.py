@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -70,8 +72,6 @@ def predict_risk(
 
 
 def _risks(predictor: Predictor, data: Any, surv_data: Any, asked: tuple[Any, ...]) -> Any:
-    from distributed import warn as warn_the_client
-
     id_name, tables = predictor.spec.id_name, {"data": data, "surv_data": surv_data}
     *long, surv = (frames.read_part(t, k, [], id_name) for k, t in tables.items() if t is not None)
     if not len(ids := number_subjects(surv, id_name, quiet=True)[1]):
@@ -85,5 +85,6 @@ def _risks(predictor: Predictor, data: Any, surv_data: Any, asked: tuple[Any, ..
         except NoSubjects as error:  # there may be others in other partitions
             warn(f"In one partition: {error}")
     for warning in held_back:
-        warn_the_client(str(warning), JointModelWarning)
+        # On a worker, Dask's own function sends the warning on to the client.
+        sys.modules.get("distributed", warnings).warn(str(warning), JointModelWarning)
     return risks

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -63,9 +64,8 @@ class Surveyor:
         responses = [parse(marker.response).ungrouped() for marker in request.markers]
         terms = [node for rhs in request.long_texts(False) for node in expand(rhs).variables]
         times = [] if time is None else [Node("name", time, time)]
-        return cls(
-            tuple(dict.fromkeys(responses + terms + times)), tuple(columns), request.id_name, scope
-        )
+        variables = tuple(dict.fromkeys(responses + terms + times))
+        return cls(variables, tuple(columns), request.id_name, scope)
 
     def table(self, frame: pd.DataFrame) -> Table:
         return read_part(frame, "data", self.columns, self.id_name)
@@ -84,13 +84,10 @@ class Surveyor:
 
     def observed(self, partitions: Spread) -> list[Spread]:
         """The columns that must be kept, if any."""
-        names = [
-            name for node in self.variables if self.observers(node) for name in self._reads(node)
-        ]
-        names = list(dict.fromkeys(names))
-        return [Spread(lambda frame: self.table(frame).frame[names].copy(), partitions)] * bool(
-            names
-        )
+        read = (self._reads(variable) for variable in self.variables if self.observers(variable))
+        if not (names := list(dict.fromkeys(chain(*read)))):
+            return []
+        return [Spread(lambda frame: self.table(frame).frame[names].copy(), partitions)]
 
     def _look(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Partition]]:
         if not len(table := self.table(frame)):
@@ -116,14 +113,10 @@ class Surveyor:
             found += [np.argmax(frame[name].to_numpy() == end) for end in table.range(name)]
         for node in dict.fromkeys(node for variable in self.variables for node in variable.walk()):
             names = self._reads(node)
-            is_known = all(call.text in states for call in self.observers(node))
-            is_number = node.kind == "name" and node.value in table.used and table.range(node.value)
-            if (
-                names
-                and is_known
-                and not is_number
-                and all(name in frame.columns for name in names)
-            ):
+            if not names or not set(names) <= set(frame.columns):
+                continue
+            is_number = node.kind == "name" and table.range(node.value)
+            if not is_number and all(call.text in states for call in self.observers(node)):
                 found += map(_first_of_each, _labels(node, frame[names], scope))
         return np.unique(np.hstack(found))
 
@@ -162,19 +155,18 @@ def learning_scope(
     scope, depends = surveyor.scope.for_some_rows(whole), False
     for variable in filter(surveyor.observers, surveyor.variables):
         for node in filter(surveyor.observers, variable.walk()):
+            value = None
             with suppress(JointModelError), holding_warnings():  # they come again, in their turn
-                value = None
                 value = Interpreter(table.frame, scope).variable(node)
             depends |= value is None or isinstance(value, Factor | Logical)
     if depends:  # labels, such as those of cut(x, 3), depend on what was learnt
         found = Spread(surveyor.witnesses, [kept], whole.states)
         more = gather(folded(surveyor.witnesses, found, whole.states))[0]
-        filled = table.frame.take(np.zeros(len(more), np.intp)).reset_index(drop=True)
-        filled = filled.assign(**{name: column.array for name, column in more.items()})
-        index = table.index.append(table.index[:1].repeat(len(more)))
-        table = replace(
-            table, frame=joined([table.frame, filled]).reset_index(drop=True), index=index
-        )
+        # Only some columns were kept, so the first witness lends these the others.
+        rows = np.r_[: len(table), np.zeros(len(more), np.intp)]
+        lent = table.frame.take(rows[len(table) :]).assign(**{k: v.array for k, v in more.items()})
+        frame = joined([table.frame, lent]).reset_index(drop=True)
+        table = replace(table, frame=frame, index=table.index[rows])
     return scope, table
 
 
@@ -200,9 +192,8 @@ class _SplitObserved(Observed):
 
     def distinct(self) -> Floats:
         remedy = "On Dask frames, give `knots` in place of `df`, or use ns()."
-        POOLED_VALUES.check(
-            sum(self.each(lambda x: len(np.unique(x)))), "the partitions have", remedy
-        )
+        count = sum(self.each(lambda x: len(np.unique(x))))
+        POOLED_VALUES.check(count, "the partitions have", remedy)
         return np.unique(np.concatenate(self.each(np.unique)))
 
     def quantiles(self, probabilities: Any) -> Floats:
@@ -218,19 +209,16 @@ class _SplitObserved(Observed):
         highs = marks[np.minimum(ranks // step + 1, len(marks) - 1)]
         lows = marks[np.maximum(ranks // step - len(sketches), 0)]
 
-        def between(x: Floats) -> list[tuple[int, Any]]:
-            starts, stops = np.searchsorted(x, lows), np.searchsorted(x, highs, side="right")
-            return [
-                (a, np.unique(x[a:b], return_counts=True))
-                for a, b in zip(starts, stops, strict=True)
-            ]
+        def between(x: Floats) -> list[tuple[Any, ...]]:
+            """For each rank, the count below its bracket, and the values within with theirs."""
+            ends = zip(x.searchsorted(lows), x.searchsorted(highs, side="right"), strict=True)
+            return [([a], *np.unique(x[a:b], return_counts=True)) for a, b in ends]
 
         found = []
-        for rank, pieces in zip(ranks, zip(*ordered.each(between), strict=True), strict=True):
-            values, counts = map(np.concatenate, zip(*(own for _, own in pieces), strict=True))
-            order, smaller = np.argsort(values), sum(start for start, _ in pieces)
-            found.append(
-                values[order[np.searchsorted(np.cumsum(counts[order]), rank - smaller, "right")]]
-            )
+        for rank, *pieces in zip(ranks, *ordered.each(between), strict=True):
+            smaller, values, counts = map(np.concatenate, zip(*pieces, strict=True))
+            order = np.argsort(values)
+            reached = smaller.sum() + np.cumsum(counts[order])
+            found.append(values[order[reached.searchsorted(rank, side="right")]])
         pairs = zip(np.reshape(found, (2, -1)).T, places - below, strict=True)
         return np.reshape([np.quantile(*pair) for pair in pairs], np.shape(probabilities))

@@ -17,6 +17,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.base import get_scheduler
+from dask.sizeof import sizeof
 
 from jmstats.errors import JointModelError, holding_warnings
 from jmstats.parallel.memory import reusing_memory
@@ -149,7 +150,7 @@ def size_of(value: Any, seen: set[int]) -> int:
         return 0
     seen.add(id(value))
     if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | pd.Index):
-        return int(dask.sizeof.sizeof(value))
+        return int(sizeof(value))
     if hasattr(value, "__dataclass_fields__"):
         value = vars(value)
     items = value.values() if isinstance(value, dict) else value
@@ -211,11 +212,8 @@ def _listed(*items: Any) -> _Box:
     values = [item.value if isinstance(item, _Box) else item for item in items]
     refusals = [value for value in values if isinstance(value, JointModelError)]
     if len(set(map(str, refusals))) > 1 and "partitions at fault" not in str(refusals[0]):
-        return _Box(
-            JointModelError(
-                f"{refusals[0]} (Counts and examples are from one of several partitions at fault.)"
-            )
-        )
+        aside = "(Counts and examples are from one of several partitions at fault.)"
+        return _Box(JointModelError(f"{refusals[0]} {aside}"))
     return _Box(refusals[0] if refusals else values)
 
 

@@ -93,9 +93,8 @@ class VisitReader:
 
     def read(self, frame: pd.DataFrame, roster: Roster) -> Rows:
         spec, log = self.spec, Log(self.spec.missing, deferred=[])
-        table = replace(
-            read_part(frame, "data", self.columns, spec.id_name), ranges={**self.ranges}
-        )
+        table = read_part(frame, "data", self.columns, spec.id_name)
+        table.ranges.update(self.ranges)
         with naming_misreads(table):
             subject, ids = ascending_subjects(table)
             found = roster.numbers_of(ids, table)
@@ -167,16 +166,14 @@ class VisitReader:
         is_sampled = np.zeros(n + 1, bool)
         is_sampled[sampled_rows(numbers, n_subjects)] = True
         some = np.flatnonzero(is_sampled.take(visits.subject))
-        share["sample"] = (
-            table.frame[list(table.used)].take(some).set_axis(numbers[visits.subject[some]])
-        )
-        ordered = {
-            k: v if v.index.is_monotonic_increasing else v.sort_index(kind="stable")
-            for k, v in share.items()
-        }
+        sample = table.frame[list(table.used)].take(some)
+        share["sample"] = sample.set_axis(numbers[visits.subject[some]])
+        for name, frame in share.items():
+            if not frame.index.is_monotonic_increasing:
+                share[name] = frame.sort_index(kind="stable")
         distinct = np.sort(np.concatenate(keys))
         distinct = np.delete(distinct, np.flatnonzero(distinct[1:] == distinct[:-1]))
-        return Share(ordered, distinct, shift), tuple(of_rows)
+        return Share(share, distinct, shift), tuple(of_rows)
 
 
 def assembled(
@@ -224,8 +221,5 @@ def assembled(
     keys.sort(kind="stable")  # which merges runs
     has_repeats = bool((keys[1:] == keys[:-1]).any())
     found = hash_subjects(subjects.hashes, hashes), unmeasured, has_repeats
-    return (
-        found,
-        replace(subjects.cohort, markers=tuple(markers)),
-        (subjects.ids, covariates, samples),
-    )
+    cohort = replace(subjects.cohort, markers=tuple(markers))
+    return found, cohort, (subjects.ids, covariates, samples)

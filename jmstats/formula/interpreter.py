@@ -119,6 +119,7 @@ class Interpreter:
             )
         found = self.scope.variable(name)
         vector = isinstance(found, VECTORS) and getattr(found, "ndim", 1) == 1
+        vector = vector and self.scope.whole is None  # it could match only some rows by chance
         by_row = vector and (name in memory.vectors or (self.learning and len(found) == self.rows))
         if by_row and not constant:
             return self._vector(name, found)

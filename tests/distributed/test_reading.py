@@ -256,11 +256,12 @@ def centred(x):
     return x - x.mean()
 
 
-WEIGHTS = np.arange(len(LONG), dtype=float)
+WEIGHTS, SIZES = np.arange(len(LONG), dtype=float), np.arange(len(SURV), dtype=float)
 NOT_BUILT = [
     ({"long_formula": "y ~ centred(t)"}, "centred"),
     ({"long_formula": "y ~ np.cumsum(t)"}, "cumsum"),
     ({"long_formula": "y ~ WEIGHTS"}, "WEIGHTS"),
+    ({"surv_formula": "Surv(time, status) ~ SIZES"}, "SIZES"),
 ]
 
 
@@ -268,6 +269,15 @@ NOT_BUILT = [
 def test_what_is_not_built_is_refused_by_name(options, name):
     with pytest.raises(jm.JointModelError, match=f"(?s){name}.*Dask"):
         build(split(LONG), split(SURV), MODEL | options | {"context": globals()})
+
+
+def test_a_list_of_the_callers_is_no_column_though_as_long_as_a_partition():
+    options = {"long_formula": "y ~ t + I(t %in% TIMES)", "context": {"TIMES": [0, 1, 7]}}
+    parts = dd.from_pandas(LONG, chunksize=3)
+    assert (
+        build(parts, SURV, MODEL | options).exog_names
+        == build(LONG, SURV, MODEL | options).exog_names
+    )
 
 
 def test_conflicting_rows_meet_from_different_partitions():
