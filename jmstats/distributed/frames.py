@@ -15,6 +15,7 @@ from jmstats.common.arrays import Ints
 from jmstats.distributed.tasks import Spread, Staged, given, shuffled
 from jmstats.formula.labels import loose_forms
 from jmstats.tables.frames import Table, read_table
+from jmstats.tables.misreads import TWINS
 from jmstats.tables.sources import as_pandas, load, refuse_twins
 from jmstats.tables.subjects import number_subjects
 
@@ -31,7 +32,8 @@ def without_rows(table: Any) -> pd.DataFrame:
 def partitions(table: Any, name: str, columns: Sequence[Any], id_name: str) -> Staged:
     """The table's pandas frames, with the id and any of the `columns`. Each use reads them."""
     # The id goes last, since an empty last column is taken for a sign of a misread file.
-    wanted = [*(c for c in dict.fromkeys(columns) if c != id_name), id_name]
+    twins = [f"{column}{ending}" for column in columns for ending in (".0", *TWINS)]
+    wanted = [*(c for c in dict.fromkeys([*columns, *twins]) if c != id_name), id_name]
     names = [c for c in wanted if isinstance(c, str) and c in table.columns]
     refuse_twins(table.columns, names, name)
     if isinstance(table, dd.DataFrame):
@@ -46,18 +48,20 @@ def read_part(frame: pd.DataFrame, name: str, columns: Sequence[str], id_name: s
 def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Concatenate, with the categories that the whole table would have."""
     frames = [frame for frame in frames if len(frame)] or frames[:1]
-    dtypes = {}
-    for name in frames[0].columns:
-        own = [frame[name].dtype for frame in frames]
-        if categorical := [dtype for dtype in own if isinstance(dtype, pd.CategoricalDtype)]:
-            has_others = any(
-                d != "category" and f[name].notna().any() for d, f in zip(own, frames, strict=True)
-            )
-            dtypes[name] = object if has_others else _common_categories(categorical)
-    return pd.concat([_as_types(frame, dtypes) for frame in frames])
+    dtypes: dict[Any, Any] = {}
+    for name in {n for f in frames for n, dtype in f.dtypes.items() if dtype in ("category", bool)}:
+        # A piece in which the column is all missing says nothing of its type.
+        own = [
+            f[name].dtype for f in frames if f[name].dtype == "category" or f[name].notna().any()
+        ]
+        if all(dtype == "category" for dtype in own):
+            dtypes[name] = _common_categories(own)
+        elif any(frame[name].dtype != bool for frame in frames):
+            dtypes[name] = object
+    return pd.concat([_as_types(frame, dtypes) for frame in frames] if dtypes else frames)
 
 
-def _common_categories(dtypes: list[pd.CategoricalDtype]) -> pd.CategoricalDtype:
+def _common_categories(dtypes: list[Any]) -> pd.CategoricalDtype:
     """The user's order, if the partitions agree on it, and otherwise that of astype("category")."""
     longest = max(dtypes, key=lambda dtype: len(dtype.categories))
     lists = [dtype.categories for dtype in dtypes if len(dtype.categories)]

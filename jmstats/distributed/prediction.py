@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from jmstats.tables.new_data import with_time
 from jmstats.tables.request import names_in
 from jmstats.tables.subjects import number_subjects, place_ids
 from jmstats.tables.survival import NoSubjects
+
+_ONE_PARTITION = "(Counts and examples are from one partition.)"
 
 
 def predict_risk(
@@ -44,14 +47,12 @@ def predict_risk(
     if alpha is not None:
         normal_quantile(alpha)
     generator = random_generator(seed)
-    if not isinstance(seed, int):  # every partition must make the same draws
-        seed = int(generator.integers(2**63))
+    draws = deepcopy(generator)  # every partition makes the same ones
+    generator.integers(2**63)
     given_tables = {"data": data, "surv_data": surv_data}
     tables = {
         k: frames.as_table(table, k) for k, table in given_tables.items() if table is not None
     }
-    if not tables:
-        raise JointModelError("There are no subjects: give data, surv_data or both.")
     request, id_name = spec.request(), spec.id_name
     columns = [*names_in(request.long_texts() + request.surv_texts()), spec.time_name, landmark]
     parts: dict[str, Any] = {
@@ -67,7 +68,7 @@ def predict_risk(
     meta = pd.DataFrame(columns=risk_columns(len(spec.causes), alpha is not None), dtype=float)
     id_type = header.ids.dtype if header.ids.dtype != "category" else object
     meta.insert(0, id_name, pd.Series(dtype=id_type), allow_duplicates=True)
-    asked = landmark, times, time, alpha, seed
+    asked = landmark, times, time, alpha, draws
     return as_frame(Spread(_risks, given([predictor]), *map(parts.get, given_tables), asked), meta)
 
 
@@ -81,10 +82,14 @@ def _risks(predictor: Predictor, data: Any, surv_data: Any, asked: tuple[Any, ..
     risks = None
     with holding_warnings() as held_back:
         try:
-            risks = requests.predict_risk(predictor, data, surv_data, *asked)
+            risks = requests.predict_risk(predictor, data, surv_data, *deepcopy(asked))
         except NoSubjects as error:  # there may be others in other partitions
-            warn(f"In one partition: {error}")
+            warn(str(error))
+        except JointModelError as error:
+            raise JointModelError(f"{error} {_ONE_PARTITION}") from error.__cause__
     for warning in held_back:
         # On a worker, Dask's own function sends the warning on to the client.
-        sys.modules.get("distributed", warnings).warn(str(warning), JointModelWarning)
+        sys.modules.get("distributed", warnings).warn(
+            f"{warning} {_ONE_PARTITION}", JointModelWarning
+        )
     return risks

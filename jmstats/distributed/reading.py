@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -75,7 +76,12 @@ class Reading:
         witnesses, seen = gather(survey)[0]
         if not seen:
             self.long.table.require_rows()
-        found: Findings = gather(Spread(getattr, outcomes, "findings"))[0]
+        try:
+            found: Findings = gather(Spread(getattr, outcomes, "findings"))[0]
+        except JointModelError as error:
+            if self.surv_data is not None or not re.search(r"\d rows?\b", str(error)):
+                raise
+            raise JointModelError(f"{error} (A subject's equal rows count as one.)") from None
         issue(found.warnings)
         with found.log.explaining():
             scope, table = learning_scope(surveyor, witnesses, *kept)

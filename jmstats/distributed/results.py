@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -37,6 +40,8 @@ from jmstats.results.fits import SavedFit, fit_cohort, judged
 from jmstats.tables.dropped import Drop, drops_frame
 from jmstats.tables.markers import no_measurements
 
+_OF_TEXT = re.compile(r"stored as text|'False', 'True'|different types: text")
+
 
 def _read_covariance(cov_type: str, keywords: Any) -> CovarianceOptions:
     if cov_type == "bootstrap":
@@ -55,7 +60,18 @@ class SplitData:
 
     def __init__(self, data: Any, surv_data: Any, arguments: dict[str, Any]) -> None:
         self.reading = Reading(data, surv_data, arguments)
-        self.split = self.reading.read()
+        try:
+            self.split = self.reading.read()
+        except JointModelError as error:
+            if (
+                not _OF_TEXT.search(str(error))
+                or dask.config.get("dataframe.convert-string") is False
+            ):
+                raise
+            hint = (
+                "Dask turns an object column into text: give it its own dtype before Dask sees it."
+            )
+            raise JointModelError(f"{error} {hint}") from error.__cause__
         self.spec = self.split.spec
 
     def _on_workers(self) -> SplitStudy:
@@ -156,11 +172,12 @@ class SplitFit(SavedFit):
         return SplitFit(self.split, self.index, replace(self.record, covariance=estimate), optimum)
 
     def baseline_hazard(self) -> Any:
-        frame = super().baseline_hazard()
-        return as_frame(given([frame]), frame.iloc[:0])
+        return _on_dask(super().baseline_hazard())
 
     def predict_risk(self, *request: Any) -> Any:
-        return prediction.predict_risk(self._predictor, *request)
+        if any(isinstance(table, dd.DataFrame) for table in request[:2]):
+            return prediction.predict_risk(self._predictor, *request)
+        return _on_dask(super().predict_risk(*request))
 
     def _on_workers(self, purpose: str) -> Optimum:
         if self.split.client is not active_client():
@@ -169,6 +186,10 @@ class SplitFit(SavedFit):
                 "active one. Call model.fit(start_params=res.params) again."
             )
         return self.optimum
+
+
+def _on_dask(frame: pd.DataFrame) -> Any:
+    return as_frame(given([frame]), frame.iloc[:0])
 
 
 def _by_id(frame: pd.DataFrame) -> pd.DataFrame:

@@ -111,6 +111,7 @@ class Surveyor:
         found: list[Any] = [np.arange(min(len(frame), _FIRST_ROWS))]
         for name in table.used:  # a function of the caller's shows on these if it is not by row
             found += [np.argmax(frame[name].to_numpy() == end) for end in table.range(name)]
+            found.append(np.argmax(frame[name].isna().to_numpy()) if len(frame) else found[0])
         for node in dict.fromkeys(node for variable in self.variables for node in variable.walk()):
             names = self._reads(node)
             if not names or not set(names) <= set(frame.columns):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
@@ -28,9 +30,10 @@ def neutral_parameters(likelihood: Likelihood) -> Floats:
     return parameters
 
 
-def _family_start(part: Cohort, family: Family, m: int) -> tuple[float, tuple[Floats, Floats]]:
+def _family_start(part: Cohort, family: Family, m: int) -> tuple[float, Any]:
     """With the number of measurements behind it. The part that has most gives the start."""
-    return part.markers[m].counts.sum(), family.start(part.markers[m])
+    count = part.markers[m].counts.sum()
+    return count, count and family.start(part.markers[m])
 
 
 def _crude_baseline(cohort: Cohort, layout: Layout, parameters: Floats, cause: int) -> Floats:

@@ -10,10 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats.common.arrays import Ints
 from jmstats.errors import JointModelError
 from jmstats.formula.scope import ABSENT, MAX_STORED_VALUES, as_constant
 from jmstats.formula.transform import State
-from jmstats.formula.values import Basis, Factor, from_series, numbers, take, to_series, varies
+from jmstats.formula.values import (
+    Basis,
+    Factor,
+    from_series,
+    missing,
+    numbers,
+    take,
+    to_series,
+    varies,
+)
 
 _PROBED_ROWS = 200
 
@@ -49,8 +59,12 @@ def call_foreign(
             "or compute the column beforehand."
         )
     result = call(values, rows)
-    if not state:
-        by_row = varies(result) and _works_by_row(call, values, rows, result)
+    if not state or is_part:
+        count = min(rows // 2, _PROBED_ROWS)
+        subsets = [np.arange(count)[::-1], np.arange(rows - min(count, 3), rows)]
+        if is_part:  # here a single row that depends on others would give a wrong fit
+            subsets += np.array_split(np.arange(rows)[::-1], 2)
+        by_row = varies(result) and all(_is_alike(call, values, own, result) for own in subsets)
         if is_part and not by_row and any(map(varies, values)):
             raise JointModelError(
                 "this function's value depends on other rows, so it would differ between the "
@@ -158,24 +172,20 @@ def _untruncated(function: Any) -> Any:
     return call
 
 
-def _works_by_row(call: Callable[..., Any], values: Sequence[Any], rows: int, result: Any) -> bool:
-    """Whether two subsets of the rows, alone, get the values that they got among all rows."""
-    count = min(rows // 2, _PROBED_ROWS)
-    for subset in (np.arange(count)[::-1], np.arange(rows - min(count, 3), rows)):
-        if not len(subset):
-            continue
-        try:
-            alone = call([take(v, subset) for v in values], len(subset))
-        except JointModelError:
-            return False
-        if type(alone) is not type(result):
-            return False
-        a, b = _comparable(alone), _comparable(take(result, subset))
-        if a.shape != b.shape:
-            return False
-        if not (a == b if a.dtype.kind == "U" else np.isclose(a, b, 1e-10, 0, True)).all():
-            return False
-    return True
+def _is_alike(call: Callable[..., Any], values: Sequence[Any], subset: Ints, result: Any) -> bool:
+    """Whether a subset of the rows, alone, gets the values that it got among all rows."""
+    if not len(subset):
+        return True
+    try:
+        alone, wanted = call([take(v, subset) for v in values], len(subset)), take(result, subset)
+    except JointModelError:
+        return False
+    if type(alone) is not type(wanted):  # what is all missing may be of any type
+        return varies(alone) and bool(missing(alone).all() and missing(wanted).all())
+    a, b = _comparable(alone), _comparable(wanted)
+    if a.shape != b.shape:
+        return False
+    return bool((a == b if a.dtype.kind == "U" else np.isclose(a, b, 1e-10, 0, True)).all())
 
 
 def _comparable(value: Any) -> Any:

@@ -57,7 +57,16 @@ def _evaluated(
     sizes: list[dict[str, Any]] = [{"subject": visits.subject}, {"limit": MARKER_EFFECTS}, {}]
     pairs = zip(sources, sizes, strict=False)
     fitted = [evaluator.design(source, complete, **size) for source, size in pairs]
+    for where, (_, matrix) in zip(_arguments(request, m), fitted, strict=False):
+        if len(matrix) == 0:
+            raise JointModelError(f"There are no terms in {where}. Keep at least the intercept.")
     return expression, response, fitted, variables
+
+
+def _arguments(request: Request, m: int) -> tuple[str, ...]:
+    """Where the user wrote each of a marker's designs."""
+    fixed, random = request.markers[m].text, request.randoms[m].text
+    return f"long_formula {fixed!r}", f"random {random!r}", "variance_formula"
 
 
 def learn_marker(request: Request, m: int, visits: Visits) -> MarkerDesigns:
@@ -179,12 +188,9 @@ def check_designs(
     request: Request, m: int, designs: MarkerDesigns, rows: MarkerRows, n_rows: int
 ) -> None:
     """Refuse what cannot be estimated from `n_rows` measurements with the moments of `rows`."""
-    formula, random, response = request.markers[m], request.randoms[m], rows.response
-    places = f"long_formula {formula.text!r}", f"random {random.text!r}", "variance_formula"
-    fitted = zip(places, designs.designs, rows.designs, strict=False)
+    formula, response = request.markers[m], rows.response
+    fitted = zip(_arguments(request, m), designs.designs, rows.designs, strict=False)
     for i, (where, design, matrix) in enumerate(fitted):
-        if len(matrix) == 0:
-            raise JointModelError(f"There are no terms in {where}. Keep at least the intercept.")
         if n_rows <= len(matrix):
             raise JointModelError(
                 f"{formula.response!r} has {counted(n_rows, 'usable measurement')}, too "

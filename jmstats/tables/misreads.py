@@ -27,6 +27,7 @@ _SUMMARY = re.compile(
 )
 _HIGH_CODES = (9, 99, 999, 9999, 99999, 999999, 99.9, 999.9, 888, 8888, 998, 9998)
 _LOW_CODES = (-9, -99, -999, -9999, -99999, -99.9, -999.9, -88, -888)
+TWINS = ".1", "_duplicated_0"  # what pandas and polars add to the second column of a name
 _TOP = 30  # rows in which a header is looked for
 
 
@@ -270,19 +271,23 @@ def warn_of_misreads(table: Table, texts: list[str], log: Log) -> None:
         log.warn(f"{footer} Such a row counts as a subject if it has values.")
     columns = table.frame.columns
     for name in table.used:
-        for twin in (f"{name}.1", f"{name}_duplicated_0"):  # as pandas and polars rename it
+        for twin in (name + ending for ending in TWINS):
             if twin in columns and twin not in table.used and f"{name}.0" not in columns:
                 both = pd.concat([table.frame[name], table.column(twin)]).astype(object)
-                if np.ptp(pd.factorize(both)[0].reshape(2, -1), axis=0).any():
-                    log.warn(
-                        f"{table.name} has {name!r} and {twin!r}, which differ. If its file has "
-                        f"two columns headed {name!r}, the model uses the first. Drop or rename "
-                        "the one that is not meant."
-                    )
+                count = np.count_nonzero(np.ptp(pd.factorize(both)[0].reshape(2, -1), axis=0))
+                log.check(partial(_warn_of_twin, table=table.name, name=name, twin=twin), count)
     for name in filter(table.used.__contains__, names_in(texts)):
         as_factor = rf"\b(factor|C)\(\s*{re.escape(name)}\s*[,)]"
         if name != table.id_name and not any(re.search(as_factor, text) for text in texts):
             _warn_of_numbers(name, table, " ".join(texts), log)
+
+
+def _warn_of_twin(log: Log, n_differing: int, table: str, name: str, twin: str) -> None:
+    if n_differing:
+        log.warn(
+            f"{table} has {name!r} and {twin!r}, which differ. If its file has two columns headed "
+            f"{name!r}, the model uses the first. Drop or rename the one that is not meant."
+        )
 
 
 def _warn_of_numbers(name: str, table: Table, formulas: str, log: Log) -> None:

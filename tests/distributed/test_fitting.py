@@ -67,6 +67,13 @@ def one_table():
     return both.assign(id="p" + both.id.astype(str)), None, formulas
 
 
+def sparse():
+    """A part without visits, and partitions in which a covariate does and does not change."""
+    long, surv = sim = jm.simulate(400, seed=2, causes=1, random_effects=1, variance_model=True)
+    long = long[long.id > 110].assign(x2=lambda f: f.x2.where(f.id > 200, f.index % 2))
+    return long, surv, sim.formulas
+
+
 def rich():
     """A cause that is absent from the late parts, and subjects without visits."""
     long, surv, formulas = tied_cohort(600, markers=2, causes=3)
@@ -79,10 +86,11 @@ def rich():
     return long[long.id % 9 > 0], surv, formulas
 
 
-@pytest.mark.parametrize("make", [untied, nearly_tied, one_table, rich])
+@pytest.mark.parametrize("make", [untied, nearly_tied, one_table, sparse, rich])
 def test_other_cohorts(make):
     long, surv, formulas = make()
-    res, wanted = build(split(long), split(surv), formulas).fit(), build(long, surv, formulas).fit()
+    visits = split(long, seed=None if make is sparse else 0)
+    res, wanted = build(visits, split(surv), formulas).fit(), build(long, surv, formulas).fit()
     assert_same_fit(res, wanted)
     assert len(res.baseline_hazard) == len(wanted.baseline_hazard)
 
@@ -165,7 +173,7 @@ def test_predictions_wait_until_they_are_computed(fits, cohort):
         reads.append(k)
         return long.iloc[k::20]
 
-    asked = {"landmark": 1, "times": [2, 4], "alpha": 0.05, "seed": 1}
+    asked = {"landmark": 1, "times": [2, 4], "alpha": 0.05, "seed": np.int64(1)}
     risks = res.predict_risk(dd.from_map(read, range(20), meta=long[:0]), split(surv), **asked)
     assert not reads
     (found, said), (expected, _) = (
@@ -173,7 +181,7 @@ def test_predictions_wait_until_they_are_computed(fits, cohort):
         said_by(lambda: wanted.predict_risk(long, surv, **asked)),
     )
     assert found.dtypes.equals(risks.dtypes) and "x1 is missing" in said[0]
-    assert_frame_equal(by_id(found), expected, atol=5e-3)
+    assert_frame_equal(by_id(found), expected, atol=1e-4)
     with pytest.raises(jm.JointModelError, match="with no row in surv_data"):
         res.predict_risk(split(long, 20), surv[:2], **asked).compute()
     assert_frame_equal(

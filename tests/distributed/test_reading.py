@@ -143,6 +143,16 @@ def doubtful_tables():
         "unmeasured": (long[long.id % 3 > 0], surv, {}),
         "other units": (long.assign(t=long.t / 12), surv, {}),
         "a dropped subject's level": (sites, fewer, {"long_formula": "y ~ t + site"}),
+        "twin columns": (
+            long.assign(**{"y.1": long.y.mask(rows == 900, 0)}),
+            surv.assign(**{"x1.1": 0}),
+            {},
+        ),
+        "changing in one partition": (
+            long.assign(x2=1.0 * ((rows < 99) & (rows % 3 == 0))),
+            surv,
+            {},
+        ),
         "spellings": (
             sites.assign(site=sites.site.mask(rows == 901, "B")),
             surv,
@@ -169,7 +179,7 @@ def test_warnings_notes_and_drops_are_those_of_the_whole(case, layout):
         parts, said = said_by(build, LAYOUTS[layout](long), split(surv), formulas)
     examples = re.compile(r" \((ids?|rows?|for example) .*?\)|such as .*")
     assert sorted(examples.sub("", s) for s in said) == sorted(examples.sub("", s) for s in wanted)
-    assert bool(said) == (case not in ("clean", "unmeasured"))
+    assert bool(said) == (case not in ("clean", "unmeasured", "changing in one partition"))
     assert parts.exog_names == whole.exog_names
     assert sample_of(parts) == sample_of(whole)
     assert parts._spec.extent == whole._spec.extent
@@ -269,6 +279,51 @@ NOT_BUILT = [
 def test_what_is_not_built_is_refused_by_name(options, name):
     with pytest.raises(jm.JointModelError, match=f"(?s){name}.*Dask"):
         build(split(LONG), split(SURV), MODEL | options | {"context": globals()})
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.fillna(x.mean()),
+        lambda x: x.ffill().fillna(0),
+        lambda x: x.mask(x.duplicated() & (x == 0.123), 0),
+    ],
+)
+def test_a_function_that_looks_at_other_rows_only_now_and_then_is_refused(function):
+    long, surv, formulas = DOUBTFUL["clean"]
+    z = np.random.default_rng(1).random(len(long))
+    z[[600, 1300]], z[[700, 900]] = np.nan, 0.123
+    formulas = formulas | {"long_formula": "y ~ t + f(z)", "context": {"f": function}}
+    with pytest.raises(jm.JointModelError, match="depends on other rows"):
+        build(split(long.assign(z=z), 1, seed=None), surv, formulas)
+
+
+def test_a_piece_in_which_a_column_is_all_missing_does_not_decide_its_type():
+    first, rest = LONG[:3].assign(late=np.nan), LONG[3:].assign(late=lambda f: f.t > 1)
+    pieces = dd.from_map(lambda piece: piece, [first, rest], meta=rest[:0], enforce_metadata=False)
+    names = build(pieces, SURV, MODEL | {"long_formula": "y ~ t + late"}).exog_names
+    assert "long.late[T.True]" in names
+
+
+@pytest.mark.parametrize(
+    ("long", "surv", "change", "words"),
+    [
+        (LONG, SURV, {"long_formula": "y ~ 0", "random": "~ 1 | id"}, "no terms in long_formula"),
+        (LONG.astype({"y": object}), SURV, {}, "stored as text.*Dask turns an object column"),
+        (
+            LONG.merge(SURV[["id", "time", "status"]]).assign(age=np.nan),
+            None,
+            {"missing": "raise", "surv_formula": "Surv(time, status) ~ age"},
+            "24 rows.*count as one",
+        ),
+    ],
+)
+def test_other_refusals(long, surv, change, words):
+    with (
+        dask.config.set({"dataframe.convert-string": True}),
+        pytest.raises(jm.JointModelError, match=words),
+    ):
+        build(split(long), split(surv), MODEL | change)
 
 
 def test_a_list_of_the_callers_is_no_column_though_as_long_as_a_partition():

@@ -1,11 +1,13 @@
 """Hazards that follow a trajectory: slopes of rough terms, and features that say nothing new."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jmstats as jm
-from jmstats.tables import trajectory
+from jmstats.tables import following
 
 LONG, SURV = jm.simulate(100, markers=2, strata=2, visit_spacing=0.5, seed=1)
 LONG = LONG.assign(y=LONG.y1, own=1.0 + LONG.id % 3)
@@ -39,7 +41,8 @@ def model(mean, association, hazard="x1", random="t", responses=("y",)):
     ],
 )
 def test_a_slope_is_that_from_the_left_at_any_jump_or_kink(term, slope):
-    trajectories = model(f"t + {term}", "slope")._data.trajectories
+    followed = model(f"t + {term}", "slope")._data.followed
+    trajectories = replace(followed.examples, subject_table=followed.tables)
     times, subjects = np.array([0.01, 1, 1.5, 2, 2.001, 3]), np.arange(6)
     expected = slope(times[:, None], 1.0 + (subjects + 1) % 3) + np.zeros((6, 6))
     assert_allclose(trajectories.fixed(0, "slope", subjects, times)[-1], expected, 1e-5, 1e-8)
@@ -81,7 +84,7 @@ def test_a_link_that_only_the_fixed_effects_tell_apart_is_accepted(arguments):
 
 
 def test_a_first_grid_beyond_the_limit_is_refused_before_it_is_built(monkeypatch):
-    monkeypatch.setattr(trajectory, "_MOST_NUMBERS", 400)
+    monkeypatch.setattr(following, "_MOST_NUMBERS", 400)
     with pytest.raises(jm.JointModelError, match="5 times for each of 100 subjects"):
         model("t", "value")
 
