@@ -94,6 +94,7 @@ def make_parser() -> ArgumentParser:
     command = add("dask-reading", cluster.dask_reading, [])
     command.add_argument("--rows", type=count, default=3_000_000, help="about so many visits")
     command.add_argument("--visits", type=count, nargs="+", default=[4, 100], help="the mean")
+    command.add_argument("--untrimmed", action="store_true", help="unset MALLOC_TRIM_THRESHOLD_")
 
     command = add("coverage", coverage.coverage, None, None)
     studies = list(coverage.STUDIES)

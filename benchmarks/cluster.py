@@ -31,6 +31,7 @@ FORMULAS = {
     "random": "~ t | id",
 }
 ROWS_A_FILE = 250_000
+TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 ORDERS = {
     "by id": lambda long: long,
     "by time": lambda long: long.sort_values("t", kind="stable"),
@@ -57,9 +58,10 @@ def local_cluster(workers: int, megabytes: int) -> Iterator[Any]:
 def dask_reading(args: Namespace) -> None:
     """Build a model from Parquet files on one worker, and with pandas, for rows in any order."""
     import dask.dataframe as dd
+    from dask import config
 
     rows = []
-    with local_cluster(1, 8000):
+    with config.set({TRIM: None} if args.untrimmed else {}), local_cluster(1, 8000):
         for visits, order in product(args.visits, ORDERS):
             with TemporaryDirectory() as name:
                 n, spacing = args.rows // visits, MEAN_FOLLOW_UP / (visits - 0.5)

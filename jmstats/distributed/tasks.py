@@ -20,7 +20,6 @@ from dask.base import get_scheduler
 from dask.sizeof import sizeof
 
 from jmstats.errors import JointModelError, holding_warnings
-from jmstats.parallel.memory import reusing_memory
 from jmstats.parallel.workers import serial_blas
 
 _FAN_IN = 8
@@ -195,7 +194,7 @@ def _tasks(name: str, function: Callable[..., Any], rows: Sequence[Sequence[Any]
 def _run(call: _Box, *inputs: Any) -> _Box:
     """A refusal is passed on as a value, so that it is not logged as a failure of the worker."""
     try:
-        with reusing_memory, serial_blas, np.errstate(all="ignore"), holding_warnings():
+        with serial_blas, np.errstate(all="ignore"), holding_warnings():
             return _Box(_evaluated(call.value, inputs))
     except JointModelError as error:
         return _Box(error.with_traceback(None))
