@@ -84,14 +84,21 @@ def _as_types(frame: pd.DataFrame, dtypes: dict[Any, Any]) -> pd.DataFrame:
     return frame
 
 
-def by_subject(frames: Spread, name: str, id_name: str, n_groups: int) -> Spread:
-    """Bring each subject's rows into one of some frames, in the order of the table."""
-    return Spread(joined, shuffled(Spread(_divided, frames, name, id_name, n_groups), n_groups))
+def by_subject(
+    frames: Spread, name: str, id_name: str, n_groups: int, roster: Any = None
+) -> Spread:
+    """Bring each subject's rows into one of some frames, in the order of the table.
+
+    With a `Roster`, each frame has a range of its subjects.
+    """
+    divided = Spread(_divided, frames, name, id_name, n_groups, roster)
+    return Spread(joined, shuffled(divided, n_groups))
 
 
-def _divided(frame: pd.DataFrame, name: str, id_name: str, n_groups: int) -> dict[int, Any]:
+def _divided(frame: pd.DataFrame, name: str, id_name: str, n_groups: int, roster: Any) -> Any:
     """Every group gets a frame, if only for its columns."""
-    group = _groups(read_part(frame, name, [], id_name), n_groups)
+    table = read_part(frame, name, [], id_name)
+    group = _groups(table, n_groups) if roster is None else roster.groups(table, n_groups)
     order = np.argsort(group.astype(np.min_scalar_type(n_groups)), kind="stable")
     ends = np.cumsum(np.bincount(group, minlength=n_groups))[:-1]
     return dict(enumerate(map(frame.take, np.split(order, ends))))

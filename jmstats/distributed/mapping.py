@@ -95,7 +95,9 @@ class Mapping:
         )
         if made is None or made.has_repeats:  # `note_repeats` judges a subject's visits together
             n_groups = -(-self.n_rows // dask.config.get("jmstats.partition-rows", _ROWS))
-            regrouped = frames.by_subject(partitions, "data", self.reader.spec.id_name, n_groups)
+            regrouped = frames.by_subject(
+                partitions, "data", self.reader.spec.id_name, n_groups, roster
+            )
             made = self._parts(regrouped, roster, False)
         log, summaries = made.log, made.summaries
 

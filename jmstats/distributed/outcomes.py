@@ -26,7 +26,7 @@ from jmstats.tables.misreads import naming_misreads, warn_of_misreads
 from jmstats.tables.per_subject import Source, trajectory_columns
 from jmstats.tables.request import Request
 from jmstats.tables.specification import Specification
-from jmstats.tables.subjects import place_ids
+from jmstats.tables.subjects import ascending_subjects, place_ids
 from jmstats.tables.survival import Spans, Survival, read_survival
 
 
@@ -48,6 +48,12 @@ class Roster:
                 return self.numbers[places]
         ids = pd.Index(self.ids, name=own.name)
         return self.numbers[place_ids(own, table, ids, self.source)]
+
+    def groups(self, table: Table, n_groups: int) -> Ints:
+        """Each row's place among so many equal ranges of the subjects; 0 if it has none."""
+        subject, ids = ascending_subjects(table)
+        numbers = np.maximum(self.numbers_of(ids, table), 0)
+        return np.append(numbers * n_groups // self.spans.n_subjects, 0).take(subject)
 
 
 def _is_text(*ids: Any) -> bool:

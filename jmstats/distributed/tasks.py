@@ -115,9 +115,9 @@ def folded(function: Callable[..., Any], spread: Spread, *arguments: Any) -> Sta
 def shuffled(outgoing: Spread, n_parts: int) -> Spread:
     """Deliver each part's {destination: value} by Dask's shuffle, in the senders' order."""
     sent = outgoing.staged().tasks
-    parcels = _tasks("parcels", _parcels, list(enumerate(sent)))
+    parcels = _tasks("parcels", _parcels, [(*each, n_parts) for each in enumerate(sent)])
     with dask.config.set(_AS_THEY_ARE):
-        frame = dd.from_delayed(parcels, meta=_parcels(0, _Box({})), verify_meta=False)
+        frame = dd.from_delayed(parcels, meta=_parcels(0, _Box({}), 0), verify_meta=False)
         if n_parts == 1:
             frame = frame.repartition(npartitions=1)
         else:
@@ -216,14 +216,16 @@ def _listed(*items: Any) -> _Box:
     return _Box(refusals[0] if refusals else values)
 
 
-def _parcels(sender: int, outgoing: _Box) -> pd.DataFrame:
-    values = _opened(outgoing)
+def _parcels(sender: int, outgoing: _Box, n_parts: int) -> pd.DataFrame:
+    values = outgoing.value
+    if isinstance(values, JointModelError):
+        values = dict.fromkeys(range(n_parts), values)
     parcels = pd.Series([_Box(value) for value in values.values()], dtype=object)
     return pd.DataFrame({"to": np.array([*values], np.int64), "from": sender, "parcel": parcels})
 
 
 def _unpacked(parcels: pd.DataFrame) -> list[Any]:
-    return [parcel.value for parcel in parcels.sort_values("from")["parcel"]]
+    return [_opened(parcel) for parcel in parcels.sort_values("from")["parcel"]]
 
 
 def _typed(item: _Box, meta: _Box) -> Any:

@@ -191,7 +191,7 @@ def test_warnings_notes_and_drops_are_those_of_the_whole(case, layout):
 
 
 @pytest.mark.parametrize(
-    ("layout", "moved"), [("by id", []), ("by time", ["sums"]), ("scattered", ["rows", "sums"])]
+    ("layout", "moved"), [("by id", []), ("by time", ["sums"]), ("scattered", ["rows"])]
 )
 def test_the_source_is_read_twice_and_only_the_least_is_shuffled(layout, moved, monkeypatch):
     long, surv, formulas = DOUBTFUL["clean"]
