@@ -85,7 +85,7 @@ def make_parser() -> ArgumentParser:
     add("floor", floor.floor, [100_000, 10**6])
     add("import", scaling.imports, [], 9)
 
-    command = add("dask", cluster.dask, [120_000, 1_200_000], 0)
+    command = add("dask", cluster.dask, [102_500, 1_025_000], 0)
     command.add_argument("--visits", type=count, default=100, help="the mean for a subject")
     command.add_argument("--workers", type=count, nargs="+", default=[1, 2], help="processes")
     command.add_argument(

@@ -46,7 +46,8 @@ from jmstats.tables.survey import measure_extent
 
 _ROWS = 1_000_000  # in a partition, once they have been regrouped
 _SCATTERED = 4  # rows of a subject in a partition; fewer take less room than their sums
-_SUBJECTS, _BYTES = 250_000, 100e6  # of a part, and of the sums that make it
+_SUBJECTS, _BYTES = 250_000, 50e6  # of a part, and of the sums that make it
+_SHARE = 0.02  # of a thread's memory for those sums, since joining them takes several times more
 _FEWEST_SUBJECTS = 10_000  # for whom another thread is worth another part
 
 
@@ -189,9 +190,14 @@ class Mapping:
         if stated := dask.config.get("jmstats.partition-subjects", None):
             count = -(-n // stated)
         else:
-            threads = sum(client.nthreads().values()) if client else dask.system.CPU_COUNT
+            threads, most = dask.system.CPU_COUNT, _BYTES
+            if client:
+                threads = sum(client.nthreads().values())
+                workers = client.scheduler_info()["workers"].values()
+                limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
+                most = min([most, *(limit * _SHARE for limit in limits)])
             threads = max(min(threads, n // _FEWEST_SUBJECTS), 1)
-            count = min(int(np.ceil(max(n / _SUBJECTS, n_bytes / _BYTES) / threads)) * threads, n)
+            count = min(int(np.ceil(max(n / _SUBJECTS, n_bytes / most) / threads)) * threads, n)
         return np.arange(count + 1) * n // count
 
 
