@@ -78,7 +78,11 @@ class FollowUp:
     subject: Ints | None  # (R,); None when row i is subject i
     entry: Floats | None  # (R,); None when all are at risk from the start, time 0 included
     exit: Floats  # (R,)
-    cause: Ints  # (n,) how each subject's last interval ends: 0 censored, else 1..K
+    cause: Ints  # (n,) what ended each subject's follow-up: 0 censored, else 1..K; no recurrence
     hazards: tuple[HazardRows, ...]  # one for each cause
     position: Ints  # (R,) row numbers in the user's survival table
     rounding: float = 0.0  # the least relative error that the times may carry
+    # (n,) under interval censoring, where each subject has one row and no entry. The event lies in
+    # (last_free, exit]. The two are equal for an exact time and for a right-censored one.
+    last_free: Floats | None = None
+    recurs: Bools | None = None  # (R,) the rows that end in a recurrence, if a cause may recur

@@ -31,6 +31,25 @@ class MarkerStructure:
 
 
 @dataclass(frozen=True)
+class TimeAxis:
+    """The times over which one stratum's parametric baseline is fitted."""
+
+    stratum: str | None  # its label, if there are strata
+    first: float  # the earliest entry, or 0
+    last: float  # the end of follow-up
+    typical: float  # an event time above 0, which only conditions the arithmetic
+    knots: tuple[float, ...] = ()  # ascending, between `first` and `last`
+
+
+@dataclass(frozen=True)
+class BaselineStructure:
+    """One cause's baseline hazard."""
+
+    kind: str = "unspecified"
+    axes: tuple[TimeAxis, ...] = ()  # of a parametric one, by stratum
+
+
+@dataclass(frozen=True)
 class Structure:
     """A whole joint model."""
 
@@ -39,6 +58,15 @@ class Structure:
     hazards: tuple[Columns, ...]  # one for each cause
     associations: tuple[str, ...]  # ("shared",), () for no association, or features
     baseline: str = "unspecified"
+    baselines: tuple[BaselineStructure, ...] = ()  # by cause; () if all are unspecified
+    transformation: float = 0.0  # ρ
+    truncation: str = "entrants"  # or "population": among whom the random effects are normal
+    recurrent: int | None = None  # the cause that may recur, from 1
+    interval_censored: bool = False  # whether Surv() lets an event's time be inexact
+
+    def baseline_of(self, cause: int) -> BaselineStructure:
+        """That of a cause, numbered from 0."""
+        return self.baselines[cause] if self.baselines else BaselineStructure()
 
     @property
     def features(self) -> tuple[str, ...]:
