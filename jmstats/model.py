@@ -27,7 +27,7 @@ def callers_variables() -> Mapping[str, Any]:
 
 
 class JointModel:
-    """Linear mixed models for markers, joined to a Cox model for each cause of an event.
+    """Linear mixed models for markers, joined to a hazard model for each cause of an event.
 
     Build one with `JointModel.from_formula`.
     """
@@ -49,6 +49,11 @@ class JointModel:
         time: str | None = None,
         variance_formula: str | None = None,
         association: str | Sequence[str] | None = "shared",
+        baseline: str | Sequence[str] = "unspecified",
+        knots: int | Sequence[Any] | None = None,
+        transformation: float = 0,
+        truncation: str = "entrants",
+        recurrent: Any = None,
         censor: Any = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
@@ -61,7 +66,8 @@ class JointModel:
             The marker and its fixed effects, `"log(bili) ~ year + sex"`, or a list for several.
         surv_formula
             `"Surv(time, status) ~ age"` or `"Surv(entry, exit, status) ~ age"`, which may hold
-            `strata()` and `offset()`. A list gives each cause its own covariates.
+            `strata()` and `offset()`. A list gives each cause its own covariates. For an event
+            between two visits, `"Surv(left, right, type='interval2') ~ age"`.
         random
             The random effects and the subject's id, `"~ year | id"`, or a list, one for each
             marker. `||` makes them uncorrelated.
@@ -78,6 +84,21 @@ class JointModel:
         association
             `"shared"` (the random effects), `"value"`, `"slope"`, `"deviation"`, a list of the
             last three, or None to fit the submodels apart.
+        baseline
+            The baseline hazard: `"unspecified"`, `"weibull"`, `"piecewise"` (constant between
+            knots) or `"spline"` (cubic, for its log). A list gives each cause its own.
+        knots
+            The interior knots of the baseline, or their number; or a list of those for each
+            cause. By default they lie at quantiles of the event times.
+        transformation
+            ρ, with which survival is (1 + ρH)^(-1/ρ): 0 gives proportional hazards and 1
+            proportional odds. For one cause.
+        truncation
+            Under late entry, among whom the random effects are normal: the `"entrants"`, or the
+            `"population"` at time 0, of which the entrants are the survivors.
+        recurrent
+            The status of a cause that may recur, in start-stop rows. It brings a frailty, which
+            the other causes share.
         censor
             The status that means censored. By default 0 or False.
         missing
@@ -92,6 +113,11 @@ class JointModel:
             "time": time,
             "variance_formula": variance_formula,
             "association": association,
+            "baseline": baseline,
+            "knots": knots,
+            "transformation": transformation,
+            "truncation": truncation,
+            "recurrent": recurrent,
             "censor": censor,
             "missing": missing,
             "context": callers_variables() if context is None else context,

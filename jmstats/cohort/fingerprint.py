@@ -40,7 +40,7 @@ def last_exit(follow_up: FollowUp) -> Floats:
 
 
 def fingerprint(markers: Sequence[MarkerRows], follow_up: FollowUp) -> str:
-    """Hash each subject's responses, gaps, last exit time and cause, in any order and any ids."""
+    """Hash each subject's responses, gaps, event times and cause, in any order and any ids."""
     responses = [hash_responses(marker, len(follow_up.cause)) for marker in markers]
     return spelt_out(hash_subjects(hash_outcomes(follow_up), responses))
 
@@ -53,6 +53,13 @@ def hash_outcomes(follow_up: FollowUp) -> _Words:
         subject, start, stop = follow_up.subject, follow_up.entry[1:], follow_up.exit[:-1]
         gaps = np.flatnonzero((subject[1:] == subject[:-1]) & (start > stop))
         np.add.at(words, subject[gaps], mixed(_hashed(start[gaps])) ^ _hashed(stop[gaps]))
+    if follow_up.last_free is not None:  # an exact time hashes alike, however it is spelt
+        inexact = follow_up.last_free < follow_up.exit
+        words[inexact] += mixed(~_hashed(follow_up.last_free[inexact]))
+    if follow_up.recurs is not None:
+        rows = np.flatnonzero(follow_up.recurs)
+        owner = rows if follow_up.subject is None else follow_up.subject[rows]
+        np.add.at(words, owner, mixed(mixed(_hashed(follow_up.exit[rows]))))
     return words
 
 

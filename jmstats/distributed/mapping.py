@@ -180,7 +180,8 @@ class Mapping:
             for d in designs.designs
         ]
         markers = *spec.markers[:m], MarkerDesigns(designs.response, *fewer), *spec.markers[m + 1 :]
-        structure = describe(reader.request, markers, spec.hazards, spec.structure.marker_list)
+        same = spec.structure.marker_list, spec.structure.baselines, spec.structure.recurrent
+        structure = describe(reader.request, markers, spec.hazards, *same)
         self.reader = replace(reader, spec=replace(spec, markers=markers, structure=structure))
         return structure != spec.structure
 

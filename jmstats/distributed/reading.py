@@ -15,6 +15,7 @@ from jmstats.distributed.tasks import Spread, Staged, active_client, folded, gat
 from jmstats.errors import JointModelError, issue
 from jmstats.formula import Scope
 from jmstats.tables.evaluator import Evaluator
+from jmstats.tables.event_options import EventOptions
 from jmstats.tables.frames import Table
 from jmstats.tables.markers import learn_marker
 from jmstats.tables.misreads import naming_misreads
@@ -35,7 +36,8 @@ class Reading:
 
     def __init__(self, data: Any, surv_data: Any, arguments: dict[str, Any]) -> None:
         names = "long_formula", "surv_formula", "random", "variance_formula", "association"
-        self.request = request = parse_request(*(arguments[name] for name in names))
+        events = {name: arguments[name] for name in EventOptions().arguments() if name in arguments}
+        self.request = request = parse_request(*(arguments[name] for name in names), **events)
         self.formulas = [arguments[name] for name in (*names[:2], names[3])]
         self.time, self.missing = arguments["time"], arguments["missing"]
         self.censor, scope = check_options(

@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from jmstats.errors import JointModelError
+from jmstats.formula.surv import surv_arguments
 from jmstats.formula.syntax import Node, parse
 from jmstats.formula.terms import expand, summands
-
-_SURV_ARGUMENTS = ("time", "time2", "event", "type", "origin")
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,23 @@ class SurvivalFormula:
 
     text: str
     entry: str | None
-    time: str
-    status: str
+    time: str  # of an interval, its left end
+    upper: str | None  # its right end
+    status: str | None  # None under type='interval2'
+    censoring: str  # "right", or R's type: "left", "interval" or "interval2"
     rhs: str
     strata: tuple[str, ...]
     offsets: tuple[str, ...]
+
+    @property
+    def is_inexact(self) -> bool:
+        """Whether an event may be left- or interval-censored."""
+        return self.censoring != "right"
+
+    @property
+    def times(self) -> list[str]:
+        """The arguments of Surv() that are times."""
+        return [text for text in (self.entry, self.time, self.upper) if text is not None]
 
 
 def parse_marker(text: str) -> MarkerFormula:
@@ -121,7 +132,7 @@ def parse_survival(text: str) -> SurvivalFormula:
             "'Surv(time, status) ~ age' or 'Surv(entry, exit, status) ~ 1'. For competing risks, "
             "the status has 0 for censored and a code for each cause."
         )
-    entry, time, status = _surv_arguments(surv)
+    arguments = surv_arguments(surv)
     specials: list[Node] = []
     rhs = _without_specials(right, specials) or "1"
     expand(rhs)
@@ -134,7 +145,7 @@ def parse_survival(text: str) -> SurvivalFormula:
             offsets += call.args
         else:
             raise JointModelError(f"`{call.text}` must have one argument, as in `offset(log(x))`.")
-    return SurvivalFormula(text, entry, time, status, rhs, _distinct(strata), _distinct(offsets))
+    return SurvivalFormula(text, *arguments, rhs, _distinct(strata), _distinct(offsets))
 
 
 def _sides(text: str) -> tuple[Node | None, Node]:
@@ -148,39 +159,6 @@ def _sides(text: str) -> tuple[Node | None, Node]:
 
 def _distinct(nodes: list[Node]) -> tuple[str, ...]:
     return tuple({node.identity(): node.text for node in nodes}.values())
-
-
-def _surv_arguments(call: Node) -> tuple[str | None, str, str]:
-    usage = "Write Surv(time, status) or Surv(entry, exit, status)."
-    given: dict[str, Node] = {}
-    for keyword, argument in zip(call.keywords, call.args, strict=True):
-        if keyword is None:
-            continue
-        if keyword not in _SURV_ARGUMENTS or keyword in given:
-            raise JointModelError(
-                f"`{call.text}` has an unknown or repeated argument `{keyword}`. Its names are "
-                f"time, time2, event and type. {usage}"
-            )
-        given[keyword] = argument
-    unnamed = [a for keyword, a in zip(call.keywords, call.args, strict=True) if keyword is None]
-    free = [name for name in _SURV_ARGUMENTS if name not in given]
-    given.update(zip(free, unnamed, strict=False))
-    if "origin" in given and given["origin"].value != 0:
-        raise JointModelError(
-            f"In `{call.text}`, `origin` is not supported. Subtract it from the times. {usage}"
-        )
-    kind = given["type"].value if "type" in given else None
-    if kind in ("left", "interval", "interval2"):
-        raise JointModelError(
-            f"`{call.text}` asks for {kind.rstrip('2')} censoring, which is not supported. Times "
-            "must be right-censored; for delayed entry, write Surv(entry, exit, status)."
-        )
-    parts = [given[name].text for name in _SURV_ARGUMENTS[:3] if name in given]
-    if "time" not in given or len(parts) < 2 or len(unnamed) > len(free):
-        raise JointModelError(f"`{call.text}` needs a time and a status. {usage}")
-    if kind not in (None, "mstate", "right" if len(parts) == 2 else "counting"):
-        raise JointModelError(f"In `{call.text}`, the type does not fit the arguments. {usage}")
-    return (parts[0] if len(parts) == 3 else None), parts[-2], parts[-1]
 
 
 def _without_specials(node: Node, specials: list[Node]) -> str:

@@ -37,7 +37,8 @@ def check_fit(spec: Specification, record: FitRecord) -> None:
     _require(len(sample.n_events) == causes, "counts")
     counts = (sample.n_subjects, *sample.n_events, *sample.n_measurements)
     _require(min(counts) > 0 and max(counts) < 2**53, "counts")
-    _require(sample.n_subjects >= sum(sample.n_events), "counts")
+    ending = [n for k, n in enumerate(sample.n_events, 1) if k != spec.structure.recurrent]
+    _require(sample.n_subjects >= sum(ending), "counts")
     _require(len({len(column) for column in record.convergence.history.values()}) < 2, "iterations")
 
     law, part = record.baseline_law, "baseline hazards"
@@ -78,7 +79,7 @@ def _check_specification(spec: Specification) -> None:
         _require(all(map(_reads, vars(marker).values(), texts)), "markers' designs")
         _require(marker.fixed.labels and marker.random.labels, "markers' designs")
     first = request.survivals[0]
-    texts_of_outcome = first.entry, first.time, first.status
+    texts_of_outcome = first.entry, first.time, first.status, first.upper
     _require(all(map(_reads, vars(spec.outcome).values(), texts_of_outcome)), "outcomes")
     for hazard, survival in zip(spec.hazards, request.survivals, strict=False):
         _check_hazard(hazard, survival)

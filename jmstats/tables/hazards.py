@@ -106,7 +106,7 @@ def finish_hazard(
 def _warn_of_outcomes(formula: SurvivalFormula, evaluator: Evaluator) -> None:
     """`x:time` looks like an effect that changes with time, but predicts the exit from itself."""
     right = evaluator.variables([formula.rhs, *formula.offsets, *formula.strata])
-    for text in (formula.time, formula.status):
+    for text in filter(None, (formula.time, formula.upper, formula.status)):
         # Of several columns, as in Surv(age_at_exit - age, status), one may be known in advance.
         name, *others = evaluator.variables([text]) or [""]
         if name in right and not others:

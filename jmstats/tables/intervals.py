@@ -18,6 +18,10 @@ from jmstats.formula.labels import factorized
 from jmstats.tables.frames import Table
 
 
+class BadRows(JointModelError):
+    """A subject's rows do not follow one another in time."""
+
+
 @dataclass(frozen=True)
 class Runs:
     """Rows of a table, sorted so that those that describe one interval are together."""
@@ -104,7 +108,7 @@ def settle_columns(
             f"for example {listed(column.iloc[pair])} in {table.rows(pair)}"
         )
         if name in outcomes:
-            raise JointModelError(
+            raise BadRows(
                 f"{table.name} has conflicting rows: {name!r} differs within {evidence}. Keep one "
                 "outcome for each subject. Start-stop rows need Surv(start, stop, status) and "
                 "must not overlap."
@@ -121,7 +125,7 @@ def refuse_empty(entry: Floats, exit_: Floats, rows: Ints, table: Table) -> None
     """Require the intervals (R,) on these `rows` of the table to have a length."""
     empty = np.flatnonzero(exit_ <= entry)
     if len(empty):
-        raise JointModelError(
+        raise BadRows(
             f"Exit must be later than entry in Surv(entry, exit, status), but is not in "
             f"{counted(len(empty), 'row')} ({table.ids_and_rows(rows[empty])}), such as "
             f"({entry[empty[0]]:.10g}, {exit_[empty[0]]:.10g}]. Correct or remove these rows."
@@ -148,6 +152,6 @@ def check_intervals(
 
     if len(at := np.flatnonzero(same & (entry[1:] < exit_[:-1]))):
         remedy = "Start each row where the one before it stops."
-        raise JointModelError(f"{described('overlap', at)} {remedy}")
+        raise BadRows(f"{described('overlap', at)} {remedy}")
     at = np.flatnonzero(same & (entry[1:] > exit_[:-1]) & ~holed[subject[1:]])
     return described(f"leave {counted(len(at), 'gap')}", at) if len(at) else None

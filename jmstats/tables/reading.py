@@ -43,9 +43,12 @@ def read_study(
     censor: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
+    **events: Any,
 ) -> Study:
     """Check the arguments of `JointModel.from_formula`, and evaluate the formulas."""
-    request = parse_request(long_formula, surv_formula, random, variance_formula, association)
+    request = parse_request(
+        long_formula, surv_formula, random, variance_formula, association, **events
+    )
     censor, scope = check_options(request, censor, missing, context)
     long, surv = read_tables(request, data, surv_data, time, scope)
     long.table.require_rows()
@@ -102,8 +105,11 @@ def specify(
     """Join the markers', survival and variance `formulas`, as given, to the fields `found`."""
     long_formula, surv_formula, variance_formula = formulas
     marker_list = isinstance(long_formula, list | tuple)
+    found = dict(found)
+    parts = found["markers"], found["hazards"], marker_list, found.pop("baselines")
     return Specification(
-        structure=describe(request, found["markers"], found["hazards"], marker_list),
+        structure=describe(request, *parts, found.pop("recurrent")),
+        events=request.events,
         long_formulas=as_texts(long_formula, "long_formula"),
         random_formulas=tuple(formula.text for formula in request.randoms),
         surv_formulas=as_texts(surv_formula, "surv_formula"),
@@ -127,8 +133,7 @@ def table_names(
     """The columns to read of the long and the survival table, and those the latter may lend."""
     check_time(time)
     long_names = names_in(request.long_texts(responses)) + ([] if time is None else [time])
-    has_entry = request.survivals[0].entry is not None
-    outcome_texts = request.outcome_texts()[: None if outcomes else 2 * has_entry]
+    outcome_texts = request.outcome_texts() if outcomes else request.history_texts()
     spare = names_in([marker.rhs for marker in request.markers if request.follows_trajectory])
     return long_names, names_in(request.hazard_texts() + outcome_texts), spare
 

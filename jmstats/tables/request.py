@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jmstats.common import limits
@@ -20,6 +20,7 @@ from jmstats.formula import (
     parse_variance,
 )
 from jmstats.submodels.features import FEATURES, read_associations
+from jmstats.tables.event_options import EventOptions
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Request:
     survivals: tuple[SurvivalFormula, ...]  # one for all causes, or one for each
     variance: str | None  # the right-hand side
     associations: tuple[str, ...]
+    events: EventOptions = field(default_factory=EventOptions)
 
     @property
     def id_name(self) -> str:
@@ -56,12 +58,18 @@ class Request:
     def outcome_texts(self) -> list[str]:
         """List the arguments of Surv()."""
         first = self.survivals[0]
-        return [text for text in (first.entry, first.time, first.status) if text is not None]
+        return first.times if first.status is None else [*first.times, first.status]
+
+    def history_texts(self) -> list[str]:
+        """List those of them that tell what is known of a subject before their outcome."""
+        if self.survivals[0].entry is None:
+            return []
+        return self.survivals[0].times if self.events.recurrent is None else self.outcome_texts()
 
     def numeric_texts(self) -> list[str]:
         """List what may read numbers. The codes of the status and of strata are labels."""
         hazards = [text for s in self.survivals for text in (s.rhs, *s.offsets)]
-        return self.long_texts() + self.outcome_texts()[:-1] + hazards
+        return self.long_texts() + self.survivals[0].times + hazards
 
     def surv_texts(self) -> list[str]:
         """List what is evaluated on the survival table."""
@@ -97,9 +105,14 @@ def as_texts(value: Any, argument: str) -> tuple[str, ...]:
 
 
 def parse_request(
-    long_formula: Any, surv_formula: Any, random: Any, variance_formula: Any, association: Any
+    long_formula: Any,
+    surv_formula: Any,
+    random: Any,
+    variance_formula: Any,
+    association: Any,
+    **events: Any,
 ) -> Request:
-    """Parse every formula and check that they fit together."""
+    """Parse every formula and check that they fit together. `events` are `EventOptions`."""
     markers = tuple(map(parse_marker, as_texts(long_formula, "long_formula")))
     survivals = tuple(map(parse_survival, as_texts(surv_formula, "surv_formula")))
     randoms = tuple(map(parse_random, as_texts(random, "random")))
@@ -116,9 +129,11 @@ def parse_request(
             f"variance_formula must be one formula such as '~ age', not {brief(variance_formula)}."
         )
     variance = None if variance_formula is None else parse_variance(variance_formula)
-    request = Request(markers, randoms, survivals, variance, read_associations(association))
+    options = read_associations(association), EventOptions.of(**events)
+    request = Request(markers, randoms, survivals, variance, *options)
     _check_agreement(request)
     _check_combination(request)
+    request.events.check_formula(survivals[0])
     return request
 
 
@@ -139,7 +154,9 @@ def _check_agreement(request: Request) -> None:
             raise JointModelError(
                 f"long_formula has the response {marker.response!r} twice. List each marker once."
             )
-    outcomes = [[_squeezed(t) for t in (s.entry, s.time, s.status)] for s in request.survivals]
+    outcomes = [
+        [_squeezed(t) for t in (*s.times, s.status, s.censoring)] for s in request.survivals
+    ]
     for survival, outcome in zip(request.survivals, outcomes, strict=True):
         if outcome != outcomes[0]:
             raise JointModelError(

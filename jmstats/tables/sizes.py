@@ -49,6 +49,12 @@ def check_model_size(
     )
 
 
+def check_baseline_size(count: int) -> None:
+    """Check the parameters of all causes' and strata's baselines together."""
+    remedy = 'Use fewer strata or knots, or baseline="unspecified", which has none.'
+    limits.BASELINE_PARAMETERS.check(count, "The baseline hazards have at least", remedy)
+
+
 def _count_changing(rows: MarkerRows, n_subjects: int) -> int:
     """How many columns of the fixed effects' design change within some subject."""
     values, count = np.zeros(n_subjects), 0

@@ -3,20 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
 from jmstats.cohort.extent import Extent
-from jmstats.cohort.structure import Columns, MarkerStructure, Structure
+from jmstats.cohort.structure import (
+    BaselineStructure,
+    Columns,
+    MarkerStructure,
+    Structure,
+    TimeAxis,
+)
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Expression, Scope
 from jmstats.submodels.model import Submodels
+from jmstats.tables.event_options import EventOptions
+from jmstats.tables.recurrences import recurrent_cause
 from jmstats.tables.request import Request, parse_request
 
 # The fields that are saved as lists, and those that are saved as they are.
 _LISTS = "long_formulas", "random_formulas", "surv_formulas", "durations"
-_PLAIN = "variance_formula", "time_name", "censor", "missing"
+_PLAIN = "variance_formula", "time_name", "censor", "missing", "late_entries"
+# What the keys that format 2 added would hold for any model of format 1.
+FORMAT_1: dict[str, Any] = {
+    "events": EventOptions().arguments(),
+    "baselines": [],
+    "late_entries": None,
+}
 
 
 @dataclass(frozen=True)
@@ -49,8 +63,14 @@ class Outcome:
     """The fitted arguments of Surv()."""
 
     entry: Expression | None
-    exit: Expression
-    status: Expression
+    exit: Expression  # of an interval, its left end
+    status: Expression | None  # None under type='interval2'
+    upper: Expression | None = None  # an interval's right end
+
+    @property
+    def endings(self) -> list[Expression]:
+        """Those that say when and how follow-up ends."""
+        return [part for part in (self.exit, self.upper, self.status) if part]
 
 
 @dataclass(frozen=True)
@@ -73,6 +93,8 @@ class Specification:
     hazards: tuple[HazardDesigns, ...]  # one for each cause
     outcome: Outcome
     extent: Extent = field(default_factory=Extent)
+    events: EventOptions = field(default_factory=EventOptions)  # as given
+    late_entries: int | None = None  # the subjects who enter after time 0; unknown in format 1
 
     @property
     def response_variables(self) -> list[str]:
@@ -116,6 +138,7 @@ class Specification:
             self.random_formulas,
             self.variance_formula,
             self.structure.associations or None,
+            **self.events.arguments(),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -131,6 +154,8 @@ class Specification:
             "hazards": [_hazard_to_dict(h) for h in self.hazards[: len(self.surv_formulas)]],
             "outcome": _parts_to_dict(self.outcome),
             "extent": self.extent.to_dict(),
+            "events": self.events.arguments(),
+            "baselines": [_baseline_to_dict(baseline) for baseline in self.structure.baselines],
         }
 
     @classmethod
@@ -138,13 +163,16 @@ class Specification:
         cls, saved: Mapping[str, Any], context: Mapping[str, Any] | None = None
     ) -> Specification:
         """Rebuild what `to_dict` wrote. Its formulas are not trusted to run arbitrary code."""
-        kinds = dict.fromkeys([*_LISTS, "links", "causes"], list) | {"marker_list": bool}
+        kinds = dict.fromkeys([*_LISTS, "links", "causes", "baselines"], list) | {
+            "marker_list": bool
+        }
         for key, kind in kinds.items():
             if not isinstance(saved[key], kind):
                 raise TypeError(f"specification.{key} has the wrong type")
         formulas = "long_formulas", "surv_formulas", "random_formulas", "variance_formula"
         long, surv, random, variance = (saved[key] for key in formulas)
-        request = parse_request(long, surv, random, variance, saved["links"] or None)
+        events = {key: saved["events"][key] for key in EventOptions().arguments()}
+        request = parse_request(long, surv, random, variance, saved["links"] or None, **events)
         markers = tuple(_marker_from_dict(marker) for marker in saved["markers"])
         hazards = tuple(_hazard_from_dict(hazard) for hazard in saved["hazards"])
         if len(hazards) == 1:
@@ -152,19 +180,25 @@ class Specification:
         counts = len(request.markers), len(saved["causes"]), len(request.survivals)
         if (len(markers), len(hazards), len(saved["hazards"])) != counts:
             raise JointModelError("The saved model's designs do not match its formulas.")
-        entry, *ending = (saved["outcome"][key] for key in ("entry", "exit", "status"))
-        entry = None if entry is None else Expression.from_dict(entry)
+        parts = saved["outcome"]["entry"], saved["outcome"]["status"], saved["outcome"].get("upper")
+        entry, status, upper = (None if p is None else Expression.from_dict(p) for p in parts)
+        causes = dict(enumerate(saved["causes"], 1))
+        baselines = tuple(map(_baseline_from_dict, saved["baselines"]))
+        recurrent = recurrent_cause(request.events.recurrent, causes, saved["censor"])
         fields = {key: saved[key] for key in _PLAIN}
         fields.update((key, tuple(saved[key])) for key in _LISTS)
         return cls(
             **fields,
-            structure=describe(request, markers, hazards, saved["marker_list"]),
+            structure=describe(
+                request, markers, hazards, saved["marker_list"], baselines, recurrent
+            ),
             id_name=request.id_name,
-            causes=dict(enumerate(saved["causes"], 1)),
+            causes=causes,
             scope=Scope.from_dict(saved["scope"], context or {}),
             markers=markers,
             hazards=hazards,
-            outcome=Outcome(entry, *map(Expression.from_dict, ending)),
+            outcome=Outcome(entry, Expression.from_dict(saved["outcome"]["exit"]), status, upper),
+            events=request.events,
             extent=Extent.from_dict(saved.get("extent")),
         )
 
@@ -182,6 +216,8 @@ def describe(
     markers: tuple[MarkerDesigns, ...],
     hazards: tuple[HazardDesigns, ...],
     marker_list: bool,
+    baselines: tuple[BaselineStructure, ...],
+    recurrent: int | None,
 ) -> Structure:
     """Reduce fitted designs to their labels."""
     described = tuple(
@@ -195,7 +231,17 @@ def describe(
         for formula, random, designs in zip(request.markers, request.randoms, markers, strict=True)
     )
     columns = tuple(_columns(hazard.covariates) for hazard in hazards)
-    return Structure(described, marker_list, columns, request.associations)
+    return Structure(
+        described,
+        marker_list,
+        columns,
+        request.associations,
+        baselines=baselines,
+        transformation=request.events.transformation,
+        truncation=request.events.truncation,
+        recurrent=recurrent,
+        interval_censored=request.survivals[0].is_inexact,
+    )
 
 
 def columns_read(parts: Iterable[Any]) -> list[str]:
@@ -219,6 +265,22 @@ def _marker_from_dict(saved: Mapping[str, Any]) -> MarkerDesigns:
         Design.from_dict(saved["random"]),
         None if saved["scale"] is None else Design.from_dict(saved["scale"]),
     )
+
+
+def _baseline_to_dict(baseline: BaselineStructure) -> dict[str, Any]:
+    axes = [asdict(axis) | {"knots": list(axis.knots)} for axis in baseline.axes]
+    return {"kind": baseline.kind, "axes": axes}
+
+
+def _baseline_from_dict(saved: Mapping[str, Any]) -> BaselineStructure:
+    axes = []
+    for axis in saved["axes"]:
+        times = [axis["first"], axis["last"], axis["typical"], *axis["knots"]]
+        if not all(type(time) in (int, float) for time in times):
+            raise TypeError("its baselines have the wrong type")
+        first, last, typical, *knots = map(float, times)
+        axes.append(TimeAxis(axis["stratum"], first, last, typical, tuple(knots)))
+    return BaselineStructure(saved["kind"], tuple(axes))
 
 
 def _hazard_to_dict(hazard: HazardDesigns) -> dict[str, Any]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,22 +13,23 @@ import pandas as pd
 from jmstats.cohort import times
 from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.rows import FollowUp, is_last
+from jmstats.cohort.structure import BaselineStructure
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted, listed
 from jmstats.errors import JointModelError
 from jmstats.tables import missing
-from jmstats.tables.causes import Status, find_causes, number_causes, read_status
-from jmstats.tables.dropped import Drop, Log, drop_notes
+from jmstats.tables.causes import Status, find_causes, number_causes
+from jmstats.tables.censoring import count_kinds
+from jmstats.tables.dropped import Log, drop_notes
+from jmstats.tables.endings import Endings, distinct_rows, outcome_columns, read_endings
 from jmstats.tables.evaluator import Evaluator
-from jmstats.tables.frames import Table
 from jmstats.tables.hazards import draft_hazard, finish_hazard
 from jmstats.tables.intervals import (
     Distinct,
     check_intervals,
-    refuse_empty,
-    settle_columns,
-    sort_rows,
 )
+from jmstats.tables.knots import lay_baselines
+from jmstats.tables.recurrences import advising, check_recurrences, cut_at, recurrent_cause
 from jmstats.tables.request import Request
 from jmstats.tables.specification import HazardDesigns, Outcome, Specification
 from jmstats.tables.subjects import number_subjects
@@ -63,6 +66,8 @@ class Survival:
     censor: Any
     hazards: tuple[HazardDesigns, ...]
     outcome: Outcome
+    baselines: tuple[BaselineStructure, ...]
+    recurrent: int | None
     span: tuple[Floats, Floats] | None  # (n,) first entry and last exit, if rows were dropped
 
     def spans(self) -> Spans:
@@ -78,19 +83,10 @@ class Survival:
         return Spans(entry, end, end.max(initial=0.0), len(end))
 
     def described(self) -> dict[str, Any]:
-        """Its fields of a `Specification`."""
-        return {name: getattr(self, name) for name in ("causes", "censor", "hazards", "outcome")}
-
-
-@dataclass(frozen=True)
-class _Outcomes:
-    """The arguments of Surv() on every row of the table; None where they are not read."""
-
-    fitted: Outcome
-    entry: Floats | None
-    exit: Floats  # NaN where it is not read
-    status: Status | None
-    tolerance: float
+        """Its fields of a `Specification` and of a `Structure`."""
+        names = "causes", "censor", "hazards", "outcome", "baselines", "recurrent"
+        late = {"late_entries": late_entries(self.follow_up)}
+        return {name: getattr(self, name) for name in names} | late
 
 
 def read_survival(
@@ -108,11 +104,17 @@ def read_survival(
     missing.drop_without_id(table, subject, log)
     if not len(all_ids):
         raise JointModelError(f"The id column {request.id_name!r} of {table.name} is empty.")
-    read = _read_outcomes(request, evaluator, known, outcomes)
-    distinct = _distinct_rows(request, evaluator, read, subject, len(all_ids), log)
+    read, recurrent = read_endings(request, evaluator, known, outcomes), request.events.recurrent
+    if read.last_free is not None and censor not in (None, 0):
+        raise JointModelError(
+            f"censor={censor!r} does not apply to type={request.survivals[0].censoring!r}, which "
+            "itself says who is censored. Leave censor out."
+        )
+    with advising(recurrent):
+        distinct = distinct_rows(request, evaluator, read, subject, len(all_ids), log)
     inner = Evaluator(distinct.table, evaluator.scope, evaluator.other, whole=table)
     variables = inner.variables(request.hazard_texts())
-    columns = _outcome_columns(request, read, distinct)
+    columns = outcome_columns(request, read, distinct)
 
     def complete() -> Bools:
         lacking = missing.any_missing(distinct.table.frame, variables)
@@ -128,11 +130,7 @@ def read_survival(
     ids, keep, renumber, holed = all_ids, None, None, np.zeros(len(all_ids), dtype=bool)
     bad = missing.unusable([values for _, values in columns])
     if bad is not None:
-        texts = request.outcome_texts()[: None if outcomes else int(read.entry is not None)]
-        names = list(dict.fromkeys([*inner.variables(texts), *variables]))
-        roles = dict.fromkeys(inner.variables(texts), "time")
-        roles[request.survivals[0].status] = "status"
-        lacks = missing.explain(bad, distinct.table, names, columns)
+        lacks, roles = _explain(bad, request, read, distinct, inner, columns)
         stays = missing.drop_incomplete(
             bad, lacks, roles, distinct, table, subject, all_ids, log, known is not None
         )
@@ -150,7 +148,7 @@ def read_survival(
         notes = drop_notes(log.drops) if known else ()
         raise NoSubjects(" ".join(["No subject is left.", *notes]))
 
-    order = None
+    order: Ints | None = None
     chosen: Ints | slice = slice(None) if keep is None else np.flatnonzero(keep)
     if distinct.rank is not None:
         order = np.argsort(distinct.rank[chosen])
@@ -164,7 +162,9 @@ def read_survival(
         exit_ = exit_ if entry is None else np.where(np.isnan(exit_), np.roll(entry, -1), exit_)
         exit_[last] = np.inf
     if entry is not None:
-        if gaps := check_intervals(subject[position], entry, exit_, position, table, holed):
+        with advising(recurrent):
+            gaps = check_intervals(subject[position], entry, exit_, position, table, holed)
+        if gaps:
             effect = "takes the covariates of the row before" if known else "is not at risk"
             log.warn(
                 f"{gaps} Such time {effect}. If the subject was under observation then, start "
@@ -172,154 +172,156 @@ def read_survival(
             )
         if known is not None:  # a new subject is at risk throughout
             exit_ = np.where(last, exit_, np.roll(entry, -1))
-    elif outcomes:
+    elif outcomes and read.last_free is None:
         exit_ = times.merge_close(exit_, read.tolerance)
+    last_free = None
+    if read.last_free is not None:
+        last_free = np.minimum(read.last_free[distinct.status_row[chosen]], exit_)
 
     causes, censor = (known.causes, known.censor) if known else ({}, censor)
-    cause = np.zeros(len(ids), dtype=int)
-    if read.status is not None:
+    cause, recurs = np.zeros(len(ids), dtype=int), None
+    recurring = known.structure.recurrent if known else None
+    if read.status is not None and outcomes:
         rows = distinct.status_row[chosen]
         if known is None:
+            if last_free is not None:
+                _require_events(read.status.codes[rows], request)
             causes, censor = find_causes(read.status, rows, censor, log)
             _check_formula_count(request, causes)
+            recurring = recurrent_cause(recurrent, causes, censor)
         cause = number_causes(read.status, rows, causes, censor)
-        if len(early := position[(cause > 0) & ~last]):
-            raise JointModelError(
-                f"Follow-up goes on after an event ({table.ids_and_rows(early)}). Only a subject's "
-                "last interval may end in an event: mark the earlier ones as censored. Recurrent "
-                "events are not supported."
-            )
+        if recurring is not None:
+            recurs = cause == recurring
+            cause[recurs] = 0
+        if len(early := np.flatnonzero((cause > 0) & ~last)):
+            raise _goes_on(causes[cause[early[0]]], table.ids_and_rows(position[early]), recurrent)
         cause = cause if owner is None else cause[last]
 
     span = None
     if holed.any():
         owners = subject[distinct.position]
         span = missing.whole_span(distinct, owners, len(ids))
-        if known is not None and read.status is not None:
+        if known is not None and read.status is not None and outcomes:
             ends, rows = missing.last_outcomes(distinct, owners, read.status)
             exit_[last] = np.maximum(exit_[last], ends)
             cause = number_causes(read.status, rows, causes, censor)
+            cause[cause == recurring] = 0
+
+    if known and recurring and read.status is not None and entry is not None:
+        # A new subject's rows were stretched over gaps, dropped rows and the time to come.
+        seen = _recurrences(read.status, distinct, subject, known, log)
+        source, entry, exit_, recurs = cut_at(subject[position], entry, exit_, *seen)
+        position, order = position[source], source if order is None else order[source]
+        owner = subject[position] if len(position) > len(ids) else None
 
     designs, hazards = zip(*(finish_hazard(d, inner, keep, order) for d in drafts), strict=True)
     copies = len(causes) // len(drafts)
-    follow_up = FollowUp(owner, entry, exit_, cause, hazards * copies, position, read.tolerance)
-    designs *= copies
-    return Survival(
-        follow_up, ids, all_ids, renumber, subject, causes, censor, designs, read.fitted, span
+    designs, hazards = designs * copies, hazards * copies
+    follow_up = FollowUp(
+        owner, entry, exit_, cause, hazards, position, read.tolerance, last_free, recurs
+    )
+    baselines = known.structure.baselines if known else ()
+    if known is None:
+        _check_events(request, follow_up, causes, log)
+        strata = [design.strata_labels for design in designs]
+        baselines = lay_baselines(request.events, follow_up, causes, recurring, strata, log)
+    model = causes, censor, designs, read.fitted, baselines, recurring
+    return Survival(follow_up, ids, all_ids, renumber, subject, *model, span)
+
+
+def _explain(
+    bad: Bools,
+    request: Request,
+    read: Endings,
+    distinct: Distinct,
+    inner: Evaluator,
+    columns: list[tuple[str, Floats]],
+) -> tuple[Iterable[missing.Lack], dict[str, str]]:
+    """Say what the `bad` distinct rows lack, and the role of each of Surv()'s variables."""
+    variables, formula = inner.variables(request.hazard_texts()), request.survivals[0]
+    if read.last_free is not None:  # where one end may well be missing, or infinite
+        untimed = np.isnan(distinct.exit)
+        reason = f"{formula.time} and {formula.upper} are both missing"
+        if formula.status is not None:
+            reason = f"{formula.status} or the time that it needs is missing"
+        own = [missing.Lack(untimed, reason)] if untimed.any() else []
+        return chain(own, missing.explain(bad & ~untimed, distinct.table, variables, columns)), {}
+    texts = request.outcome_texts()[: int(read.entry is not None) if read.is_history else None]
+    names = list(dict.fromkeys([*inner.variables(texts), *variables]))
+    roles = dict.fromkeys(inner.variables(texts), "time") | {formula.status or "": "status"}
+    return missing.explain(bad, distinct.table, names, columns), roles
+
+
+def _goes_on(label: Any, where: str, recurrent: Any) -> JointModelError:
+    remedy = f"If that event can recur, pass recurrent={label!r}. Otherwise only"
+    if recurrent is not None:
+        remedy = f"With recurrent={recurrent!r}, the status {label!r} ends it, and only"
+    return JointModelError(
+        f"Follow-up goes on after an event ({where}). {remedy} a subject's last interval may end "
+        "in that event: mark the earlier ones as censored, or remove the later ones."
     )
 
 
-def _read_outcomes(
-    request: Request, evaluator: Evaluator, known: Specification | None, outcomes: bool
-) -> _Outcomes:
-    formula, table = request.survivals[0], evaluator.table
-    entry = status = None
-
-    def read_time(source: Any, text: str) -> tuple[Any, Floats]:
-        return evaluator.numbers(source, f"The time {text!r}", booleans=False)
-
-    exit_: Floats
-    if outcomes:
-        first = None
-        if formula.entry is not None:
-            first, entry = read_time(known.outcome.entry if known else formula.entry, formula.entry)
-        last, exit_ = read_time(known.outcome.exit if known else formula.time, formula.time)
-        expression, values = evaluator.expression(known.outcome.status if known else formula.status)
-        status = read_status(values, formula.status, table)
-        fitted = Outcome(first, last, expression)
-    else:
-        assert known is not None
-        fitted, exit_ = known.outcome, np.full(len(table), np.nan)
-        if formula.entry is not None and evaluator.has_values(fitted.entry):
-            entry = read_time(fitted.entry, formula.entry)[1]
-            if evaluator.has_values(fitted.exit):
-                exit_ = read_time(fitted.exit, formula.time)[1]
-
-    tolerance = times.TIGHTEST
-    for name in evaluator.variables([formula.time, formula.entry or formula.time]):
-        column = table.frame[name]
-        if column.dtype.kind in "fi" and times.is_single_precision(column.to_numpy()):
-            tolerance = times.SINGLE
-    exit_ = _not_negative(exit_, formula.time, table)
-    if entry is not None:
-        entry = _not_negative(entry, formula.entry or "", table)
-        entry, exit_ = np.split(times.merge_close(np.append(entry, exit_), tolerance), 2)
-    return _Outcomes(fitted, entry, exit_, status, tolerance)
+def _recurrences(
+    status: Status, distinct: Distinct, subject: Ints, known: Specification, log: Log
+) -> tuple[Ints, Floats]:
+    """Give the subject and the time of each recurrence of new subjects, on dropped rows too."""
+    assert distinct.entry is not None
+    owner = subject[distinct.position]
+    rows = np.flatnonzero(owner >= 0)
+    rows = rows[np.lexsort((distinct.entry[rows], owner[rows]))]
+    owner, when, status_row = owner[rows], distinct.exit[rows], distinct.status_row[rows]
+    last, given = is_last(owner), status.codes[status_row] >= 0
+    when = np.where(np.isnan(when) & ~last, np.roll(distinct.entry[rows], -1), when)
+    if (unknown := ~given & ~last).any():
+        log.warn(
+            f"{status} is missing ({status.table.ids_and_rows(status_row[unknown])}), so those "
+            "rows are taken to end without a recurrence. Fill it in."
+        )
+    found = np.flatnonzero(given & np.isfinite(when))
+    numbers = number_causes(status, status_row[found], known.causes, known.censor)
+    found = found[numbers == known.structure.recurrent]
+    return owner[found], when[found]
 
 
-def _not_negative(values: Floats, text: str, table: Table) -> Floats:
-    if not (values < 0).any():
-        return values
-    size = np.abs(values[np.isfinite(values)])
-    wrong = values < -times.TIGHTEST * (np.median(size) if len(size) else 0.0)
-    if wrong.any():
+def _require_events(codes: Ints, request: Request) -> None:
+    if not codes.any():
+        formula = request.survivals[0]
         raise JointModelError(
-            f"The follow-up time {text!r} is negative in {counted(int(wrong.sum()), 'row')}: "
-            f"{listed(values[wrong])} ({table.ids_and_rows(wrong)}). Count time from an origin "
-            "before all follow-up, and replace codes for missing values by NaN."
-        )
-    return np.maximum(values, 0.0)
-
-
-def _distinct_rows(
-    request: Request, evaluator: Evaluator, read: _Outcomes, subject: Ints, n: int, log: Log
-) -> Distinct:
-    table, formula = evaluator.table, request.survivals[0]
-    if n == len(table):
-        return Distinct(table, subject, subject, read.entry, read.exit, subject, None)
-    runs = sort_rows(subject, read.entry)
-    position = runs.rows[runs.starts]
-    rank = None if (position[1:] > position[:-1]).all() else np.argsort(position)
-    in_order = slice(None) if rank is None else rank
-    if len(position) == len(table):
-        everything = np.arange(len(table))
-        return Distinct(table, everything, subject, read.entry, read.exit, everything, rank)
-
-    has_exit = read.status is not None or not np.isnan(read.exit).all()
-    outcome = {formula.time: pd.Series(read.exit, copy=False)} if has_exit else {}
-    if read.status is not None:
-        labels = pd.Index(read.status.labels, dtype=object)
-        outcome[formula.status] = pd.Series(pd.Categorical.from_codes(read.status.codes, labels))
-    covariates = {name: table.frame[name] for name in evaluator.variables(request.hazard_texts())}
-    try:
-        sources = settle_columns(runs, outcome | covariates, set(outcome), table)
-    except JointModelError:
-        if read.entry is not None:  # such a row starts with the next
-            refuse_empty(read.entry[runs.rows], read.exit[runs.rows], runs.rows, table)
-        raise
-    filled = [name for name, rows in sources.items() if not np.array_equal(rows, position)]
-    if log.missing == "raise":
-        for name, column in (outcome | covariates).items():
-            if column.hasnans:
-                log.drop(Drop(table, np.flatnonzero(column.isna()), f"{name} is missing"))
-    elif filled:
-        log.remarks.append(
-            f"Took {', '.join(filled)} from a subject's other rows where one row lacks it."
+            "There are no events: every subject in the fit is right-censored. Check "
+            f"{formula.status or formula.upper!r}."
         )
 
-    position = position[in_order]
-    exit_row = sources[formula.time][in_order] if formula.time in outcome else position
-    status_row = sources[formula.status][in_order] if formula.status in outcome else position
-    rows_of = dict.fromkeys(evaluator.variables(request.outcome_texts()[:-2]), position)
-    rows_of |= dict.fromkeys(evaluator.variables([formula.time]), exit_row)
-    rows_of |= dict.fromkeys(evaluator.variables([formula.status]), status_row)
-    rows_of |= {name: sources[name][in_order] for name in covariates}
-    entry = None if read.entry is None else read.entry[position]
-    taken, exit_ = table.take(position, rows_of), read.exit[exit_row]
-    return Distinct(taken, position, subject[position], entry, exit_, status_row, rank)
+
+def late_entries(follow_up: FollowUp) -> int:
+    """Count the subjects whose first row starts after time 0."""
+    entry, subject = follow_up.entry, follow_up.subject
+    if entry is None:
+        return 0
+    return int(np.count_nonzero(entry if subject is None else entry[np.roll(is_last(subject), 1)]))
 
 
-def _outcome_columns(
-    request: Request, read: _Outcomes, distinct: Distinct
-) -> list[tuple[str, Floats]]:
-    formula = request.survivals[0]
-    columns = [] if distinct.entry is None else [(formula.entry or "", distinct.entry)]
-    if read.status is not None:
-        columns.append((formula.time, distinct.exit))
-    if read.status is not None and read.status.codes.min() < 0:
-        lacking = read.status.codes[distinct.status_row] < 0
-        columns.append((formula.status, np.where(lacking, np.nan, 0.0)))
-    return columns
+def _check_events(request: Request, follow_up: FollowUp, causes: dict[int, Any], log: Log) -> None:
+    """Refuse the options that these events rule out."""
+    options = request.events
+    if follow_up.recurs is not None:
+        check_recurrences(follow_up.recurs, follow_up.subject, options.recurrent, log)
+    if follow_up.last_free is not None:
+        log.remarks.append(count_kinds(follow_up.last_free, follow_up.exit, follow_up.cause))
+    if not options.transformation:
+        return
+    if len(causes) > 1:
+        raise JointModelError(
+            f"transformation={options.transformation:g} is for one cause, but the status has "
+            f"{len(causes)} ({listed(causes.values(), 8)}). Leave it out, or model one event, as "
+            f"in Surv(time, {request.survivals[0].status} == {causes[1]!r})."
+        )
+    if options.truncation != "population" and (late := late_entries(follow_up)):
+        raise JointModelError(
+            f"transformation={options.transformation:g} acts on the hazard summed from time 0, but "
+            f'{counted(late, "subject")} entered later. Pass truncation="population", which '
+            "allows for the time before entry, or leave transformation out."
+        )
 
 
 def _check_formula_count(request: Request, causes: dict[int, Any]) -> None:
