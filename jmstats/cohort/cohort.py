@@ -12,11 +12,12 @@ import numpy as np
 from jmstats.cohort.association_designs import AssociationDesign, AssociationDesigns
 from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.risk_sets import RiskSets, index_risk_sets
-from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows
+from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows, is_last
 from jmstats.cohort.scaling import centre_within, whiten
 from jmstats.cohort.scans import accumulate, leaving, remaining
 from jmstats.cohort.statistics import MarkerStatistics
 from jmstats.cohort.structure import Structure
+from jmstats.cohort.windows import Role, Windows, with_intervals, with_time_before_entry
 from jmstats.common.arrays import Floats, Held, Ints
 
 
@@ -60,25 +61,34 @@ class Cohort:
     rows_by_subject: Ragged | OneEach  # the intervals of each subject
     entry: Floats | None  # (R,)
     exit: Floats  # (R,)
-    cause: Ints  # (n,) 0 censored, else 1..K
+    ending: Ints  # (R,) the cause 1..K of the event that ends each row, or 0
     hazards: tuple[HazardDesign, ...]
+    role: Ints | None = None  # (R,) of `Role`, unless all are simply time at risk
     association_designs: AssociationDesigns | None = None  # for hazards that follow a trajectory
     shared_risk_sets: tuple[RiskSets, ...] = ()  # if they are not those of these subjects alone
 
     @property
     def n_subjects(self) -> int:
-        return len(self.cause)
+        return len(self.origin)
 
     @cached_property
     def risk_sets(self) -> tuple[RiskSets, ...]:
         if self.shared_risk_sets:
             return self.shared_risk_sets
-        found, last = [], self.rows_by_subject.last(np.arange(len(self.exit)))
-        for k, hazard in enumerate(self.hazards, 1):
-            failed = np.flatnonzero(self.cause == k)
-            rows = last[failed]
-            found.append(index_risk_sets(self.entry, self.exit, hazard.stratum, failed, rows))
-        return tuple(found)
+        return tuple(
+            index_risk_sets(self.entry, self.exit, hazard.stratum, np.flatnonzero(self.ending == k))
+            for k, hazard in enumerate(self.hazards, 1)
+        )
+
+    @property
+    def windows(self) -> Windows:
+        return Windows.of(self.rows_by_subject, self.role)
+
+    def while_seen(self, values: Floats, within: float = 0.0) -> Floats:
+        """Zero the values (..., R) before entry, and scale those `within` an event's interval."""
+        if self.role is None:
+            return values
+        return values * np.where(self.role == Role.WITHIN, within, self.role == Role.SEEN)
 
     @cached_property
     def interpolation(self) -> tuple[Floats | None, ...]:
@@ -142,8 +152,9 @@ class Cohort:
             rows_by_subject,
             None if self.entry is None else self.entry[rows],
             self.exit.take(rows),
-            self.cause.take(subjects),
+            self.ending.take(rows),
             _once_each(lambda hazard: hazard.take(rows), self.hazards),
+            None if self.role is None else self.role[rows],
             self.association_designs and self.association_designs.take(subjects),
         )
 
@@ -159,11 +170,21 @@ def unsorted_cohort(structure: Structure, follow_up: FollowUp) -> Cohort:
     """The follow-up in working units, in the study's order and without markers."""
     origin, owner = np.arange(len(follow_up.cause)), follow_up.subject
     runs = OneEach() if owner is None else Ragged.from_counts(np.bincount(owner))
-    times, hazards = (
-        (follow_up.entry, follow_up.exit),
-        _once_each(_working_design, follow_up.hazards),
-    )
-    return Cohort(structure, origin, (), runs, *times, follow_up.cause, hazards)
+    ending = np.zeros(len(follow_up.exit), np.int16)
+    ending[runs.last(np.arange(len(ending)))] = follow_up.cause
+    if follow_up.recurs is not None and structure.recurrent:
+        ending[follow_up.recurs] = structure.recurrent
+    hazards = _once_each(_working_design, follow_up.hazards)
+    if follow_up.last_free is not None:
+        source, *times, role = with_intervals(follow_up)
+    elif structure.truncation == "population":
+        source, *times, role = with_time_before_entry(follow_up)
+    else:
+        return Cohort(structure, origin, (), runs, follow_up.entry, follow_up.exit, ending, hazards)
+    runs = Ragged.from_counts(np.bincount(source if owner is None else owner[source]))
+    hazards = _once_each(lambda hazard: hazard.take(source), hazards)
+    ending = ending[source] * is_last(source)
+    return Cohort(structure, origin, (), runs, times[0], times[1], ending, hazards, role)
 
 
 def build_cohort(

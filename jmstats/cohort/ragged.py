@@ -42,7 +42,7 @@ class Ragged:
             sums[..., occupied] = np.add.reduceat(values, self.bounds[occupied], axis=-1)
         return sums
 
-    def repeat(self, values: Floats) -> Floats:
+    def repeat(self, values: Any) -> Any:
         """Copy (..., n) to (..., rows)."""
         return np.repeat(values, np.diff(self.bounds), axis=-1)
 

@@ -21,7 +21,7 @@ class RiskSets:
     events: Floats  # (E,) the number tied at each time
     since: Ints | None  # (R,); None when every row starts at the first
     upto: Ints  # (R,)
-    failed: Ints  # (D,) the subjects with this cause, ascending
+    failed: Ints  # (D,) the rows that end in this cause, ascending
     failed_at: Ints  # (D,) the number of each one's event time
 
     @property
@@ -30,9 +30,9 @@ class RiskSets:
 
 
 def index_risk_sets(
-    entry: Floats | None, exit: Floats, stratum: Ints | None, failed: Ints, failed_rows: Ints
+    entry: Floats | None, exit: Floats, stratum: Ints | None, failed: Ints
 ) -> RiskSets:
-    """Index R intervals (entry, exit], in any order; the subjects `failed` end in `failed_rows`."""
+    """Index R intervals (entry, exit], in any order, of which those `failed` end in an event."""
     starts: Floats | None = entry
     ends = exit
     if stratum is not None:
@@ -42,9 +42,9 @@ def index_risk_sets(
         ends = base + np.searchsorted(ranks, exit, side="right")
         starts = base if entry is None else base + np.searchsorted(ranks, entry, side="right")
     keys, first, failed_at, events = np.unique(
-        ends[failed_rows], return_index=True, return_inverse=True, return_counts=True
+        ends[failed], return_index=True, return_inverse=True, return_counts=True
     )
-    examples = failed_rows[first]
+    examples = failed[first]
     return RiskSets(
         time=exit[examples],
         stratum=np.zeros(len(keys), np.intp) if stratum is None else stratum[examples],

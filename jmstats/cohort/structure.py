@@ -57,7 +57,6 @@ class Structure:
     marker_list: bool  # given as a list, so that names carry each response
     hazards: tuple[Columns, ...]  # one for each cause
     associations: tuple[str, ...]  # ("shared",), () for no association, or features
-    baseline: str = "unspecified"
     baselines: tuple[BaselineStructure, ...] = ()  # by cause; () if all are unspecified
     transformation: float = 0.0  # ρ
     truncation: str = "entrants"  # or "population": among whom the random effects are normal

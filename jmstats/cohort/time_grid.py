@@ -9,18 +9,39 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from jmstats.common.arrays import Floats
+from jmstats.common.arrays import Floats, Ints
 
 ORDER = 6  # nodes in a panel
-_POINTS = legendre.leggauss(ORDER)[0]
-_FIRST_PANELS = 2
-_MOST_HALVINGS = 12
+POINTS = legendre.leggauss(ORDER)[0]
+FIRST_PANELS = 2
+MOST_HALVINGS = 12
 
 
-def lagrange(local: Floats, points: Floats = _POINTS) -> Floats:
+def lagrange(local: Floats, points: Floats = POINTS) -> Floats:
     """The weights (len(local), J) of the nodes at `points` (J,), at positions from -1 to 1."""
     at_nodes = legendre.legvander(points, len(points) - 1)
     return legendre.legvander(local, len(points) - 1) @ np.linalg.inv(at_nodes)
+
+
+def tolerances(values: Floats) -> Floats:
+    """How closely (c,) to follow curves that take these values (c, panels, times)."""
+    return 1e-4 * np.ptp(values, axis=(1, 2)) + 1e-8 * np.abs(values).max(axis=(1, 2))
+
+
+def misses(values: Floats, probes: Floats) -> Floats:
+    """The interpolant's largest error (c, panels) at the `probes` that follow the nodes."""
+    miss = np.abs(values[..., :ORDER] @ lagrange(probes[ORDER:]).T - values[..., ORDER:])
+    return np.asarray(miss.max(axis=2))
+
+
+def panel_errors(firsts: Ints, values: Floats, exposure: Floats) -> Floats:
+    """Estimate the error (panels, R) in each panel's sum of `values` (J, R) times `exposure`.
+
+    It is the highest term of the panel's polynomial, which is small if that can follow them.
+    """
+    highest = np.linalg.inv(legendre.legvander(POINTS, ORDER - 1))[-1]
+    panels = [slice(first, first + ORDER) for first in firsts]
+    return np.array([highest @ values[nodes] * exposure[nodes].sum(axis=0) for nodes in panels])
 
 
 @dataclass(frozen=True)
@@ -46,19 +67,17 @@ class TimeGrid:
         stops = [0, *np.searchsorted(times, knots, side="right")]
         starts = [*np.searchsorted(times, knots, side="left"), len(times)]
         pending = cls._panels(times, zip(stops, starts, strict=True))
-        longest = 1.01 * (times[-1] - times[0]) / _FIRST_PANELS
+        longest = 1.01 * (times[-1] - times[0]) / FIRST_PANELS
         done: list[tuple[int, int]] = []
-        probes = np.concatenate([_POINTS, [-1.0, 0.0, 1.0]])
-        for halvings in range(_MOST_HALVINGS):
+        probes = np.concatenate([POINTS, [-1.0, 0.0, 1.0]])
+        for halvings in range(MOST_HALVINGS):
             if not pending.panels:
                 break
             at = pending._at(probes)
             values = curves(at.ravel()).reshape(-1, *at.shape)
             if halvings == 0:
-                spread, size = np.ptp(values, axis=(1, 2)), np.abs(values).max(axis=(1, 2))
-                allowed = 1e-4 * spread + 1e-8 * size
-            miss = np.abs(values[..., :ORDER] @ lagrange(probes[ORDER:]).T - values[..., ORDER:])
-            fine = (miss.max(axis=2) <= allowed[:, None]).all(axis=0)
+                allowed = tolerances(values)
+            fine = (misses(values, probes) <= allowed[:, None]).all(axis=0)
             fine &= np.diff(pending._at(np.array([-1.0, 1.0])))[:, 0] <= longest
             done += [panel for panel, ok in zip(pending.panels, fine, strict=True) if ok]
             rough = tuple(panel for panel, ok in zip(pending.panels, fine, strict=True) if not ok)
@@ -81,14 +100,8 @@ class TimeGrid:
         return self._panels(self.times, [panel for panels in cut for panel in panels])
 
     def errors(self, values: Floats, exposure: Floats) -> Floats:
-        """Estimate the error (panels, R) in each panel's sum of `values` (J, R) times `exposure`.
-
-        It is the highest term of the panel's polynomial, which is small if that can follow them.
-        """
-        highest = np.linalg.inv(legendre.legvander(_POINTS, ORDER - 1))[-1]
         firsts = np.searchsorted(self.nodes, self.times[[start for start, _ in self.panels]])
-        panels = [slice(first, first + ORDER) for first in firsts]
-        return np.array([highest @ values[nodes] * exposure[nodes].sum(axis=0) for nodes in panels])
+        return panel_errors(firsts, values, exposure)
 
     def _at(self, local: Floats) -> Floats:
         """The times (panels, len(local)) at positions from -1 to 1."""
@@ -101,7 +114,7 @@ class TimeGrid:
         own = np.ones(len(self.times), bool)
         for start, stop in self.panels:
             own[start:stop] = False
-        return np.sort(np.concatenate([self.times[own], self._at(_POINTS).ravel()]))
+        return np.sort(np.concatenate([self.times[own], self._at(POINTS).ravel()]))
 
     def weights(self, times: Floats) -> Floats:
         """Return (J, len(times)) with f(times) ≈ f(nodes) @ weights, for event times."""

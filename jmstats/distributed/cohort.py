@@ -100,10 +100,10 @@ def _keys(stratum: Any, time: Floats, has_strata: bool) -> Any:
 
 def _own_events(part: Cohort) -> tuple[Cohort, int, list[Any]]:
     """A part without its subjects, their number, and each cause's distinct keys with counts."""
-    last, events = part.rows_by_subject.last, []
+    events = []
     for k, hazard in enumerate(part.hazards, 1):
-        keys = last(_keys(hazard.stratum, part.exit, hazard.stratum is not None))
-        events.append(np.unique(keys[part.cause == k], return_counts=True))
+        keys = _keys(hazard.stratum, part.exit, hazard.stratum is not None)
+        events.append(np.unique(keys[part.ending == k], return_counts=True))
     return part.take(_NOBODY), part.n_subjects, events
 
 
@@ -125,7 +125,7 @@ def _outline(parts: list[Any]) -> tuple[Cohort, int]:
 
 def _indexed(part: Cohort, whole: Cohort) -> tuple[Cohort, list[Ints]]:
     """Give a part its view of the whole's risk sets."""
-    views, places, last = [], [], part.rows_by_subject.last
+    views, places = [], []
     for k, (hazard, sets) in enumerate(zip(part.hazards, whole.risk_sets, strict=True), 1):
         ends: list[Any] = [(sets.stratum, sets.time), (hazard.stratum, part.exit)]
         if sets.since is not None:
@@ -139,8 +139,8 @@ def _indexed(part: Cohort, whole: Cohort) -> tuple[Cohort, list[Ints]]:
         found = [np.searchsorted(keys, end, side="right") for end in ends]
         read, own = np.unique(np.concatenate([*found, [0]]), return_inverse=True)
         upto, since = np.split(own[:-1], [len(part.exit)])
-        failed, merged = np.flatnonzero(part.cause == k), read[1:] - 1
-        failed_at = last(upto)[failed] - 1
+        failed, merged = np.flatnonzero(part.ending == k), read[1:] - 1
+        failed_at = upto[failed] - 1
         events = np.bincount(failed_at, minlength=len(merged)).astype(float)
         rows = since if len(since) else None, upto, failed, failed_at
         views.append(RiskSets(sets.time[merged], sets.stratum[merged], events, *rows))

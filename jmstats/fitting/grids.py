@@ -13,10 +13,10 @@ from typing import Protocol
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
-from jmstats.cohort.scans import accrued
 from jmstats.common.arrays import Floats
 from jmstats.fitting.driver import Regrid
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
+from jmstats.submodels.baselines import Baseline
 
 _STEEP = 0.01  # about the standard errors by which a panel's error could move the estimates
 _MOST_HALVINGS = 6
@@ -39,7 +39,7 @@ def _regrid(
 ) -> tuple[Likelihood, Evaluation] | None:
     found = None
     for _ in range(_MOST_HALVINGS):
-        panels = _steep_panels(likelihood.cohort, state)
+        panels = _steep_panels(likelihood, state)
         if not panels or (finer := refine(likelihood.cohort, panels=panels)) is None:
             break
         likelihood = replace(likelihood, cohort=finer)
@@ -50,22 +50,28 @@ def _regrid(
     return found
 
 
-def _steep_panels(cohort: Cohort, state: Evaluation) -> tuple[int, ...]:
+def _steep_panels(likelihood: Likelihood, state: Evaluation) -> tuple[int, ...]:
+    cohort, layout = likelihood.cohort, likelihood.layout
     assert cohort.association_designs is not None
     grid = cohort.association_designs.grid
     if not grid.panels:
         return ()
     steep = np.zeros(len(grid.panels), bool)
     with np.errstate(all="ignore"):
-        for k, sets in enumerate(cohort.risk_sets):
-            totals = cohort.running(k, sets.events / np.abs(state.risk_set_sums[k]))
-            squares = cohort.total(_squared_errors, k, state.row_relative_hazard[k], totals)
+        for k, values in enumerate(layout.baseline_values(cohort, state.point)):
+            baseline, sets = layout.baselines[k], cohort.risk_sets[k]
+            if baseline.is_free:  # whose jumps may be far from their maximum yet
+                values = np.log(sets.events / np.abs(state.risk_set_sums[k]))
+            given = baseline.for_parts(cohort, values)
+            squares = cohort.total(_squared_errors, baseline, state.row_relative_hazard[k], given)
             steep |= ~(squares <= _STEEP**2 * sets.n_events)
     return tuple(np.flatnonzero(steep).tolist())
 
 
-def _squared_errors(part: Cohort, cause: int, relative_hazard: Floats, totals: Floats) -> Floats:
+def _squared_errors(
+    part: Cohort, baseline: Baseline, relative_hazard: Floats, given: Floats
+) -> Floats:
     """Of the rows' cumulative hazards, summed for each panel."""
     assert part.association_designs is not None
-    exposure = accrued(totals, part.risk_sets[cause])
+    exposure = baseline.on(part, given)(slice(None)).exposure
     return np.square(part.association_designs.grid.errors(relative_hazard, exposure)).sum(axis=1)

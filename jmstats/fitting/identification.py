@@ -7,6 +7,7 @@ import numpy as np
 from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.scans import accrued
 from jmstats.common.arrays import Floats
+from jmstats.submodels.baselines import free_causes
 from jmstats.submodels.layout import Layout
 
 _GLANCE = 500  # rows or subjects looked at first, which settle nearly every study
@@ -17,20 +18,22 @@ _INVOLVED = 1e-5  # a parameter's share in a direction that is not determined
 def compared_events(cohort: Cohort, cause: int) -> int:
     """Count a cause's events, less those at which nobody else was at risk."""
     sets = cohort.risk_sets[cause]
-    if sets.since is None:  # only the very last could be such
+    # Without late entry only the very last could be such. A parametric hazard needs no others.
+    if sets.since is None or cause not in free_causes(cohort):
         return sets.n_events
     (at_risk,) = cohort.sum_over_risk_sets(cause, [cohort.map(_ones)])
     return int(sets.events @ (at_risk > 1.5))
 
 
 def _ones(part: Cohort) -> Floats:
-    return np.ones((1, len(part.exit)))
+    return part.while_seen(np.ones((1, len(part.exit))))
 
 
 def uncompared_coefficients(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
-    """The hazards' coefficients of what never differs within a risk set."""
+    """The hazards' coefficients of what never differs within a free baseline's risk sets."""
     flagged: list[int] = []
-    for cause, (hazard, sets) in enumerate(zip(cohort.hazards, cohort.risk_sets, strict=True)):
+    for cause in free_causes(cohort):
+        hazard, sets = cohort.hazards[cause], cohort.risk_sets[cause]
         if not any(cohort.each(_differ_at_first_event, cause)):
             values, vectors = np.linalg.eigh(_variance_in_risk_sets(cohort, cause))
             sds = np.linalg.norm(np.linalg.inv(hazard.coefficient_map), axis=0)
@@ -56,10 +59,12 @@ def _variance_in_risk_sets(cohort: Cohort, cause: int) -> Floats:
     """The variance (r, r) of a cause's covariates among those at risk, averaged over the events."""
 
     def second_moments(part: Cohort, totals: Floats) -> Floats:
-        covariates = part.hazards[cause].covariates
+        covariates = part.while_seen(part.hazards[cause].covariates)
         return (covariates * accrued(totals, part.risk_sets[cause]).sum(axis=0)) @ covariates.T
 
-    columns = cohort.map(lambda part: [_ones(part), *part.hazards[cause].covariates[:, None]])
+    columns = cohort.map(
+        lambda part: [_ones(part), *part.while_seen(part.hazards[cause].covariates)[:, None]]
+    )
     (at_risk, *sums), sets = cohort.sum_over_risk_sets(cause, columns), cohort.risk_sets[cause]
     means = np.array(sums) / at_risk
     moments = cohort.total(second_moments, cohort.running(cause, sets.events / at_risk))

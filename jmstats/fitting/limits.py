@@ -8,9 +8,10 @@ from itertools import islice
 
 import numpy as np
 
-from jmstats.common.arrays import Floats
+from jmstats.common.arrays import Bools, Floats
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.identification import inseparable_variances, uncompared_coefficients
+from jmstats.fitting.score_information import ScoreInformation
 from jmstats.likelihood.part import Part
 from jmstats.likelihood.profile import cox_information
 
@@ -67,25 +68,43 @@ def find_limits(optimum: Optimum) -> Limits:
 
 def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
     """The hazards' coefficients along which the likelihood has gone flat."""
-    likelihood, layout = optimum.likelihood, optimum.layout
+    layout = optimum.layout
     loadings = layout.places.loadings
     huge = np.linalg.norm(optimum.point[loadings], axis=1) > _HUGE_ASSOCIATION
     flagged = set(loadings[huge].ravel())
-    for cause in range(layout.n_causes):
-        own = layout.places.of_cause(cause)
+    for cause, hazard_map in enumerate(layout.hazard_maps):
+        own, of_baseline = layout.places.of_cause(cause), np.r_[layout.places.baseline[cause]]
         # The metric is at hand, and rules most fits out.
-        if not len(own) or np.trace(optimum.metric.inverse[np.ix_(own, own)]) < 0.2:
-            continue
-        curvature = cox_information(likelihood, optimum.state, cause).curvature
-        values, vectors = np.linalg.eigh(np.nan_to_num(curvature[: len(own), : len(own)]))
-        to_user = np.eye(len(own))
-        hazard_map = layout.hazard_maps[cause]
-        sds = np.linalg.norm(np.linalg.inv(hazard_map), axis=0)
-        to_user[: len(sds), : len(sds)] = sds[:, None] * hazard_map
-        for vector in vectors.T[values < NO_INFORMATION]:
-            sizes = np.abs(to_user @ vector)
-            flagged.update(own[sizes > 0.05 * sizes.max()])
+        if np.trace(optimum.metric.inverse[np.ix_(own, own)]) >= 0.2:
+            to_user, sds = np.eye(len(own)), np.linalg.norm(np.linalg.inv(hazard_map), axis=0)
+            to_user[: len(sds), : len(sds)] = sds[:, None] * hazard_map
+            flagged.update(own[_without_information(_information(optimum, cause), to_user)])
+        if np.trace(optimum.metric.inverse[np.ix_(of_baseline, of_baseline)]) >= 0.2:
+            information = _fresh_metric(optimum).of_scores(of_baseline, of_baseline[:0])
+            to_user = layout.jacobian(optimum.point)[np.ix_(of_baseline, of_baseline)]
+            flagged.update(of_baseline[_without_information(information, to_user)])
     return tuple(sorted(map(int, flagged)))
+
+
+def _without_information(information: Floats, to_user: Floats) -> Bools:
+    values, vectors = np.linalg.eigh(np.nan_to_num(information))
+    sizes = np.abs(to_user @ vectors[:, values < NO_INFORMATION])
+    return np.asarray((sizes > 0.05 * sizes.max(axis=0)).any(axis=1))
+
+
+def _fresh_metric(optimum: Optimum) -> ScoreInformation:
+    """A coefficient can run far while the search thinks that it has hardly moved."""
+    return ScoreInformation.at(optimum.likelihood, optimum.state, optimum.metric)
+
+
+def _information(optimum: Optimum, cause: int) -> Floats:
+    """About a cause's coefficients and associations, with its baseline profiled out."""
+    layout = optimum.layout
+    own = layout.places.of_cause(cause)
+    if not layout.is_cox_given_effects:
+        return _fresh_metric(optimum).of_scores(own, np.r_[layout.places.baseline[cause]])
+    curvature = cox_information(optimum.likelihood, optimum.state, cause).curvature
+    return curvature[: len(own), : len(own)]
 
 
 def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Floats]:
@@ -102,6 +121,8 @@ def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Float
         effects, own = layout.effects.of_marker[m], layout.effects.of_family[m]
         precision[effects, effects] *= count / n_subjects * np.exp(-log_variances[m] / count)
         precision[own, own] = count / n_subjects / 2
+    if recurrent := layout.structure.recurrent:
+        precision[-1, -1] = optimum.cohort.risk_sets[recurrent - 1].n_events / n_subjects
 
     on_user, root = layout.effect_map, layout.effect_map @ working.factor
     design_precision = np.linalg.inv(on_user @ np.linalg.solve(precision, on_user.T))
@@ -140,14 +161,17 @@ def _resting_on(optimum: Optimum, still: Floats) -> list[int]:
     """
     likelihood, layout = optimum.likelihood, optimum.layout
     cohort, working = likelihood.cohort, layout.split(optimum.point)
+    shared, flagged = layout.effects.shared, []
+    if (still[-1] ** 2).sum() > 0.5:
+        flagged = layout.frailty_coefficients.tolist()
     if not still.size or not layout.association_labels:
-        return []
+        return flagged
     if layout.places.loadings.size:
-        to_user = np.linalg.inv(layout.effect_map @ working.factor).T
-        shares = ((to_user @ still) ** 2).sum(axis=1) / (to_user**2).sum(axis=1)
-        return list(layout.places.loadings[:, shares > _RESTING].ravel().tolist())
+        to_user = np.linalg.inv((layout.effect_map @ working.factor)[shared, shared]).T
+        shares = ((to_user @ still[shared]) ** 2).sum(axis=1) / (to_user**2).sum(axis=1)
+        return [*flagged, *layout.places.loadings[:, shares > _RESTING].ravel().tolist()]
     left, sds, right = np.linalg.svd(working.factor)  # lifted clear of rounding
-    working, flagged = replace(working, factor=left * np.maximum(sds, 1e-4) @ right), []
+    working = replace(working, factor=left * np.maximum(sds, 1e-4) @ right)
     association = likelihood.association(working)
     for cause, hazard_map in enumerate(layout.hazard_maps):
         own, first = layout.places.of_cause(cause), len(hazard_map)
@@ -155,8 +179,7 @@ def _resting_on(optimum: Optimum, still: Floats) -> list[int]:
         loadings = np.array([feature.loadings @ still for feature in features])
         events = np.asarray(cohort.interpolation[cause]) @ cohort.risk_sets[cause].events
         owed = np.einsum("j,ajw,bjw->ab", events, loadings, loadings)
-        curvature = cox_information(likelihood, optimum.state, cause).curvature
-        curvature = np.nan_to_num(curvature[: len(own), : len(own)] + np.pad(owed, (first, 0)))
+        curvature = np.nan_to_num(_information(optimum, cause) + np.pad(owed, (first, 0)))
         to_user = np.eye(len(own))
         to_user[:first, :first] = layout.hazard_maps[cause]
         spread = to_user @ np.linalg.pinv(curvature, hermitian=True)

@@ -61,9 +61,14 @@ def read_options(cohort: Cohort, request: FitRequest) -> Options:
     one_of("method", method, list(_DEFAULT_POINTS))
     if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < np.inf:
         raise JointModelError(f"tol must be a positive number of standard errors, not {tol!r}.")
-    if method != "adaptive" and model.effects.n_of_families:
+    adaptive_only = {
+        "variance_formula": model.effects.n_of_families,
+        "recurrent": model.effects.has_frailty,
+        'truncation="population"': cohort.structure.truncation == "population",
+    }
+    for option in (name for name, used in adaptive_only.items() if used and method != "adaptive"):
         raise JointModelError(
-            f'method="{method}" cannot be combined with variance_formula. Use method="adaptive".'
+            f'method="{method}" cannot be combined with {option}. Use method="adaptive".'
         )
     points = _DEFAULT_POINTS[method]
     if quadpoint is not None:
@@ -83,7 +88,10 @@ def read_options(cohort: Cohort, request: FitRequest) -> Options:
 
 def check_dimension(cohort: Cohort, model: Submodels) -> int:
     """Return the dimension of the adaptive rule, or refuse one that is too high."""
-    dimension = model.association.dimension(cohort) + model.effects.n_of_families
+    dimension = model.association.dimension(cohort) + model.effects.has_frailty
+    if cohort.association_designs is None:
+        dimension = min(dimension, model.n_causes)
+    dimension += model.effects.n_of_families
     if dimension > MOST_DIMENSIONS:
         remedy = "Merge causes, or use fewer random effects."
         if cohort.association_designs is not None:
@@ -129,7 +137,8 @@ def read_covariance(study: Any, cov_type: str, keywords: Any, **defaults: Any) -
 def read_start(likelihood: Likelihood, given: Any) -> Floats:
     """Turn `start_params`, all of them in order or some by name, into working parameters."""
     layout, names = likelihood.layout, likelihood.layout.names
-    user = layout.to_user(neutral_parameters(likelihood))
+    neutral = neutral_parameters(likelihood)
+    user = layout.to_user(neutral)
     places: Any = slice(None)
     limits.check_range(given, "start_params")
     if hasattr(given, "items"):
@@ -156,9 +165,13 @@ def read_start(likelihood: Likelihood, given: Any) -> Floats:
                 f"start_params gives {parameter.name} = {value:g}; it must be above 0."
             )
     try:
-        return layout.from_user(user)
+        start = layout.from_user(user)
     except np.linalg.LinAlgError:
         raise JointModelError(
             "The variances and covariances in start_params do not form a positive definite matrix. "
             "Make the covariances smaller."
         ) from None
+    for part in layout.places.baseline:
+        if not np.isin(np.r_[part], np.arange(layout.size)[places]).any():
+            start[part] = neutral[part]  # the hazard at the centre, whatever the coefficients
+    return start

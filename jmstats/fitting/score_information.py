@@ -107,7 +107,8 @@ class ScoreInformation:
         cohort, free = likelihood.cohort, free_causes(likelihood.cohort)
         shapes = like.shapes if like else [BaselineDirections.of(cohort.risk_sets[k]) for k in free]
         along = likelihood.mapper(
-            lambda k: baseline_scores(likelihood, state, k, shapes[k].values), free
+            lambda pair: baseline_scores(likelihood, state, pair[0], pair[1].values),
+            list(zip(free, shapes, strict=True)),
         )
         sums = likelihood.total(_score_products, state, [row for rows in along for row in rows])
         information = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / likelihood.n_subjects
@@ -121,6 +122,16 @@ class ScoreInformation:
         factor = likelihood.layout.places.factor
         information[factor, factor] += _curvature_at_limit(likelihood, state)
         return cls(tuple(shapes), information, np.linalg.inv(information), padding)
+
+    def of_scores(self, places: Ints, others: Ints) -> Floats:
+        """The scores' own information on some parameters, with `others` and the shapes profiled."""
+        size = len(self.information) - sum(len(shapes.values) for shapes in self.shapes)
+        rest, products = np.r_[others, size : len(self.information)], self.information.copy()
+        products[places, places] -= self.padding[places]
+        products[rest, rest] -= (1 - 1e-6) * self.padding[rest]
+        across = products[np.ix_(places, rest)]
+        explained = across @ np.linalg.solve(products[np.ix_(rest, rest)], across.T)
+        return np.asarray(products[np.ix_(places, places)] - explained)
 
     def given_parameters(self) -> ScoreInformation:
         """The metric whose `solve` moves the baselines alone."""

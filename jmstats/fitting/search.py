@@ -39,7 +39,7 @@ def fit(
     cohort on a finer grid of times, or None if its grid is exact.
     """
     n_subjects, tol = likelihood.cohort.n_subjects, options.tol
-    is_joint = bool(likelihood.layout.association_labels)
+    is_joint = bool(likelihood.layout.association_labels) or likelihood.layout.effects.has_frailty
     if not is_joint:  # with no integral to approximate, more cheap passes give a Cox fit's digits
         tol = max(tol * 1e-4, min(tol, 1e-7))
     adaptive = options.method == "adaptive" or not is_joint

@@ -140,7 +140,8 @@ def _is_doubtful(optimum: Optimum, steps: Sequence[Step]) -> bool:
     if cohort.n_subjects <= SMALL or len(steps) > _USUAL_STEPS or optimum.stopped:
         return True
     for cause, hazard in enumerate(cohort.hazards):
-        unknowns = len(layout.places.of_cause(cause)) + len(hazard.offset_centre) - 1
+        of_baseline = max(len(hazard.offset_centre), len(np.r_[layout.places.baseline[cause]]))
+        unknowns = len(layout.places.of_cause(cause)) + of_baseline - 1
         if compared_events(cohort, cause) < _FEW_EVENTS * unknowns:
             return True
     by_part = cohort.gather(optimum.likelihood.map(_squared_variance_scores, optimum.state))
@@ -200,7 +201,8 @@ def _with_positive_diagonal(layout: Layout, point: Floats) -> Floats:
     working, point = layout.split(point), point.copy()
     signs = np.where(np.diag(working.factor[layout.effects.order]) < 0, -1.0, 1.0)
     point[layout.places.factor] = (working.factor * signs)[layout.effects.free]
-    point[layout.places.loadings] *= signs
+    point[layout.places.loadings] *= signs[layout.effects.shared]
+    point[layout.frailty_coefficients] *= signs[-1]
     return point
 
 

@@ -41,7 +41,7 @@ def _crude_baseline(cohort: Cohort, layout: Layout, parameters: Floats, cause: i
     coefficients = parameters[layout.places.hazard[cause]]
     predictor = cohort.map(lambda part: part.hazards[cause].predictor(coefficients)[None])
     relative = cohort.map(lambda _, values: np.exp(np.clip(values, -30, 30)), predictor)
-    return layout.baseline.start(cohort, cause, relative)
+    return layout.baselines[cause].start(cohort, relative)
 
 
 def with_baselines(likelihood: Likelihood, parameters: Floats) -> Floats:
@@ -56,18 +56,20 @@ def with_matching_baselines(likelihood: Likelihood, parameters: Floats) -> Float
 
     Under a strong association, a baseline that ignored those would overflow some hazards.
     """
-    cohort, start = likelihood.cohort, likelihood.layout.baseline.start
+    cohort, baselines = likelihood.cohort, likelihood.layout.baselines
     with np.errstate(all="ignore"):
         relative = cohort.keep(likelihood.map(_hazards_given_markers, parameters))
         return np.concatenate(
-            [parameters, *(start(cohort, k, relative[k]) for k in free_causes(cohort))]
+            [parameters, *(baselines[k].start(cohort, relative[k]) for k in free_causes(cohort))]
         )
 
 
 def _hazards_given_markers(part: Part) -> list[Floats]:
     rows, association, values = part.cohort.rows_by_subject, part.association, part.values
     precision, linear = part.markers(values).quadratic()
-    levels = association.loadings @ solve(precision + np.eye(len(linear))[:, :, None], linear)[0]
+    levels: Floats = (
+        association.loadings @ solve(precision + np.eye(len(linear))[:, :, None], linear)[0]
+    )
     levels = association.log_relative_hazard(rows.repeat(levels), slice(None), rows)
     causes = zip(part.cohort.hazards, values.hazard, levels, strict=True)
     return [np.exp(hazard.predictor(gamma) + level) for hazard, gamma, level in causes]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.windows import Role
 from jmstats.common.arrays import Floats, Ints, consecutive
 from jmstats.errors import warn
 from jmstats.fitting.driver import Optimum
@@ -17,12 +18,13 @@ _ROOM_TO_SUM = 20.0  # the log of more event times than any cohort has
 def user_baselines(optimum: Optimum) -> tuple[BaselineJumps, ...]:
     """Undo the centring of the covariates, offsets and trajectories."""
     cohort, layout, point = optimum.cohort, optimum.layout, optimum.point
-    terms = cohort.association_terms
     user, places, baselines = layout.to_user(point), layout.places, []
-    for k, baseline in enumerate(layout.baselines(cohort, point)):
-        stratum, time, events, log_rises = baseline.increments()
+    for k, values in enumerate(layout.baseline_values(cohort, point)):
+        baseline, sets = layout.baselines[k], cohort.risk_sets[k]
+        stratum, time, events = sets.stratum, sets.time, sets.events.astype(np.int64)
         hazard, level = cohort.hazards[k], layout.centre_level(user, k)
-        log_hazard = log_rises - level[stratum]
+        log_hazard = baseline.log_rises(cohort, values) - level[stratum]
+        terms = cohort.association_terms if baseline.is_free else ()
         trend = np.zeros((layout.size if terms else 0, len(time)))
         for place, term in zip(places.association[k], terms, strict=False):
             design = term.at_reference @ np.asarray(cohort.interpolation[k])
@@ -54,6 +56,8 @@ def _spans(part: Cohort, cause: int, n_strata: int) -> tuple[Floats, Floats]:
     """Each stratum's earliest entry and latest exit."""
     stratum = part.hazards[cause].stratum
     entry = np.zeros(len(part.exit)) if part.entry is None else part.entry
+    if part.role is not None:
+        entry = np.where(part.role == Role.SEEN, entry, np.inf)
     return -_greatest(-entry, stratum, n_strata), _greatest(part.exit, stratum, n_strata)
 
 
@@ -81,5 +85,6 @@ def baseline_law(optimum: Optimum) -> BaselineLaw:
     on_shapes, shapes = np.hstack([response, root]), metric.shapes
     pairs = zip(shapes, consecutive(len(own.values) for own in shapes), strict=True)
     joined = np.vstack([on_shapes[:0], *(own.on_polynomials.T @ on_shapes[p] for own, p in pairs)])
-    sizes = tuple(own.on_polynomials.shape[1] for own in shapes)
+    counts = iter(own.on_polynomials.shape[1] for own in shapes)
+    sizes = tuple(next(counts) if baseline.is_free else 0 for baseline in layout.baselines)
     return BaselineLaw(sizes, joined[:, :size], joined[:, size:])

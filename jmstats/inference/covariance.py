@@ -25,8 +25,9 @@ _INDEFINITE = "The observed information is not positive definite"
 def opg_covariance(optimum: Optimum) -> Covariance:
     """Eq. 8."""
     # The paper has no hazard that follows a trajectory. Under one, eq. 8 alone overstates what
-    # is known of the marker's trend.
-    shapes = [own.values for own in optimum.metric.shapes if optimum.cohort.association_terms]
+    # is known of the marker's trend. So it does under the other hazards that the paper lacks.
+    is_papers = optimum.layout.is_cox_given_effects and not optimum.cohort.association_terms
+    shapes = [] if is_papers else [own.values for own in optimum.metric.shapes]
     with np.errstate(all="ignore"):  # what overflows is reported below, by name
         information = outer_product_of_scores(optimum.likelihood, optimum.state, shapes)
     inverse, lost = _invert(optimum, information, _SINGULAR_SCORES)

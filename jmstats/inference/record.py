@@ -29,7 +29,10 @@ class Covariance:
 
 @dataclass(frozen=True)
 class BaselineJumps:
-    """One cause's baseline hazard at its E event times, sorted by stratum and then by time."""
+    """One cause's baseline hazard at its E event times, sorted by stratum and then by time.
+
+    For a parametric one, a jump is the rise of the cumulative hazard since the time before.
+    """
 
     stratum: Ints  # (E,), all 0 without strata
     time: Floats  # (E,)
@@ -48,7 +51,7 @@ class BaselineLaw:
     Its A coefficients belong to Legendre polynomials in the rank of the event times.
     """
 
-    sizes: tuple[int, ...]  # the number of polynomials, by cause
+    sizes: tuple[int, ...]  # the number of polynomials, by cause; 0 for a parametric one
     response: Floats  # (A, P) to the estimates
     root: Floats  # (A, A') times its transpose, the variance beyond that of the event counts
 

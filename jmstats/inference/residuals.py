@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,14 @@ from jmstats.common.algebra import congruence, inner
 from jmstats.common.arrays import Floats, Held, Ints
 from jmstats.errors import JointModelError
 from jmstats.fitting.driver import Optimum
-from jmstats.likelihood.part import Part
+from jmstats.integration.risk_nodes import place_nodes
+from jmstats.likelihood.hazards import BlockHazards, prepared_baselines
+from jmstats.likelihood.part import Part, subject_blocks
 from jmstats.likelihood.profile import cox_information
 from jmstats.submodels.model import Submodels
 from jmstats.submodels.parameters import Values
+
+_ERROR = 1e-7  # of an average over a posterior
 
 
 @dataclass(frozen=True)
@@ -66,17 +70,38 @@ def subject_fit(optimum: Optimum, m: int, rows: MarkerRows) -> tuple[Floats, Flo
 
 def hazard_residuals(optimum: Optimum, kind: str) -> Held:
     """Of a kind that the outcome has, from each posterior mean of a cumulative hazard: (K, n)."""
-    baselines = [b.for_parts() for b in optimum.layout.baselines(optimum.cohort, optimum.point)]
+    baselines = optimum.layout.baselines_for_parts(optimum.cohort, optimum.point)
     return optimum.likelihood.map(_hazard_residuals, optimum.state, baselines, kind)
 
 
-def _hazard_residuals(part: Part, baselines: list[Floats], kind: str) -> Floats:
-    cohort, layout = part.cohort, part.layout
-    exposures = (layout.baseline(cohort, k, own).exposure() for k, own in enumerate(baselines))
-    pairs = zip(exposures, part.relative_hazard, strict=True)
-    hazards = [cohort.rows_by_subject.total(inner(*pair)) for pair in pairs]
-    events = layout.outcome.events(cohort.cause, layout.n_causes)
-    return _in_study_order(cohort, layout.outcome.residuals(kind, events, np.maximum(hazards, 0.0)))
+def _hazard_residuals(part: Part, given: list[Floats], kind: str) -> Floats:
+    cohort, outcome, baselines = part.cohort, part.layout.outcome, prepared_baselines(part, given)
+    events = cohort.rows_by_subject.total(outcome.events(cohort.ending, len(baselines)))
+    if outcome.transformation or cohort.structure.interval_censored:
+        blocks = subject_blocks(cohort, part.layout)
+        accrued = [np.hstack([_accrued(part, BlockHazards(part, baselines, b), b) for b in blocks])]
+    else:
+        pairs = zip(baselines, cohort.while_seen(part.relative_hazard), strict=True)
+        by_row = (inner(over(slice(None)).exposure, relative) for over, relative in pairs)
+        accrued = list(map(cohort.rows_by_subject.total, by_row))
+    return _in_study_order(cohort, outcome.residuals(kind, events, np.maximum(accrued, 0.0)))
+
+
+def _accrued(part: Part, hazards: BlockHazards, subjects: slice) -> Floats:
+    """E[G] (n,) from entry to the event or censoring, where that is not linear in the hazard."""
+    outcome, terms, weights = part.layout.outcome, hazards.terms(), hazards.weights[:, 0]
+    sums, loadings = np.zeros((2, weights.shape[2])), part.association.loadings[0]
+    for nodes in place_nodes(part.markers(part.values, subjects).integrand(terms), _ERROR):
+        relative = np.exp(np.minimum(loadings @ nodes.effects, 300.0))
+        windows = np.maximum([inner(w.take(nodes.owner, axis=1), relative) for w in weights], 0.0)
+        accrued = outcome.accrued(windows[0])
+        if hazards.has_divisor:
+            accrued = accrued - outcome.accrued(windows[1])
+        elif hazards.inexact is not None:
+            accrued = accrued + outcome.accrued_until_event(windows[1], windows[0])
+        for total, values in zip(sums, (nodes.weight, nodes.weight * accrued), strict=True):
+            total += np.bincount(nodes.owner, values, len(total))
+    return sums[1] / sums[0]
 
 
 def schoenfeld(optimum: Optimum, cause: int, *, scaled: bool) -> Held:
@@ -90,8 +115,16 @@ def schoenfeld(optimum: Optimum, cause: int, *, scaled: bool) -> Held:
         optimum.cohort,
         optimum.layout,
     )
+    if cohort.structure.interval_censored:
+        raise JointModelError(
+            "Schoenfeld residuals compare the subjects at exact event times, so they have no "
+            'meaning under interval censoring. Use "martingale" or "cox-snell".'
+        )
     own = layout.places.of_cause(cause)
     with np.errstate(all="ignore"):
+        seen = cohort.keep(cohort.map(Cohort.while_seen, state.row_relative_hazard))
+        sums = {cause: cohort.sum_over_risk_sets(cause, [seen[cause]])[0]}
+        state = replace(state, row_relative_hazard=seen, risk_set_sums=sums)
         size, cox = len(own), cox_information(likelihood, state, cause)
     if not np.isfinite(cox.curvature).all():
         raise JointModelError(
@@ -112,10 +145,16 @@ def _schoenfeld(
     part: Part, cause: int, means: list[Floats], origin: Floats, matrix: Floats
 ) -> Schoenfeld:
     cohort, sets = part.cohort, part.cohort.risk_sets[cause]
-    covariates = cohort.rows_by_subject.last(cohort.hazards[cause].covariates)
-    values = np.vstack([covariates, part.association.at_exit(part.posteriors.mean)])[:, sets.failed]
+    owner = cohort.rows_by_subject.repeat(np.arange(cohort.n_subjects))[sets.failed]
+    values, time = np.empty((len(means), len(owner))), sets.time[sets.failed_at]
+    covariates, designs = cohort.hazards[cause].covariates, cohort.association_designs
+    values[: len(covariates)] = covariates[:, sets.failed]
+    weights = designs.grid.weights(time) if designs else np.ones((1, len(time)))
+    for row, x in zip(values[len(covariates) :], part.association.covariates(cause), strict=False):
+        level = np.broadcast_to(x.level, (len(weights), cohort.n_subjects))[:, owner]
+        row[:] = inner(level + x.loadings @ part.posteriors.mean[:, owner], weights)
     for row, mean in zip(values, means, strict=True):
         row -= mean[sets.failed_at]
-    subjects, time = cohort.origin[sets.failed], sets.time[sets.failed_at]
+    subjects = cohort.origin[owner]
     order = np.lexsort((subjects, time))
     return Schoenfeld(subjects[order], time[order], origin[:, None] + matrix @ values[:, order])

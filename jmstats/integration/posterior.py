@@ -6,6 +6,9 @@ For every model, a subject's posterior is proportional to
 
 with T hazard terms, whose loadings N (T, q) all subjects share. Only the d = rank(N) directions
 that the hazards see need quadrature. The others are normal given those.
+
+A transformation or an interval has a `law`: a function of the sums over t in each of its windows,
+which are equal runs of the terms, in place of the one sum.
 """
 
 from __future__ import annotations
@@ -29,10 +32,12 @@ from jmstats.common.algebra import (
 )
 from jmstats.common.arrays import Floats
 from jmstats.integration.quadrature import Grid, NodeGroup, Resolution, choose_groups, product_grid
+from jmstats.submodels.outcomes import EventLaw
 
 _CACHE_NUMBERS = 300_000  # at once over the nodes: cached, yet threads seldom wait for the GIL
 _LARGEST_EXPONENT = 300.0
 _MODE_STEPS = 100
+_NUDGE = 1e-4  # of a log hazard, to difference a law
 _USUAL = Resolution(1e-6)
 
 
@@ -60,6 +65,7 @@ class Integrand:
     weights: Floats  # (T, n) H
     loadings: Loadings
     log_factor: Floats | float = 0.0  # (n,)
+    law: EventLaw | None = None
 
     def integrate(
         self, previous: Nodes | None, resolution: Resolution | None
@@ -74,7 +80,7 @@ class Integrand:
         )
         groups = previous.groups if previous and resolution is None and rank else ()
         if rank and not (groups and len(groups[0].orders) == rank):
-            groups = choose_groups(centred.hazards, centred.loadings, resolution or _USUAL)
+            groups = choose_groups(centred.as_if_plain(), centred.loadings, resolution or _USUAL)
         return moments(centred, groups), Nodes(centred.centre, groups)
 
 
@@ -94,6 +100,28 @@ class CentredIntegrand:
     relative: Floats  # (T, n) exp(N centre)
     hazards: Floats  # (T, n) H exp(N centre)
     loadings: Floats  # (T, d, n)
+    law: EventLaw | None
+
+    def at_centre(self) -> Floats:
+        """What the hazards take from the log density at x = 0: (n,)."""
+        if self.law is None:
+            return np.asarray(self.hazards.sum(axis=0))
+        return self.law.at(by_window(self.hazards, self.law).sum(axis=1))[0]
+
+    def as_if_plain(self) -> Floats:
+        """Hazards (T, n) whose plain sum would need about as many nodes as the law does."""
+        if self.law is None:
+            return self.hazards
+        hazards = by_window(self.hazards, self.law)
+        sums = np.abs(hazards.sum(axis=1))
+        weights = np.maximum(self.law.at(sums)[1], 1 / (1 + sums))
+        return np.asarray(hazards * weights[:, None]).reshape(self.hazards.shape)
+
+
+def by_window(terms: Floats, law: EventLaw | None) -> Floats:
+    """View (T, ...) as (W, T / W, ...)."""
+    n_windows = 1 if law is None else law.n_windows
+    return terms.reshape(n_windows, len(terms) // n_windows, *terms.shape[1:])
 
 
 class WeightedMoments(NamedTuple):
@@ -112,8 +140,9 @@ class Moments:
     log_integral: Floats  # (n,) of the integrand, over √(2π)^q
     mean: Floats  # (q, n) E[u]
     second: Floats  # (q, q, n) E[uu']
-    expected_relative_hazard: Floats  # (T, n) E[exp(N_t u)]
-    tilted_mean: Floats  # (q, T, n) E[u exp(N_t u)]
+    # With w the derivative of minus a law's log by the sum that holds t, and otherwise 1:
+    expected_relative_hazard: Floats  # (T, n) E[w exp(N_t u)]
+    tilted_mean: Floats  # (q, T, n) E[u w exp(N_t u)]
     with_variance_effect: WeightedMoments | None = None
 
     @property
@@ -145,7 +174,8 @@ def centred_at_mode(integrand: Integrand, start: Floats | None = None) -> Centre
     centre, factor = np.empty(linear.shape), np.zeros(precision.shape)
     if rank:
         guess = np.zeros(shift.shape) if start is None else basis[:, :rank].T @ start
-        centre[:rank], factor[:rank, :rank] = _mode(marginal, shift, integrand.weights, seen, guess)
+        found = _mode(marginal, shift, integrand.weights, seen, integrand.law, guess)
+        centre[:rank], factor[:rank, :rank] = found
     complete(precision, linear, centre, factor, rank)
     log_scale = log_determinant(factor) + integrand.log_factor
     if rank < len(linear):
@@ -153,7 +183,8 @@ def centred_at_mode(integrand: Integrand, start: Floats | None = None) -> Centre
     head = _substitute(
         marginal, shift, integrand.weights, seen, centre[:rank], factor[:rank, :rank]
     )
-    return CentredIntegrand(basis @ centre, mix(basis, factor), log_scale + head[0], *head[1:])
+    placed = basis @ centre, mix(basis, factor)
+    return CentredIntegrand(*placed, log_scale + head[0], *head[1:], integrand.law)
 
 
 def centred_at(integrand: Integrand, centre: Floats, factor: Floats) -> CentredIntegrand:
@@ -167,7 +198,7 @@ def centred_at(integrand: Integrand, centre: Floats, factor: Floats) -> CentredI
         factor,
     )
     log_scale = np.linalg.slogdet(np.moveaxis(factor, 2, 0))[1] + integrand.log_factor
-    return CentredIntegrand(centre, factor, log_scale + head[0], *head[1:])
+    return CentredIntegrand(centre, factor, log_scale + head[0], *head[1:], integrand.law)
 
 
 def _substitute(
@@ -196,6 +227,7 @@ def _mode(
     linear: Floats,
     weights: Floats,
     loadings: Floats,
+    law: EventLaw | None,
     guess: Floats,
     steps_left: int = _MODE_STEPS,
 ) -> tuple[Floats, Floats]:
@@ -204,26 +236,50 @@ def _mode(
     The mode only places the nodes, so it need not be exact.
     """
     hazards = weights * np.exp(loadings @ guess)
+    bent = hazards
+    if law is not None:
+        hazards, bent, further = _linearised(law, hazards, loadings)
     curvature = precision + mix(
-        (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1).T, hazards
+        (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1).T, bent
     ).reshape(precision.shape)
+    if law is not None:
+        curvature += further
     step, factor = solve(curvature, linear - apply(precision, guess) - loadings.T @ hazards)
     change = loadings @ step
     moving = np.flatnonzero(np.abs(change).max(axis=0) > 0.1)
     mode = guess + step
     if len(moving) and steps_left:
         # An exponential punishes an overshoot upwards far more than its quadratic model says.
-        rise = np.maximum(change[:, moving].max(axis=0), 1e-9)
+        # A law may level off on either side.
+        rise = (change[:, moving] if law is None else np.abs(change[:, moving])).max(axis=0)
+        rise = np.maximum(rise, 1e-9)
         damped = guess[:, moving] + step[:, moving] * np.minimum(1.0, np.log1p(2 * rise) / rise)
         mode[:, moving], factor[:, :, moving] = _mode(
             precision.take(moving, axis=2),
             linear.take(moving, axis=1),
             weights.take(moving, axis=1),
             loadings,
+            law and law.take(moving),
             damped,
             steps_left - 1,
         )
     return mode, factor
+
+
+def _linearised(law: EventLaw, hazards: Floats, loadings: Floats) -> tuple[Floats, Floats, Floats]:
+    """Plain hazards (T, n) with the law's slope, and others that with a (d, d, n) give a curvature.
+
+    It is positive, and exact for one window.
+    """
+    terms, on_axes = by_window(hazards, law), by_window(loadings, law)
+    sums = np.maximum(terms.sum(axis=1), 1e-300)
+    weights = law.at(sums)[1]
+    bends = sums * (np.exp(_NUDGE) * law.at(sums * np.exp(_NUDGE))[1] - weights) / _NUDGE
+    positive = np.maximum(weights, 0.0)
+    means = on_axes.swapaxes(1, 2) @ terms / sums[:, None]
+    further = np.einsum("wn,wan,wbn->abn", np.maximum(bends, 0.0) - positive * sums, means, means)
+    plain = ((terms * each[:, None]).reshape(hazards.shape) for each in (weights, positive))
+    return next(plain), next(plain), further
 
 
 def moments(
@@ -233,15 +289,16 @@ def moments(
     n_terms, rank, n = centred.loadings.shape
     centre, factor = centred.centre, centred.factor
     covariance = product(factor[:, rank:], transpose(factor[:, rank:]))
+    law, at_centre = centred.law, centred.at_centre()  # taken out, lest a large hazard underflow
     if rank == 0:
-        log_integral = centred.log_scale - centred.hazards.sum(axis=0)
-        second = covariance + centre[:, None] * centre
-        return Moments(
-            log_integral, centre, second, centred.relative, centre[:, None] * centred.relative
-        )
+        second, relative = covariance + centre[:, None] * centre, centred.relative
+        if law is not None:
+            weights = law.at(by_window(centred.hazards, law).sum(axis=1))[1]
+            relative = (by_window(relative, law) * weights[:, None]).reshape(n_terms, n)
+        log_integral = centred.log_scale - at_centre
+        return Moments(log_integral, centre, second, relative, centre[:, None] * relative)
 
     n_monomials = 1 + rank + rank * rank
-    at_centre = centred.hazards.sum(axis=0)  # taken out, so that a large hazard cannot underflow
     packed = np.concatenate(
         [
             np.ones((1, n)),
@@ -259,9 +316,8 @@ def moments(
             if isinstance(node_group.members, slice)
             else packed.take(node_group.members, axis=1)
         )
-        sums[:, node_group.members] = _node_sums(
-            product_grid(node_group.orders), part, n_terms, near_mode
-        )
+        grid, own_law = product_grid(node_group.orders), law and law.take(node_group.members)
+        sums[:, node_group.members] = _node_sums(grid, part, n_terms, own_law, near_mode)
 
     log_integral = centred.log_scale + np.log(sums[0]) + sums[-1] - at_centre
     sums[1:-1] *= 1.0 / sums[0]
@@ -278,7 +334,9 @@ def moments(
     return Moments(log_integral, mean, covariance, tilts[:, 0], tilted)
 
 
-def _node_sums(grid: Grid, packed: Floats, n_terms: int, near_mode: bool) -> Floats:
+def _node_sums(
+    grid: Grid, packed: Floats, n_terms: int, law: EventLaw | None, near_mode: bool
+) -> Floats:
     """Sum (1, x, xx') and each term's exp(loadings x) (1, x) against the integrand.
 
     The last row is the log of a factor taken out of all the others.
@@ -286,37 +344,44 @@ def _node_sums(grid: Grid, packed: Floats, n_terms: int, near_mode: bool) -> Flo
     (n_nodes, rank), n_monomials = grid.nodes.shape, grid.monomials.shape[1]
     n = packed.shape[1]
     coefficients, hazards = packed[: n_monomials + 1], packed[n_monomials + 1 :][:n_terms]
-    loadings = packed[-n_terms * rank :].reshape(n_terms, rank, n)
+    hazards = by_window(hazards, law)
+    # The windows have the same loadings.
+    loadings = packed[-n_terms * rank :].reshape(n_terms, rank, n)[: hazards.shape[1]]
     may_overflow = np.abs(loadings).max() * grid.nodes[-1].sum() > _LARGEST_EXPONENT
     signed = hazards.min() < 0
     if signed:
         # An interpolated hazard can turn negative far in the tails, where it must not win. The
         # true one is a sum of exponentials, and so at least that of their mean exponent.
-        total = np.maximum(hazards.sum(axis=0), 1e-300)
-        typical = np.einsum("tn,tdn->dn", hazards, loadings) / total
+        total = np.maximum(hazards.sum(axis=1, keepdims=True), 1e-300)
+        typical = np.einsum("wtn,tdn->wdn", hazards, loadings) / total
         typical = np.clip(typical, loadings.min(axis=0), loadings.max(axis=0))
         log_floor = np.log(total / 2)
 
     sums = np.zeros((n_monomials + n_terms * (1 + rank) + 1, n))
-    tilts = sums[n_monomials:-1].reshape(n_terms, 1 + rank, n)
-    width = max(_CACHE_NUMBERS // (n_nodes * (n_terms + 2)), 8)
+    tilts = by_window(sums[n_monomials:-1].reshape(n_terms, 1 + rank, n), law)
+    width = max(_CACHE_NUMBERS // (n_nodes * (n_terms + 2 + 6 * (law is not None))), 8)
     for start in range(0, n, width):
         part = slice(start, start + width)
         relative = grid.nodes @ loadings[:, :, part]
         if may_overflow:
             np.minimum(relative, _LARGEST_EXPONENT, out=relative)
         np.exp(relative, out=relative)
-        hazard = np.einsum("tn,tmn->mn", hazards[:, part], relative)
+        hazard = np.einsum("wtn,tmn->wmn", hazards[..., part], relative)
         if signed:
-            floor = np.minimum(grid.nodes @ typical[:, part] + log_floor[part], _LARGEST_EXPONENT)
+            floor = grid.nodes @ typical[..., part] + log_floor[..., part]
+            np.minimum(floor, _LARGEST_EXPONENT, out=floor)
             np.maximum(hazard, np.exp(floor, out=floor), out=hazard)
+        loss, weights = (hazard[0], None) if law is None else law.take(part).at(hazard)
         density = grid.exponents @ coefficients[:, part]
-        density -= hazard
+        density -= loss
         if not near_mode:
             sums[-1, part] = density.max(axis=0)
             density -= sums[-1, part]
         np.exp(density, out=density)
         np.matmul(grid.monomials.T, density, out=sums[:n_monomials, part])
-        relative *= density
-        np.matmul(grid.monomials.T[: 1 + rank], relative, out=tilts[:, :, part])
+        by_windows = density[None] if weights is None else weights * density
+        for w, weighted in enumerate(by_windows):
+            # The last window may overwrite the exponentials.
+            terms = np.multiply(relative, weighted, out=relative if w == len(tilts) - 1 else None)
+            np.matmul(grid.monomials.T[: 1 + rank], terms, out=tilts[w, :, :, part])
     return sums

@@ -17,7 +17,13 @@ import numpy as np
 
 from jmstats.common.algebra import mix
 from jmstats.common.arrays import Floats, Ints
-from jmstats.integration.posterior import CentredIntegrand, Integrand, Nodes, centred_at_mode
+from jmstats.integration.posterior import (
+    CentredIntegrand,
+    Integrand,
+    Nodes,
+    by_window,
+    centred_at_mode,
+)
 from jmstats.integration.quadrature import product_grid
 from jmstats.integration.variance_effect import VarianceIntegrand
 
@@ -84,6 +90,7 @@ def distant_start(integrand: Integrand, near: Floats | None = None) -> Floats | 
             precision=integrand.precision[:, :, own],
             linear=integrand.linear[:, own],
             weights=integrand.weights[:, own] * np.exp(level - size[own]),
+            law=integrand.law and integrand.law.take(own),
         )
         found = centred_at_mode(milder, start[:, own]).centre
         # The mode moves nearly in proportion to the log hazard.
@@ -137,7 +144,8 @@ def _around(
     indices = _order_indices(np.abs(centred.loadings).max(axis=0) / widening, error)
     shape = (len(_LADDER),) * rank
     codes = np.ravel_multi_index(tuple(indices), shape)
-    past = np.flatnonzero(centred.hazards.any(axis=1))
+    law, at_centre = centred.law, centred.at_centre()
+    past = np.flatnonzero(centred.hazards.any(axis=1) | (law is not None))
     for code in np.unique(codes):
         x, log_weight = _grid(tuple(map(int, np.unravel_index(code, shape))))
         monomials = np.hstack([x, (x[:, :, None] * x[:, None]).reshape(len(x), -1)])
@@ -152,8 +160,10 @@ def _around(
                 np.minimum(x @ centred.loadings.take(own, axis=2)[past], 300.0)
             )
             # An interpolated hazard can turn negative far in the tails, where it must not win.
-            density -= np.maximum(np.einsum("tn,tmn->mn", hazards, relative_hazards), 0.0)
-            density += log_weight[:, None] + (hazards.sum(axis=0) + log_share[own])
+            terms = by_window(hazards, law), by_window(relative_hazards, law)
+            sums = np.maximum(np.einsum("wtn,wtmn->wmn", *terms), 0.0)
+            density -= sums[0] if law is None else law.take(own).at(sums)[0]
+            density += log_weight[:, None] + (at_centre[own] + log_share[own])
             weight = np.exp(density.T)
             relative = (weight * (len(x) * copies[own, None])).ravel()
             effects = mix(x, centred.factor[:, :rank].take(own, axis=2).swapaxes(0, 1))
@@ -171,7 +181,7 @@ def _given(
     """The integrands at values (M, n) of u[0], and Laplace's approximation to its log density."""
     given = integrand.given(first)
     centred = centred_at_mode(given, distant_start(given, near))
-    return centred, (centred.log_scale - centred.hazards.sum(axis=0)).reshape(first.shape)
+    return centred, (centred.log_scale - centred.at_centre()).reshape(first.shape)
 
 
 def _variance_mode(integrand: VarianceIntegrand) -> tuple[Floats, Floats, Floats, Floats]:

@@ -13,6 +13,7 @@ from jmstats.common.algebra import inner, product, solve, transpose
 from jmstats.common.arrays import Floats, Ints
 from jmstats.integration.posterior import Integrand, Loadings, Moments, Nodes, WeightedMoments
 from jmstats.integration.quadrature import Resolution, order_for_all, product_grid
+from jmstats.submodels.outcomes import EventLaw
 
 _RECENTRINGS = 8
 
@@ -29,10 +30,12 @@ class VarianceIntegrand:
     weights: Floats  # (T, n)
     sd: float
     loadings: Floats  # (T, q)
+    law: EventLaw | None = None
 
     def take(self, subjects: Ints) -> VarianceIntegrand:
-        *by_subject, sd, loadings = vars(self).values()
-        return VarianceIntegrand(*(part[..., subjects] for part in by_subject), sd, loadings)  # type: ignore[call-arg]
+        *by_subject, sd, loadings, law = vars(self).values()
+        taken = (part[..., subjects] for part in by_subject)
+        return VarianceIntegrand(*taken, sd, loadings, law and law.take(subjects))  # type: ignore[call-arg]
 
     def given(self, first: Floats) -> Integrand:
         """Fix u[0] at M values a subject (M, n): the integrand in u[1:] of the M·n pairs."""
@@ -51,6 +54,7 @@ class VarianceIntegrand:
             weights.reshape(-1, size),
             Loadings.of(self.loadings[:, 1:]),
             log_factor.ravel(),
+            self.law and self.law.take(np.arange(size) % first.shape[1]),
         )
 
     def expected_squares(self, mean: Floats, second: Floats) -> Floats:

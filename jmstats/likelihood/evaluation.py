@@ -5,19 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort, added
 from jmstats.common.algebra import mix
 from jmstats.common.arrays import Floats, Held
-from jmstats.integration.posterior import Loadings
+from jmstats.integration.posterior import Loadings, Moments
 from jmstats.integration.rules import Rule
+from jmstats.likelihood.hazards import BlockHazards, prepared_baselines
+from jmstats.likelihood.integrand import Markers
 from jmstats.likelihood.part import Part, SubjectPosteriors, subject_blocks
 from jmstats.parallel.workers import Mapper
 from jmstats.submodels.associations import Association, Expected
-from jmstats.submodels.baselines import Breslow
+from jmstats.submodels.baselines import free_baselines
 from jmstats.submodels.layout import Layout
 
 
@@ -28,9 +30,9 @@ class Evaluation:
     point: Floats
     llf: float
     gradient: Floats
-    risk_set_sums: tuple[Floats, ...]  # by cause (E,): S0, the sums of the relative hazards
+    risk_set_sums: dict[int, Floats]  # by free baseline (E,): S0, the sums of relative hazards
     orders: set[tuple[int, ...]]  # the product rules in use, each as its nodes along the axes
-    row_relative_hazard: Held  # (K, J, R) each row's expected relative hazard
+    row_relative_hazard: Held  # (K, J, R) minus the derivative of `llf` by each row's exposure
     nodes: Held  # by block
     posteriors: Held | None  # `SubjectPosteriors`, which the driver frees on moving on
 
@@ -90,13 +92,15 @@ class Likelihood:
                 return cohort.sum_over_risk_sets(cause, [made[1][cause]])[0]
 
         with np.errstate(all="ignore"):
-            baselines = self.layout.baselines(cohort, point)
-            hazards = [baseline.for_parts() for baseline in baselines]
+            hazards, free = (
+                self.layout.baselines_for_parts(cohort, point),
+                free_baselines(point, cohort),
+            )
             made = cohort.keep(self.map(_sweep, point, hazards, near and near.nodes, *options))
             llf, scores, orders = added(cohort.gather(made[0]))
-            sums = tuple(self.mapper(risk_set_sums, range(self.layout.n_causes)))
-            llf += sum(b.sets.events @ b.log_hazard() for b in baselines)
-            on_jumps = [cast(Breslow, b).gradient(sums[b.cause]) for b in baselines if b.is_free]
+            sums = dict(zip(free, self.mapper(risk_set_sums, list(free)), strict=True))
+            llf += sum(b.sets.events @ b.values for b in free.values())
+            on_jumps = [baseline.gradient(sums[k]) for k, baseline in free.items()]
             gradient = np.concatenate([scores, *on_jumps])
             llf = float(llf) if np.isfinite(llf + gradient.sum()) else np.nan
         kept = made[3] if posteriors else None
@@ -106,7 +110,7 @@ class Likelihood:
 def _sweep(part: Part, baselines: Sequence[Floats], starts: Any, *options: Any) -> tuple[Any, ...]:
     """A part's log-likelihood, score and orders; its relative hazards, nodes and posteriors."""
     sweep, blocks = _Sweep(part, baselines, *options), subject_blocks(part.cohort, part.layout)
-    tasks = zip(blocks, starts or (None,) * len(blocks), strict=True)
+    tasks = zip(blocks, starts or (_BlockNodes(),) * len(blocks), strict=True)
     llfs, scores, nodes = zip(*part.mapper(sweep.block, tasks), strict=True)
     sums = sum(llfs), np.sum(scores, axis=0), [orders for own in nodes for orders in own.orders]
     return sums, sweep.relative, nodes, sweep.posteriors
@@ -121,6 +125,23 @@ def _pad(values: Floats, size: int, filler: float) -> Floats:
     return padded
 
 
+def _on_grid(posterior: Moments, n_causes: int, reached: int, size: int) -> tuple[Floats, Floats]:
+    """The expected relative hazards (W, K, J, n) and tilted means (W, q, K, J, n) of its terms."""
+    q, _, n = posterior.tilted_mean.shape
+    expected = posterior.expected_relative_hazard.reshape(-1, n_causes, reached, n)
+    tilted = posterior.tilted_mean.reshape(q, *expected.shape).swapaxes(0, 1)
+    return _pad(expected, size, 1.0), _pad(tilted, size, 0.0)
+
+
+class _BlockNodes(NamedTuple):
+    own: Any = None
+    divisor: Any = None
+
+    @property
+    def orders(self) -> list[tuple[int, ...]]:
+        return [orders for nodes in self if nodes is not None for orders in nodes.orders]
+
+
 class _Sweep:
     """What the blocks of one pass share, and the arrays that they fill in."""
 
@@ -130,13 +151,15 @@ class _Sweep:
         self.cohort, self.layout = cohort, layout = part.cohort, part.layout
         self.rule, self.markers, self.adapt = rule, part.markers, adapt
         self.association, self.values = part.association, part.values
-        self.baselines = [layout.baseline(cohort, k, own) for k, own in enumerate(baselines)]
+        with np.errstate(all="ignore"):
+            self.part, self.baselines = part, prepared_baselines(part, baselines)
         n_causes, n_nodes, q = self.association.loadings.shape
         self.axes = Loadings.of(np.nan_to_num(self.association.loadings.reshape(-1, q)))
         self.relative = np.empty((n_causes, n_nodes, len(cohort.exit)))
         self.posteriors = None
         if keep:
-            shapes = [(layout.size,), (q,), (q, q), (q, n_causes, n_nodes)]
+            n_windows = 1 if cohort.role is None else 2
+            shapes = [(layout.size,), (q,), (q, q), (n_windows, q, n_causes, n_nodes)]
             arrays = (np.empty((*s, cohort.n_subjects)) for s in shapes)
             self.posteriors = SubjectPosteriors(*arrays)
 
@@ -145,46 +168,51 @@ class _Sweep:
         with np.errstate(all="ignore"):  # a thread does not inherit the caller's setting
             return self._block(*task)
 
-    def _block(self, subjects: slice, previous: Any) -> tuple[float, Floats, Any]:
-        cohort, layout, values, association = (
-            self.cohort,
-            self.layout,
-            self.values,
-            self.association,
-        )
-        n, n_causes, places = subjects.stop - subjects.start, layout.n_causes, layout.places
-        by_subject, rows = cohort.rows_by_subject.block(subjects)
-        events = layout.outcome.events(cohort.cause[subjects], n_causes)
-        pairs = zip(cohort.hazards, values.hazard, strict=True)
-        predictor = np.array([hazard.predictor(gamma, rows) for hazard, gamma in pairs])
-        at_zero = np.exp(association.log_relative_hazard(predictor[:, None], subjects, by_subject))
-        exposure = np.array([baseline.exposure(rows) for baseline in self.baselines])
-        weights = by_subject.total(exposure * at_zero)
-        llf, event_loadings = association.at_event(subjects, events)
-        llf += np.einsum("kn,kn->", events, by_subject.last(predictor))
+    def _integrate(
+        self, hazards: BlockHazards, markers: Markers, subjects: slice, previous: _BlockNodes
+    ) -> tuple[float, Moments, Floats, Floats, _BlockNodes]:
+        """The log integrals' sum, the posteriors, the results of `_on_grid`, and the nodes."""
+        _, n_causes, size, _ = hazards.weights.shape
+        options, terms = (self.adapt, subjects, self.values.factor), hazards.terms()
+        integrand = markers.integrand(terms, self.axes)
+        posterior, nodes = self.rule.integrate(integrand, previous.own, *options)
+        expected, tilted = _on_grid(posterior, n_causes, terms.weights.shape[1], size)
+        llf = posterior.log_integral.sum()
+        if not hazards.has_divisor:
+            return llf, posterior, expected, tilted, _BlockNodes(nodes)
+        terms = hazards.divisor_terms()
+        integrand = markers.without_visits(terms, self.axes)
+        divisor, others = self.rule.integrate(integrand, previous.divisor, *options)
+        less = _on_grid(divisor, n_causes, terms.weights.shape[1], size)
+        both = np.concatenate([expected, -less[0]]), np.concatenate([tilted, -less[1]])
+        return llf - divisor.log_integral.sum(), posterior, *both, _BlockNodes(nodes, others)
 
-        markers = self.markers(values, subjects)
-        # Subjects are sorted by time, so a block has no weight at the grid's later nodes.
-        reached = int(np.flatnonzero(weights.any(axis=(0, 2))).max(initial=0)) + 1
-        loadings = association.loadings[:, :reached]
-        hazards = layout.outcome.terms(weights[:, :reached], loadings, event_loadings)
-        posterior, nodes = self.rule.integrate(
-            markers.integrand(hazards, self.axes), previous, self.adapt, subjects, values.factor
+    def _block(self, subjects: slice, previous: _BlockNodes) -> tuple[float, Floats, Any]:
+        layout, values, association = self.layout, self.values, self.association
+        hazards = BlockHazards(self.part, self.baselines, subjects)
+        markers, places, rows = self.markers(values, subjects), layout.places, hazards.rows
+        llf, posterior, expected, tilted, nodes = self._integrate(
+            hazards, markers, subjects, previous
         )
-        llf += sum(marker.log_constant for marker in markers.sums) + posterior.log_integral.sum()
+        llf += hazards.log_relative_hazards + sum(marker.log_constant for marker in markers.sums)
 
-        scores, size = np.empty((layout.size, n)), weights.shape[1]
-        factor_scores = markers.scores(posterior, scores)
-        expected = _pad(posterior.expected_relative_hazard.reshape(n_causes, reached, n), size, 1.0)
-        tilted = _pad(posterior.tilted_mean.reshape(-1, n_causes, reached, n), size, 0.0)
-        relative = np.multiply(at_zero, by_subject.repeat(expected), out=self.relative[:, :, rows])
-        row_hazards = np.einsum("kjr,kjr->kr", exposure, relative)
-        for k, (hazard, baseline) in enumerate(zip(cohort.hazards, self.baselines, strict=True)):
-            covariates = hazard.covariates[:, rows]
-            np.multiply(by_subject.last(covariates), events[k], out=scores[places.hazard[k]])
-            scores[places.hazard[k]] -= by_subject.total(covariates * row_hazards[k])
-            scores[places.baseline[k]] = baseline.scores(subjects, relative[k], events[k])
-        moments = Expected(events, posterior.mean, weights * expected, weights * tilted)
+        scores = np.empty((layout.size, subjects.stop - subjects.start))
+        factor_scores, relative = markers.scores(posterior, scores), self.relative[:, :, rows]
+        np.multiply(hazards.at_zero, hazards.windows.repeat(expected), out=relative)
+        excess = hazards.ended - np.einsum("kjr,kjr->kr", hazards.exposure, relative)
+        for k, (design, accrual) in enumerate(
+            zip(self.cohort.hazards, hazards.accruals, strict=True)
+        ):
+            scores[places.hazard[k]] = hazards.by_subject.total(
+                design.covariates[:, rows] * excess[k]
+            )
+            log_hazards, by_row = accrual.at_events(relative[k], hazards.ended[k])
+            scores[places.baseline[k]] = hazards.by_subject.total(by_row)
+            llf += log_hazards
+        weighted = (
+            added(list(map(np.multiply, hazards.weights, each))) for each in (expected, tilted)
+        )
+        moments = Expected(hazards.events, posterior.mean, *weighted)
         association.add_scores(subjects, moments, scores, factor_scores)
 
         def through_loadings() -> Floats:
@@ -200,5 +228,5 @@ class _Sweep:
             kept.scores[:, subjects] = scores
             kept.mean[:, subjects] = mean = posterior.mean
             np.subtract(posterior.second, mean[:, None] * mean, out=kept.covariance[..., subjects])
-            np.divide(tilted, expected, out=kept.tilted_mean[..., subjects])
+            np.divide(tilted, expected[:, None], out=kept.tilted_mean[..., subjects])
         return llf, scores.sum(axis=1), nodes

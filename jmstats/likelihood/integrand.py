@@ -43,10 +43,20 @@ class Markers:
         events = hazards.event_loadings
         if effects.n_of_families:
             markers = precision, linear, squares, first.counts
-            return VarianceIntegrand(*markers, events, weights, self.factor[-1, 0], loadings)
+            sd = self.factor[effects.order[0], 0]
+            return VarianceIntegrand(*markers, events, weights, sd, loadings, hazards.law)
         axes = Loadings.of(loadings) if axes is None else Loadings(loadings, axes.basis, axes.rank)
         precision += np.eye(q)[:, :, None]
-        return Integrand(precision, linear + events, weights, axes, -squares / 2)
+        return Integrand(precision, linear + events, weights, axes, -squares / 2, hazards.law)
+
+    def without_visits(self, hazards: HazardTerms, axes: Loadings) -> Integrand:
+        """The integrand of the same hazards in the population, before anything is measured."""
+        q, n = hazards.event_loadings.shape
+        weights, loadings = hazards.weights.reshape(-1, n), hazards.loadings.reshape(-1, q)
+        prior = np.repeat(np.eye(q)[:, :, None], n, axis=2), hazards.event_loadings
+        return Integrand(
+            *prior, weights, Loadings(loadings, axes.basis, axes.rank), 0.0, hazards.law
+        )
 
     def scores(self, posterior: Moments, scores: Floats) -> Floats:
         """Set the markers' rows of `scores` (P, n), and return their scores of L (q, q, n)."""

@@ -25,7 +25,7 @@ class SubjectPosteriors:
     scores: Floats  # (P, n) with the baseline held fixed
     mean: Floats  # (q, n) E[u]
     covariance: Floats  # (q, q, n)
-    tilted_mean: Floats  # (q, K, J, n) the mean of u weighted by each hazard
+    tilted_mean: Floats  # (W, q, K, J, n) the mean of u weighted by each hazard, by window
 
 
 def subject_blocks(cohort: Cohort, layout: Layout) -> tuple[slice, ...]:

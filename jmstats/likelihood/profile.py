@@ -39,13 +39,13 @@ class ProfileInformation:
 
 def _row_covariates(part: Part, cause: int) -> Iterator[RowCovariate]:
     """Yield the F covariates of a cause, numbered from 0, and then what the association adds."""
-    tilted_mean = part.posteriors.tilted_mean[:, cause]
-    fixed = np.zeros(tilted_mean.shape[1::-1])
+    tilted_mean, windows = part.posteriors.tilted_mean[:, :, cause], part.cohort.windows
+    fixed = np.zeros(tilted_mean.shape[2:0:-1])
     for column in part.cohort.hazards[cause].covariates:
         yield RowCovariate(column[None], fixed)
     for added in part.association.covariates(cause):
-        tilted = added.level + np.einsum("jq,qjn->jn", added.loadings, tilted_mean)
-        yield RowCovariate(part.cohort.rows_by_subject.repeat(tilted), added.loadings)
+        tilted = added.level + np.einsum("jq,wqjn->wjn", added.loadings, tilted_mean)
+        yield RowCovariate(windows.repeat(tilted), added.loadings)
 
 
 def _tilted_hazards(part: Part, cause: int) -> Iterator[Floats]:
@@ -128,8 +128,8 @@ def outer_product_of_scores(
 ) -> Floats:
     """The empirical information of eq. 8, in the working parameters: (P, P).
 
-    Eq. 8 lets the baselines respond only as they do in the M-step. `shapes`, (M, E) for each cause,
-    are further directions in the log jumps, whose scores are projected out.
+    Eq. 8 lets the baselines respond only as they do in the M-step. `shapes`, (M, E) for each free
+    one, are further directions in the log jumps, whose scores are projected out.
     """
 
     def corrections_of(cause: int) -> tuple[Floats, list[Held]]:
@@ -139,7 +139,8 @@ def outer_product_of_scores(
     by_cause = list(likelihood.mapper(corrections_of, free_causes(likelihood.cohort)))
     directions = np.transpose([direction for own, _ in by_cause for direction in own])
     corrections = [row for _, rows in by_cause for row in rows]
-    nuisance = [r for each in enumerate(shapes) for r in baseline_scores(likelihood, state, *each)]
+    pairs = zip(free_causes(likelihood.cohort), shapes, strict=False)
+    nuisance = [r for each in pairs for r in baseline_scores(likelihood, state, *each)]
     sums = likelihood.total(_corrected_products, state, directions, corrections, nuisance)
     size = likelihood.layout.size
     if not nuisance or not np.isfinite(sums).all():

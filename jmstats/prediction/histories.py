@@ -97,7 +97,7 @@ class Histories:
             survived = jumps.running[k].take(rows.stop, 1) - jumps.running[k].take(rows.start, 1)
             weights[k] = by_subject.total(survived.swapaxes(0, 1) * rate)
         at_events = association.at_event(slice(None), self.events)[1]
-        hazards = model.outcome.terms(weights, association.loadings, at_events)
+        hazards = model.outcome.terms(weights, association.loadings, at_events, self.events)
         parts = model.families, self.visits, model.units, values.fixed, values.family
         markers = Markers(model, values.factor, list(map(VisitSums, *parts)))
         loadings = association.loadings.reshape(*shape, -1)

@@ -68,8 +68,6 @@ def true_values(
     values = model.values(true, np.eye(model.n_effects))
     baseline = _default_baseline(design, values) if baseline is None else baseline
     rates = _read_baseline(baseline, design)
-    for part, log_rates in zip(model.places.baseline, np.log(rates.T), strict=True):
-        true[part] = model.baseline.scaled(np.zeros_like(true[part]), log_rates)
     root = _square_root(effects.covariance(entries))
     return Truth(pd.Series(true, index=names), values, root, rates)
 

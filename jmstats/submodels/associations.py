@@ -2,7 +2,7 @@
 
 Under every association, the log hazard of cause k at node j of the time grid is the covariates'
 part, plus a level that differs between subjects, plus loadings[k, j] @ u. J is 1 unless the hazard
-follows a trajectory.
+follows a trajectory. A frailty adds to the loadings on the last of u, under any association.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from jmstats.cohort.association_designs import AssociationDesign
 from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.structure import Structure
-from jmstats.common.algebra import inner, mix
+from jmstats.common.algebra import mix
 from jmstats.common.arrays import Floats
 from jmstats.submodels.features import FEATURES
 from jmstats.submodels.parameters import Values
@@ -49,7 +49,13 @@ class Association:
 
     def __init__(self, model: Any, values: Values, terms: Sequence[AssociationDesign] = ()) -> None:
         self.model, self.values = model, values
-        self.loadings = np.zeros((model.n_causes, 1, model.n_effects))
+        self.loadings = self._on_shared_effects(terms)
+        if len(values.frailty):
+            self.loadings[:, :, -1] = values.frailty[:, None]
+
+    def _on_shared_effects(self, terms: Sequence[AssociationDesign]) -> Floats:
+        """The loadings (K, J, q) without the frailty, in a new array."""
+        return np.zeros((self.model.n_causes, 1, self.model.n_effects))
 
     @staticmethod
     def labels(structure: Structure, effects: Sequence[str]) -> Sequence[str]:
@@ -79,14 +85,27 @@ class Association:
         self, subjects: slice, expected: Expected, scores: Floats, factor_scores: Floats
     ) -> None:
         """Set the association's rows of `scores` (P, n), and add to the others it touches."""
+        self._add_own_scores(subjects, expected, scores, factor_scores)
+        if len(self.values.frailty):
+            own = expected.events * expected.mean[-1] - expected.hazard_mean[-1].sum(axis=1)
+            scores[self.model.places.frailty] = own
+            factor_scores[-1, -1] = own[self.model.structure.recurrent - 1]
+
+    def _add_own_scores(
+        self, subjects: slice, expected: Expected, scores: Floats, factor_scores: Floats
+    ) -> None:
+        pass
 
     def covariates(self, cause: int) -> Iterator[HazardCovariate]:
         """What it adds to a cause, numbered from 0: first what its a coefficients multiply."""
-        return iter(())
+        yield from self._own_covariates(cause)
+        if len(self.values.frailty):
+            loadings = np.zeros(self.loadings.shape[1:])
+            loadings[:, -1] = 1.0
+            yield HazardCovariate(self._direction(self.model.places.frailty[cause]), 0.0, loadings)
 
-    def at_exit(self, mean: Floats) -> Floats:
-        """What the a coefficients multiply at the end of follow-up (a, n), given E[u] (q, n)."""
-        return mean[: len(self.model.association_labels)]
+    def _own_covariates(self, cause: int) -> Iterator[HazardCovariate]:
+        return iter(())
 
     def _direction(self, places: Any, slopes: Floats | float = 1.0) -> Floats:
         direction = np.zeros(self.model.size)
@@ -99,9 +118,10 @@ class SharedEffects(Association):
 
     multiplies_effects = slice(None)
 
-    def __init__(self, model: Any, values: Values, terms: Sequence[AssociationDesign] = ()) -> None:
-        super().__init__(model, values)
-        self.loadings = values.association[:, None]
+    def _on_shared_effects(self, terms: Sequence[AssociationDesign]) -> Floats:
+        loadings = super()._on_shared_effects(terms)
+        loadings[:, 0, self.model.effects.shared] = self.values.association
+        return loadings
 
     @staticmethod
     def labels(structure: Structure, effects: Sequence[str]) -> Sequence[str]:
@@ -115,18 +135,25 @@ class SharedEffects(Association):
     def dimension(cohort: Cohort) -> int:
         return min(len(cohort.hazards), sum(len(m.units.random_map) for m in cohort.markers))
 
-    def add_scores(
+    def _add_own_scores(
         self, subjects: slice, expected: Expected, scores: Floats, factor_scores: Floats
     ) -> None:
+        shared = self.model.effects.shared
         for k, places in enumerate(self.model.places.association):
             rows = scores[places[0] : places[-1] + 1]
-            np.multiply(expected.events[k], expected.mean, out=rows)
-            rows -= expected.hazard_mean[:, k, 0]
+            np.multiply(expected.events[k], expected.mean[shared], out=rows)
+            rows -= expected.hazard_mean[shared, k, 0]
 
-    def covariates(self, cause: int) -> Iterator[HazardCovariate]:
-        places, (rows, columns) = self.model.places, self.model.effects.free
-        on_effects = np.linalg.solve(self.values.factor.T, self.values.association[cause])
-        for effect, loadings in enumerate(np.eye(len(on_effects))):
+    def _own_covariates(self, cause: int) -> Iterator[HazardCovariate]:
+        places, effects = self.model.places, self.model.effects
+        (rows, columns), shared, on_effects = (
+            effects.free,
+            effects.shared,
+            np.zeros(len(effects.labels)),
+        )
+        factor = self.values.factor[shared, shared]
+        on_effects[shared] = np.linalg.solve(factor.T, self.values.association[cause])
+        for effect, loadings in enumerate(np.eye(len(on_effects))[shared]):
             direction = self._direction(places.association[cause, effect])
             # Moving L with L'ν fixed moves ν the other way.
             direction[places.factor] = np.where(columns == effect, -on_effects[rows], 0.0)
@@ -154,20 +181,24 @@ class _Term:
             level = level + mix(self.varying[None], self.design.time_varying[:, :, subjects])[0]
         return level
 
-    def at_exit(self, subjects: slice) -> tuple[Floats, Floats]:
-        """The level (n,) and the loadings (q, n) at the end of each subject's follow-up."""
-        level = self.constant @ self.design.time_constant[:, subjects]
-        level += self.varying @ self.design.varying_at_exit[:, subjects]
-        return level, self.factor.T @ self.design.random_at_exit[:, subjects]
+    def at_events(self, subjects: slice) -> tuple[Floats, Floats]:
+        """The mean level (V, n) and loadings (V, q, n) at each group of a subject's events."""
+        level = self.varying @ self.design.varying_at_events[..., subjects]
+        level += self.constant @ self.design.time_constant[:, subjects]
+        return level, self.factor.T @ self.design.random_at_events[..., subjects]
 
 
 class TrajectoryFeatures(Association):
     """A sum of coefficients times `FEATURES` of each marker."""
 
-    def __init__(self, model: Any, values: Values, terms: Sequence[AssociationDesign] = ()) -> None:
-        super().__init__(model, values)
+    def _on_shared_effects(self, terms: Sequence[AssociationDesign]) -> Floats:
+        model, values = self.model, self.values
         self.terms = [_Term(design, model, values) for design in terms]
-        self.loadings = mix(values.association, np.array([term.loadings for term in self.terms]))
+        n_groups = len(terms[0].random_at_events)
+        recurs = np.arange(1, model.n_causes + 1) == model.structure.recurrent
+        self.group = recurs * (n_groups - 1)  # (K,) of each cause's events
+        self.in_group = self.group == np.arange(n_groups)[:, None]
+        return mix(values.association, np.array([term.loadings for term in self.terms]))
 
     @staticmethod
     def labels(structure: Structure, effects: Sequence[str]) -> Sequence[str]:
@@ -193,40 +224,42 @@ class TrajectoryFeatures(Association):
         return predictor + rows.repeat(mix(self.values.association, np.array(levels)))
 
     def at_event(self, subjects: slice, events: Floats) -> tuple[float, Floats]:
-        levels, loadings = zip(*(term.at_exit(subjects) for term in self.terms), strict=True)
-        strengths = self.values.association.T @ events
-        return float(np.vdot(strengths, levels)), np.einsum("an,aqn->qn", strengths, loadings)
+        levels, loadings = zip(*(term.at_events(subjects) for term in self.terms), strict=True)
+        strengths = (self.values.association.T[:, None] * self.in_group) @ events  # (a, V, n)
+        total = np.einsum("avn,avqn->qn", strengths, loadings)
+        if len(self.values.frailty):
+            total[-1] = self.values.frailty @ events
+        return float(np.vdot(strengths, levels)), total
 
-    def add_scores(
+    def _add_own_scores(
         self, subjects: slice, expected: Expected, scores: Floats, factor_scores: Floats
     ) -> None:
         hazard_mean = expected.hazard_mean
         for a, term in enumerate(self.terms):
             design, strengths = term.design, self.values.association[:, a]
-            level, loadings = term.at_exit(subjects)
-            own = expected.events * (level + inner(loadings, expected.mean))
+            level, loadings = term.at_events(subjects)
+            level += np.einsum("vqn,qn->vn", loadings, expected.mean)
+            own = expected.events * level[self.group]
             own -= (expected.hazard * term.level(subjects)).sum(axis=1)
             own -= (term.loadings.T[:, None, None] @ hazard_mean).sum(axis=(0, 2))
             scores[self.model.places.association[:, a]] = own
 
-            events, hazard = strengths @ expected.events, mix(strengths[None], expected.hazard)[0]
-            constant = design.time_constant[:, subjects] * (events - hazard.sum(axis=0))
-            varying = design.varying_at_exit[:, subjects] * events
+            events = (strengths * self.in_group) @ expected.events  # (V, n)
+            hazard = mix(strengths[None], expected.hazard)[0]
+            constant = design.time_constant[:, subjects] * (events.sum(axis=0) - hazard.sum(axis=0))
+            varying = np.einsum("vgn,vn->gn", design.varying_at_events[..., subjects], events)
             varying -= np.einsum("gjn,jn->gn", design.time_varying[:, :, subjects], hazard)
             scores[term.places] += term.fixed_map[design.constant_columns].T @ constant
             scores[term.places] += term.fixed_map[design.varying_columns].T @ varying
 
-            random = (design.random_at_exit[:, subjects] * events)[:, None] * expected.mean
+            random = np.einsum("vqn,vn->qn", design.random_at_events[..., subjects], events)
+            random = random[:, None] * expected.mean
             along_grid = np.kron(strengths, design.random.T)
             flat = hazard_mean.reshape(len(hazard_mean), along_grid.shape[1], -1)
             random -= (along_grid @ flat).swapaxes(0, 1)
             factor_scores[term.effects] += mix(term.random_map.T, random)
 
-    def at_exit(self, mean: Floats) -> Floats:
-        ends = [term.at_exit(slice(None)) for term in self.terms]
-        return np.array([level + inner(loadings, mean) for level, loadings in ends])
-
-    def covariates(self, cause: int) -> Iterator[HazardCovariate]:
+    def _own_covariates(self, cause: int) -> Iterator[HazardCovariate]:
         for place, term in zip(self.model.places.association[cause], self.terms, strict=True):
             yield HazardCovariate(self._direction(place), term.level(slice(None)), term.loadings)
         for strength, term in zip(self.values.association[cause], self.terms, strict=True):

@@ -1,101 +1,218 @@
-"""Baseline hazards: the interface, and the paper's unspecified one."""
+"""Baseline hazards: the interface, the paper's unspecified one, and those with parameters."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.scans import accrued
-from jmstats.cohort.structure import Columns
-from jmstats.common.arrays import Floats, Held, Ints, consecutive
+from jmstats.cohort.structure import Structure
+from jmstats.common.arrays import Floats, Held, consecutive
+from jmstats.submodels.exposure import Integrals, Reached, log_rises
+from jmstats.submodels.hazard_forms import FORMS, HazardForm
+from jmstats.submodels.parameters import Parameter
+
+
+@dataclass
+class Accrual:
+    """What R consecutive rows accrue of a baseline hazard."""
+
+    exposure: Floats  # (J, R) at each node of the time grid; eq. 16
+
+    def at_events(self, relative_hazard: Floats, ended: Floats) -> tuple[float, Floats]:
+        """Its parameters' log hazards, summed over the rows that `ended` (R,), and their scores.
+
+        The scores (B, R) are at each row's expected `relative_hazard` (J, R).
+        """
+        return 0.0, np.empty((0, len(ended)))
 
 
 class Baseline(ABC):
-    """One cause's baseline hazard at B `values`, over a cohort's follow-up, in working units.
+    """One cause's baseline hazard. Its `values` are in a cohort's working units."""
 
-    `exposure` and `scores` are asked of each part of a cohort, and the rest of the whole.
-    """
+    is_free = False  # whether the values are no parameters, but a log jump at each event time
+    forms: tuple[HazardForm, ...] = ()  # by stratum, unless it is free
+    parts: tuple[slice, ...] = ()  # each form's among the values
 
-    terms = Columns((), ())  # its parameters, which are reported and counted
-    is_free = False  # whether `values` are instead a log jump at each event time
+    def __init__(self, cause: int) -> None:
+        self.cause = cause  # from 0
+
+    def parameters(self) -> list[Parameter]:
+        return []
+
+    def to_user(self, values: Floats, level: Floats) -> Floats:
+        """Its parameters (..., B) as reported, given each stratum's log `level` at the centre."""
+        return values
+
+    def from_user(self, user: Floats, level: Floats) -> Floats:
+        return user
+
+    @abstractmethod
+    def start(self, cohort: Cohort, relative_hazard: Held) -> Floats:
+        """Rough values, given each row's relative hazard (J or 1, R)."""
+
+    def for_parts(self, cohort: Cohort, values: Floats) -> Held:
+        """What each part of the cohort needs of the values."""
+        return values
+
+    @abstractmethod
+    def on(self, part: Cohort, given: Floats) -> Callable[[slice], Accrual]:
+        """Prepare for a pass over a part's rows, from what `for_parts` has `given`."""
+
+    @abstractmethod
+    def log_rises(self, cohort: Cohort, values: Floats) -> Floats:
+        """Of the cumulative hazard up to each of the cause's E event times, from the one before."""
+
+
+class Unspecified(Baseline):
+    """A jump at each event time. The jumps are no parameters: the fit profiles them out."""
+
+    is_free = True
+
+    def start(self, cohort: Cohort, relative_hazard: Held) -> Floats:
+        seen = cohort.map(Cohort.while_seen, relative_hazard)
+        (sums,) = cohort.sum_over_risk_sets(self.cause, [seen])
+        least = min(cohort.each(lambda _, values: values.min(), relative_hazard))
+        return np.log(cohort.risk_sets[self.cause].events / np.maximum(np.abs(sums), least))
+
+    def for_parts(self, cohort: Cohort, values: Floats) -> Held:
+        return cohort.running(self.cause, np.exp(values))
+
+    def on(self, part: Cohort, given: Floats) -> Callable[[slice], Accrual]:
+        return lambda rows: Accrual(accrued(given, part.risk_sets[self.cause], rows))
+
+    def log_rises(self, cohort: Cohort, values: Floats) -> Floats:
+        return values
+
+
+class Parametric(Baseline):
+    """A `HazardForm` for each stratum."""
+
+    def __init__(self, cause: int, forms: tuple[HazardForm, ...]) -> None:
+        super().__init__(cause)
+        self.forms, self.parts = forms, tuple(consecutive(len(form.labels) for form in forms))
+
+    def _each(self, values: Floats) -> Iterator[tuple[int, HazardForm, Floats]]:
+        for stratum, (form, part) in enumerate(zip(self.forms, self.parts, strict=True)):
+            yield stratum, form, values[..., part]
+
+    def parameters(self) -> list[Parameter]:
+        prefix, declared = f"baseline{self.cause + 1}", []
+        for form in self.forms:
+            where = "" if form.axis.stratum is None else f"[{form.axis.stratum}]"
+            for label in form.labels:
+                name, positive = f"{prefix}.{label}{where}", label in form.positive
+                declared.append(Parameter(name, "baseline", prefix, None, self.cause + 1, positive))
+        return declared
+
+    def to_user(self, values: Floats, level: Floats) -> Floats:
+        each = self._each(values)
+        user = [form.scaled(form.from_working(own), -level[..., s, None]) for s, form, own in each]
+        return np.concatenate(user, axis=-1)
+
+    def from_user(self, user: Floats, level: Floats) -> Floats:
+        each = self._each(user)
+        return np.concatenate(
+            [form.to_working(form.scaled(own, level[s])) for s, form, own in each]
+        )
+
+    def start(self, cohort: Cohort, relative_hazard: Held) -> Floats:
+        sets, n_strata = cohort.risk_sets[self.cause], len(self.forms)
+        at_risk = cohort.total(_time_at_risk, self.cause, relative_hazard, n_strata)
+        rates = np.maximum(np.bincount(sets.stratum, sets.events, n_strata), 0.5)
+        rates /= np.where(at_risk > 0, at_risk, at_risk.max())
+        pairs = zip(self.forms, np.log(rates), strict=True)
+        return np.concatenate([form.to_working(form.constant(rate)) for form, rate in pairs])
+
+    def on(self, part: Cohort, given: Floats) -> Callable[[slice], Accrual]:
+        grid: Any = part.association_designs and part.association_designs.grid
+        strata = [
+            (Integrals(f, f.from_working(own), grid, f.start, f.axis.last), f.jacobian(own))
+            for _, f, own in self._each(given)
+        ]
+        return lambda rows: _ParametricAccrual(part, self, strata, rows)
+
+    def log_rises(self, cohort: Cohort, values: Floats) -> Floats:
+        sets = cohort.risk_sets[self.cause]
+        rises = [
+            log_rises(form, form.from_working(own), np.append(0.0, sets.time[sets.stratum == s]))
+            for s, form, own in self._each(values)
+        ]
+        return np.concatenate(rises)
+
+
+def _time_at_risk(part: Cohort, cause: int, relative_hazard: Floats, n_strata: int) -> Floats:
+    lengths = part.exit if part.entry is None else part.exit - part.entry
+    weighted = part.while_seen(relative_hazard.mean(axis=0), within=0.5) * lengths
+    stratum = part.hazards[cause].stratum
+    if stratum is None:
+        return np.array([weighted.sum()])
+    return np.bincount(stratum, weighted, n_strata).astype(float)
+
+
+class _ParametricAccrual(Accrual):
+    def __init__(
+        self,
+        part: Cohort,
+        baseline: Parametric,
+        strata: list[tuple[Integrals, Floats]],
+        rows: slice,
+    ) -> None:
+        self.exit, stratum = part.exit[rows], part.hazards[baseline.cause].stratum
+        entry, self.size = None if part.entry is None else part.entry[rows], baseline.parts[-1].stop
+        self.exposure, self.strata = np.empty((len(strata[0][0].running[0]), len(self.exit))), []
+        for s, ((integrals, jacobian), place) in enumerate(
+            zip(strata, baseline.parts, strict=True)
+        ):
+            own: Any = slice(None) if stratum is None else np.flatnonzero(stratum[rows] == s)
+            end = Reached(integrals, self.exit[own])
+            begin = None if entry is None else Reached(integrals, entry[own])
+            self.exposure[:, own] = end.exposure() - (begin.exposure() if begin else 0.0)
+            self.strata.append((own, begin, end, jacobian, place))
+
+    def at_events(self, relative_hazard: Floats, ended: Floats) -> tuple[float, Floats]:
+        log_hazard, scores = 0.0, np.zeros((self.size, len(ended)))
+        for own, begin, end, jacobian, place in self.strata:
+            form, values, relative = (
+                end.integrals.form,
+                end.integrals.values,
+                relative_hazard[:, own],
+            )
+            score = (begin.gradient(relative) if begin else 0.0) - end.gradient(relative)
+            failed = np.flatnonzero(ended[own])
+            times = self.exit[own][failed]
+            log_hazard += form.log_hazard(values, times).sum()
+            score[:, failed] += form.gradient(values, times)
+            scores[place, own] = jacobian @ score
+        return log_hazard, scores
+
+
+def baseline_for(structure: Structure, cause: int) -> Baseline:
+    """That of a cause, numbered from 0."""
+    own = structure.baseline_of(cause)
+    if not own.axes:
+        return Unspecified(cause)
+    from_zero = structure.truncation == "population"
+    forms = (FORMS[own.kind](axis, 0.0 if from_zero else axis.first) for axis in own.axes)
+    return Parametric(cause, tuple(forms))
+
+
+class Breslow:
+    """A free baseline's log jumps (E,) at a whole cohort's event times."""
 
     def __init__(self, cohort: Cohort, cause: int, values: Floats) -> None:
         self.cohort, self.cause, self.values = cohort, cause, values
         self.sets = cohort.risk_sets[cause]
 
-    def for_parts(self) -> Held:
-        """The `values` from which each part makes its own."""
-        return self.values
-
-    @classmethod
-    @abstractmethod
-    def start(cls, cohort: Cohort, cause: int, relative_hazard: Held) -> Floats:
-        """Rough `values` (B,), given each row's relative hazard (J or 1, R)."""
-
-    @staticmethod
-    @abstractmethod
-    def scaled(values: Floats, log_factor: Floats) -> Floats:
-        """Its parameters (..., terms) for exp(log_factor) (..., strata) times the hazard.
-
-        Values of 0 must give a constant hazard of 1.
-        """
-
-    @abstractmethod
-    def exposure(self, rows: slice = slice(None)) -> Floats:
-        """What consecutive rows accrue at each node of the time grid: (J, rows); eq. 16."""
-
-    @abstractmethod
-    def log_hazard(self) -> Floats:
-        """At the cause's E distinct event times."""
-
-    @abstractmethod
-    def scores(self, subjects: slice, relative_hazard: Floats, events: Floats) -> Floats:
-        """Its parameters' scores (terms, n), from a block's E[e] (J, rows) and δ (n,)."""
-
-    @abstractmethod
-    def increments(self) -> tuple[Ints, Floats, Ints, Floats]:
-        """For prediction: strata, times, counts of events and log rises, by stratum and time."""
-
-
-class Breslow(Baseline):
-    """A jump at each event time. The jumps are no parameters: the fit profiles them out.
-
-    For a part, the `values` are their running totals.
-    """
-
-    is_free = True
-
-    @classmethod
-    def start(cls, cohort: Cohort, cause: int, relative_hazard: Held) -> Floats:
-        (sums,) = cohort.sum_over_risk_sets(cause, [relative_hazard])
-        least = min(cohort.each(lambda _, values: values.min(), relative_hazard))
-        return np.log(cohort.risk_sets[cause].events / np.maximum(np.abs(sums), least))
-
-    @staticmethod
-    def scaled(values: Floats, log_factor: Floats) -> Floats:
-        return values
-
     @cached_property
     def jumps(self) -> Floats:
         return np.exp(self.values)
-
-    def for_parts(self) -> Held:
-        return self.cohort.running(self.cause, self.jumps)
-
-    def exposure(self, rows: slice = slice(None)) -> Floats:
-        return accrued(self.values, self.sets, rows)
-
-    def log_hazard(self) -> Floats:
-        return self.values
-
-    def scores(self, subjects: slice, relative_hazard: Floats, events: Floats) -> Floats:
-        return np.empty((0, len(events)))
-
-    def increments(self) -> tuple[Ints, Floats, Ints, Floats]:
-        return self.sets.stratum, self.sets.time, self.sets.events.astype(np.int64), self.values
 
     def gradient(self, risk_set_sums: Floats) -> Floats:
         """Of the log-likelihood by the log jumps (E,)."""
@@ -117,19 +234,14 @@ def _jump_scores(
     part: Cohort, cause: int, relative_hazard: Floats, totals: Floats, direction: Floats
 ) -> Floats:
     sets = part.risk_sets[cause]
-    score = part.rows_by_subject.total(
-        np.einsum("jr,jr->r", accrued(totals, sets), relative_hazard)
-    )
+    score = np.einsum("jr,jr->r", accrued(totals, sets), relative_hazard)
     score[sets.failed] += direction[sets.failed_at]
-    return score
+    return np.asarray(part.rows_by_subject.total(score))
 
 
-BASELINES: dict[str, type[Baseline]] = {"unspecified": Breslow}
-
-
-def free_causes(cohort: Cohort) -> range:
+def free_causes(cohort: Cohort) -> list[int]:
     """The causes, from 0, whose baselines are free."""
-    return range(len(cohort.hazards) * BASELINES[cohort.structure.baseline].is_free)
+    return [k for k in range(len(cohort.hazards)) if not cohort.structure.baseline_of(k).axes]
 
 
 def split_jumps(point: Floats, cohort: Cohort) -> dict[int, Floats]:

@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
-from jmstats.common.arrays import Floats
-from jmstats.submodels.baselines import Baseline, split_jumps
+from jmstats.common.arrays import Floats, Held
+from jmstats.submodels.baselines import split_jumps
 from jmstats.submodels.effects import triangular
 from jmstats.submodels.model import Submodels
 from jmstats.submodels.parameters import Values
@@ -27,8 +27,7 @@ class Layout(Submodels):
         self._centres = tuple((hazard.centre, hazard.offset_centre) for hazard in cohort.hazards)
         self.effect_map = np.eye(self.n_effects)  # working b to the user's
         places, terms = self.places, cohort.association_terms
-        # A term is relative to a reference subject, and its grid spans the event times alone.
-        assert self.baseline.is_free or not terms, "only a free baseline can follow a trajectory"
+        self._references = [(term.marker, term.at_reference[:, 0]) for term in terms]
         # Each block is first origin + matrix @ working.
         self._affine: list[tuple[slice, Floats, Floats]] = [
             (p, np.zeros(len(m)), m) for p, m in zip(places.hazard, self.hazard_maps, strict=True)
@@ -47,10 +46,14 @@ class Layout(Submodels):
         user[..., places.logged] = np.exp(user[..., places.logged])
         user[..., places.association] /= self._term_units
         if places.loadings.size:
-            on_effects = point[..., places.loadings] @ np.linalg.inv(factor)
-            user[..., places.loadings] = on_effects @ np.linalg.inv(self.effect_map)
+            shared = self.effects.shared
+            on_effects = point[..., places.loadings] @ np.linalg.inv(factor[..., shared, shared])
+            user[..., places.loadings] = on_effects @ np.linalg.inv(self.effect_map[shared, shared])
+        user[..., self.frailty_coefficients] /= factor[..., -1, -1:]
         for k, part in enumerate(places.baseline):
-            user[..., part] = self.baseline.scaled(point[..., part], -self.centre_level(user, k))
+            user[..., part] = self.baselines[k].to_user(
+                point[..., part], self.centre_level(user, k)
+            )
         root = self.effect_map @ factor
         user[..., places.factor] = (root @ root.swapaxes(-1, -2))[(..., *self.effects.pairs)]
         return user
@@ -62,13 +65,15 @@ class Layout(Submodels):
         for part, origin, matrix in self._affine:
             point[part] = np.linalg.solve(matrix, point[part] - origin)
         for k, part in enumerate(places.baseline):
-            point[part] = self.baseline.scaled(user[part], self.centre_level(user, k))
+            point[part] = self.baselines[k].from_user(user[part], self.centre_level(user, k))
         inverse = np.linalg.inv(self.effect_map)[order]
         covariance = inverse @ self.effects.covariance(user[places.factor]) @ inverse.T
         factor = _cholesky(covariance)[np.argsort(order)]
         point[places.factor] = factor[self.effects.free]
         point[places.association] *= self._term_units
-        point[places.loadings] = user[places.loadings] @ self.effect_map @ factor
+        shared = self.effects.shared
+        point[places.loadings] = user[places.loadings] @ (self.effect_map @ factor)[shared, shared]
+        point[self.frailty_coefficients] *= factor[-1, -1]
         return point
 
     def jacobian(self, point: Floats) -> Floats:
@@ -81,15 +86,25 @@ class Layout(Submodels):
         return self.values(self.to_user(point), self.effect_map @ self.split(point).factor)
 
     def centre_level(self, user: Floats, cause: int) -> Floats:
-        """What centring the covariates moved into each stratum's log baseline: (..., strata)."""
-        centre, offset = self._centres[cause]
-        return user[..., self.places.hazard[cause]] @ centre + offset
+        """What centring moved into each stratum's log baseline: (..., strata).
 
-    def baselines(self, cohort: Cohort, point: Floats) -> list[Baseline]:
-        """Each cause's baseline hazard at a point."""
+        A free baseline has taken up the reference trajectory as well, which varies in time.
+        """
+        (centre, offset), places = self._centres[cause], self.places
+        level = user[..., places.hazard[cause]] @ centre + offset
+        references = () if self.baselines[cause].is_free else self._references
+        for place, (marker, x) in zip(places.association[cause], references, strict=False):
+            level = level + (user[..., place] * (user[..., places.fixed[marker]] @ x))[..., None]
+        return level
+
+    def baseline_values(self, cohort: Cohort, point: Floats) -> list[Floats]:
+        """Each cause's parameters or log jumps."""
         log_jumps = split_jumps(point, cohort)
-        own = [log_jumps.get(k, point[part]) for k, part in enumerate(self.places.baseline)]
-        return [self.baseline(cohort, k, values) for k, values in enumerate(own)]
+        return [log_jumps.get(k, point[part]) for k, part in enumerate(self.places.baseline)]
+
+    def baselines_for_parts(self, cohort: Cohort, point: Floats) -> list[Held]:
+        pairs = zip(self.baselines, self.baseline_values(cohort, point), strict=True)
+        return [baseline.for_parts(cohort, values) for baseline, values in pairs]
 
 
 def _cholesky(covariance: Floats) -> Floats:

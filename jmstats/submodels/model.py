@@ -13,11 +13,11 @@ from jmstats.cohort.structure import Structure
 from jmstats.common.algebra import inner
 from jmstats.common.arrays import Floats, Ints
 from jmstats.submodels.associations import association_for
-from jmstats.submodels.baselines import BASELINES
+from jmstats.submodels.baselines import baseline_for
 from jmstats.submodels.effects import RandomEffects
 from jmstats.submodels.family import Family
 from jmstats.submodels.normal import normal_family
-from jmstats.submodels.outcomes import Outcome, RightCensored
+from jmstats.submodels.outcomes import Outcome
 from jmstats.submodels.parameters import Parameter, ParameterTable, Values, coefficients
 
 FAMILIES = {"gaussian": normal_family}
@@ -34,11 +34,18 @@ class Places:
     association: Ints  # (K, a)
     factor: slice
     logged: Ints  # the parameters that are fitted in logs
-    loadings: Ints  # (K or 0, q) the associations that multiply b
+    loadings: Ints  # (K or 0, shared effects) the associations that multiply b
+    frailty: (
+        Ints  # (K or 0,) each cause's coefficient of it, but the recurrent one's is its variance
+    )
 
     def of_cause(self, cause: int) -> Ints:
         """The covariates' coefficients of a cause, numbered from 0, and then its associations."""
         return np.r_[self.hazard[cause], self.association[cause]]
+
+
+def _association(cause: int, label: str) -> Parameter:
+    return Parameter(f"assoc{cause}.{label}", "association", f"assoc{cause}", cause=cause)
 
 
 class Submodels:
@@ -49,16 +56,18 @@ class Submodels:
         self.families: list[Family] = [FAMILIES[m.family](m) for m in structure.markers]
         self.effects = RandomEffects(structure, self.families)
         self.association = association_for(structure)
-        self.baseline = BASELINES[structure.baseline]
-        self.outcome: Outcome = RightCensored()
-        self.association_labels = self.association.labels(structure, self.effects.labels)
+        self.baselines = [baseline_for(structure, k) for k in range(self.n_causes)]
+        self.outcome = Outcome(structure.transformation)
+        shared = self.effects.labels[self.effects.shared]
+        self.association_labels = self.association.labels(structure, shared)
         self.n_effects = len(self.effects.labels)
         self.units = tuple(
             MarkerUnits.identity(marker, len(family.parameters("")))
             for marker, family in zip(structure.markers, self.families, strict=True)
         )
 
-        fixed, own, hazard, baseline, association = [], [], [], [], []
+        fixed, own, hazard, association, frailty = [], [], [], [], []
+        covariance, baseline = self.effects.parameters(), [b.parameters() for b in self.baselines]
         for m, (marker, family) in enumerate(zip(structure.markers, self.families, strict=True)):
             prefix = marker.response if structure.marker_list else "long"
             fixed.append(coefficients(prefix, "fixed", marker.fixed, marker=m))
@@ -66,30 +75,43 @@ class Submodels:
             own.append([replace(parameter, marker=m) for parameter in declared])
         for k, columns in enumerate(structure.hazards, 1):
             hazard.append(coefficients(f"cause{k}", "hazard", columns, cause=k))
-            baseline.append(coefficients(f"baseline{k}", "baseline", self.baseline.terms, cause=k))
-            association += [
-                Parameter(f"assoc{k}.{label}", "association", f"assoc{k}", cause=k)
-                for label in self.association_labels
-            ]
-        covariance = self.effects.parameters()
-        table = ParameterTable(chain(*fixed, *own, *hazard, *baseline, association, covariance))
+            association += [_association(k, label) for label in self.association_labels]
+            if self.effects.has_frailty:
+                variance = covariance[self.n_effects - 1]
+                frailty.append(variance if k == structure.recurrent else _association(k, "frailty"))
+        coefficients_of_frailty = [p for p in frailty if p.kind == "association"]
+        by_cause = sorted(association + coefficients_of_frailty, key=lambda p: p.cause or 0)
+        table = ParameterTable(chain(*fixed, *own, *hazard, *baseline, by_cause, covariance))
         self.parameters, self.size = table.parameters, len(table.parameters)
         self.names = [parameter.name for parameter in self.parameters]
-        by_cause = np.r_[table.place(association)].reshape(self.n_causes, -1)
+        associations = table.positions(association).reshape(self.n_causes, -1)
         self.places = Places(
             fixed=tuple(map(table.place, fixed)),
             family=tuple(map(table.place, own)),
             hazard=tuple(map(table.place, hazard)),
             baseline=tuple(map(table.place, baseline)),
-            association=by_cause,
+            association=associations,
             factor=table.place(covariance),
             logged=np.flatnonzero([p.block.transform == "log" for p in self.parameters]),
-            loadings=by_cause[self.association.multiplies_effects].reshape(-1, self.n_effects),
+            loadings=associations[self.association.multiplies_effects].reshape(-1, len(shared)),
+            frailty=table.positions(frailty),
         )
 
     @property
+    def frailty_coefficients(self) -> Ints:
+        """The places of the terminal causes' coefficients of the frailty."""
+        return self.places.frailty[self.places.frailty < self.places.factor.start]
+
+    @property
+    def is_cox_given_effects(self) -> bool:
+        """Whether the hazards are the paper's: Cox models, given the markers' random effects."""
+        structure = self.structure
+        others = structure.transformation, structure.recurrent, structure.truncation != "entrants"
+        return all(baseline.is_free for baseline in self.baselines) and not any(others)
+
+    @property
     def has_em_step(self) -> bool:
-        return self.baseline.is_free and all(family.has_em_step for family in self.families)
+        return self.is_cox_given_effects and all(family.has_em_step for family in self.families)
 
     def split(self, point: Floats) -> Values:
         """View unconstrained parameters (..., P or more) by block."""
@@ -98,13 +120,16 @@ class Submodels:
         factor[(..., *self.effects.free)] = point[..., places.factor]
         blocks = places.fixed, places.family, places.hazard, places.baseline
         fixed, own, hazard, baseline = (tuple(point[..., part] for part in b) for b in blocks)
-        return Values(fixed, own, hazard, baseline, point[..., places.association], factor)
+        association, frailty = point[..., places.association], point[..., places.frailty]
+        return Values(fixed, own, hazard, baseline, association, factor, frailty)
 
     def values(self, estimates: Floats, factor: Floats) -> Values:
         """Arrange parameters (P,) as they are reported, given a root `factor` of their Σ."""
-        free = estimates.copy()
-        free[self.places.logged] = np.log(estimates[self.places.logged])
-        free[self.places.loadings] = estimates[self.places.loadings] @ factor
+        free, places, shared = estimates.copy(), self.places, self.effects.shared
+        free[places.logged] = np.log(estimates[places.logged])
+        free[places.loadings] = estimates[places.loadings] @ factor[shared, shared]
+        free[places.frailty] = factor[-1, -1]
+        free[self.frailty_coefficients] *= estimates[self.frailty_coefficients]
         return replace(self.split(free), factor=factor)
 
     def marker_law(

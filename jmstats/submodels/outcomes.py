@@ -2,56 +2,129 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from jmstats.common.arrays import Floats, Ints
+from jmstats.common.arrays import Bools, Floats, Ints
+
+_TINY = 1e-300
 
 
 class HazardTerms(NamedTuple):
-    """n subjects' log-likelihood given u: event_loadings'u - Σ_kj weights exp(loadings u)."""
+    """n subjects' log-likelihood given u: event_loadings'u - Σ_kj weights exp(loadings u).
+
+    A `law` replaces minus that sum by its own function of the sum over j. The first axis then
+    numbers its windows.
+    """
 
     event_loadings: Floats  # (q, n)
     weights: Floats  # (K, J, n)
     loadings: Floats  # (K, J, q)
+    law: EventLaw | None = None
 
 
-class Outcome(Protocol):
-    def events(self, cause: Ints, n_causes: int) -> Floats:
-        """δ (K, n): how often each cause's log hazard enters each subject's likelihood."""
+@dataclass(frozen=True)
+class Outcome:
+    """Survival is exp(-G(H)) with G(H) = log(1 + ρH) / ρ, which is H at ρ = 0 (eq. 3).
 
-    def terms(self, hazards: Floats, loadings: Floats, event_loadings: Floats) -> HazardTerms:
-        """From the cumulative hazards at u = 0 (K, J, n), and the association's loadings."""
+    That is a gamma frailty of variance ρ, integrated out. It is for one cause.
+    """
 
-    def survival(self, cumulative: Floats) -> Floats:
-        """The chance of no event under a total cumulative hazard."""
-
-    def risk(self, cumulative: Floats) -> Floats:
-        """1 - `survival`, with all its digits where it is small."""
-
-    def residuals(self, kind: str, events: Floats, cumulative: Floats) -> Floats:
-        """ "martingale", "deviance" or "cox-snell", from δ and E[H], each (K, n)."""
-
-
-class RightCensored:
-    """An exact time of the first event, or a time at which none had come (eq. 3)."""
+    transformation: float = 0.0  # ρ
 
     def events(self, cause: Ints, n_causes: int) -> Floats:
+        """δ (K, n), from the cause that each of n subjects or rows ends in, or 0."""
         return (cause == np.arange(1, n_causes + 1)[:, None]).astype(float)
 
-    def terms(self, hazards: Floats, loadings: Floats, event_loadings: Floats) -> HazardTerms:
-        return HazardTerms(event_loadings, hazards, loadings)
+    def terms(
+        self,
+        hazards: Floats,
+        loadings: Floats,
+        event_loadings: Floats,
+        events: Floats,
+        within: tuple[Bools, Floats] | None = None,
+    ) -> HazardTerms:
+        """From the cumulative hazards at u = 0 (K, J, n), and the `events` (K, n) at exact times.
 
-    def survival(self, cumulative: Floats) -> Floats:
-        return np.exp(-cumulative)
+        `within` marks those whose event came later, in an interval, and gives its hazards.
+        """
+        if within is None:
+            law = EventLaw(self, events[0], None) if self.transformation else None
+            return HazardTerms(event_loadings, hazards, loadings, law)
+        both = np.concatenate([hazards, within[1]]), np.concatenate([loadings, loadings])
+        return HazardTerms(event_loadings, *both, EventLaw(self, events[0], within[0]))
 
-    def risk(self, cumulative: Floats) -> Floats:
-        return -np.expm1(-cumulative)
+    def slope(self, cumulative: Floats) -> Floats | float:
+        """G'(H), by which having survived H scales all later hazards."""
+        return 1 / (1 + self.transformation * cumulative) if self.transformation else 1.0
 
-    def residuals(self, kind: str, events: Floats, cumulative: Floats) -> Floats:
-        martingale = events - cumulative
+    def accrued(self, cumulative: Floats, survived: Floats | None = None) -> Floats:
+        """G(H), or with a cumulative hazard that was `survived` before, G's rise from there."""
+        if not (rho := self.transformation):
+            return cumulative
+        if survived is not None:
+            cumulative = cumulative * self.slope(survived)
+        return np.log1p(rho * cumulative) / rho if rho > 1e-100 else cumulative
+
+    def survival(self, cumulative: Floats, survived: Floats | None = None) -> Floats:
+        """The chance of no event under a total cumulative hazard."""
+        return np.exp(-self.accrued(cumulative, survived))
+
+    def risk(self, cumulative: Floats, survived: Floats | None = None) -> Floats:
+        """1 - `survival`, with all its digits where it is small."""
+        return -np.expm1(-self.accrued(cumulative, survived))
+
+    def accrued_until_event(self, cumulative: Floats, survived: Floats) -> Floats:
+        """The mean of G's rise until an event that is known to come within a `cumulative`."""
+        whole = np.clip(self.accrued(cumulative, survived), _TINY, 700.0)
+        return 1 - whole / np.expm1(whole)
+
+    def residuals(self, kind: str, events: Floats, accrued: Floats) -> Floats:
+        """ "martingale", "deviance" or "cox-snell", from the counts of events and E[G], (K, n)."""
+        martingale = events - accrued
         if kind != "deviance":
-            return martingale if kind == "martingale" else cumulative
-        squares = -2 * (martingale + np.log(np.where(events, cumulative, 1.0)))
+            return martingale if kind == "martingale" else accrued
+        ratio = np.where(events, accrued / np.maximum(events, 1.0), 1.0)
+        squares = -2 * (martingale + events * np.log(ratio))
         return np.sign(martingale) * np.sqrt(np.maximum(squares, 0.0))
+
+
+@dataclass(frozen=True)
+class EventLaw:
+    """n subjects' likelihood of one cause, as a function of its cumulative hazard in W windows.
+
+    The first window was survived. The second, if any, is an interval that holds an event.
+    """
+
+    outcome: Outcome
+    exact: Floats  # (n,) 1 for an event at the end of the first window
+    inexact: Bools | None  # (n,)
+
+    @property
+    def n_windows(self) -> int:
+        return 1 if self.inexact is None else 2
+
+    def take(self, subjects: Ints | slice) -> EventLaw:
+        inexact = None if self.inexact is None else self.inexact[subjects]
+        return EventLaw(self.outcome, self.exact[subjects], inexact)
+
+    def at(self, cumulative: Floats) -> tuple[Floats, Floats]:
+        """Minus the log-likelihood (..., n) of `cumulative` (W, ..., n), and its derivatives.
+
+        The log hazard of an exact event is left out.
+        """
+        outcome, rho = self.outcome, self.outcome.transformation
+        survived = np.maximum(cumulative[0], 0.0)
+        power, slope = 1 + rho * self.exact, outcome.slope(survived)
+        loss, weights = power * outcome.accrued(survived), np.empty(cumulative.shape)
+        weights[0] = power * slope
+        if self.inexact is not None:
+            within = np.maximum(cumulative[1], _TINY)
+            risk = np.where(self.inexact, outcome.risk(within, survived), 1.0)
+            loss -= np.log(risk)
+            weights[1] = (1 - 1 / risk) * outcome.slope(survived + within)
+            if rho:
+                weights[0] -= rho * within * slope * weights[1]
+        return loss, weights

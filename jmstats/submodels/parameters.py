@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from jmstats.cohort.structure import Columns
-from jmstats.common.arrays import Floats
+from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 
 # These words are part of the saved format.
@@ -49,13 +51,15 @@ class Parameter:
     term: str  # the group that is tested as a whole, such as "long.sex" or "assoc1"
     marker: int | None = None  # from 0
     cause: int | None = None  # from 1
+    above_zero: bool = False  # although others of its kind are not
 
     @property
     def block(self) -> Block:
-        return BLOCKS[self.kind]
+        block = BLOCKS[self.kind]
+        return block._replace(is_positive=True) if self.above_zero else block
 
 
-def coefficients(prefix: str, kind: Kind, columns: Columns, **owner: int) -> list[Parameter]:
+def coefficients(prefix: str, kind: Kind, columns: Columns, **owner: Any) -> list[Parameter]:
     """Declare a parameter for each column of a design."""
     pairs = zip(columns.labels, columns.terms, strict=True)
     return [Parameter(f"{prefix}.{a}", kind, f"{prefix}.{term}", **owner) for a, term in pairs]
@@ -72,6 +76,9 @@ class ParameterTable:
                 raise JointModelError(
                     f"Two parameters would both be named {name!r}. Rename the column behind one."
                 )
+
+    def positions(self, own: Iterable[Parameter]) -> Ints:
+        return np.array([self._positions[parameter.name] for parameter in own], np.intp)
 
     def place(self, own: Sequence[Parameter]) -> slice:
         """Where the parameters that one unit declared together lie."""
@@ -90,3 +97,4 @@ class Values:
     baseline: tuple[Floats, ...]  # each baseline's own
     association: Floats  # (K, a); those that multiply b are held as their loadings L'ν on u
     factor: Floats  # (q, q) L
+    frailty: Floats  # (K or 0,) the causes' loadings on the last of u, if one cause recurs

@@ -10,8 +10,10 @@ import pandas as pd
 
 from jmstats.cohort.association_designs import AssociationDesign, AssociationDesigns
 from jmstats.cohort.cohort import Cohort, added
+from jmstats.cohort.ragged import Ragged
 from jmstats.cohort.rank import Dependence, find_dependence
 from jmstats.cohort.scaling import centre_within, triangular_root
+from jmstats.cohort.span_grid import SpanGrid
 from jmstats.cohort.time_grid import TimeGrid
 from jmstats.common.arrays import Floats, Held, Ints
 from jmstats.errors import JointModelError
@@ -20,6 +22,8 @@ from jmstats.tables.trajectory import Trajectories
 
 _EXAMPLES = 16  # subjects whose designs guide the choice of panels
 _MOST_NUMBERS = 400_000_000  # subjects times nodes; a grid beyond this is not tried
+
+Grid = TimeGrid | SpanGrid
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,11 @@ def follow_trajectories(
     times = np.unique(np.concatenate([sets.time for sets in cohort.risk_sets]))
     stride = max(cohort.n_subjects // _EXAMPLES, 1)
     some = pd.concat(cohort.each(lambda part, table: table.take(part.origin[::stride]), tables))
-    examples = Trajectories(spec, some, times[0], times[-1])
+    forms = [form for baseline in spec.submodels.baselines for form in baseline.forms]
+    span = times[0], times[-1]
+    if forms:  # whose hazards run between the event times too
+        span = min(form.start for form in forms), max(form.axis.last for form in forms)
+    examples = Trajectories(spec, some, *span)
 
     def curves(when: Floats) -> Floats:
         found: list[Floats] = []
@@ -55,14 +63,18 @@ def follow_trajectories(
             found.append(examples.random(marker, feature, when).T)
         return np.concatenate(found)
 
-    grid = TimeGrid.exact(times) if exact else TimeGrid.choose(times, examples.knots, curves)
+    grid: Grid
+    if forms:
+        grid = SpanGrid.choose(span, times, examples.knots, curves)
+    else:
+        grid = TimeGrid.exact(times) if exact else TimeGrid.choose(times, examples.knots, curves)
     followed = Followed(examples, tables)
     cohort = _on_grid(cohort, followed, grid)
     _refuse_aliased(cohort)
     return cohort, followed
 
 
-def _on_grid(cohort: Cohort, followed: Followed, grid: TimeGrid) -> Cohort:
+def _on_grid(cohort: Cohort, followed: Followed, grid: Grid) -> Cohort:
     """Any designs that the cohort has already lend the new ones their working units."""
 
     def with_designs(part: Cohort, terms: list[AssociationDesign]) -> Cohort:
@@ -77,7 +89,7 @@ def _on_grid(cohort: Cohort, followed: Followed, grid: TimeGrid) -> Cohort:
 def _term(
     cohort: Cohort,
     followed: Followed,
-    grid: TimeGrid,
+    grid: Grid,
     marker: int,
     feature: str,
     like: AssociationDesign | None,
@@ -91,6 +103,10 @@ def _term(
     reference = _central_subject(cohort, fixed, sizes) if like is None else like.reference
     number, place = reference
     at_reference = cohort.each(lambda _, x: x.take(place, axis=2, mode="clip"), fixed)[number]
+    if axes := [axis for baseline in cohort.structure.baselines for axis in baseline.axes]:
+        typical = np.argmin(np.abs(nodes - np.median([axis.typical for axis in axes])))
+        constant = at_reference[:, [typical]] if like is None else like.at_reference[:, :1]
+        at_reference = np.repeat(constant, len(nodes), axis=1)
 
     changes, levels, squares = zip(
         *cohort.each(_departures, fixed, at_reference, units.fixed_origin), strict=True
@@ -113,10 +129,7 @@ def _term(
     time_varying, time_constant = np.flatnonzero(varies), np.flatnonzero(~varies & differs)
 
     def design(part: Cohort, fixed: Floats) -> AssociationDesign:
-        # Events read the same interpolant as the risk sets do.
-        failed = np.flatnonzero(part.cause)
-        weights = np.zeros((len(nodes), part.n_subjects))
-        weights[:, failed] = grid.weights(part.rows_by_subject.last(part.exit)[failed])
+        weights = _at_events(part, grid)
         varying = fixed[time_varying]
         varying -= at_reference[time_varying, :, None]
         return AssociationDesign(
@@ -128,12 +141,29 @@ def _term(
             time_constant=fixed[time_constant, 0] - at_reference[time_constant, :1],
             varying_columns=time_varying,
             time_varying=varying,
-            varying_at_exit=np.einsum("gjn,jn->gn", varying, weights),
+            varying_at_events=np.einsum("gjn,vjn->vgn", varying, weights),
             random=random,
-            random_at_exit=random.T @ weights,
+            random_at_events=random.T @ weights,
         )
 
     return cohort.map(design, fixed)
+
+
+def _at_events(part: Cohort, grid: Grid) -> Floats:
+    """The nodes' mean weights (V, J, n) at each group of a subject's events.
+
+    So events read the same interpolant as the risk sets do.
+    """
+    recurrent, n = part.structure.recurrent, part.n_subjects
+    owner, recurs = part.rows_by_subject.repeat(np.arange(n)), part.ending == (recurrent or -1)
+    weights = np.zeros((1 if recurrent is None else 2, len(grid.nodes), n))
+    ends = np.flatnonzero((part.ending > 0) & ~recurs)
+    weights[0][:, owner[ends]] = grid.weights(part.exit[ends])
+    if recurrent is not None:
+        counts = np.bincount(owner[recurs], minlength=n)
+        sums = Ragged.from_counts(counts).total(grid.weights(part.exit[recurs]))
+        weights[1] = sums / np.maximum(counts, 1)
+    return weights
 
 
 def _fixed(

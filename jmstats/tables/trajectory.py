@@ -40,7 +40,7 @@ class Trajectories:
                 m,
                 self.fixed(m, feature, subjects, times),
                 self.random(m, feature, times),
-                None if exits is None else self.random(m, feature, exits).T,
+                None if exits is None else self.random(m, feature, exits).T[None],
             )
             for m, feature in self.spec.structure.terms
         ]

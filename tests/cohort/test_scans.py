@@ -21,7 +21,7 @@ def tiny(request):
     entry = np.floor(rng.random(14) * exit_) if delayed else None
     stratum = rng.integers(0, 3, 14) if stratified else None
     failed = np.flatnonzero(rng.random(14) < 0.6)
-    sets = index_risk_sets(entry, exit_, stratum, failed, failed)
+    sets = index_risk_sets(entry, exit_, stratum, failed)
     group = np.zeros(14, int) if stratum is None else stratum
     at_risk = np.array(
         [

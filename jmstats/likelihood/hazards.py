@@ -1,0 +1,68 @@
+"""The hazards of a block of subjects at u = 0, and the terms that they give the integrand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jmstats.cohort.windows import Role, Windows
+from jmstats.common.arrays import Bools, Floats
+from jmstats.likelihood.part import Part
+from jmstats.submodels.baselines import Accrual
+from jmstats.submodels.outcomes import HazardTerms
+
+
+def prepared_baselines(part: Part, given: Sequence[Floats]) -> list[Callable[[slice], Accrual]]:
+    """From `Layout.baselines_for_parts`."""
+    pairs = zip(part.layout.baselines, given, strict=True)
+    return [baseline.on(part.cohort, own) for baseline, own in pairs]
+
+
+class BlockHazards:
+    """n subjects and their R rows, with K causes, J nodes in time and W windows."""
+
+    def __init__(
+        self, part: Part, baselines: Sequence[Callable[[slice], Accrual]], subjects: slice
+    ) -> None:
+        cohort, self.association, self.outcome = part.cohort, part.association, part.layout.outcome
+        by_subject, rows = cohort.rows_by_subject.block(subjects)
+        self.by_subject, self.rows = by_subject, rows
+        self.role = role = None if cohort.role is None else cohort.role[rows]
+        self.windows = Windows.of(by_subject, role)
+        self.has_divisor = cohort.structure.truncation == "population"
+
+        self.ended = self.outcome.events(cohort.ending[rows], len(baselines))  # (K, R) exactly
+        self.inexact: Bools | None = None  # (n,)
+        if role is not None and not self.has_divisor:
+            self.inexact = by_subject.last(role) == Role.WITHIN
+            self.ended *= role != Role.WITHIN
+        self.events = by_subject.total(self.ended)  # (K, n)
+
+        pairs = zip(cohort.hazards, part.values.hazard, strict=True)
+        predictor = np.array([hazard.predictor(gamma, rows) for hazard, gamma in pairs])
+        logs = self.association.log_relative_hazard(predictor[:, None], subjects, by_subject)
+        self.at_zero = np.exp(logs)  # (K, J or 1, R)
+        if role is not None and (recurrent := cohort.structure.recurrent):
+            self.at_zero[recurrent - 1] *= role == Role.SEEN  # a recurrence is no bar to entry
+        self.accruals = [over(rows) for over in baselines]
+        self.exposure = np.array([accrual.exposure for accrual in self.accruals])  # (K, J, R)
+        self.weights = self.windows.total(self.exposure * self.at_zero)  # (W, K, J, n)
+        levels, self.event_loadings = self.association.at_event(subjects, self.events)
+        self.log_relative_hazards = levels + np.einsum("kr,kr->", self.ended, predictor)
+
+    def terms(self) -> HazardTerms:
+        """Those of the subjects' own integrals."""
+        weights, loadings = self._reached(self.weights[: 1 if self.inexact is None else 2])
+        within = None if self.inexact is None else (self.inexact, weights[1])
+        return self.outcome.terms(weights[0], loadings, self.event_loadings, self.events, within)
+
+    def divisor_terms(self) -> HazardTerms:
+        """Those of the chances of living to enter."""
+        (weights,), loadings = self._reached(self.weights[1:])
+        return self.outcome.terms(weights, loadings, 0 * self.event_loadings, 0 * self.events)
+
+    def _reached(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Subjects are sorted by time, so a block has no weight at the grid's later nodes."""
+        reached = int(np.flatnonzero(weights.any(axis=(0, 1, 3))).max(initial=0)) + 1
+        return weights[:, :, :reached], self.association.loadings[:, :reached]
