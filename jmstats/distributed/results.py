@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NoReturn
 
 import dask
@@ -31,6 +32,7 @@ from jmstats.distributed.visits import VisitReader
 from jmstats.errors import JointModelError, holding_warnings
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.options import CovarianceOptions, FitRequest, read_covariance
+from jmstats.inference.baseline_errors import with_baseline_errors
 from jmstats.inference.estimators import estimate_covariance
 from jmstats.inference.record import FitRecord
 from jmstats.inference.residuals import effect_means
@@ -170,6 +172,14 @@ class SplitFit(SavedFit):
         with serial_blas:
             estimate = estimate_covariance(optimum, self.record.convergence, options)
         return SplitFit(self.split, self.index, replace(self.record, covariance=estimate), optimum)
+
+    def record_with_baseline_errors(self) -> FitRecord:
+        return self._with_baseline_errors if self.split.client is active_client() else self.record
+
+    @cached_property
+    def _with_baseline_errors(self) -> FitRecord:
+        with serial_blas:
+            return with_baseline_errors(self.record, self.optimum)
 
     def baseline_hazard(self) -> Any:
         return _on_dask(super().baseline_hazard())

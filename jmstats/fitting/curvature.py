@@ -8,6 +8,8 @@ direction enters the information only as its square, so few rounds are needed.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jmstats.common.arrays import Floats
@@ -19,15 +21,12 @@ _REMAINDER = 1e-4  # the share of the information that may be estimated instead 
 _MOST_ROUNDS = 12
 
 
-def observed_curvature(optimum: Optimum) -> ProfileInformation:
+def hessian_products(optimum: Optimum) -> Callable[[Floats], Floats]:
+    """A function that multiplies directions (D, P + event times) by minus the Hessian."""
     likelihood, state, metric = optimum.likelihood, optimum.state, optimum.metric
-    size = likelihood.layout.size
-    directions = np.hstack([np.eye(size), breslow_response(likelihood, state)])
-    directions[likelihood.layout.places.factor, size:] = 0.0  # here L moves with u fixed, not b
     base = likelihood.evaluate(state.point, state, adapt=False).gradient
 
     def curve(directions: Floats) -> Floats:
-        """Multiply directions (D, P + event times) by minus the Hessian."""
         products = []
         for direction in directions:
             step = _STEP * likelihood.n_subjects**0.5 / metric.length(direction)
@@ -35,6 +34,14 @@ def observed_curvature(optimum: Optimum) -> ProfileInformation:
             products.append((base - moved.gradient) / step)
         return np.array(products)
 
+    return curve
+
+
+def observed_curvature(optimum: Optimum) -> ProfileInformation:
+    likelihood, metric, size = optimum.likelihood, optimum.metric, optimum.layout.size
+    directions = np.hstack([np.eye(size), breslow_response(likelihood, optimum.state)])
+    directions[likelihood.layout.places.factor, size:] = 0.0  # here L moves with u fixed, not b
+    curve = hessian_products(optimum)
     products = curve(directions)
     yardstick = np.linalg.cholesky(metric.inverse[:size, :size]).T
     on_baselines = metric.given_parameters()

@@ -69,15 +69,19 @@ def _greatest(values: Floats, stratum: Ints | None, n_strata: int) -> Floats:
     return greatest
 
 
+def by_user_parameters(optimum: Optimum, slopes: Floats) -> Floats:
+    """Turn derivatives (..., P) by the working parameters into those by the user's."""
+    jacobian = optimum.layout.jacobian(optimum.point)
+    scale = np.linalg.norm(jacobian, axis=1)
+    return np.asarray(slopes @ np.linalg.pinv(jacobian / scale[:, None], rcond=1e-13) / scale)
+
+
 def baseline_law(optimum: Optimum) -> BaselineLaw:
     """The law of the baselines' smooth shapes given the parameters, from the fit's metric."""
     layout, metric = optimum.layout, optimum.metric
     size = layout.size
     variance = metric.given_parameters().inverse[size:, size:]
-    response = -variance @ metric.information[size:, :size]
-    jacobian = layout.jacobian(optimum.point)
-    scale = np.linalg.norm(jacobian, axis=1)
-    response = response @ np.linalg.pinv(jacobian / scale[:, None], rcond=1e-13) / scale
+    response = by_user_parameters(optimum, -variance @ metric.information[size:, :size])
     # The event counts alone give each shape variance 1. The random effects can only add to it.
     values, vectors = np.linalg.eigh(variance)
     root = vectors * np.sqrt(np.maximum(values - 1.0, 0.0))

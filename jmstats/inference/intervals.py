@@ -11,7 +11,6 @@ from jmstats.common.arrays import Bools, Floats
 from jmstats.errors import JointModelError
 from jmstats.inference.record import FitRecord
 
-POSITIVE_KINDS = ("sigma2", "variance")
 LARGEST_LOG = 708.0  # whose exponential, and the inverse of that, a float holds in full
 
 
@@ -44,7 +43,7 @@ def parameter_intervals(record: FitRecord, alpha: float) -> Floats:
     """(P, 2) Wald limits. A variance v has v exp(±z se / v), which stays positive."""
     estimates, errors = record.estimates, standard_errors(record.covariance.matrix)
     limits = normal_intervals(estimates, errors, alpha)
-    positive = np.array([p.kind in POSITIVE_KINDS for p in record.parameters])
+    positive = np.array([p.block.is_positive for p in record.parameters])
     # The floor gives a variance of exactly 0 the formula's limit, (0, inf).
     variances = np.maximum(estimates[positive], np.finfo(float).tiny)
     with np.errstate(over="ignore"):

@@ -42,6 +42,7 @@ class BaselineJumps:
     last_time: Floats  # (strata,) the end of follow-up
     centre: Floats  # (r, strata) the covariates at which the baseline is best determined
     trend: Floats  # (P, E) of the reference trajectory's log hazard by each parameter, or (0, E)
+    log_errors: Floats | None = None  # (E,) of the log cumulative hazard, once they are worked out
 
 
 @dataclass(frozen=True)

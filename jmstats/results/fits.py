@@ -23,6 +23,7 @@ from jmstats.fitting.options import (
     read_start,
 )
 from jmstats.fitting.search import fit
+from jmstats.inference.baseline_errors import with_baseline_errors
 from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.diagnosis import diagnose
 from jmstats.inference.estimators import estimate_covariance
@@ -43,6 +44,8 @@ from jmstats.submodels.layout import Layout
 from jmstats.tables.following import Followed, follow_trajectories
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
+
+_EXACT_WHEN_SAVED = 50_000  # subjects; with more, the recorded law of the baselines is as good
 
 
 def without_rows(purpose: str) -> JointModelError:
@@ -85,6 +88,13 @@ class SavedFit:
         """The record, with the verdict on its standard errors."""
         return self.record
 
+    def record_with_baseline_errors(self) -> FitRecord:
+        """Those take passes over the subjects, so they too wait until they are needed."""
+        return self.record
+
+    def record_to_save(self) -> FitRecord:
+        return self.judged_record()
+
     def baseline_hazard(self) -> pd.DataFrame:
         return baseline_frame(self.spec, self.record)
 
@@ -125,6 +135,19 @@ class FitInMemory(SavedFit):
     @cached_property
     def _judged(self) -> FitRecord:
         return judged(self.record, self.optimum)
+
+    def record_with_baseline_errors(self) -> FitRecord:
+        return self._with_baseline_errors
+
+    @cached_property
+    def _with_baseline_errors(self) -> FitRecord:
+        with threads(_count_threads(self.optimum.cohort, self.optimum.layout, None)) as mapper:
+            return with_baseline_errors(self.record, self.optimum.run_by(mapper))
+
+    def record_to_save(self) -> FitRecord:
+        if self.record.sample.n_subjects > _EXACT_WHEN_SAVED:
+            return self._judged
+        return replace(self._judged, baselines=self._with_baseline_errors.baselines)
 
 
 def judged(record: FitRecord, optimum: Optimum) -> FitRecord:

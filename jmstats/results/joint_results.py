@@ -19,7 +19,7 @@ from jmstats.inference.nesting import Fit
 from jmstats.inference.record import FitRecord
 from jmstats.prediction import requests
 from jmstats.prediction.validation import validate
-from jmstats.report import residual_frames, verdicts
+from jmstats.report import baseline_curves, residual_frames, verdicts
 from jmstats.report.coefficients import covariance_frame, hazard_ratio_frame, parameter_frame
 from jmstats.report.plots import calibration, diagnostics, forest, patient, trajectories
 from jmstats.report.summary import Summary, summarize
@@ -55,7 +55,7 @@ class JointResults:
 
     @property
     def params(self) -> pd.Series:
-        """The estimates: β, τ, γ, the associations, σ², then variances and covariances."""
+        """The estimates: β, τ, γ, the associations, σ², Σ, and then any baseline's parameters."""
         return self._by_name(self._record.estimates)
 
     @property
@@ -108,7 +108,7 @@ class JointResults:
 
     @property
     def llf(self) -> float:
-        """The full log-likelihood, with the jumps of the baseline hazards."""
+        """The full log-likelihood, with the jumps of any unspecified baseline hazard."""
         return float(self._record.llf)
 
     @property
@@ -158,12 +158,26 @@ class JointResults:
 
     @property
     def baseline_hazard(self) -> pd.DataFrame:
-        """Each cause's Breslow hazard at covariates 0, with a row for each event time.
+        """Each cause's baseline hazard at covariates 0, with a row for each event time.
 
         The columns are `cause`, `stratum` (in a stratified model only), `time`, `events`,
-        `hazard` (the jump) and `cumulative`.
+        `hazard` (the jump) and `cumulative`. For a parametric baseline, the jump is the rise since
+        the row before; `predict_baseline` gives its hazard rate.
         """
         return self._fit.baseline_hazard()
+
+    def predict_baseline(self, times: Any, alpha: float | None = None) -> pd.DataFrame:
+        """Each cause's cumulative baseline hazard at any `times`, at covariates and associations 0.
+
+        Returns
+        -------
+        A row for each cause, stratum and time, with `cause`, `stratum` (in a stratified model
+        only), `time`, `cumulative` and its standard error `bse`. A parametric baseline adds its
+        `hazard`, and `alpha` adds the 1 - alpha limits `lower` and `upper` of `cumulative`.
+        """
+        asked = baseline_curves.read_request(self._spec, self._record, times, alpha)
+        record = self._fit.record_with_baseline_errors()
+        return baseline_curves.baseline_curves(self._spec, record, asked, alpha)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Tables to print, or to export as text, HTML, LaTeX, Markdown or CSV."""
@@ -466,7 +480,7 @@ class JointResults:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any patient's rows, for `jmstats.load`."""
-        write_fit(path, self._spec, self._fit.judged_record())
+        write_fit(path, self._spec, self._fit.record_to_save())
 
 
 def compare(*results: JointResults, names: Sequence[str] | None = None) -> pd.DataFrame:
