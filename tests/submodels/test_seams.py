@@ -8,13 +8,12 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jmstats as jm
-from jmstats.cohort.structure import Columns
 from jmstats.fitting.climbing import Log
 from jmstats.fitting.driver import maximize
 from jmstats.integration.rules import StandardRule
-from jmstats.submodels.baselines import BASELINES, Baseline
 from jmstats.submodels.family import Family
 from jmstats.submodels.features import FEATURES, Feature
+from jmstats.submodels.hazard_forms import FORMS, HazardForm
 from jmstats.submodels.model import FAMILIES
 
 SD = 0.3
@@ -42,43 +41,42 @@ class KnownError(Family):
         return rng.normal(eta, SD)
 
 
-class Exponential(Baseline):
-    """A constant hazard, without strata or delayed entry."""
+class Gompertz(HazardForm):
+    """A hazard that rises or falls exponentially."""
 
-    terms = Columns(("log_rate",), ("log_rate",))
+    description, labels = "Gompertz", ("log_rate", "growth")
 
-    @classmethod
-    def start(cls, cohort, cause, relative_hazard):
-        exposure = cohort.total(lambda part, relative: relative @ part.exit, relative_hazard)
-        return np.log(cohort.risk_sets[cause].n_events / exposure)
+    def log_hazard(self, values, times):
+        return values[0] + values[1] * times
 
-    @staticmethod
-    def scaled(values, log_factor):
-        return values + log_factor
+    def gradient(self, values, times):
+        return np.array([np.ones(len(times)), times])
 
-    def exposure(self, rows=slice(None)):
-        return np.exp(self.values)[:, None] * self.cohort.exit[rows]
+    def scaled(self, values, log_factor):
+        return values + log_factor * np.array([1.0, 0.0])
 
-    def log_hazard(self):
-        return np.repeat(self.values, len(self.sets.time))
+    def constant(self, log_rate):
+        return np.array([log_rate, 0.0])
 
-    def scores(self, subjects, relative_hazard, events):
-        return events - self.exposure(subjects) * relative_hazard
+    def from_working(self, working):
+        return working / [1, self.axis.typical]
 
-    def increments(self):
-        time = np.arange(1, 501) / 100
-        none = np.zeros(len(time), np.int64)
-        return none, time, none, np.repeat(self.values + np.log(0.01), len(time))
+    def to_working(self, values):
+        return values * [1, self.axis.typical]
+
+    def cells(self, end):
+        return np.linspace(0, end, 20)
 
 
 @pytest.fixture
 def outside_units(monkeypatch):
     monkeypatch.setitem(FAMILIES, "gaussian", KnownError)
-    monkeypatch.setitem(BASELINES, "unspecified", Exponential)
+    monkeypatch.setitem(FORMS, "weibull", Gompertz)
 
 
-def fitted(sim, **options):
-    return jm.JointModel.from_formula(**sim.formulas, data=sim[0], surv_data=sim[1]).fit(**options)
+def fitted(sim, baseline="unspecified", **options):
+    formulas = sim.formulas | {"baseline": baseline}
+    return jm.JointModel.from_formula(**formulas, data=sim[0], surv_data=sim[1]).fit(**options)
 
 
 def on_a_grid(p, visits, row, until):
@@ -92,12 +90,14 @@ def on_a_grid(p, visits, row, until):
         for k in (1, 2)
     ]
     hazards = np.exp([levels[k - 1] + p[f"assoc{k}.Intercept"] * b for k in (1, 2)])
-    return b, np.exp(density - until * hazards.sum(axis=0)) * 0.01, hazards
+    growth = p.filter(like="growth").to_numpy()
+    survived = np.expm1(growth * until) / growth @ hazards
+    return b, np.exp(density - survived) * 0.01, hazards * np.exp(growth * until)[:, None]
 
 
 def test_they_fit_and_predict_as_a_sum_over_a_grid_does(outside_units):
     long, surv = sim = jm.simulate(220, random_effects=1, seed=2)
-    res = fitted(sim, tol=1e-5)
+    res = fitted(sim, "weibull", tol=1e-5)
     assert res.converged and "EM" not in set(res.history.step)
     assert "sigma2" not in res.params and "baseline2.log_rate" in str(res.summary())
 
@@ -111,20 +111,20 @@ def test_they_fit_and_predict_as_a_sum_over_a_grid_does(outside_units):
 
     row = next(surv[surv.time > 2].itertuples())
     visits = long[(long.id == row.id) & (long.t <= 2)]
-    b, density, hazards = on_a_grid(p, visits, row, 2)
-    weight, total = density / density.sum(), hazards.sum(axis=0)
+    b, density, _ = on_a_grid(p, visits, row, 2)
+    weight = density / density.sum()
     tables = visits, surv[surv.id == row.id]
     risk = res.predict_risk(*tables, landmark=2, times=4)
-    right = hazards / total * -np.expm1(-2 * total) @ weight
+    later = (on_a_grid(p, visits, row, t)[1:] for t in np.arange(2.01, 4, 0.02))
+    right = sum(hazards @ alive for alive, hazards in later) * 0.02 / density.sum()
     assert_allclose(risk[["cif1", "cif2"]].iloc[0], right, atol=2e-4)
     effect = res.predict_random_effects(*tables, landmark=2).iloc[0, 0]
     assert effect == pytest.approx(b @ weight, abs=1e-6)
 
 
 def test_they_simulate_what_they_fit(outside_units):
-    sim = jm.simulate(3000, baseline=[0.03, 0.2], seed=3)
-    res = fitted(sim)
-    assert_allclose(sim.params.filter(like="baseline"), np.log([0.03, 0.2]))
+    sim = jm.simulate(3000, baseline="weibull", params={"baseline1.growth": 0.3}, seed=3)
+    res = fitted(sim, "weibull")
     assert list(res.params.index) == list(sim.params.index)
     assert np.abs((res.params - sim.params) / res.bse).max() < 3.5
     assert res.residuals("marginal", standardize=True).std() == pytest.approx(1, abs=0.03)
