@@ -125,6 +125,7 @@ class _Search:
         self.metric: ScoreInformation | None = None
         self.travelled = np.inf  # since the metric was made
         self.stretch = 1.0  # of the next step, where the likelihood is not concave
+        self.reach = 1.0  # times the longest step; it grows while longer ones would have served
         self.unreported = "start"
         # Each repeats a pass exactly, with posteriors: the last trial's, and that of `state`.
         self.repeat_trial = self.repeat = partial(likelihood.evaluate, state.point, posteriors=True)
@@ -220,7 +221,8 @@ class _Search:
         """Step along `direction`, backing off until the likelihood rises."""
         before, n_subjects = self.state, self.likelihood.n_subjects
         noise = n_subjects * self.likelihood.rule.error
-        share = min(self.stretch, _LONGEST_STEP * n_subjects**0.5 / full_length)
+        longest = self.reach * _LONGEST_STEP * n_subjects**0.5 / full_length
+        share = min(self.stretch, longest)
         for _ in range(min(4, self.passes_left)):
             length, step = share * full_length, share * direction
             renew = self.travelled + length > _METRIC_RANGE
@@ -232,13 +234,14 @@ class _Search:
             if self.settle(trial, kind, gain > 1e-4 * rise):
                 concave = self.secants.add(step, before.gradient - trial.gradient)
                 self.stretch = 1.0 if concave else 3 * share
+                self.reach = 2 * self.reach if share == longest and gain > 0.85 * rise else 1.0
                 self.travelled += length
                 self.on_grid += length
                 self.follow_grid()
                 return True
             peak = rise / (2 * (rise - gain)) if np.isfinite(gain) else 0.0
             share *= np.clip(peak, 0.1, 0.5)
-        self.stretch = 1.0
+        self.stretch = self.reach = 1.0
         return False
 
     def check(self, direction: Floats, finer: Rule) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.scans import accrued
 from jmstats.common.arrays import Floats
-from jmstats.submodels.baselines import free_causes
+from jmstats.submodels.baselines import Baseline, free_causes
 from jmstats.submodels.layout import Layout
 
 _GLANCE = 500  # rows or subjects looked at first, which settle nearly every study
@@ -44,6 +44,35 @@ def uncompared_coefficients(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
         if sets.since is not None and not compared_events(cohort, cause):
             flagged += layout.places.association[cause].tolist()
     return tuple(sorted(flagged))
+
+
+def aliased_with_baselines(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
+    """The coefficients that a parametric baseline can stand in for, and its own that would."""
+    flagged: list[int] = []
+    for baseline in (baseline for baseline in layout.baselines if not baseline.is_free):
+        k, values = baseline.cause, baseline.start(cohort, cohort.map(_ones))
+        products = cohort.total(_crude_score_products, baseline, values)
+        scale = np.maximum(np.diag(products), _ROUNDING) ** -0.5
+        sizes, vectors = np.linalg.eigh(products * scale * scale[:, None])
+        own = np.r_[layout.places.hazard[k], layout.places.baseline[k]]
+        point = np.zeros(layout.size)
+        point[layout.places.factor] = np.eye(layout.n_effects)[layout.effects.pairs]
+        point[layout.places.baseline[k]] = values
+        to_user = layout.jacobian(point)[np.ix_(own, own)] * scale
+        moves = to_user @ vectors[:, sizes < _ROUNDING] / np.linalg.norm(to_user, axis=1)[:, None]
+        flagged += own[(np.abs(moves) > _INVOLVED).any(axis=1)].tolist()
+    return tuple(flagged)
+
+
+def _crude_score_products(part: Cohort, baseline: Baseline, values: Floats) -> Floats:
+    """Of the rows' scores for a cause's covariates and baseline, where nothing affects its hazard."""
+    accrual = baseline.on(part, values)(slice(None))
+    ended = (part.ending == baseline.cause + 1).astype(float)
+    at_risk = part.while_seen(np.ones(accrual.exposure.shape), within=0.5)
+    excess = ended - (accrual.exposure * at_risk).sum(axis=0)
+    covariates = part.hazards[baseline.cause].covariates
+    scores = np.vstack([covariates * excess, accrual.at_events(at_risk, ended)[1]])
+    return np.asarray(scores @ scores.T)
 
 
 def _differ_at_first_event(part: Cohort, cause: int) -> bool:

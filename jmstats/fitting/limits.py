@@ -10,7 +10,11 @@ import numpy as np
 
 from jmstats.common.arrays import Bools, Floats
 from jmstats.fitting.driver import Optimum
-from jmstats.fitting.identification import inseparable_variances, uncompared_coefficients
+from jmstats.fitting.identification import (
+    aliased_with_baselines,
+    inseparable_variances,
+    uncompared_coefficients,
+)
 from jmstats.fitting.score_information import ScoreInformation
 from jmstats.likelihood.part import Part
 from jmstats.likelihood.profile import cox_information
@@ -55,12 +59,14 @@ def find_limits(optimum: Optimum) -> Limits:
         return tuple(fresh)
 
     with np.errstate(all="ignore"):  # a hazard may overflow at a limit
-        uncompared = new(uncompared_coefficients(cohort, layout))
+        runaways = infinite_coefficients(optimum)
+        aliased = aliased_with_baselines(cohort, layout) if runaways else ()
+        uncompared = new(uncompared_coefficients(cohort, layout) + aliased)
         inseparable = new(inseparable_variances(cohort, layout))
         unsplit = new(layout.places.association.ravel().tolist() if inseparable else ())
         vanished, tied, still = _degenerate_variances(optimum)
         unsupported = new(_resting_on(optimum, still))
-        infinite = new(infinite_coefficients(optimum))
+        infinite = new(runaways)
         zero, dependent = new(vanished), new(tied)
         flat = new(_flat_parameters(optimum))
     return Limits(infinite, zero, dependent, unsupported, uncompared, inseparable, unsplit, flat)
@@ -69,9 +75,11 @@ def find_limits(optimum: Optimum) -> Limits:
 def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
     """The hazards' coefficients along which the likelihood has gone flat."""
     layout = optimum.layout
-    loadings = layout.places.loadings
-    huge = np.linalg.norm(optimum.point[loadings], axis=1) > _HUGE_ASSOCIATION
-    flagged = set(loadings[huge].ravel())
+    loadings, frailty = layout.places.loadings, layout.frailty_coefficients
+    # A transformation spreads the log hazard by about ρ, and the coefficients grow with that.
+    largest = _HUGE_ASSOCIATION * (1 + layout.outcome.transformation)
+    flagged = set(loadings[np.linalg.norm(optimum.point[loadings], axis=1) > largest].ravel())
+    flagged.update(frailty[np.abs(optimum.point[frailty]) > largest])
     for cause, hazard_map in enumerate(layout.hazard_maps):
         own, of_baseline = layout.places.of_cause(cause), np.r_[layout.places.baseline[cause]]
         # The metric is at hand, and rules most fits out.

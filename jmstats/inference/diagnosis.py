@@ -132,11 +132,16 @@ def _design_notes(optimum: Optimum, limits: Limits) -> list[str]:
 def _limit_notes(optimum: Optimum, limits: Limits) -> list[str]:
     cohort, layout, notes = optimum.cohort, optimum.layout, []
     if limits.infinite:
+        parameters = [layout.parameters[j] for j in limits.infinite]
+        reason = (
+            "The baseline hazard has a stretch of time with no events, or too few."
+            if all(parameter.kind == "baseline" for parameter in parameters)
+            else "A level may have no events of that cause, or the cause too few events for its "
+            "coefficients."
+        )
         notes.append(
-            f"Running to infinity: {_named(layout, limits.infinite)}. A level may have no "
-            "events of that cause, or the cause too few events for its coefficients. Such an "
-            "estimate has no standard error. "
-            + remedies.for_infinite(cohort, [layout.parameters[j] for j in limits.infinite])
+            f"Running to infinity: {_named(layout, limits.infinite)}. {reason} Such an estimate "
+            f"has no standard error. {remedies.for_infinite(cohort, parameters)}"
         )
     resting = _without_errors(layout, limits.unsupported)
     if limits.zero:

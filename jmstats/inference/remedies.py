@@ -33,18 +33,35 @@ def for_few_events(cohort: Cohort, cause: int) -> str:
     return _either(
         len(hazard.covariates) > 0 and "give it fewer covariates",
         hazard.stratum is not None and "use fewer strata",
+        _has_knots(cohort.structure, cause) and "use fewer knots",
         len(cohort.hazards) > 1 and "merge it with another cause",
         len(associations) > 1 and "keep one association",
         bool(associations) and not len(hazard.covariates) and _NO_ASSOCIATION,
     )
 
 
+def _has_knots(structure: Structure, cause: int) -> bool:
+    return any(axis.knots for axis in structure.baseline_of(cause).axes)
+
+
 def for_infinite(cohort: Cohort, parameters: Sequence[Parameter]) -> str:
-    if all(parameter.kind == "hazard" for parameter in parameters):
+    kinds = {parameter.kind for parameter in parameters}
+    if kinds == {"baseline"}:
+        return _either(
+            any(_has_knots(cohort.structure, (p.cause or 1) - 1) for p in parameters)
+            and "use fewer knots, or move them to where the events are",
+            "use another baseline",
+        )
+    if "association" not in kinds:
         return "Merge levels or drop the term."
+    structure = cohort.structure
+    is_parametric = any(structure.baseline_of((p.cause or 1) - 1).axes for p in parameters)
     return _either(
-        any(parameter.kind == "hazard" for parameter in parameters) and "drop the term",
-        len(cohort.hazards) > 1 and "merge causes",
+        "hazard" in kinds and "drop the term",
+        # A parametric hazard can steepen until the random effects alone fix the time of the event.
+        is_parametric and not structure.interval_censored and 'use baseline="unspecified"',
+        is_parametric and structure.associations == ("shared",) and 'use association="value"',
+        len(cohort.hazards) > 1 + bool(structure.recurrent) and "merge causes",
         _can_simplify(cohort.structure) and _fewer_effects(cohort.structure),
         _NO_ASSOCIATION,
     )
@@ -52,7 +69,7 @@ def for_infinite(cohort: Cohort, parameters: Sequence[Parameter]) -> str:
 
 def for_uncompared(cohort: Cohort, parameters: Sequence[Parameter]) -> str:
     stratified = any(cohort.hazards[(p.cause or 1) - 1].stratum is not None for p in parameters)
-    if all(parameter.kind == "hazard" for parameter in parameters):
+    if all(parameter.kind != "association" for parameter in parameters):
         return _either(
             "drop the term, as the baseline hazard already holds any effect of time",
             stratified and "use fewer strata",
@@ -85,6 +102,8 @@ def for_zero(structure: Structure, layout: Layout, positions: Sequence[int]) -> 
         if position < layout.places.factor.start:  # a residual variance
             simpler = _can_simplify(structure) and _fewer_effects(structure)
             choices.append(simpler or "check that the marker varies within subjects")
+        elif position in layout.places.frailty:
+            choices.append("keep the fit, as the recurrences show no frailty")
         else:
             choices.append(
                 _without(structure, owners[position - layout.places.factor.start], "that")
