@@ -25,7 +25,8 @@ class HazardForm(ABC):
     axis: TimeAxis
     start: float = 0.0  # the earliest time at which a fit uses the hazard
 
-    description: ClassVar[str]  # for the summary
+    description: ClassVar[str]  # for the summary, as is
+    meaning: ClassVar[str] = ""  # that of its parameters, given words for {rate} and its {total}
     positive: ClassVar[tuple[str, ...]] = ()  # the labels whose values are above 0
     is_held: ClassVar[bool] = False  # whether it is constant before `start` and after follow-up
 
@@ -33,6 +34,14 @@ class HazardForm(ABC):
     @abstractmethod
     def labels(self) -> tuple[str, ...]:
         """Of its B parameters."""
+
+    @property
+    def layout(self) -> str:
+        """What the summary adds to its `description`."""
+        if not self.axis.knots:
+            return ", no interior knots" * self.is_held
+        knots = ", ".join(f"{knot:.6g}" for knot in self.axis.knots)
+        return f", knot{'s' * (len(self.axis.knots) > 1)} at {knots}"
 
     @abstractmethod
     def log_hazard(self, values: Floats, times: Floats) -> Floats:
@@ -76,6 +85,10 @@ class Weibull(HazardForm):
     """Λ0(t) = exp(log_scale) t^shape. It is fitted by log Λ0 at a typical time, and log shape."""
 
     description, positive = "Weibull", ("shape",)
+    meaning = (
+        "Under a Weibull baseline, {total} = exp(log_scale) t^shape, so a shape of 1 is a constant "
+        "{rate}. The shape's interval is formed on the log scale."
+    )
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -201,10 +214,16 @@ class _LogSpline(HazardForm):
 
 class Piecewise(_LogSpline):
     description, degree, stem = "piecewise constant", 0, "piece"
+    meaning = "A piece is the log of the {rate} after one knot, up to and including the next."
 
 
 class Spline(_LogSpline):
     description, degree, stem = "cubic B-spline", 3, "spline"
+    meaning = "A spline's coefficients give the log of the {rate}."
+
+    @property
+    def layout(self) -> str:
+        return f"{super().layout}; boundary knots at 0 and {self.axis.last:.6g}"
 
 
 FORMS: dict[str, type[HazardForm]] = {"weibull": Weibull, "piecewise": Piecewise, "spline": Spline}
