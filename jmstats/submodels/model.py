@@ -48,6 +48,11 @@ def _association(cause: int, label: str) -> Parameter:
     return Parameter(f"assoc{cause}.{label}", "association", f"assoc{cause}", cause=cause)
 
 
+def _frailty(cause: int) -> Parameter:
+    """A term of its own, since it says nothing of the markers."""
+    return replace(_association(cause, "frailty"), term=f"assoc{cause}.frailty")
+
+
 class Submodels:
     """A model's units and parameters, in the user's units of measurement."""
 
@@ -78,7 +83,7 @@ class Submodels:
             association += [_association(k, label) for label in self.association_labels]
             if self.effects.has_frailty:
                 variance = covariance[self.n_effects - 1]
-                frailty.append(variance if k == structure.recurrent else _association(k, "frailty"))
+                frailty.append(variance if k == structure.recurrent else _frailty(k))
         coefficients_of_frailty = [p for p in frailty if p.kind == "association"]
         by_cause = sorted(association + coefficients_of_frailty, key=lambda p: p.cause or 0)
         table = ParameterTable(chain(*fixed, *own, *hazard, *baseline, by_cause, covariance))
