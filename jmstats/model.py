@@ -132,8 +132,9 @@ class JointModel:
         return cls(study.spec, DataInMemory(study))
 
     def __repr__(self) -> str:
-        formulas = "; ".join(self._spec.long_formulas + self._spec.surv_formulas)
-        return f"<JointModel: {formulas}>"
+        spec = self._spec
+        parts = *spec.long_formulas, *spec.surv_formulas, spec.events.as_typed()
+        return f"<JointModel: {'; '.join(filter(None, parts))}>"
 
     @property
     def endog_names(self) -> str:

@@ -29,6 +29,7 @@ from jmstats.report.cells import (
     rounded,
     shared_decimals,
 )
+from jmstats.report.ratios import RatioWords, ratio_words
 from jmstats.tables.specification import Specification
 
 _COLUMNS = ("coef", "std err", "z", "P>|z|", "Conf. Int. Low", "Conf. Int. Upp.")
@@ -59,16 +60,24 @@ def log_ratio_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
     )
 
 
-def hazard_ratio_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
+def hazard_ratio_frame(spec: Specification, record: FitRecord, alpha: float) -> pd.DataFrame:
     """The exponentials of `log_ratio_frame`; NaN, with a warning, where no float holds one."""
-    logs = log_ratio_frame(record, alpha)
-    for note in extreme_ratio_notes(record, logs, "NaN here, but conf_int() has their logs"):
+    logs, words = log_ratio_frame(record, alpha), ratio_words(spec.structure.transformation)
+    if words.model:
+        warn(
+            f"The model is {words.model}, so the column hazard_ratio holds {words.plural}, which "
+            "are not hazard ratios. Report them as summary() does. For the same numbers without "
+            "this warning, take np.exp of params and of conf_int()."
+        )
+    for note in extreme_ratio_notes(record, logs, words, "NaN here, but conf_int() has their logs"):
         warn(note)
     with np.errstate(over="ignore"):
         return pd.DataFrame(np.exp(logs)).mask(beyond_floats(logs.to_numpy()))
 
 
-def extreme_ratio_notes(record: FitRecord, logs: pd.DataFrame, shown: str) -> tuple[str, ...]:
+def extreme_ratio_notes(
+    record: FitRecord, logs: pd.DataFrame, words: RatioWords, shown: str
+) -> tuple[str, ...]:
     """Explain the hazard ratios that no float holds, which are `shown` in some other way."""
     # No change of units helps a coefficient at a limit or without a standard error.
     sound = logs.drop(list(record.convergence.boundary), errors="ignore").dropna()
@@ -76,16 +85,25 @@ def extreme_ratio_notes(record: FitRecord, logs: pd.DataFrame, shown: str) -> tu
     if names.empty:
         return ()
     return (
-        f"One unit is so far outside the data for {', '.join(names)} that hazard ratios or their "
+        f"One unit is so far outside the data for {', '.join(names)} that {words.plural} or their "
         f"limits pass the range of floating point. They are {shown}. Rescale the variable: for a "
         "slope, measure time in a longer unit, such as years for days.",
     )
 
 
 def coefficient_table(
-    title: str, frame: pd.DataFrame, alpha: float, log_ratios: pd.DataFrame | None = None
+    title: str,
+    frame: pd.DataFrame,
+    alpha: float,
+    log_ratios: pd.DataFrame | None = None,
+    *,
+    ratio: str = "HR",
+    tested: bool = True,
 ) -> Table:
-    """Round a `coefficient_frame`, with hazard ratios if given its rows of `log_ratio_frame`."""
+    """Round a `coefficient_frame`, with each `ratio` if given its rows of `log_ratio_frame`.
+
+    Unless the estimates are `tested` against 0, the columns of z and p are blank.
+    """
     limits = (f"[{float(alpha) / 2:.10g}", f"{1 - float(alpha) / 2:.10g}]")
     decimals = shared_decimals(frame[["coef", "std err"]].to_numpy().ravel())
     rows = []
@@ -94,15 +112,16 @@ def coefficient_table(
             str(frame.index[i]),
             rounded(estimate, decimals, error),
             rounded(error, decimals),
-            fixed(z, 2),
-            probability(p),
+            fixed(z, 2) if tested else "",
+            probability(p) if tested else "",
             rounded(lower, decimals, error),
             rounded(upper, decimals, error),
         ]
         if log_ratios is not None:
             row += [exponential(log, error) for log in log_ratios.iloc[i].tolist()]
         rows.append(tuple(row))
-    headings = (*_COLUMNS[:4], *limits, *(() if log_ratios is None else ("HR", *limits)))
+    tests = _COLUMNS[2:4] if tested else ("", "")
+    headings = (*_COLUMNS[:2], *tests, *limits, *(() if log_ratios is None else (ratio, *limits)))
     return Table(title, headings, tuple(rows))
 
 

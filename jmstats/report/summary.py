@@ -16,6 +16,10 @@ from jmstats.report.coefficients import (
     log_ratio_frame,
     parameter_frame,
 )
+from jmstats.report.event_model import entry_facts, event_model_facts, event_model_notes
+from jmstats.report.ratios import ratio_words
+from jmstats.submodels.parameters import Parameter
+from jmstats.tables.censoring import EVENT_TIMES
 from jmstats.tables.specification import Specification
 
 
@@ -63,7 +67,7 @@ def summarize(spec: Specification, record: FitRecord, alpha: float, title: str |
             title="Joint Model Results" if title is None else title,
             facts=(*_model_facts(spec), *_data_facts(spec, record), *_fit_facts(record)),
             tables=_tables(spec, record, alpha),
-            notes=_notes(record, alpha),
+            notes=_notes(spec, record, alpha),
             alert="" if record.convergence.converged else alert,
         )
     )
@@ -78,6 +82,7 @@ def _model_facts(spec: Specification) -> list[tuple[str, Cell]]:
     ]
     facts: list[tuple[str, Cell]] = [(label, " ".join(text.split())) for label, text in formulas]
     facts.append(("Association", spec.submodels.association.describe(spec.structure)))
+    facts += event_model_facts(spec)
     facts.append(("Time column", "not set" if spec.time_name is None else str(spec.time_name)))
     return facts
 
@@ -91,11 +96,14 @@ def _numbered(label: str, texts: Sequence[str]) -> list[tuple[str, str]]:
 
 
 def _data_facts(spec: Specification, record: FitRecord) -> list[tuple[str, Cell]]:
-    sample = record.sample
+    sample, recurrent = record.sample, spec.structure.recurrent
 
-    def share(n: int, unit: str, label: object) -> str:
-        status = "" if label is None else f", status {label}"
-        return f"{n} {unit}{'' if n == 1 else 's'} ({n / sample.n_subjects:.1%}){status}"
+    def share(n: int, unit: str, label: object, recurs: bool = False) -> str:
+        # The codes of an inexact time are not those by which its events are counted.
+        status = "" if label is None or spec.structure.interval_censored else f", status {label}"
+        each = n / sample.n_subjects
+        size = f"{each:.3g} per subject" if recurs else f"{each:.1%}"
+        return f"{n} {unit}{'' if n == 1 else 's'} ({size}){status}"
 
     measurements: Cell = count(sum(sample.n_measurements))
     if len(sample.n_measurements) > 1:
@@ -103,15 +111,19 @@ def _data_facts(spec: Specification, record: FitRecord) -> list[tuple[str, Cell]
         measurements = f"{measurements} ({', '.join(f'{m.response}: {n}' for m, n in by_marker)})"
     facts = [("No. subjects", count(sample.n_subjects)), ("No. measurements", measurements)]
     for k, n in enumerate(sample.n_events, 1):
-        facts.append((f"Cause {k}", share(n, "event", spec.causes[k])))
-    censored = sample.n_subjects - sum(sample.n_events)
+        unit = "recurrent event" if k == recurrent else "event"
+        facts.append((f"Cause {k}", share(n, unit, spec.causes[k], k == recurrent)))
+    censored = sample.n_subjects - sum(
+        n for k, n in enumerate(sample.n_events, 1) if k != recurrent
+    )
     facts.append(("Censored", share(censored, "subject", spec.censor)))
+    kinds = [sentence for sentence in sample.dropped if sentence.startswith(EVENT_TIMES)]
+    facts += [("Event times", sentence.removeprefix(EVENT_TIMES).rstrip(".")) for sentence in kinds]
     if any(spec.strata_labels):
         sizes = [str(len(labels)) if labels else "1" for labels in spec.strata_labels]
         facts += _numbered("No. strata", _once_if_equal(sizes))
-    if spec.delayed_entry:
-        facts.append(("At risk", "from each subject's entry time"))
-    for sentence in sample.dropped:
+    facts += entry_facts(spec, record)
+    for sentence in (sentence for sentence in sample.dropped if sentence not in kinds):
         what = sentence.removeprefix("Dropped ")
         facts.append(("Data" if what == sentence else "Dropped", what))
     return facts
@@ -144,17 +156,31 @@ def _method(fit: Convergence) -> str:
 
 def _tables(spec: Specification, record: FitRecord, alpha: float) -> tuple[Table, ...]:
     frame, ratios = parameter_frame(record, alpha), log_ratio_frame(record, alpha)
-    parts: dict[str, list[str]] = {}
-    for p in record.parameters:
-        response, status = spec.structure.markers[p.marker or 0].response, spec.causes[p.cause or 1]
-        title = p.block.title.format(response=response, cause=p.cause, status=status)
-        parts.setdefault(title, []).append(p.name)
+    parts: dict[str, list[Parameter]] = {}
+    for parameter in record.parameters:
+        parts.setdefault(_title(spec, parameter), []).append(parameter)
 
-    tables = []
-    for title, names in parts.items():
+    tables, ratio = [], ratio_words(spec.structure.transformation).heading
+    for title, parameters in parts.items():
+        names, tested = [p.name for p in parameters], parameters[0].kind != "baseline"
         own = ratios.loc[names] if names[0] in ratios.index else None
-        tables.append(coefficient_table(title, frame.loc[names], alpha, own))
+        rows = frame.loc[names]
+        tables.append(coefficient_table(title, rows, alpha, own, ratio=ratio, tested=tested))
     return tuple(tables)
+
+
+def _title(spec: Specification, parameter: Parameter) -> str:
+    """That of a parameter's table."""
+    structure, title = spec.structure, parameter.block.title
+    words = ratio_words(structure.transformation)
+    if parameter.kind == "baseline":
+        return words.baselines
+    if parameter.block.is_log_hazard_ratio:
+        title = title.replace("Hazard", words.subject)
+        title = title.partition(" (status")[0] if structure.interval_censored else title
+    response = structure.markers[parameter.marker or 0].response
+    status = spec.causes[parameter.cause or 1]
+    return title.format(response=response, cause=parameter.cause, status=status)
 
 
 def understated_notes(found: Understated | None, among: Container[str]) -> tuple[str, ...]:
@@ -171,7 +197,7 @@ def understated_notes(found: Understated | None, among: Container[str]) -> tuple
     )
 
 
-def _notes(record: FitRecord, alpha: float) -> tuple[str, ...]:
+def _notes(spec: Specification, record: FitRecord, alpha: float) -> tuple[str, ...]:
     notes = [*record.convergence.notes, *record.covariance.notes]
     notes += understated_notes(record.covariance.understated, record.names)
     if record.convergence.boundary:
@@ -179,7 +205,9 @@ def _notes(record: FitRecord, alpha: float) -> tuple[str, ...]:
             "At a limit of the parameter space, where z, p and the interval do not hold: "
             f"{', '.join(record.convergence.boundary)}."
         )
-    notes += extreme_ratio_notes(record, log_ratio_frame(record, alpha), "written as exp(...)")
+    logs, words = log_ratio_frame(record, alpha), ratio_words(spec.structure.transformation)
+    notes += extreme_ratio_notes(record, logs, words, "written as exp(...)")
+    notes += event_model_notes(spec, record)
     notes.append(
         "Intervals for variances are formed on the log scale. Their z and p are only a rough "
         "guide, because 0 is the least that a variance can be."

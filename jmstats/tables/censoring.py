@@ -12,6 +12,7 @@ from jmstats.formula import SurvivalFormula
 from jmstats.tables.causes import Status
 from jmstats.tables.frames import Table
 
+EVENT_TIMES = "Event times: "  # how the summary knows the sentence of `count_kinds`
 _RIGHT, _EXACT, _LEFT, _INTERVAL = range(4)  # R's codes
 _CODES = {
     "left": (
@@ -89,4 +90,4 @@ def count_kinds(last_free: Floats, exit_: Floats, cause: Ints) -> str:
         "right-censored": cause == 0,
     }
     counts = (f"{np.count_nonzero(own):,} {kind}" for kind, own in kinds.items() if own.any())
-    return f"Event times: {', '.join(counts)}."
+    return f"{EVENT_TIMES}{', '.join(counts)}."

@@ -76,6 +76,11 @@ class EventOptions:
             "recurrent": self.recurrent,
         }
 
+    def as_typed(self) -> str:
+        """Those of the `arguments` that are not at their defaults, for a repr."""
+        usual = EventOptions().arguments()
+        return ", ".join(f"{k}={v!r}" for k, v in self.arguments().items() if v != usual[k])
+
     def check_formula(self, formula: SurvivalFormula) -> None:
         """Refuse what the arguments of Surv() rule out."""
         if self.recurrent is not None and formula.entry is None:
