@@ -47,10 +47,12 @@ class JointResults:
 
     def __repr__(self) -> str:
         markers = ", ".join(marker.response for marker in self._spec.structure.markers)
+        options = self._spec.events.as_typed()
         return (
             f"<{type(self).__name__} of {markers}: {self.n_subjects} subjects, {self.nobs} "
             f"measurements, events {self.n_events}, llf {self.llf:.3f}"
-            f"{'' if self.converged else ', NOT CONVERGED'}; see .summary()>"
+            f"{'' if self.converged else ', NOT CONVERGED'}"
+            f"{options and '; '}{options}; see .summary()>"
         )
 
     @property
@@ -74,7 +76,7 @@ class JointResults:
         return self._by_name(intervals.two_sided_pvalues(self.tvalues.to_numpy()))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald limits in columns 0 and 1. Those of variances are formed on the log scale."""
+        """Wald limits in columns 0 and 1. Those of variances and shapes are formed in logs."""
         limits = intervals.parameter_intervals(self._record, alpha)
         return pd.DataFrame(limits, index=self._record.names)
 
@@ -102,9 +104,10 @@ class JointResults:
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """`hazard_ratio`, `lower` and `upper` for one unit of each covariate and association.
 
-        One beyond the range of floating point is NaN, with a warning.
+        One beyond the range of floating point is NaN, with a warning. Under a `transformation`
+        the same columns hold odds ratios or the like, and a warning says so.
         """
-        return hazard_ratio_frame(self._record, alpha)
+        return hazard_ratio_frame(self._spec, self._record, alpha)
 
     @property
     def llf(self) -> float:
@@ -486,7 +489,8 @@ class JointResults:
 def compare(*results: JointResults, names: Sequence[str] | None = None) -> pd.DataFrame:
     """Tabulate the log-likelihood, AIC and BIC of fits, nested or not, in the order given.
 
-    Warns when the likelihoods cannot be compared: the rows or the strata differ.
+    Refuses likelihoods of different kinds, such as those of a parametric and an unspecified
+    baseline. Warns when the rows differ, or the strata of an unspecified baseline.
     """
     return verdicts.comparison([_as_fit(result) for result in results], names)
 
