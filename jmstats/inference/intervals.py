@@ -40,7 +40,7 @@ def normal_intervals(centre: Floats, sd: Floats, alpha: float) -> Floats:
 
 
 def parameter_intervals(record: FitRecord, alpha: float) -> Floats:
-    """(P, 2) Wald limits. A variance v has v exp(±z se / v), which stays positive."""
+    """(P, 2) Wald limits. A variance or a shape v has v exp(±z se / v), which stays positive."""
     estimates, errors = record.estimates, standard_errors(record.covariance.matrix)
     limits = normal_intervals(estimates, errors, alpha)
     positive = np.array([p.block.is_positive for p in record.parameters])

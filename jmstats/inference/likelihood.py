@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
-from jmstats.inference.nesting import Fit, different_rows, why_not_nested
+from jmstats.inference.comparable import Fit, different_kinds, different_rows
+from jmstats.inference.nesting import why_not_nested
 from jmstats.inference.record import FitRecord
 
 # Two fits of one model may differ by this much in 2 llf, through stopping and quadrature.
@@ -13,13 +14,15 @@ _NOISE = 1e-3
 
 
 def information_criteria(record: FitRecord) -> tuple[float, float]:
-    """AIC and BIC. Both count the reported parameters only, and BIC's n is the subjects."""
+    """AIC and BIC. They count no jump of an unspecified baseline, and BIC's n is the subjects."""
     deviance, size = -2 * float(record.llf), len(record.parameters)
     return deviance + 2 * size, deviance + math.log(record.sample.n_subjects) * size
 
 
 def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, int, tuple[str, ...]]:
     """Twice the gain in log-likelihood, its degrees of freedom, and what to know about them."""
+    if reason := different_kinds(larger, smaller):
+        raise JointModelError(f"The two likelihoods cannot be compared: {reason}")
     if difference := different_rows(larger, smaller):
         raise JointModelError(
             f"The two fits are not to the same rows: {difference}. Fit both to the same "

@@ -6,7 +6,6 @@ a recoded column is not taken for the original. A loaded fit has only its labels
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,65 +13,41 @@ import numpy as np
 from jmstats.cohort.scaling import centre_within
 from jmstats.cohort.structure import Columns, Structure
 from jmstats.inference import spans
-from jmstats.inference.record import FitRecord
+from jmstats.inference.comparable import Fit as Fit
+from jmstats.submodels.hazard_forms import HazardForm
 from jmstats.submodels.model import Submodels
 
 if TYPE_CHECKING:
-    from jmstats.tables.specification import Specification
-    from jmstats.tables.study import Study
+    from jmstats.tables.specification import HazardDesigns, Specification
 
 _INTERCEPT = Columns(("Intercept",), ("Intercept",))
+_SAME_KNOT = 1e-9
 _OTHERWISE = "To choose between models that are not nested, use compare()."
 
 
-@dataclass(frozen=True)
-class Fit:
-    """A fit, with its data unless it was loaded from a file."""
-
-    spec: Specification
-    record: FitRecord
-    study: Study | None
-
-
-def different_rows(first: Fit, second: Fit) -> str | None:
-    """Say how the outcomes behind two fits differ, if they do."""
-    a, b = first.record.sample, second.record.sample
-    if a.n_subjects != b.n_subjects:
-        return f"{a.n_subjects} subjects against {b.n_subjects}"
-    for unit, x, y in (
-        ("measurements", a.n_measurements, b.n_measurements),
-        ("events by cause", a.n_events, b.n_events),
-    ):
-        if x != y:
-            return f"{' + '.join(map(str, x))} {unit} against {' + '.join(map(str, y))}"
-    if a.fingerprint != b.fingerprint:
-        return "the values of the marker, the follow-up times or the causes differ"
-    if first.study is not None and second.study is not None:
-        same_entry = spans.same_entry(first.study.follow_up, second.study.follow_up)
-    else:
-        entries = [fit.spec.outcome.entry for fit in (first, second)]
-        one, other = (None if entry is None else entry.to_dict() for entry in entries)
-        same_entry = one == other
-    return None if same_entry else "the entry times differ"
-
-
 def same_strata(first: Fit, second: Fit) -> bool:
-    """Whether two fits to the same rows give the same subjects a common baseline."""
-    pairing = _pair(first, second)
+    """Whether two fits to the same rows give the same subjects a common unspecified baseline.
+
+    The strata of a parametric one are paid for in parameters, so they may differ.
+    """
+    free = [k for k, baseline in enumerate(first.spec.submodels.baselines) if baseline.is_free]
+    pairing = _pair(first, second) if free else None
     if pairing is None:
-        return first.spec.strata_labels == second.spec.strata_labels
-    return all(spans.same_groups(a.stratum, b.stratum) for a, b in pairing.hazards)
+        return all(first.spec.strata_labels[k] == second.spec.strata_labels[k] for k in free)
+    return all(spans.same_groups(*(rows.stratum for rows in pairing.hazards[k])) for k in free)
 
 
 def why_not_nested(larger: Fit, smaller: Fit) -> str | None:
-    """Give the reason and the remedy, or None if `smaller` is nested. The rows are the same."""
+    """Give the reason and the remedy, or None if `smaller` is nested. The two are comparable."""
     if not same_strata(larger, smaller):
         return (
             "their strata differ, so their baseline hazards do. Give both the same strata(), "
             "or add the variable as a covariate."
         )
     pairing = _pair(larger, smaller)
-    if reason := _structure_reason(larger.spec, smaller.spec):
+    reason = _events_reason(larger.spec, smaller.spec)
+    reason = reason or _structure_reason(larger.spec, smaller.spec)
+    if reason := reason or _baseline_reason(larger.spec, smaller.spec, pairing):
         return f"{reason}. {_OTHERWISE}"
     reason = _marker_reason(larger.spec.structure, smaller.spec.structure, pairing)
     reason = reason or _hazard_reason(larger.spec, smaller.spec, pairing)
@@ -88,6 +63,69 @@ def _pair(larger: Fit, smaller: Fit) -> spans.Pairing | None:
     if larger.study is None or smaller.study is None:
         return None
     return spans.pair_rows(larger.study, smaller.study)
+
+
+def _events_reason(larger: Specification, smaller: Specification) -> str | None:
+    big, small = larger.structure, smaller.structure
+    if big.transformation != small.transformation:
+        return (
+            f"their transformations differ ({big.transformation:g} and {small.transformation:g}), "
+            "and neither estimates it"
+        )
+    # Without a random effect in any hazard, surviving to enter says nothing of the effects.
+    selects = small.associations or small.recurrent is not None
+    is_late = larger.late_entries or smaller.late_entries
+    if big.truncation != small.truncation and selects and is_late:
+        return (
+            "their truncation differs, so one describes the entrants and the other the population"
+        )
+    return None
+
+
+def _baseline_reason(
+    larger: Specification, smaller: Specification, pairing: spans.Pairing | None
+) -> str | None:
+    """Each stratum must lie within one of the smaller model's, and be able to take its hazard."""
+    pairs = zip(larger.submodels.baselines, smaller.submodels.baselines, strict=True)
+    for k, (outer, inner) in enumerate(pairs):
+        if outer.is_free:
+            continue
+        if pairing is None:
+            within = _strata_by_name(larger.hazards[k], smaller.hazards[k])
+        else:
+            within = spans.enclosing_groups(*(rows.stratum for rows in pairing.hazards[k]))
+        if within is None:
+            return f"the larger model's strata of cause {k + 1} do not subdivide the smaller's"
+        for form, stratum in zip(outer.forms, within, strict=True):
+            if lack := _lack(form, inner.forms[stratum]):
+                where = "" if form.axis.stratum is None else f" in the stratum {form.axis.stratum}"
+                return f"the larger model's baseline of cause {k + 1}{where} {lack}"
+    return None
+
+
+def _strata_by_name(fine: HazardDesigns, coarse: HazardDesigns) -> list[int] | None:
+    """As `spans.enclosing_groups`, if each variable of the `coarse` strata is one of the `fine`."""
+    texts = [expression.text for expression in fine.strata]
+    if any(expression.text not in texts for expression in coarse.strata):
+        return None
+    places = [texts.index(expression.text) for expression in coarse.strata]
+    numbers = {level: s for s, level in enumerate(coarse.stratum_levels or [()])}
+    levels = [tuple(level[j] for j in places) for level in fine.stratum_levels or [()]]
+    return [numbers[level] for level in levels] if set(levels) == set(numbers) else None
+
+
+def _lack(outer: HazardForm, inner: HazardForm) -> str | None:
+    """Say why `outer` cannot be every hazard that `inner` can, over the times that it serves."""
+    knots = np.array(inner.axis.knots)
+    knots = knots[(knots > outer.start) & (knots < outer.axis.last)]
+    if len(inner.labels) - len(inner.axis.knots) == 1 and not len(knots):
+        return None  # a constant, which every form holds
+    if type(outer) is not type(inner):
+        return f"is {outer.description}, which does not contain a {inner.description} one"
+    for knot in knots:
+        if not np.isclose(outer.axis.knots, knot, rtol=_SAME_KNOT, atol=0).any():
+            return f"lacks the knot at {knot:.6g}, which knots= can give it"
+    return None
 
 
 def _structure_reason(larger: Specification, smaller: Specification) -> str | None:

@@ -44,6 +44,14 @@ def same_groups(first: Ints | None, second: Ints | None) -> bool:
     return len(np.unique(a)) == len(np.unique(b)) == len(np.unique(a * (b.max() + 1) + b))
 
 
+def enclosing_groups(fine: Ints | None, coarse: Ints | None) -> list[int] | None:
+    """The `coarse` group that holds each `fine` one, or None if some lies across two."""
+    a, b = np.broadcast_arrays(*(np.zeros(1, int) if g is None else g for g in (fine, coarse)))
+    enclosing = np.zeros(a.max() + 1, int)
+    enclosing[a] = b
+    return enclosing.tolist() if (enclosing[a] == b).all() else None
+
+
 def same_entry(first: FollowUp, second: FollowUp) -> bool:
     """Whether the subjects enter at the same times, however their follow-up is split."""
 

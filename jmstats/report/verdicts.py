@@ -12,10 +12,11 @@ import pandas as pd
 from jmstats.common.arrays import Floats
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
 from jmstats.inference import wald
-from jmstats.inference.hypotheses import read_hypothesis
+from jmstats.inference.comparable import Fit, different_kinds, different_rows
+from jmstats.inference.hypotheses import Restrictions, read_hypothesis
 from jmstats.inference.intervals import normal_intervals, two_sided_pvalues
 from jmstats.inference.likelihood import information_criteria, likelihood_ratio
-from jmstats.inference.nesting import Fit, different_rows, same_strata
+from jmstats.inference.nesting import same_strata
 from jmstats.inference.record import FitRecord
 from jmstats.report.cells import Report, Table, count, probability, rounded
 from jmstats.report.coefficients import coefficient_frame, coefficient_table
@@ -141,14 +142,15 @@ def t_test(record: FitRecord, r_matrix: Any, use_t: bool | None) -> ContrastTest
     restrictions = read_hypothesis(r_matrix, record.names)
     effect, sd = wald.contrasts(restrictions, record)
     z = (effect - restrictions.constants) / sd
-    return ContrastTest(effect, sd, z, restrictions.labels, _notes(record, restrictions.matrix))
+    notes = _notes(record, restrictions.matrix) + _impossible(record, restrictions)
+    return ContrastTest(effect, sd, z, restrictions.labels, notes)
 
 
 def wald_test(record: FitRecord, r_matrix: Any, use_f: bool | None) -> ChiSquaredTest:
     _refuse_small_sample("use_f", use_f)
     restrictions = read_hypothesis(r_matrix, record.names)
     statistic, df = wald.wald_statistic(restrictions, record)
-    notes = _notes(record, restrictions.matrix)
+    notes = _notes(record, restrictions.matrix) + _impossible(record, restrictions)
     if redundant := len(restrictions.labels) - df:
         notes += (f"Restrictions that follow from the others are not counted ({redundant}).",)
     return ChiSquaredTest("Wald Test", ", ".join(restrictions.labels), statistic, df, notes)
@@ -185,8 +187,14 @@ def comparison(fits: Sequence[Fit], names: Sequence[str] | None) -> pd.DataFrame
     labels = [f"model {i}" for i in range(1, len(fits) + 1)] if names is None else list(names)
     if isinstance(names, str) or len(labels) != len(fits):
         raise JointModelError(f"names must be a list of {len(fits)} labels, one for each fit.")
-    for label, fit in zip(labels, fits, strict=True):
-        pair = f"The likelihoods of {labels[0]} and {label} cannot be compared, nor AIC or BIC"
+    pairs = [
+        f"The likelihoods of {labels[0]} and {label} cannot be compared, nor AIC or BIC"
+        for label in labels
+    ]
+    for pair, fit in zip(pairs, fits, strict=True):
+        if reason := different_kinds(fits[0], fit):
+            raise JointModelError(f"{pair}: {reason}")
+    for label, pair, fit in zip(labels, pairs, fits, strict=True):
         if difference := different_rows(fits[0], fit):
             warn(f"{pair}: they are not fitted to the same rows ({difference}).")
         elif not same_strata(fits[0], fit):
@@ -214,6 +222,20 @@ def _notes(record: FitRecord, matrix: Floats) -> tuple[str, ...]:
             f"{', '.join(limits)}."
         )
     return (*notes, *understated_notes(record.covariance.understated, involved))
+
+
+def _impossible(record: FitRecord, restrictions: Restrictions) -> tuple[str, ...]:
+    """A name alone means "= 0", which is an easy slip for a parameter that cannot be 0."""
+    notes = []
+    for row, constant in zip(restrictions.matrix, restrictions.constants, strict=True):
+        j, *others = np.flatnonzero(row)
+        if not others and record.parameters[j].above_zero and constant / row[j] <= 0:
+            name = record.parameters[j].name
+            notes.append(
+                f"{name} is above 0 in every model, so this test has no meaning. For a constant "
+                f'hazard, test "{name} = 1".'
+            )
+    return tuple(dict.fromkeys(notes))
 
 
 def _refuse_small_sample(option: str, value: bool | None) -> None:

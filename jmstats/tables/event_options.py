@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
@@ -77,9 +77,12 @@ class EventOptions:
         }
 
     def as_typed(self) -> str:
-        """Those of the `arguments` that are not at their defaults, for a repr."""
-        usual = EventOptions().arguments()
-        return ", ".join(f"{k}={v!r}" for k, v in self.arguments().items() if v != usual[k])
+        """Those of the `arguments` that are not at their defaults, for a repr.
+
+        The knots are left out, since the fit may not have used them all.
+        """
+        usual, own = EventOptions().arguments(), replace(self, knots=(None,)).arguments()
+        return ", ".join(f"{key}={value!r}" for key, value in own.items() if value != usual[key])
 
     def check_formula(self, formula: SurvivalFormula) -> None:
         """Refuse what the arguments of Surv() rule out."""
