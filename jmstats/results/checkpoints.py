@@ -10,10 +10,12 @@ import json
 import os
 import time
 import zipfile
+from typing import Any
 
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
+from jmstats.cohort.structure import Structure
 from jmstats.common.archive import as_npy, as_path, write_archive
 from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
@@ -24,6 +26,17 @@ _DOCUMENT = "checkpoint.json"
 _FORMAT = "jmstats-checkpoint-1"
 _PATIENCE = 10  # times as long as the last writing took must pass before the next
 _AFRESH = "Give checkpoint= another path, or delete the file to start afresh."
+
+
+def _event_model(structure: Structure) -> dict[str, Any] | None:
+    """What sets a model apart although its parameters' names do not, in JSON types."""
+    described = {
+        "knots": [[list(axis.knots) for axis in own.axes] for own in structure.baselines],
+        "transformation": structure.transformation,
+        "population": structure.truncation == "population",
+        "recurrent": structure.recurrent,
+    }
+    return described if any(described.values()) else None
 
 
 class Checkpoint:
@@ -37,6 +50,7 @@ class Checkpoint:
             "names": self.layout.names,
             "fingerprint": fingerprint,
             "event_times": self.sizes,
+            "events": _event_model(cohort.structure),
         }
         self.due = -np.inf
 
@@ -59,7 +73,8 @@ class Checkpoint:
         try:
             with zipfile.ZipFile(self.path) as archive:
                 document = json.loads(archive.read(_DOCUMENT))
-                if any(document[key] != value for key, value in self.identity.items()):
+                saved = {"events": None} | document  # as the first release would have written
+                if any(saved[key] != value for key, value in self.identity.items()):
                     raise JointModelError(
                         f"{str(self.path)!r} is the checkpoint of another model or of other data. "
                         f"{_AFRESH}"

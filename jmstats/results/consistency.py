@@ -7,30 +7,37 @@ from typing import Any
 
 import numpy as np
 
+from jmstats.cohort.structure import TimeAxis
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Expression, Scope, SurvivalFormula
 from jmstats.formula.scope import ABSENT
 from jmstats.inference.record import BaselineJumps, FitRecord
+from jmstats.tables.event_options import WITH_KNOTS, EventOptions, Knots
 from jmstats.tables.request import names_in
 from jmstats.tables.specification import HazardDesigns, Specification
 
 _MOST_SHAPES = 100  # of one baseline hazard
+_AXES = "baselines' spans of time"
 _LABEL = str | int | float
 
 
 def check_fit(spec: Specification, record: FitRecord) -> None:
     """Raise a ValueError that names the part at fault."""
     _check_specification(spec)
+    _check_events(spec)
     size, causes = len(record.parameters), len(spec.structure.hazards)
     # Listing the parameters of an absurd model would itself take long.
-    q = len(spec.submodels.effects.labels)
+    q = sum(len(marker.random.labels) for marker in spec.structure.markers)
     least = q if spec.structure.markers[0].diagonal else q * (q + 1) // 2
     least += sum(len(h.labels) + bool(spec.structure.associations) for h in spec.structure.hazards)
+    least += 0 if spec.structure.recurrent is None else causes  # its variance and coefficients
+    least += sum(1 + len(axis.knots) for own in spec.structure.baselines for axis in own.axes)
     _require(size >= least and record.parameters == spec.submodels.parameters, "parameters")
     _require(record.estimates.shape == (size,) and _finite(record.estimates), "estimates")
     kinds = np.array([parameter.kind for parameter in record.parameters])
     _require((record.estimates[kinds == "variance"] >= 0).all(), "variances")
     _require((record.estimates[kinds == "sigma2"] > 0).all(), "variances")
+    _require((record.estimates[[p.above_zero for p in record.parameters]] > 0).all(), "shapes")
     _require(record.covariance.matrix.shape == (size, size), "covariances")
     sample = record.sample
     _require(len(sample.n_measurements) == len(spec.structure.markers), "counts")
@@ -47,8 +54,15 @@ def check_fit(spec: Specification, record: FitRecord) -> None:
     _require(all(0 <= count <= _MOST_SHAPES for count in law.sizes), part)
     _require(law.response.shape == (shapes, size) and _finite(law.response, law.root), part)
     _require(law.root.ndim == 2 and len(law.root) == shapes >= law.root.shape[1], part)
-    for baseline, hazard in zip(record.baselines, spec.hazards, strict=True):
+    for k, (baseline, hazard) in enumerate(zip(record.baselines, spec.hazards, strict=True)):
         _check_baseline(baseline, hazard, size)
+        if axes := spec.structure.baseline_of(k).axes:
+            _require(not (law.sizes[k] or len(baseline.trend)), part)
+            _require(baseline.first_time.tolist() == [axis.first for axis in axes], _AXES)
+            _require(baseline.last_time.tolist() == [axis.last for axis in axes], _AXES)
+    if spec.late_entries is not None:
+        is_late = any(baseline.first_time.any() for baseline in record.baselines)
+        _require(is_late <= spec.late_entries <= sample.n_subjects, "late entries")
 
 
 def _require(condition: Any, part: str) -> None:
@@ -86,6 +100,38 @@ def _check_specification(spec: Specification) -> None:
     parts = [part for each in (*spec.markers, spec.outcome) for part in vars(each).values()]
     parts += [part for h in spec.hazards for part in (h.covariates, *h.offsets, *h.strata)]
     _require(all(_has_sources(part, spec.scope) for part in parts if part), "variables")
+
+
+def _check_events(spec: Specification) -> None:
+    """What format 2 added. The options themselves were checked when they were read."""
+    structure, late = spec.structure, spec.late_entries
+    if late is None:  # a fit of format 1, even if it was saved again
+        _require(spec.events == EventOptions(), "late entries")
+    else:
+        _require(type(late) is int and (spec.delayed_entry or not late), "late entries")
+    if structure.transformation:
+        _require(len(spec.causes) == 1, "causes")
+        _require(structure.truncation == "population" or not late, "late entries")
+    _require(len(structure.baselines) in (0, len(spec.causes)), "kinds of baseline")
+    for k, (kind, wanted) in enumerate(spec.events.by_cause(spec.causes)):
+        own, strata = structure.baseline_of(k), spec.strata_labels[k] or (None,)
+        _require(own.kind == kind, "kinds of baseline")
+        labels = tuple(axis.stratum for axis in own.axes)
+        _require(labels == (() if kind == "unspecified" else strata), "baselines' strata")
+        for axis in own.axes:
+            _check_axis(axis, wanted if kind in WITH_KNOTS else 0)
+
+
+def _check_axis(axis: TimeAxis, wanted: Knots) -> None:
+    """The fit may have left out knots that were `wanted`, or moved them by a rounding error."""
+    times = np.array([axis.first, *axis.knots, axis.last])
+    _require(_finite(times) and 0 <= axis.first < axis.last, _AXES)
+    _require(axis.first <= axis.typical <= axis.last < axis.typical * 1e200, _AXES)
+    _require((np.diff(times) > 0).all(), "knots")
+    if isinstance(wanted, tuple):
+        _require(np.isclose(times[1:-1, None], wanted, rtol=1e-5, atol=1e-11).any(1).all(), "knots")
+    elif wanted is not None:
+        _require(len(axis.knots) <= wanted, "knots")
 
 
 def _has_sources(part: Design | Expression, scope: Scope) -> bool:

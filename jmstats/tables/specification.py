@@ -16,11 +16,11 @@ from jmstats.cohort.structure import (
     TimeAxis,
 )
 from jmstats.errors import JointModelError
-from jmstats.formula import Design, Expression, Scope
+from jmstats.formula import Design, Expression, Scope, parse_survival
 from jmstats.submodels.model import Submodels
 from jmstats.tables.event_options import EventOptions
 from jmstats.tables.recurrences import recurrent_cause
-from jmstats.tables.request import Request, parse_request
+from jmstats.tables.request import Request, as_texts, parse_request
 
 # The fields that are saved as lists, and those that are saved as they are.
 _LISTS = "long_formulas", "random_formulas", "surv_formulas", "durations"
@@ -172,6 +172,8 @@ class Specification:
         formulas = "long_formulas", "surv_formulas", "random_formulas", "variance_formula"
         long, surv, random, variance = (saved[key] for key in formulas)
         events = {key: saved["events"][key] for key in EventOptions().arguments()}
+        causes = dict(enumerate(saved["causes"], 1))
+        recurrent = _check_events(events, surv, causes, saved["censor"])
         request = parse_request(long, surv, random, variance, saved["links"] or None, **events)
         markers = tuple(_marker_from_dict(marker) for marker in saved["markers"])
         hazards = tuple(_hazard_from_dict(hazard) for hazard in saved["hazards"])
@@ -182,9 +184,7 @@ class Specification:
             raise JointModelError("The saved model's designs do not match its formulas.")
         parts = saved["outcome"]["entry"], saved["outcome"]["status"], saved["outcome"].get("upper")
         entry, status, upper = (None if p is None else Expression.from_dict(p) for p in parts)
-        causes = dict(enumerate(saved["causes"], 1))
         baselines = tuple(map(_baseline_from_dict, saved["baselines"]))
-        recurrent = recurrent_cause(request.events.recurrent, causes, saved["censor"])
         fields = {key: saved[key] for key in _PLAIN}
         fields.update((key, tuple(saved[key])) for key in _LISTS)
         return cls(
@@ -201,6 +201,20 @@ class Specification:
             events=request.events,
             extent=Extent.from_dict(saved.get("extent")),
         )
+
+
+def _check_events(
+    events: Mapping[str, Any], surv: Any, causes: Mapping[int, Any], censor: Any
+) -> int | None:
+    """Give the recurrent cause of a saved model, if its event options are sound."""
+    formula = parse_survival(as_texts(surv, "surv_formula")[0])
+    try:
+        options = EventOptions.of(**events)
+        options.check_formula(formula)
+        options.by_cause(causes)
+        return recurrent_cause(options.recurrent, causes, censor)
+    except JointModelError as error:  # whose remedy is for a caller of from_formula
+        raise ValueError("its event options do not match its model") from error
 
 
 def missing_time(purpose: str) -> JointModelError:
