@@ -88,8 +88,9 @@ class JointModel:
             The baseline hazard: `"unspecified"`, `"weibull"`, `"piecewise"` (constant between
             knots) or `"spline"` (cubic, for its log). A list gives each cause its own.
         knots
-            The interior knots of the baseline, or their number; or a list of those for each
-            cause. By default they lie at quantiles of the event times.
+            The interior knots of the baseline, or their number. By default they lie at quantiles
+            of the event times. A flat list of numbers is always times, for all causes; give each
+            cause its own as in `[[2, 5], [4]]` or `[None, 3]`.
         transformation
             ρ, with which survival is (1 + ρH)^(-1/ρ): 0 gives proportional hazards and 1
             proportional odds. For one cause.

@@ -94,6 +94,9 @@ _EQUIVALENTS = {
     "association=: 'shared', 'value', 'slope' and 'deviation'.",
     "dns dbs ins ibs": "Derivatives and integrals of splines are not needed: association='slope' "
     "differentiates the marker's formula.",
+    "terminal": "Put both events in one status, as in Surv(start, stop, ifelse(death == 1, 2, "
+    "recurrence)), and pass recurrent=1. A recurrence at the time of death needs a row of its "
+    "own, which ends a little earlier.",
     "tdc tmerge survSplit": "Split the follow-up into rows beforehand, and write "
     "Surv(start, stop, status).",
 }

@@ -130,7 +130,8 @@ def parse_survival(text: str) -> SurvivalFormula:
         raise JointModelError(
             f"The survival formula {text!r} must start with Surv(), as in "
             "'Surv(time, status) ~ age' or 'Surv(entry, exit, status) ~ 1'. For competing risks, "
-            "the status has 0 for censored and a code for each cause."
+            "the status has 0 for censored and a code for each cause. For an event between two "
+            "visits, write Surv(left, right, type='interval2')."
         )
     arguments = surv_arguments(surv)
     specials: list[Node] = []

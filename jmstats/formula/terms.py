@@ -13,10 +13,15 @@ from jmstats.formula.syntax import Node, check_steps, parse, shortened
 
 Term = tuple[int, ...]  # positions in Terms.variables, in the order typed
 
-_FRAILTY = "Frailty terms are not supported. The subject's random effects come from `random=`."
+_RECURRENT = "pass recurrent= with the status of the event that recurs"
+_FRAILTY = (
+    "Frailty terms are not written in the formula. For a subject's frailty under recurrent events, "
+    f"{_RECURRENT}. A frailty that several subjects share is not supported: use strata(), or "
+    "cov_type='robust' with groups."
+)
 _REFUSED = {
     "cluster": "For clustered standard errors, fit with cov_type='robust' and "
-    "cov_kwds={'groups': ...}.",
+    f"cov_kwds={{'groups': ...}}. For recurrent events, leave it out and {_RECURRENT}.",
     "tt": "Time-transformed covariates are not supported. Use start-stop rows, "
     "`Surv(start, stop, status)`.",
     **dict.fromkeys(("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"), _FRAILTY),

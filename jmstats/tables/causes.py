@@ -56,7 +56,8 @@ def read_status(values: pd.Series, text: str, table: Table) -> Status:
     if fractions := [label for label in labels if isinstance(label, float)]:
         raise JointModelError(
             f"{status} must hold whole-number codes or labels, but has "
-            f"{status.located(fractions)}. The order of the arguments is Surv(time, status)."
+            f"{status.located(fractions)}. The order of the arguments is Surv(time, status). For "
+            "an event between two times, write Surv(left, right, type='interval2')."
         )
     return Status(text, table, *recoded(codes, labels, values.dtype != "category"))
 

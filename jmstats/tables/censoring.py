@@ -14,6 +14,7 @@ from jmstats.tables.frames import Table
 
 EVENT_TIMES = "Event times: "  # how the summary knows the sentence of `count_kinds`
 _RIGHT, _EXACT, _LEFT, _INTERVAL = range(4)  # R's codes
+_FAR = 5  # times the latest of the other times
 _CODES = {
     "left": (
         {0: _LEFT, 1: _EXACT},
@@ -78,6 +79,52 @@ def settle_bounds(
             "or count time from an origin at which everyone was free of the event."
         )
     return lower, upper
+
+
+def doubt_codes(
+    formula: SurvivalFormula, time: Floats, time2: Floats | None, status: Status | None
+) -> str | None:
+    """Under type='interval', a status of 0 and 1 makes every event exact, at the left end."""
+    if status is None or time2 is None or _INTERVAL in status.labels or _EXACT not in status.labels:
+        return None
+    is_exact = status.codes == status.labels.index(_EXACT)
+    if not (unread := int(np.count_nonzero(is_exact & (time2 > time) & (time2 < np.inf)))):
+        return None
+    return (
+        f"With type='interval', the status 1 means an event exactly at {formula.time!r}, so the "
+        f"later {formula.upper!r} is ignored in {counted(unread, 'row')}. For an event between the "
+        "two, the status is 3; or write Surv(left, right, type='interval2')."
+    )
+
+
+def doubt_ends(formula: SurvivalFormula, lower: Floats, upper: Floats) -> str | None:
+    """A right end such as 999 for "never" would count as an event, and stretch the baseline."""
+    if (upper == np.inf).any() or np.isnan(upper).all():
+        return None
+    largest = np.nanmax(upper)
+    rest = np.nanmax(np.where(upper == largest, lower, upper))
+    if largest <= _FAR * rest or (count := int(np.count_nonzero(upper == largest))) < 2:
+        return None
+    return (
+        f"Nobody is right-censored, but {formula.upper or formula.time!r} is {largest:.10g} in "
+        f"{counted(count, 'row')}, far beyond all other times. These count as events. If it stands "
+        "for no event, replace it by NaN."
+    )
+
+
+def doubt_counting(formula: SurvivalFormula, exit_: Floats, status: Status) -> str | None:
+    """Surv(left, right, event) without a type reads an interval as late entry, as R does."""
+    is_open = ~(exit_ < np.inf)
+    codes = np.unique(status.codes[is_open])
+    if len(codes) != 1 or is_open.sum() < 2 or is_open.all() or codes[0] in status.codes[~is_open]:
+        return None
+    if codes[0] < 0 or status.labels[codes[0]] != 0:
+        return None
+    return (
+        f"{formula.time!r} has no value for any censored subject, and {formula.entry!r} is read as "
+        "the time of entry. If the two are the ends of an interval that holds the event, write "
+        f"Surv({formula.entry}, {formula.time}, type='interval2')."
+    )
 
 
 def count_kinds(last_free: Floats, exit_: Floats, cause: Ints) -> str:

@@ -14,7 +14,13 @@ from jmstats.common.wording import counted, listed
 from jmstats.errors import JointModelError
 from jmstats.formula import Expression, SurvivalFormula
 from jmstats.tables.causes import Status, read_status
-from jmstats.tables.censoring import event_bounds, settle_bounds
+from jmstats.tables.censoring import (
+    doubt_codes,
+    doubt_counting,
+    doubt_ends,
+    event_bounds,
+    settle_bounds,
+)
 from jmstats.tables.dropped import Drop, Log
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table
@@ -56,7 +62,7 @@ class Endings:
 
 
 def read_endings(
-    request: Request, evaluator: Evaluator, known: Specification | None, outcomes: bool
+    request: Request, evaluator: Evaluator, known: Specification | None, outcomes: bool, log: Log
 ) -> Endings:
     """Fit the arguments of Surv(), or apply those of a `known` model."""
     formula, table = request.survivals[0], evaluator.table
@@ -102,18 +108,29 @@ def read_endings(
         if column.dtype.kind in "fi" and times.is_single_precision(column.to_numpy()):
             tolerance = times.SINGLE
     if outcomes and formula.is_inexact:
+        if known is None:
+            _warn_of(doubt_codes(formula, exit_, time2, status), log)
         lower, exit_ = event_bounds(formula, exit_, time2, status)
         lower = _not_negative(lower, formula.time, table)
         exit_ = _not_negative(exit_, formula.upper or formula.time, table)
         lower, exit_ = settle_bounds(lower, exit_, tolerance, formula, table)
+        if known is None:
+            _warn_of(doubt_ends(formula, lower, exit_), log)
         is_seen = exit_ < np.inf
         status = Status("event", table, np.where(np.isnan(exit_), -1, is_seen), (0, 1))
         return Endings(fitted, None, np.where(is_seen, exit_, lower), status, tolerance, lower)
     exit_ = _not_negative(exit_, formula.time, table)
+    if known is None and entry is not None and status is not None:
+        _warn_of(doubt_counting(formula, exit_, status), log)
     if entry is not None:
         entry = _not_negative(entry, formula.entry or "", table)
         entry, exit_ = np.split(times.merge_close(np.append(entry, exit_), tolerance), 2)
     return Endings(fitted, entry, exit_, status, tolerance, is_history=not outcomes)
+
+
+def _warn_of(doubt: str | None, log: Log) -> None:
+    if doubt:
+        log.warn(doubt)
 
 
 def _not_negative(values: Floats, text: str, table: Table) -> Floats:

@@ -111,7 +111,7 @@ def settle_columns(
             raise BadRows(
                 f"{table.name} has conflicting rows: {name!r} differs within {evidence}. Keep one "
                 "outcome for each subject. Start-stop rows need Surv(start, stop, status) and "
-                "must not overlap."
+                "must not overlap; an event that recurs in them needs recurrent=."
             )
         raise JointModelError(
             f"{table.name} has conflicting rows: the survival covariate {name!r} changes within "

@@ -150,7 +150,9 @@ def _quantile_knots(kind: str, count: int, events: _Events) -> list[float]:
     knots = np.quantile(events.middles, np.arange(1, count + 1) / (count + 1))
     if kind == "piecewise" and (events.lower < events.upper).any():
         # Visits on a grid cannot tell apart the hazards on the two sides of a knot between them.
-        knots = distinct[np.searchsorted(distinct, knots)]
+        # So each moves up from an event's own middle: one between two could pass a whole interval.
+        ranks = (np.arange(1, count + 1) * len(events.upper) - 1) // (count + 1)
+        knots = distinct[np.searchsorted(distinct, np.sort(events.middles)[ranks])]
     knots[knots == distinct[-1]] = distinct[-2:][0]  # ties at the end make a piece of their own
     inside = np.unique(knots[(knots > events.first) & (knots < events.last)])
     return _with_events(inside.tolist(), events)

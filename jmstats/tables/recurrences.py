@@ -55,10 +55,14 @@ def recurrent_cause(label: Any, causes: Mapping[int, Any], censor: Any) -> int |
     for number, own in causes.items():
         if own == label:
             return number
+    if isinstance(label, str) and label in map(str, causes.values()):
+        raise JointModelError(
+            f"recurrent={label!r} is text, but the status is not. Pass recurrent={label}."
+        )
     problem = "means censored" if label == censor else "is not among the events in the data"
     raise JointModelError(
         f"recurrent={label!r} {problem}. Pass the status of the cause that may recur, as it is in "
-        f"the data. {known}{spelling_hint([label], list(causes.values()))}"
+        f"the data, and not a column's name. {known}{spelling_hint([label], list(causes.values()))}"
     )
 
 

@@ -104,7 +104,8 @@ def read_survival(
     missing.drop_without_id(table, subject, log)
     if not len(all_ids):
         raise JointModelError(f"The id column {request.id_name!r} of {table.name} is empty.")
-    read, recurrent = read_endings(request, evaluator, known, outcomes), request.events.recurrent
+    read = read_endings(request, evaluator, known, outcomes, log)
+    recurrent = request.events.recurrent
     if read.last_free is not None and censor not in (None, 0):
         raise JointModelError(
             f"censor={censor!r} does not apply to type={request.survivals[0].censoring!r}, which "

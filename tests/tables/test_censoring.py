@@ -106,3 +106,21 @@ def test_refusals():
     refused(["'right' differs"], changed(joined(LONG, SURV), 7, "right", np.nan), **MODEL)
     coded = MODEL | {"surv_formula": "Surv(time, time2, code + 1, type='interval') ~ 1"}
     refused(["holds 4", "3 for an event between"], LONG, SURV, **coded)
+
+
+def test_likely_slips_are_warned_of_and_the_remedies_work():
+    def model(outcome):
+        return MODEL | {"surv_formula": f"{outcome} ~ age"}
+
+    seen = SURV[CODE % 3 == 0].assign(event=lambda rows: rows.code // 3)
+    long = LONG[LONG.id.isin(seen.id)]
+    with pytest.warns(JointModelWarning, match="'right' is ignored in 10 rows.*status is 3"):
+        read(long, seen, **model("Surv(left, right, event, type='interval')"))
+    with pytest.warns(JointModelWarning) as caught:
+        read(long, seen, long_formula="y ~ t", **model("Surv(left, right, event)"))
+    assert "write Surv(left, right, type='interval2')" in str(caught[0].message)
+    with pytest.warns(JointModelWarning, match="is 500 in 10 rows.*count as events"):
+        read(long, seen.fillna({"right": 500}), **MODEL)
+    coded = read(long, seen, **model("Surv(left, right, 3 * event, type='interval')"))
+    assert coded.fingerprint() == read(long, seen, **MODEL).fingerprint()
+    refused(["type='interval2'"], LONG, SURV, **model("Surv(left, right)"))

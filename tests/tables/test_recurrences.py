@@ -63,7 +63,7 @@ def test_knots_of_the_recurrent_cause_come_from_all_recurrences():
 def test_refusals():
     refused(["pass recurrent=2"], LONG, ROWS, surv_formula=MODEL["surv_formula"])
     refused(["the status 2 ends it"], LONG, ROWS, **MODEL | {"recurrent": 1})
-    for label, words in ((0, "means censored"), ("2", "are 1, 2"), (True, "which cause")):
+    for label, words in ((0, "means censored"), (3, "are 1, 2"), (True, "which cause")):
         refused([words], LONG, ROWS, **MODEL | {"recurrent": label})
     refused(["Only one cause"], LONG, ROWS, **MODEL | {"recurrent": [1, 2]})
     refused(["cannot be combined"], LONG, ROWS, transformation=1, **MODEL)
@@ -107,3 +107,18 @@ def test_gaps_and_dropped_rows_move_no_recurrence(outcomes, end):
     with pytest.warns(JointModelWarning, match="carry on"):
         found = new(changed(ROWS[:3], 1, "x", np.nan), outcomes)
     assert found == [(0, 1, True, 0.1), (1, 2, True, 0.1), (2, end, False, 0.3)]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"surv_formula": "Surv(start, stop, status) ~ cluster(id)"}, "pass recurrent="),
+        ({"surv_formula": "Surv(start, stop, status) ~ frailty(id)"}, "pass recurrent="),
+        ({"surv_formula": "Surv(start, stop, status) ~ terminal(x)"}, "in one status"),
+        ({"surv_formula": "Surv(stop, status) ~ 1", "recurrent": None}, "needs recurrent="),
+        ({"recurrent": "2"}, "Pass recurrent=2"),
+        ({"recurrent": "status"}, "not a column's name"),
+    ],
+)
+def test_the_spellings_of_other_packages_lead_to_ours(options, message):
+    refused([message], LONG, ROWS, **MODEL | options)
