@@ -88,5 +88,8 @@ def different_rows(first: Fit, second: Fit) -> str | None:
     else:
         entries = [fit.spec.outcome.entry for fit in (first, second)]
         one, other = (None if entry is None else entry.to_dict() for entry in entries)
-        same_entry = one == other
+        # The same text may have read other values, of which a file keeps a count and the least.
+        counts = {fit.spec.late_entries for fit in (first, second)} - {None}
+        a_first, b_first = (fit.record.baselines[0].first_time.min() for fit in (first, second))
+        same_entry = one == other and len(counts) < 2 and bool(np.isclose(a_first, b_first))
     return None if same_entry else "the entry times differ"

@@ -115,6 +115,16 @@ def test_recurrences_and_units_of_time_are_refused():
         compare(fitted("recurrent"), invented(TWO | {"baseline": ["weibull", "unspecified"]}))
 
 
+def test_a_loaded_fit_notices_other_entry_times_under_the_same_name():
+    larger, surv = fitted("population"), tables()[1]
+    for entry in (surv.entry / 2, surv.entry.mask(surv.id == 2, 0)):
+        smaller = model(
+            **MODELS["population"], association=None, surv_data=surv.assign(entry=entry)
+        )
+        with pytest.raises(JointModelError, match="entry times differ"):
+            without_data(larger).lr_test(smaller.fit(cov_type="opg"))
+
+
 def test_only_an_unspecified_baselines_strata_must_agree():
     mixed = {"baseline": ["unspecified", "weibull"]}
     plain, by_sex = TWO["survival"], TWO["survival"] + " + strata(sex)"
