@@ -25,6 +25,9 @@ from jmstats.cohort.time_grid import (
 from jmstats.common.arrays import Floats, Ints
 
 _NEAR_END = 0.999  # of a panel; a design such as log(t) has no value at the very end
+_MOST_FIRST_PANELS = 48  # more would follow the examples' own kinks, which others do not share
+_MOST_NODES = 800
+_SECTIONS, _ROUNDS = 64, 9  # of the search for a jump, which then has every bit of its time
 
 
 @dataclass(frozen=True)
@@ -49,23 +52,32 @@ class SpanGrid:
         inside = sorted(float(knot) for knot in knots if span[0] < knot < span[1])
         on_knots = tuple(np.intersect1d(list(knots), times).tolist())
         grid, length = cls((span[0], *inside, span[1]), on_knots), span[1] - span[0]
-        probes = np.concatenate([POINTS, [-_NEAR_END, 0.0, _NEAR_END]])
+        probes = np.concatenate([POINTS, np.linspace(-_NEAR_END, _NEAR_END, 7)])
         for halvings in range(MOST_HALVINGS):
             at, shares = grid._at(probes), np.diff(grid.edges) / length
             values = curves(at.ravel()).reshape(-1, *at.shape)
             if halvings == 0:
                 allowed = tolerances(values)
-            # A jump can never be followed, but in a short panel it does no harm.
+            # A kink can never be followed, but in a short panel it does no harm.
             miss = misses(values, probes) * np.minimum(1.0, 16 * shares)
             fine = (miss <= allowed[:, None]).all(axis=0) & (shares <= 1.01 / FIRST_PANELS)
-            if fine.all():
+            if fine.all() or len(fine) > _MOST_FIRST_PANELS + len(inside):
                 break
-            grid = grid.halved(np.flatnonzero(~fine).tolist())
+            rough = np.flatnonzero((miss > allowed[:, None]).any(axis=0))
+            jumps = _jumps(at[rough][:, [ORDER, -1]], curves, allowed)
+            halved = set(np.flatnonzero(~fine)) - set(rough[~np.isnan(jumps)])
+            edges = np.append(grid.halved(halved).edges, jumps[~np.isnan(jumps)])
+            grid = cls(tuple(np.unique(edges).tolist()), on_knots)
         return grid
 
     @property
     def panels(self) -> tuple[tuple[float, float], ...]:
         return tuple(pairwise(self.edges))
+
+    @property
+    def is_too_fine(self) -> bool:
+        """To search on. Unlike the event times, a span could be halved for ever."""
+        return len(self.nodes) > _MOST_NODES
 
     def halved(self, panels: Container[int] | None = None) -> SpanGrid:
         """Cut the panels with these numbers in two, or all of them."""
@@ -108,3 +120,19 @@ class SpanGrid:
         own = np.flatnonzero(np.isin(times, self.own_times))
         weights[:, own] = self.nodes[:, None] == times[own]
         return weights
+
+
+def _jumps(spans: Floats, curves: Callable[[Floats], Floats], allowed: Floats) -> Floats:
+    """The last time before a jump in each of some `spans` (S, 2), as of floor(t); or NaN."""
+    found, left = np.full(len(spans), np.nan), np.arange(len(spans))
+    for _ in range(_ROUNDS):
+        if not len(left):
+            break
+        times = np.linspace(spans[:, 0], spans[:, 1], _SECTIONS + 1, axis=1)
+        steps = np.abs(np.diff(curves(times.ravel()).reshape(-1, *times.shape)))
+        steps = (steps / np.maximum(allowed, 1e-300)[:, None, None]).max(axis=0)
+        own = np.flatnonzero(steps.max(axis=1) > 10)  # a smooth curve's steps soon vanish
+        left, section = left[own], steps[own].argmax(axis=1)
+        spans = times[own[:, None], section[:, None] + np.arange(2)]
+    found[left] = spans[:, 0]
+    return found

@@ -51,6 +51,8 @@ class TimeGrid:
     times: Floats  # (E,) the distinct event times, ascending
     panels: tuple[tuple[int, int], ...]  # the start and stop in `times` of each panel
 
+    is_too_fine = False  # halving ends at the event times
+
     @classmethod
     def exact(cls, times: Floats) -> TimeGrid:
         return cls(times, ())

@@ -91,7 +91,8 @@ class Climber:
             start, shift = self._halved(Start.after(optimum), optimum.metric)
             if shift < self.tol:
                 return optimum
-            if not np.isfinite(shift):
+            designs = start.likelihood.cohort.association_designs
+            if not np.isfinite(shift) or (designs and designs.grid.is_too_fine):
                 break
             unchecked = start.likelihood.with_rule(start.likelihood.rule.unrefined())
             start = start._replace(likelihood=unchecked)

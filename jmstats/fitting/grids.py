@@ -54,7 +54,7 @@ def _steep_panels(likelihood: Likelihood, state: Evaluation) -> tuple[int, ...]:
     cohort, layout = likelihood.cohort, likelihood.layout
     assert cohort.association_designs is not None
     grid = cohort.association_designs.grid
-    if not grid.panels:
+    if not grid.panels or grid.is_too_fine:
         return ()
     steep = np.zeros(len(grid.panels), bool)
     with np.errstate(all="ignore"):

@@ -23,6 +23,7 @@ from jmstats.inference.record import BaselineJumps, FitRecord
 from jmstats.submodels.baselines import free_causes, split_jumps
 
 _SHAPES, _MOST_SHAPES = 8, 64  # for a stratum, and for a cause; each takes a pass
+_RESTING = 0.1  # what such a parameter may add to a log cumulative hazard
 
 
 def with_baseline_errors(record: FitRecord, optimum: Optimum) -> FitRecord:
@@ -40,8 +41,7 @@ def with_baseline_errors(record: FitRecord, optimum: Optimum) -> FitRecord:
     for k in free:
         own = split_jumps(response, cohort)[k], split_jumps(shapes, cohort)[k]
         errors = _log_errors(record, k, *own, excess)
-        if np.isfinite(errors).all():
-            baselines[k] = replace(baselines[k], log_errors=errors)
+        baselines[k] = replace(baselines[k], log_errors=errors)
     return replace(record, baselines=tuple(baselines))
 
 
@@ -94,7 +94,7 @@ def _log_errors(
 ) -> Floats:
     """From the centred log jumps' `response` (P, E) and the results of `_beyond_counts`.
 
-    A parameter without a standard error is taken as known.
+    They are NaN where they rest on a parameter that has no standard error.
     """
     baseline = record.baselines[cause]
     own = [
@@ -103,6 +103,7 @@ def _log_errors(
     slopes = response - (baseline.trend if len(baseline.trend) else 0.0)
     slopes[own] -= baseline.centre[:, baseline.stratum]
     covariance = np.nan_to_num(record.covariance.matrix, posinf=0.0, neginf=0.0)
+    unknown = record.estimates * ~np.isfinite(np.diag(record.covariance.matrix))
     variances = np.empty(len(baseline.time))
     with np.errstate(all="ignore"):
         for rows in by_stratum(baseline):
@@ -111,6 +112,7 @@ def _log_errors(
             moved, bent = (np.cumsum(each[:, rows] * jumps, axis=1) for each in (slopes, shapes))
             total = np.einsum("pe,pe->e", covariance @ moved, moved) + excess @ bent**2
             total += np.cumsum(jumps**2 / baseline.events[rows])
+            total[np.abs(unknown) @ np.abs(moved) > _RESTING * np.cumsum(jumps)] = np.nan
             variances[rows] = total / np.cumsum(jumps) ** 2
         return np.sqrt(variances)
 

@@ -171,10 +171,9 @@ def _check_baseline(baseline: BaselineJumps, hazard: HazardDesigns, size: int) -
     _require({column.shape for column in columns} == {(events,)}, part)
     _require(baseline.centre.shape == (len(hazard.covariates.labels), strata), part)
     _require(baseline.trend.shape in ((0, events), (size, events)), part)
-    arrays = (array for array in vars(baseline).values() if array is not None)
+    *arrays, errors = vars(baseline).values()
     _require(_finite(*arrays) and (baseline.events > 0).all(), part)
-    errors = baseline.log_errors
-    _require(errors is None or (errors.shape == (events,) and (errors >= 0).all()), part)
+    _require(errors is None or (errors.shape == (events,) and not (errors < 0).any()), part)
     _require(baseline.first_time.shape == baseline.last_time.shape == (strata,), "strata")
     _require(((baseline.stratum >= 0) & (baseline.stratum < strata)).all(), "strata")
     step = np.diff(baseline.stratum.astype(np.int64))

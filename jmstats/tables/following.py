@@ -59,7 +59,9 @@ def follow_trajectories(
         found: list[Floats] = []
         for marker, feature in spec.structure.terms:
             fixed = examples.fixed(marker, feature, np.arange(len(some)), when)
-            found.append((fixed - fixed[:, :, :1]).swapaxes(1, 2).reshape(-1, len(when)))
+            if not forms:  # a free baseline takes up what all subjects share
+                fixed = fixed - fixed[:, :, :1]
+            found.append(fixed.swapaxes(1, 2).reshape(-1, len(when)))
             found.append(examples.random(marker, feature, when).T)
         return np.concatenate(found)
 
