@@ -12,10 +12,13 @@ from numpy.typing import ArrayLike
 
 from jmstats.common import limits
 from jmstats.common.arguments import one_of, random_generator, whole_number
+from jmstats.common.arrays import Floats, Ints
+from jmstats.simulation.baselines import kinds_and_rates
 from jmstats.simulation.design import POWERS_OF_TIME, Design
 from jmstats.simulation.subjects import Outcomes, Subjects, draw_entrants, draw_outcomes
-from jmstats.simulation.truth import Truth, true_values
+from jmstats.simulation.truth import Truth, reported_params, true_values
 from jmstats.submodels.features import read_associations
+from jmstats.tables.event_options import EventOptions
 
 _PILOT = 1000  # subjects
 
@@ -28,6 +31,7 @@ class Simulation(tuple[pd.DataFrame, pd.DataFrame]):
         formulas: the keyword arguments of `JointModel.from_formula` that fit the true model.
         random_effects: each subject's true random effects, indexed by id.
         baseline: the constant baseline hazards, a row for each stratum and a column for each cause.
+            NaN for a parametric baseline, whose values are in `params`.
     """
 
     params: pd.Series
@@ -40,8 +44,10 @@ def simulate(
     n: int,
     *,
     params: Mapping[str, float] | pd.Series | None = None,
-    baseline: ArrayLike | None = None,
-    causes: int = 2,
+    baseline: ArrayLike | str | Sequence[str | float] | None = None,
+    knots: int | Sequence[Any] | None = None,
+    transformation: float = 0.0,
+    causes: int | None = None,
     markers: int = 1,
     random_effects: int = 2,
     association: str | Sequence[str] | None = "shared",
@@ -51,6 +57,9 @@ def simulate(
     time_varying: bool = False,
     max_entry: float = 0.0,
     normal_among: str = "entrants",
+    truncation: str = "entrants",
+    interval_censored: bool = False,
+    recurrent: int | None = None,
     visit_spacing: float = 1.0,
     follow_up: float = 5.0,
     censor_mean: float | None = 20.0,
@@ -69,8 +78,12 @@ def simulate(
         n: the number of subjects.
         params: true values to change, under the names of a fit, such as `{"assoc1.t": 0}`.
         baseline: each cause's constant baseline hazard. Stratum s has s times these, unless a row
-            is given for each stratum.
-        causes: the number of competing causes.
+            is given for each stratum. Or "weibull", "piecewise" or "spline", whose values are in
+            `params`; or a list with a name or a rate for each cause.
+        knots: the interior knots of a piecewise or spline baseline, or their number (by default
+            3, evenly spaced); or a list of those for each cause.
+        transformation: ρ, as in `JointModel.from_formula`; 1 gives proportional odds.
+        causes: the number of competing causes. None: 2, or 1 with a transformation or intervals.
         markers: the number of markers. Several are named `y1`, `y2`, ...
         random_effects: 1, 2 or 3 for each marker: on the intercept, `t` and `I(t^2)`.
         association: how the marker enters the hazards, as in `JointModel.from_formula`.
@@ -82,14 +95,23 @@ def simulate(
         max_entry: delay `entry` to a uniform time up to this. Visits start at entry, and `t` is on
             the scale of `entry` and `time`.
         normal_among: with delayed entry, where the random effects are normal: among the
-            "entrants", as the fit assumes, or in the "population" at time 0, of which only those
-            still free of events enter.
+            "entrants", as a fit assumes by default, or in the "population" at time 0, of which only
+            those still free of events enter. It leaves `formulas` alone.
+        truncation: "population" draws as `normal_among` does, and puts that in `formulas` too.
+        interval_censored: see an event only at the next visit, or at the end of follow-up. `surv`
+            then has `left` and `right` in place of `time` and `status`.
+        recurrent: the cause, from 1, that may recur. It shares a frailty with the other causes,
+            and `surv` has start-stop rows, from `entry` to `time`.
         visit_spacing: the time between visits.
         follow_up: the longest time that a subject is followed.
         censor_mean: the mean of the exponential time from entry to dropout. None: no dropout.
         seed: whatever `numpy.random.default_rng` takes.
     """
     n = whole_number("n", n, 1)
+    kinds, rates = kinds_and_rates(baseline)
+    events = EventOptions.of(kinds, knots, transformation, truncation)
+    if causes is None:
+        causes = 1 if events.transformation or interval_censored in (True,) else 2
     design = Design(
         causes=whole_number("causes", causes, 1),
         markers=whole_number("markers", markers, 1),
@@ -104,8 +126,11 @@ def simulate(
         follow_up=follow_up,
         censor_mean=math.inf if censor_mean is None else censor_mean,
         error_df=math.inf if error_df is None else error_df,
+        events=events,
+        interval_censored=interval_censored,
+        recurrent=None if recurrent is None else whole_number("recurrent", recurrent, 1),
     )
-    truth = true_values(design, params, baseline)
+    truth = true_values(design, params, rates)
     rng = random_generator(seed)
     _check_room(n, design, truth)
     people = draw_entrants(n, design, truth, rng)
@@ -113,7 +138,7 @@ def simulate(
     result = Simulation(
         (_visits(people, outcomes, design, truth, rng), _survival(people, outcomes, design))
     )
-    result.params = truth.params
+    result.params = reported_params(design, truth, people.stratum, outcomes.last_seen)
     result.formulas = design.formulas()
     result.random_effects = pd.DataFrame(
         people.effects.T,
@@ -122,7 +147,7 @@ def simulate(
         copy=False,
     )
     result.baseline = pd.DataFrame(
-        truth.baseline,
+        np.column_stack([own.rates for own in truth.baselines]),
         index=pd.RangeIndex(1, design.strata + 1, name="stratum"),
         columns=pd.RangeIndex(1, design.causes + 1, name="cause"),
     )
@@ -185,19 +210,32 @@ def _visits(
 
 
 def _survival(people: Subjects, outcomes: Outcomes, design: Design) -> pd.DataFrame:
-    """Give a row for each subject, or two where x3 changes under observation."""
-    columns: dict[str, Any] = {"id": np.arange(1, len(people.entry) + 1)}
-    if design.has_entry:
-        columns["entry"] = people.entry
-    columns.update(time=outcomes.time, status=outcomes.status, x1=people.x1, x2=people.x2)
+    """Give a row for each subject, and one more for each recurrence and each change of x3."""
+    subject, time, status = np.arange(len(people.entry)), outcomes.time, outcomes.status
+    cuts: list[tuple[Ints, Floats, Ints]] = []
     if outcomes.switch is not None:
-        split = outcomes.switch < outcomes.time
-        columns = {name: np.repeat(values, 1 + split) for name, values in columns.items()}
-        after = (np.cumsum(1 + split) - 1)[split]
-        columns["time"][after - 1] = columns["entry"][after] = outcomes.switch[split]
-        columns["status"][after - 1] = 0
-        columns["x3"] = np.zeros_like(columns["id"])
-        columns["x3"][after] = 1
+        split = np.flatnonzero(outcomes.switch < time)
+        cuts.append((split, outcomes.switch[split], np.zeros_like(split)))
+    if outcomes.recurrences is not None:
+        owners, times = outcomes.recurrences
+        cuts.append((owners, times, np.full(len(owners), design.recurrent)))
+    if cuts:
+        cuts.append((subject, time, status))
+        subject, time, status = map(np.concatenate, zip(*cuts, strict=True))
+        order = np.lexsort((time, subject))
+        subject, time, status = subject[order], time[order], status[order]
+
+    columns: dict[str, Any] = {"id": subject + 1}
+    if design.has_entry:
+        is_first = np.diff(subject, prepend=-1) > 0
+        columns["entry"] = np.where(is_first, people.entry[subject], np.roll(time, 1))
+    if outcomes.right is None:
+        columns.update(time=time, status=status)
+    else:
+        columns.update(left=time, right=outcomes.right)
+    columns.update(x1=people.x1[subject], x2=people.x2[subject])
+    if outcomes.switch is not None:
+        columns["x3"] = (time > outcomes.switch[subject]).astype(np.int64)
     if design.strata > 1:
-        columns["stratum"] = people.stratum[columns["id"] - 1] + 1
+        columns["stratum"] = people.stratum[subject] + 1
     return pd.DataFrame(columns, copy=False)

@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
-from jmstats.cohort.structure import Columns, MarkerStructure, Structure
+from jmstats.cohort.structure import (
+    BaselineStructure,
+    Columns,
+    MarkerStructure,
+    Structure,
+    TimeAxis,
+)
 from jmstats.common import limits
 from jmstats.errors import JointModelError
 from jmstats.submodels.model import Submodels
 from jmstats.tables.causes import MAX_CAUSES
+from jmstats.tables.event_options import WITH_KNOTS, EventOptions
+from jmstats.tables.knots import WITHOUT_KNOTS
+from jmstats.tables.sizes import check_baseline_size
 
 POWERS_OF_TIME = ("Intercept", "t", "I(t^2)")
+_KNOTS = 3
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,9 @@ class Design:
     follow_up: float
     censor_mean: float
     error_df: float
+    events: EventOptions  # as a fit's, but without `recurrent`
+    interval_censored: bool
+    recurrent: int | None  # the cause, from 1
 
     def __post_init__(self) -> None:
         for limit, count in (
@@ -44,7 +58,7 @@ class Design:
             limit.check(count, "The simulation has", f"Lower `{limit.unit}`.")
         if self.random_effects > len(POWERS_OF_TIME):
             raise JointModelError("random_effects must be 1, 2 or 3: those of 1, t and t^2.")
-        for name in ("variance_model", "time_varying"):
+        for name in ("variance_model", "time_varying", "interval_censored"):
             if getattr(self, name) not in (True, False):
                 raise JointModelError(f"{name} must be True or False.")
         if self.variance_model and self.markers > 1:
@@ -55,6 +69,82 @@ class Design:
         _check_above("follow_up", self.follow_up, 0)
         _check_above("censor_mean", self.censor_mean, 0, finite=False)
         _check_above("error_df", self.error_df, 2, finite=False)
+        self._check_baselines()
+        self._check_events()
+
+    def _check_baselines(self) -> None:
+        for name, given in (("baseline", self.events.baselines), ("knots", self.events.knots)):
+            if len(given) not in (1, self.causes):
+                raise JointModelError(
+                    f"{name} has {len(given)} entries, but causes is {self.causes}. "
+                    "Give one for each cause, or one for all."
+                )
+        if any(not 0 < knot < self.last for _, knots in self.baselines for knot in knots):
+            raise JointModelError(
+                f"knots must lie between 0 and {self.last:g}, where follow-up ends. "
+                "Leave out the others, or raise follow_up."
+            )
+        sizes = (WITHOUT_KNOTS.get(kind, 0) + len(knots) for kind, knots in self.baselines)
+        check_baseline_size(self.strata * sum(sizes))
+
+    def _check_events(self) -> None:
+        """Refuse what no fit could describe."""
+        transformed, interval = self.events.transformation > 0, self.interval_censored
+        population = self.events.truncation == "population"
+        for is_refused, message in (
+            (transformed and self.causes > 1, "A transformation is for one cause. Use causes=1."),
+            (
+                transformed and self.max_entry and not population,
+                "A transformation acts on the hazard summed from time 0, so with max_entry it "
+                'needs truncation="population".',
+            ),
+            (interval and self.causes > 1, "interval_censored is for one cause. Use causes=1."),
+            (
+                interval and "unspecified" in self.events.baselines,
+                'interval_censored needs a parametric baseline. Add baseline="weibull".',
+            ),
+            (
+                self.recurrent and (transformed or interval),
+                "A recurrent cause has exact times and proportional hazards. "
+                "Leave out transformation and interval_censored, or recurrent.",
+            ),
+            (
+                interval and self.has_entry,
+                "With interval_censored, each subject has one row, from time 0. "
+                "Leave out max_entry and time_varying.",
+            ),
+            (
+                population and not self.max_entry,
+                'truncation="population" needs delayed entry. Give max_entry, such as 5.',
+            ),
+            (
+                self.recurrent and self.recurrent > self.causes,
+                f"recurrent is {self.recurrent}, but must be a cause from 1 to {self.causes}.",
+            ),
+        ):
+            if is_refused:
+                raise JointModelError(message)
+
+    @property
+    def last(self) -> float:
+        """The latest time at which follow-up can end."""
+        return float(self.max_entry + self.follow_up)
+
+    @property
+    def span(self) -> float:
+        """The time within which most follow-up ends, and default baselines take their shape."""
+        return float(self.max_entry + min(self.follow_up, self.censor_mean))
+
+    @cached_property
+    def baselines(self) -> list[tuple[str, tuple[float, ...]]]:
+        """Each cause's kind of baseline, and its interior knots."""
+        found = []
+        for kind, knots in self.events.by_cause({k: k for k in range(1, self.causes + 1)}):
+            if not isinstance(knots, tuple):
+                pieces = 1 + (_KNOTS if knots is None else knots)
+                knots = tuple(self.span * j / pieces for j in range(1, pieces))
+            found.append((kind, knots if kind in WITH_KNOTS else ()))
+        return found
 
     @property
     def responses(self) -> list[str]:
@@ -67,16 +157,20 @@ class Design:
 
     @property
     def has_entry(self) -> bool:
-        return self.max_entry > 0 or self.time_varying
+        return self.max_entry > 0 or self.time_varying or self.recurrent is not None
 
     @property
     def selects_entrants(self) -> bool:
         """Whether those with an event before their entry time are drawn, and then left out."""
-        return self.normal_among == "population" and self.max_entry > 0
+        return "population" in (self.normal_among, self.events.truncation) and self.max_entry > 0
 
     @cached_property
     def model(self) -> Submodels:
         """Describe the model as the fitter does, so that both use the same units and names."""
+        return self.model_until([self.last] * self.strata)
+
+    def model_until(self, lasts: Sequence[float]) -> Submodels:
+        """The model of data in which each stratum's follow-up ends at one of `lasts`."""
         fixed = _columns(*POWERS_OF_TIME[: self.fixed_powers], "x2")
         random = _columns(*POWERS_OF_TIME[: self.random_effects])
         log_variance = _columns("Intercept", "t", "x2") if self.variance_model else None
@@ -84,8 +178,29 @@ class Design:
         markers = tuple(
             MarkerStructure(y, fixed, random, False, log_variance) for y in self.responses
         )
-        hazards = (hazard,) * self.causes
-        return Submodels(Structure(markers, self.markers > 1, hazards, self.associations))
+        structure = Structure(
+            markers,
+            self.markers > 1,
+            (hazard,) * self.causes,
+            self.associations,
+            baselines=tuple(self._baseline(*own, lasts) for own in self.baselines),
+            transformation=self.events.transformation,
+            truncation=self.events.truncation,
+            recurrent=self.recurrent,
+            interval_censored=self.interval_censored,
+        )
+        return Submodels(structure)
+
+    def _baseline(
+        self, kind: str, knots: tuple[float, ...], lasts: Sequence[float]
+    ) -> BaselineStructure:
+        if kind == "unspecified":
+            return BaselineStructure()
+        axes = (
+            TimeAxis(f"stratum={s}" if self.strata > 1 else None, 0.0, last, self.span / 2, knots)
+            for s, last in enumerate(lasts, 1)
+        )
+        return BaselineStructure(kind, tuple(axes))
 
     def formulas(self) -> dict[str, Any]:
         """Give the keyword arguments of `JointModel.from_formula`, other than the data."""
@@ -93,6 +208,8 @@ class Design:
         marker = structure.markers[0]
         long = [f"{y} ~ {' + '.join(marker.fixed.labels[1:])}" for y in self.responses]
         outcome = "Surv(entry, time, status)" if self.has_entry else "Surv(time, status)"
+        if self.interval_censored:
+            outcome = "Surv(left, right, type='interval2')"
         hazard = structure.hazards[0].labels + (("strata(stratum)",) if self.strata > 1 else ())
         several = list(self.associations) or None
         formulas: dict[str, Any] = {
@@ -104,7 +221,16 @@ class Design:
         }
         if marker.family_design is not None:
             formulas["variance_formula"] = f"~ {' + '.join(marker.family_design.labels[1:])}"
-        return formulas
+        # A fit's own knots would follow its events, and so miss the true ones.
+        knots = [own if kind in WITH_KNOTS else None for kind, own in self.baselines]
+        used = set(knots) - {None}
+        events = replace(
+            self.events,
+            knots=tuple(knots if len(used) > 1 else used) or (None,),
+            recurrent=self.recurrent,
+        )
+        chosen, defaults = events.arguments(), EventOptions().arguments()
+        return formulas | {key: value for key, value in chosen.items() if value != defaults[key]}
 
 
 def _check_above(name: str, value: object, limit: float, *, finite: bool = True) -> None:

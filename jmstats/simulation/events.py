@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
 
+Sampler = Callable[[Floats, Floats, Floats, np.random.Generator], Floats]  # as `event_times`
 _LOG_LIMIT = 500.0  # a hazard beyond exp(±500) acts at once or never
 
 
 def first_event(
-    log_hazards: Floats, start: Floats, stop: Floats, rng: np.random.Generator
+    log_hazards: Floats,
+    start: Floats,
+    stop: Floats,
+    rng: np.random.Generator,
+    samplers: Sequence[Sampler | None] = (),
 ) -> tuple[Floats, Ints]:
     """Follow n subjects over (start, stop] under K competing hazards.
 
-    `log_hazards` (K, 3, n) holds the coefficients of 1, t and t². Returns the time (n,), and the
+    `log_hazards` (K, 3, n) holds the coefficients of 1, t and t², for `event_times` or for each
+    cause's own of `samplers`, where None leaves the cause out. Returns the time (n,), and the
     cause (n,) from 1, which is 0 for those who reach `stop`.
     """
     time = stop.copy()
     cause = np.zeros(len(stop), dtype=np.int64)
-    for k, coefficients in enumerate(log_hazards, 1):
-        latent = event_times(coefficients, start, time, rng)
-        earlier = latent < time
-        time[earlier] = latent[earlier]
-        cause[earlier] = k
+    for k, coefficients in enumerate(log_hazards):
+        if (sampler := samplers[k] if samplers else event_times) is not None:
+            latent = sampler(coefficients, start, time, rng)
+            earlier = latent < time
+            time[earlier] = latent[earlier]
+            cause[earlier] = k + 1
     return time, cause
 
 

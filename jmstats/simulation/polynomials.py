@@ -35,6 +35,7 @@ def association_polynomials(design: Design, values: Values, x2: Floats, effects:
         z = feature.apply(Polynomial(powers[: design.random_effects])).coefficients
         terms.append(AssociationDesign.plain(m, x * feature.has_fixed_part, z[:, :, 0].T))
     association = model.association(model, values, terms)
+    association.loadings[:, 1:, model.effects.shared.stop :] = 0.0  # a frailty is constant in time
     random = association.loadings.reshape(-1, len(effects)) @ effects
     random = random.reshape(design.causes, -1, len(x2))
     return association.log_relative_hazard(random, slice(None), OneEach())

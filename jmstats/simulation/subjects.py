@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from jmstats.common import limits
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
+from jmstats.simulation.baselines import TrueBaseline
 from jmstats.simulation.design import Design
-from jmstats.simulation.events import first_event
+from jmstats.simulation.events import Sampler, first_event
 from jmstats.simulation.polynomials import association_polynomials
 from jmstats.simulation.truth import Truth
 
 _MOST_BATCHES = 1000  # of candidates for entry
+_MOST_RECURRENCES = 10_000  # of one subject
 
 
 @dataclass(frozen=True)
@@ -24,16 +27,23 @@ class Subjects:
     x2: Ints
     stratum: Ints  # from 0
     entry: Floats
-    effects: Floats  # (Q, n): each marker's in turn, then that of the residual variance
+    effects: Floats  # (Q, n): each marker's in turn, the residual variance's, and the frailty
+    log_gamma: Floats  # a transformation is a gamma factor on the hazard, of mean 1 and variance ρ
 
 
 @dataclass(frozen=True)
 class Outcomes:
     """How each subject's follow-up ends."""
 
-    time: Floats
+    time: Floats  # under interval censoring, the last inspection without the event
     status: Ints  # 0 censored, else the cause
     switch: Floats | None  # when x3 turns from 0 to 1; may be after `time`
+    right: Floats | None = None  # the inspection that found the event; NaN if none did
+    recurrences: tuple[Ints, Floats] | None = None  # whose each is, and its time
+
+    @property
+    def last_seen(self) -> Floats:
+        return self.time if self.right is None else np.fmax(self.time, self.right)
 
 
 def draw_entrants(n: int, design: Design, truth: Truth, rng: np.random.Generator) -> Subjects:
@@ -44,8 +54,8 @@ def draw_entrants(n: int, design: Design, truth: Truth, rng: np.random.Generator
     found, size = 0, max(n, 1000)
     for drawn in range(1, _MOST_BATCHES + 1):
         people = _draw_subjects(size, design, truth, rng)
-        hazards = log_hazards(people, design, truth)
-        _, cause = first_event(hazards, np.zeros(size), people.entry, rng)
+        hazards, terminal = log_hazards(people, design, truth), _terminal(people, design, truth)
+        _, cause = first_event(hazards, np.zeros(size), people.entry, rng, terminal)
         kept = np.flatnonzero(cause == 0)[: n - found]
         batches.append([getattr(people, field.name)[..., kept] for field in fields(Subjects)])
         found += len(kept)
@@ -65,36 +75,101 @@ def _draw_subjects(n: int, design: Design, truth: Truth, rng: np.random.Generato
         effects=truth.root @ rng.standard_normal((len(truth.root), n)),
         stratum=rng.integers(0, design.strata, n),
         entry=rng.uniform(0, design.max_entry, n) if design.max_entry else np.zeros(n),
+        log_gamma=_log_gamma(n, design.events.transformation, rng),
     )
+
+
+def _log_gamma(n: int, variance: float, rng: np.random.Generator) -> Floats:
+    if variance < 1e-300:
+        return np.zeros(n)
+    return np.log(np.maximum(rng.gamma(1 / variance, variance, n), np.finfo(float).tiny))
 
 
 def draw_outcomes(
     people: Subjects, design: Design, truth: Truth, rng: np.random.Generator
 ) -> Outcomes:
-    """Follow each subject from entry to the first event or to censoring (eq. 24, 25)."""
+    """Follow each subject from entry to a terminal event or to censoring (eq. 24, 25)."""
     n = len(people.entry)
     observed = np.full(n, float(design.follow_up))
     if np.isfinite(design.censor_mean):
         observed = np.minimum(observed, rng.exponential(design.censor_mean, n))
     end = people.entry + observed
-    hazards = log_hazards(people, design, truth)
-    if not design.time_varying:
-        return Outcomes(*first_event(hazards, people.entry, end, rng), switch=None)
+    hazards, terminal = log_hazards(people, design, truth), _terminal(people, design, truth)
+    switch = people.entry + rng.uniform(0, design.follow_up, n) if design.time_varying else None
+    if switch is None:
+        time, status = first_event(hazards, people.entry, end, rng, terminal)
+        stretches = [(hazards, people.entry, time)]
+    else:
+        time, status = first_event(hazards, people.entry, np.minimum(switch, end), rng, terminal)
+        later = hazards.copy()
+        later[:, 0] += np.array(truth.values.hazard)[:, 2:]
+        later_time, later_status = first_event(later, switch, end, rng, terminal)
+        goes_on = (status == 0) & (switch < end)
+        time, status = np.where(goes_on, later_time, time), np.where(goes_on, later_status, status)
+        stretches = [(hazards, people.entry, np.minimum(switch, time)), (later, switch, time)]
 
-    switch = people.entry + rng.uniform(0, design.follow_up, n)
-    time, status = first_event(hazards, people.entry, np.minimum(switch, end), rng)
-    hazards[:, 0] += np.array(truth.values.hazard)[:, 2:]
-    later_time, later_status = first_event(hazards, switch, end, rng)
-    goes_on = (status == 0) & (switch < end)
-    return Outcomes(
-        np.where(goes_on, later_time, time), np.where(goes_on, later_status, status), switch
-    )
+    outcomes = Outcomes(time, status, switch)
+    if design.interval_censored:
+        return _inspect(outcomes, end, design.visit_spacing)
+    if design.recurrent is None:
+        return outcomes
+    # Given the random effects, recurrences are a Poisson process that the exit only cuts short.
+    k = design.recurrent - 1
+    found = [
+        _recur(truth.baselines[k], people.stratum, of_stretch[k], start, stop, rng)
+        for of_stretch, start, stop in stretches
+    ]
+    owners, times = map(np.concatenate, zip(*found, strict=True))
+    return replace(outcomes, recurrences=(owners, times))
+
+
+def _terminal(people: Subjects, design: Design, truth: Truth) -> list[Sampler | None]:
+    """How to draw each cause that ends follow-up."""
+    return [
+        None if cause == design.recurrent else baseline.sampler(people.stratum)
+        for cause, baseline in enumerate(truth.baselines, 1)
+    ]
+
+
+def _inspect(outcomes: Outcomes, end: Floats, spacing: float) -> Outcomes:
+    """Look for the event at each visit and at the `end` of follow-up, which do not depend on it."""
+    failed, passed = outcomes.status > 0, np.ceil(outcomes.time / spacing) - 1
+    left = np.where(failed, passed * spacing, end)
+    right = np.where(failed, np.minimum((passed + 1) * spacing, end), np.nan)
+    return replace(outcomes, time=left, right=right)
+
+
+def _recur(
+    baseline: TrueBaseline,
+    stratum: Ints,
+    log_hazard: Floats,
+    start: Floats,
+    stop: Floats,
+    rng: np.random.Generator,
+) -> tuple[Ints, Floats]:
+    """Draw all the events in (start, stop): each subject's first, then each one's second..."""
+    owners, times, total = [np.arange(len(start))], [start], 0
+    remedy = "Lower the recurrent cause's baseline, its associations or var(frailty)."
+    while len(who := owners[-1]):
+        if len(owners) > _MOST_RECURRENCES:
+            raise JointModelError(f"A subject has {_MOST_RECURRENCES:,} recurrences. {remedy}")
+        found = baseline.sampler(stratum[who])(log_hazard[:, who], times[-1], stop[who], rng)
+        recurs = found < stop[who]
+        owners.append(who[recurs])
+        times.append(found[recurs])
+        total += len(times[-1])
+        limits.check_memory(15 * total, f"{total:,} recurrences or more", remedy)
+    return np.concatenate(owners)[len(start) :], np.concatenate(times)[len(start) :]
 
 
 def log_hazards(people: Subjects, design: Design, truth: Truth) -> Floats:
-    """Give the coefficients (K, 3, n) of 1, t and t² in each log hazard, while x3 is 0."""
+    """Give the coefficients (K, 3, n) of 1, t and t² in each log hazard, while x3 is 0.
+
+    A baseline that changes with time is left out, as its sampler adds it.
+    """
     hazards = np.zeros((design.causes, 3, len(people.entry)))
-    hazards[:, 0] = np.log(truth.baseline).T[:, people.stratum]
+    hazards[:, 0] = np.array([own.log_rates for own in truth.baselines])[:, people.stratum]
+    hazards[:, 0] += people.log_gamma
     gamma = np.array(truth.values.hazard)
     hazards[:, 0] += gamma[:, :1] * people.x1 + gamma[:, 1:2] * people.x2
     added = association_polynomials(design, truth.values, people.x2.astype(float), people.effects)

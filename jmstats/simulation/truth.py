@@ -6,20 +6,28 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jmstats.common.arrays import Floats
+from jmstats.common.arrays import Floats, Ints
 from jmstats.common.limits import check_range
 from jmstats.errors import JointModelError
+from jmstats.simulation.baselines import (
+    ChangingBaseline,
+    SomeRates,
+    TrueBaseline,
+    default_values,
+    restated,
+)
 from jmstats.simulation.design import Design
 from jmstats.simulation.polynomials import association_polynomials
 from jmstats.submodels.parameters import Values
 
 _FIXED = {"Intercept": 10.0, "t": 1.0, "I(t^2)": -0.1, "x2": -1.5}
-_VARIANCE = {"Intercept": 0.5, "t": 0.25, "I(t^2)": 0.02, "scale": 0.25}
+_VARIANCE = {"Intercept": 0.5, "t": 0.25, "I(t^2)": 0.02, "scale": 0.25, "frailty": 0.5}
 _FAMILY = {"sigma2": 0.5, "scale.Intercept": math.log(0.5), "scale.t": 0.1, "scale.x2": 0.4}
 _CORRELATION = 0.3  # of like effects of two markers, and of the intercept with the scale effect
 # One value for each of three causes; a fourth cause starts over.
@@ -30,6 +38,7 @@ _ASSOCIATION = {
     "t": (0.5, 0.25, 0.4),
     "I(t^2)": (1.0, -0.5, 0.5),
     "scale": (0.6, -0.4, 0.3),
+    "frailty": (0.5, 0.8, -0.4),
     "value": (0.4, 0.2, -0.3),
     "slope": (0.5, -0.3, 0.4),
     "deviation": (0.5, 0.3, -0.3),
@@ -43,21 +52,25 @@ class Truth:
     params: pd.Series  # under the names of a fit
     values: Values  # with the identity as its factor, so that u is b
     root: Floats  # (Q, Q), the symmetric square root of Σ
-    baseline: Floats  # (strata, K)
+    baselines: tuple[TrueBaseline, ...]  # by cause
 
 
 def true_values(
-    design: Design, params: Mapping[str, float] | pd.Series | None, baseline: ArrayLike | None
+    design: Design, params: Mapping[str, float] | pd.Series | None, baseline: Any
 ) -> Truth:
-    """Fill in the values that the user did not give, and arrange all of them as arrays."""
+    """Fill in the values that the user did not give, and arrange all of them as arrays.
+
+    `baseline` holds the rates that `kinds_and_rates` gives.
+    """
     model, effects = design.model, design.model.effects
     names = [parameter.name for parameter in model.parameters]
     given = _read_params(params, names)
     true = np.array([given.get(n, v) for n, v in zip(names, _default_values(design), strict=True)])
     for parameter, value in zip(model.parameters, true, strict=True):
-        is_logged = parameter.block.transform == "log"
-        if parameter.block.is_positive and (value < 0 or (is_logged and value == 0)):
-            need = "positive" if is_logged else "at least 0"
+        may_be_zero = parameter.block.transform == "root"
+        is_low = value < 0 or (value == 0 and not may_be_zero)
+        if parameter.name in given and parameter.block.is_positive and is_low:
+            need = "at least 0" if may_be_zero else "positive"
             raise JointModelError(f"params[{parameter.name!r}] is {value}, but must be {need}.")
     # A covariance left at its default keeps its correlation when a variance is changed.
     entries, (rows, columns) = true[model.places.factor], effects.pairs
@@ -66,10 +79,35 @@ def true_values(
     entries *= np.where(is_default, sd[rows] * sd[columns], 1)
 
     values = model.values(true, np.eye(model.n_effects))
-    baseline = _default_baseline(design, values) if baseline is None else baseline
-    rates = _read_baseline(baseline, design)
+    if baseline is None:
+        baseline = _default_baseline(design, values)
+    elif isinstance(baseline, SomeRates):
+        pairs = zip(baseline, _default_baseline(design, values), strict=True)
+        baseline = [default if rate is None else rate for rate, default in pairs]
+    rates, baselines = _read_baseline(baseline, design), []
+    for k, (unit, part) in enumerate(zip(model.baselines, model.places.baseline, strict=True)):
+        if unit.is_free:
+            baselines.append(TrueBaseline(rates[:, k]))
+        else:
+            defaults = default_values(unit, rates[:, k], design.span)
+            true[part] = [given.get(n, v) for n, v in zip(names[part], defaults, strict=True)]
+            baselines.append(ChangingBaseline(unit, true[part]))
     root = _square_root(effects.covariance(entries))
-    return Truth(pd.Series(true, index=names), values, root, rates)
+    return Truth(pd.Series(true, index=names), values, root, tuple(baselines))
+
+
+def reported_params(design: Design, truth: Truth, stratum: Ints, last_seen: Floats) -> pd.Series:
+    """The true values as a fit of these subjects states them, whose time axes end with the data."""
+    if all(unit.is_free for unit in design.model.baselines):
+        return truth.params
+    lasts = np.zeros(design.strata)
+    np.maximum.at(lasts, stratum, last_seen)
+    # Data that end before a knot have no fit with that knot.
+    lasts[lasts <= max(max(knots, default=0.0) for _, knots in design.baselines)] = design.last
+    fitted, true = design.model_until(lasts.tolist()), truth.params.to_numpy(copy=True)
+    for k, part in enumerate(fitted.places.baseline):
+        true[part] = restated(design.model.baselines[k], fitted.baselines[k], true[part])
+    return pd.Series(true, index=truth.params.index)
 
 
 def _default_values(design: Design) -> Floats:
@@ -88,6 +126,8 @@ def _default_values(design: Design) -> Floats:
             response, _, label = name.rpartition(".")
             m = owners.get(response, 0)
             values[place] = _ASSOCIATION.get(label, (0, 0, 0))[k] * (-1) ** m / (m + 1)
+    # The recurrent cause's place is that of the frailty's variance, which is set next.
+    values[places.frailty] = np.resize(_ASSOCIATION["frailty"], len(places.frailty))
     labels = [label.rpartition(".")[2] for label in model.effects.labels]
     pairs = [{labels[i], labels[j]} for i, j in zip(*model.effects.pairs, strict=True)]
     values[places.factor] = [_VARIANCE[label] for label in labels] + [
