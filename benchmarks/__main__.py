@@ -8,8 +8,17 @@ from argparse import ArgumentDefaultsHelpFormatter, ArgumentParser, ArgumentType
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cluster, comparisons, coverage, error_note, floor, prediction, scaling
-from benchmarks.cases import DESIGNS, ROOT
+from benchmarks import (
+    cluster,
+    comparisons,
+    coverage,
+    error_note,
+    event_coverage,
+    floor,
+    prediction,
+    scaling,
+)
+from benchmarks.cases import DESIGNS, EVENT_DESIGNS, ROOT
 from benchmarks.peers import R_PACKAGES
 from benchmarks.tables import describe_machine
 
@@ -64,6 +73,10 @@ def make_parser() -> ArgumentParser:
         "--data", type=Path, default=ROOT.parent / "shared/data", help="FastJM's examples as CSV"
     )
 
+    command = add("baselines", comparisons.baselines, [], 5, has_peer=True)
+    models = ["weibull", "spline", "odds"]
+    command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
+
     command = add("jmstate", comparisons.jmstate, [1000, 10_000], has_peer=True)
     command.add_argument("--python", default=sys.executable, help="has jmstate and pandas")
 
@@ -71,6 +84,10 @@ def make_parser() -> ArgumentParser:
     command.add_argument(
         "--models", nargs="+", choices=list(DESIGNS), default=["variance", "value"], help="models"
     )
+    about = "Measure the growth for the baselines, transformations and event data."
+    command = add("event-growth", scaling.growth, [3000, 30_000, 300_000], about=about)
+    models = list(EVENT_DESIGNS)
+    command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
     about = "Fit the paper's design at one and at ten million subjects."
     add("ten-million", scaling.growth, [10**6, 10**7], 1, about=about).set_defaults(
         models=["paper"]
@@ -102,6 +119,12 @@ def make_parser() -> ArgumentParser:
     command.add_argument("--cov", nargs="+", choices=coverage.COVARIANCES, help="covariances")
     command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
     command.epilog = "Each study has its own default sizes, repeats and covariances."
+
+    command = add("event-coverage", event_coverage.event_coverage, [500], 300)
+    models = list(EVENT_DESIGNS)
+    command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
+    command.add_argument("--first", type=int, default=0, help="the number of the first data set")
+    command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
 
     command = add("error-note", error_note.error_note, [300], 200)
     models = list(error_note.DESIGNS)

@@ -21,6 +21,23 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "value": {"association": "value"},
     "markers": {"markers": 2},
 }
+# Baselines, transformations and event data that FastJM lacks. Their coverage is measured too.
+_LATE = {"max_entry": 5, "truncation": "population"}
+# With the marker near 0, the baseline is no extrapolation whose error would hide its own.
+_VALUE = {"association": "value", "params": {"long.Intercept": 0}}
+EVENT_DESIGNS: dict[str, dict[str, Any]] = {
+    "weibull": {"baseline": "weibull", "causes": 1, **_VALUE},
+    "piecewise": {"baseline": "piecewise", "causes": 1},
+    "spline": {"baseline": "spline", "knots": 2, "causes": 1, **_VALUE},
+    "competing-weibull": {"baseline": "weibull"},
+    "odds": {"transformation": 1, **_VALUE},
+    "odds-weibull": {"transformation": 1, "baseline": "weibull"},
+    "interval": {"interval_censored": True, "baseline": "weibull", **_VALUE},
+    "truncated-weibull": {"baseline": "weibull", "causes": 1, **_LATE, **_VALUE},
+    "truncated": {"causes": 1, **_LATE},
+    "recurrent": {"recurrent": 1},
+}
+DESIGNS |= EVENT_DESIGNS
 
 
 @dataclass(frozen=True)
@@ -30,6 +47,7 @@ class Case:
     long: pd.DataFrame
     surv: pd.DataFrame
     formulas: dict[str, Any]
+    cov_type: str = "opg"  # as FastJM
 
     def with_association(self, association: str) -> Case:
         return replace(self, formulas={**self.formulas, "association": association})
@@ -40,7 +58,7 @@ def simulated(n: int, **design: Any) -> Case:
     return Case(long, surv, sim.formulas)
 
 
-def pbc(association: str) -> Case:
+def pbc(association: str, **options: Any) -> Case:
     """Log bilirubin and death, with a hazard that follows the trajectory."""
     long, surv = load_pbc()
     formulas = {
@@ -49,6 +67,7 @@ def pbc(association: str) -> Case:
         "random": "~ year | id",
         "time": "year",
         "association": association,
+        **options,
     }
     return Case(
         long[["id", "year", "logbili", "trt"]], surv[["id", "years", "death", "age"]], formulas

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from importlib.util import find_spec
 
 from benchmarks import cases
@@ -49,6 +50,29 @@ def peers(args: Namespace) -> None:
     for peer in args.only:
         if peer in CAVEATS:
             print(f"\n{CAVEATS[peer]}")
+
+
+def baselines(args: Namespace) -> None:
+    """Time Weibull and spline baselines against JM, and proportional odds against JSM, on PBC."""
+    models = {
+        "weibull": ("JM", {"baseline": "weibull"}),
+        "spline": ("JM", {"baseline": "spline", "knots": [3, 6, 9]}),
+        "odds": ("JSM", {"transformation": 1}),
+    }
+    rows: list[Row] = []
+    for name in args.models:
+        peer, options = models[name]
+        # Both peers differentiate their scores for the observed information.
+        case = cases.pbc("value", long_formula="logbili ~ year", **options)
+        case = replace(case, cov_type="observed")
+        ours, maximum = measure(case, args.repeats), find_maximum(case)
+        theirs = measure_r(peer, case, args.time_limit)
+        rows += pair({"Model": name}, ours, label(peer), theirs, maximum)
+    print_table("Baselines and transformations, on the PBC data", rows)
+    print(
+        "\nEach time runs from data frames to observed-information standard errors; a peer's "
+        "includes its lme and coxph fits. The distance leaves out the baseline's own parameters."
+    )
 
 
 def jmstate(args: Namespace) -> None:

@@ -28,7 +28,7 @@ class Measurement:
     memory: float = math.nan  # peak bytes beyond the input tables
     passes: float = math.nan
     converged: bool = True
-    estimates: list[float] = field(default_factory=list)  # in the order of our `params`
+    estimates: list[float] = field(default_factory=list)  # as our `params`, but for baselines
     errors: list[float] = field(default_factory=list)
     stopped: bool = False  # at the time limit, so that `seconds` is a lower bound
     problem: str = ""  # why there is no time

@@ -2,7 +2,7 @@
 #
 # Usage: Rscript peers.R FOLDER. The folder holds long.csv, surv.csv and job.dcf. This script adds
 # `started` when the clock starts, and result.txt: seconds, bytes, iterations, convergence, and the
-# estimates in the order of jmstats' `params`.
+# estimates in the order of jmstats' `params`, without those of the baseline hazard.
 
 setwd(commandArgs(trailingOnly = TRUE)[1])
 job <- as.list(read.dcf("job.dcf")[1, ])
@@ -62,7 +62,8 @@ peers <- list(
     data <- dataPreprocess(long, outcomes, "ID", job$time, outcome[1], outcome[2])
     intervals <- update(surv_formula, Surv(start.join, stop.join, event.join) ~ .)
     cox <- do.call(coxph, list(intervals, data = data, x = TRUE))
-    fit <- jmodelTM(mixed_model(data), cox, data, model = 1, timeVarY = job$time)
+    rho <- if (is.null(job$transformation)) 0 else as.numeric(job$transformation)
+    fit <- jmodelTM(mixed_model(data), cox, data, model = 1, rho = rho, timeVarY = job$time)
     with(fit$coefficients, c(
       fit$numIter, fit$convergence != "failure", beta, phi, alpha, Ysigma^2, unpack(Bsigma)
     ))
@@ -81,9 +82,13 @@ peers <- list(
   },
   JM = function() {
     cox <- do.call(coxph, list(surv_formula, data = surv, x = TRUE))
-    fit <- jointModel(mixed_model(long), cox, timeVar = job$time, method = "spline-PH-aGH")
+    method <- paste0(if (is.null(job$baseline)) "spline" else job$baseline, "-PH-aGH")
+    control <- list()
+    if (!is.null(job$knots)) control$knots <- as.numeric(strsplit(job$knots, ";")[[1]])
+    fit <- jointModel(mixed_model(long), cox, job$time, method = method, control = control)
+    # A Weibull's log scale leads the gammas, as their intercept.
     with(fit$coefficients, c(
-      fit$iters, fit$convergence == 0, betas, gammas, alpha, sigma^2, unpack(D)
+      fit$iters, fit$convergence == 0, betas, tail(gammas, ncol(cox$x)), alpha, sigma^2, unpack(D)
     ))
   }
 )

@@ -68,7 +68,7 @@ def run_peer(command: list[str], job: dict[str, str], case: Case, time_limit: fl
         case.long.to_csv(folder / "long.csv", index=False)
         case.surv.to_csv(folder / "surv.csv", index=False)
         lines = [
-            f"{key}: {';'.join(value) if isinstance(value, list) else value}\n"
+            f"{key}: {';'.join(map(str, value)) if isinstance(value, list) else value}\n"
             for key, value in {**job, **case.formulas}.items()
         ]
         (folder / "job.dcf").write_text("".join(lines))

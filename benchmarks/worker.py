@@ -52,19 +52,20 @@ def main(folder: Path) -> None:
     start = perf_counter()
     model = build(case)
     built = perf_counter()
-    res = model.fit(progress=False, cov_type="opg", **job["options"])  # as FastJM
-    errors = res.bse.tolist()
+    res = model.fit(progress=False, cov_type=case.cov_type, **job["options"])
+    errors = res.bse
     seconds = perf_counter() - start
     if job["task"] != "fit":
         seconds = time_follow_up(job["task"], res, case)
+    shared = ~errors.index.str.startswith("baseline")  # a peer has its own terms for these
     result = {
         "seconds": seconds,
         "build_seconds": built - start,
         "memory": memory("VmHWM") - held,
         "passes": len(res.history),
         "converged": bool(res.converged),
-        "estimates": res.params.tolist(),
-        "errors": errors,
+        "estimates": res.params[shared].tolist(),
+        "errors": errors[shared].tolist(),
     }
     (folder / "result.json").write_text(json.dumps(result))
 

@@ -3,12 +3,14 @@
 import math
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import cases, coverage, peers, scaling, tables
+from benchmarks import cases, coverage, event_coverage, peers, scaling, tables
 from benchmarks.__main__ import main
 from benchmarks.measure import Measurement, distance
+from jmstats import simulate
 
 
 def test_distance_is_the_largest_gap_in_the_standard_errors_of_the_maximum():
@@ -50,6 +52,44 @@ def test_a_replicate_of_a_coverage_study_has_every_parameter():
     fit = coverage.replicate({}, 300, ("opg",), 0)
     assert fit.shape == (15, 3)
     assert fit["opg covers"].sum() >= 12
+
+
+def test_event_coverage_counts_misses_warnings_and_fits_left_out(capsys):
+    def fit(index, error, covers, *remarks):
+        rows = [[error, 2, covers], [-error, 2, 1]]
+        found = pd.DataFrame(rows, ["a", "log cumulative1(1)"], ["error", "se", "covers"])
+        return event_coverage.Replicate(index, found, list(remarks))
+
+    fits = [fit(0, 1, 1), fit(1, 3, 1, "Warned: x"), fit(2, 5, 0), fit(3, np.inf, 0)]
+    row = event_coverage.report("Study", [*fits, event_coverage.Replicate(4, None, ["Left out"])])
+    text = capsys.readouterr().out
+    assert "|`a`|1.50|2.0000|2.0000|50.0|" in text.replace(" ", "")
+    assert "1 (i = 3): An estimate" in text
+    assert "1 (i = 4): Left out" in text
+    assert (row["Fits"], row["Warned"], row["Outside 92 to 98"]) == ("4 of 5", "1", "2 of 2")
+    assert (row["Parameters cover"], row["Baselines cover"]) == ("50.0 to 50.0", "100.0 to 100.0")
+
+
+@pytest.mark.parametrize("kind", ["unspecified", "weibull", "piecewise", "spline"])
+def test_the_true_cumulative_hazard_ends_at_the_default_mean(kind):
+    sim = simulate(100, baseline=kind, seed=1)
+    assert event_coverage.true_cumulative(sim, 2, 5.0) == pytest.approx(5 * 0.1)
+
+
+def test_a_replicate_of_event_coverage_has_the_parameters_and_the_baselines():
+    _, found, remarks = event_coverage.replicate(cases.EVENT_DESIGNS["competing-weibull"], 300, 0)
+    assert not remarks
+    assert found.shape == (15 + 4 + 6, 3)
+    assert (found["covers"] == 1)[found["error"].abs() < found["se"]].all()
+    assert (found["error"].abs() < 4 * found["se"]).all()
+
+
+def test_baselines_runs_without_r(capsys, monkeypatch):
+    monkeypatch.setattr(peers, "r_version", lambda package: None)
+    main(["baselines", "--models", "weibull", "--repeats", "1"])
+    text = capsys.readouterr().out
+    assert "JM is not installed in R" in text
+    assert "From the maximum (SE)" in text
 
 
 def test_speed_runs_without_r_and_draws_its_figure(tmp_path, capsys, monkeypatch):

@@ -54,7 +54,8 @@ class Envelope:
         """
         times = np.full(len(start), np.inf)
         waiting = np.flatnonzero(start < stop)
-        now, width = start[waiting], (stop - start)[waiting]
+        now = start[waiting]
+        width: Floats = stop[waiting] - now
         while len(waiting):
             coefficients, until = relative[:, waiting], stop[waiting]
             end = np.minimum(np.maximum(now + width, np.nextafter(now, np.inf)), until)
@@ -66,8 +67,8 @@ class Envelope:
             fits = (high - low <= 1) | (room <= unit) | (end <= np.nextafter(now, np.inf))
             wait = rng.standard_exponential(len(now)) * unit
             proposed = np.flatnonzero(fits & (wait < room))
-            at: Floats = np.interp((before + wait)[proposed], self.totals, self.edges)
-            at = np.clip(at, np.nextafter(now[proposed], np.inf), end[proposed])
+            reached = np.interp((before + wait)[proposed], self.totals, self.edges)
+            at = np.clip(reached, np.nextafter(now[proposed], np.inf), end[proposed])
             excess = self.log_heights[np.searchsorted(self.edges, at) - 1] - self.log_hazard(at)
             excess += high[proposed] - _evaluate(coefficients[:, proposed], at)
             accepted = proposed[rng.standard_exponential(len(at)) >= excess]
