@@ -26,6 +26,7 @@ TIMES = (1.0, 2.5, 4.0)  # of the cumulative baseline hazards
 TARGET = (92, 98)  # per cent
 CURVE = "log cumulative"
 _SEEDS_SHOWN = 10
+_WILD = 10  # times the median SE. Such an interval covers, so coverage would hide it
 
 
 class Replicate(NamedTuple):
@@ -118,6 +119,10 @@ def report(title: str, replicates: list[Replicate]) -> Row:
         errors = 1 / np.sqrt(len(fits)), 100 * np.sqrt(0.95 * 0.05 / len(fits))
         print("\nMonte Carlo errors: {:.3f} of a bias, {:.1f} of a coverage.".format(*errors))
         row |= _extremes(table)
+        usual = pd.concat([fit["se"] for fit in fits], axis=1).median(axis=1)
+        fitted = [(each.index, each.found) for each in replicates if each.found is not None]
+        if wild := [index for index, found in fitted if (found["se"] > _WILD * usual).any()]:
+            print(f"{_which(wild)}: A standard error is over {_WILD} times its median.")
     else:
         print(f"\n### {title}\n")
     if incomplete := [r.index for r in replicates if r.found is not None and _lacks(r.found)]:

@@ -61,10 +61,12 @@ def test_event_coverage_counts_misses_warnings_and_fits_left_out(capsys):
         return event_coverage.Replicate(index, found, list(remarks))
 
     fits = [fit(0, 1, 1), fit(1, 3, 1, "Warned: x"), fit(2, 5, 0), fit(3, np.inf, 0)]
+    fits[2].found.loc["log cumulative1(1)", "se"] = 21
     row = event_coverage.report("Study", [*fits, event_coverage.Replicate(4, None, ["Left out"])])
     text = capsys.readouterr().out
     assert "|`a`|1.50|2.0000|2.0000|50.0|" in text.replace(" ", "")
     assert "1 (i = 3): An estimate" in text
+    assert "1 (i = 2): A standard error is over 10" in text
     assert "1 (i = 4): Left out" in text
     assert (row["Fits"], row["Warned"], row["Outside 92 to 98"]) == ("4 of 5", "1", "2 of 2")
     assert (row["Parameters cover"], row["Baselines cover"]) == ("50.0 to 50.0", "100.0 to 100.0")
