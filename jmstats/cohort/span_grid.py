@@ -65,8 +65,8 @@ class SpanGrid:
                 break
             rough = np.flatnonzero((miss > allowed[:, None]).any(axis=0))
             jumps = _jumps(at[rough][:, [ORDER, -1]], curves, allowed)
-            halved = set(np.flatnonzero(~fine)) - set(rough[~np.isnan(jumps)])
-            edges = np.append(grid.halved(halved).edges, jumps[~np.isnan(jumps)])
+            halved = set(np.flatnonzero(~fine)) - set(np.searchsorted(grid.edges, jumps) - 1)
+            edges = np.append(grid.halved(halved).edges, jumps)
             grid = cls(tuple(np.unique(edges).tolist()), on_knots)
         return grid
 
@@ -123,16 +123,15 @@ class SpanGrid:
 
 
 def _jumps(spans: Floats, curves: Callable[[Floats], Floats], allowed: Floats) -> Floats:
-    """The last time before a jump in each of some `spans` (S, 2), as of floor(t); or NaN."""
-    found, left = np.full(len(spans), np.nan), np.arange(len(spans))
+    """The last time before each jump, as of floor(t), within some `spans` (S, 2)."""
     for _ in range(_ROUNDS):
-        if not len(left):
+        if not len(spans):
             break
         times = np.linspace(spans[:, 0], spans[:, 1], _SECTIONS + 1, axis=1)
         steps = np.abs(np.diff(curves(times.ravel()).reshape(-1, *times.shape)))
         steps = (steps / np.maximum(allowed, 1e-300)[:, None, None]).max(axis=0)
-        own = np.flatnonzero(steps.max(axis=1) > 10)  # a smooth curve's steps soon vanish
-        left, section = left[own], steps[own].argmax(axis=1)
-        spans = times[own[:, None], section[:, None] + np.arange(2)]
-    found[left] = spans[:, 0]
-    return found
+        largest = np.argsort(-steps, axis=None)[:_MOST_FIRST_PANELS]
+        largest = largest[steps.flat[largest] > 10]  # a smooth curve's steps soon vanish
+        span, section = np.unravel_index(largest, steps.shape)
+        spans = times[span[:, None], section[:, None] + np.arange(2)]
+    return spans[:, 0]

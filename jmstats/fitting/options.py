@@ -13,7 +13,7 @@ from jmstats.cohort.cohort import Cohort
 from jmstats.common import limits
 from jmstats.common.arguments import one_of, random_generator, whole_number
 from jmstats.common.arrays import Floats, Ints
-from jmstats.common.wording import suggest
+from jmstats.common.wording import brief, suggest
 from jmstats.errors import JointModelError
 from jmstats.fitting.search import Options
 from jmstats.fitting.start import neutral_parameters
@@ -58,6 +58,11 @@ class CovarianceOptions:
 
 def read_options(cohort: Cohort, request: FitRequest) -> Options:
     model, (method, quadpoint, tol, maxiter) = Submodels(cohort.structure), request[:4]
+    if isinstance(method, str) and method.endswith(("GH", "Laplace")):  # as in R's JM
+        raise JointModelError(
+            f"method={brief(method)} names a baseline hazard, which is part of the model. Pass "
+            'baseline="weibull", "piecewise" or "spline" to from_formula, and leave method out.'
+        )
     one_of("method", method, list(_DEFAULT_POINTS))
     if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < np.inf:
         raise JointModelError(f"tol must be a positive number of standard errors, not {tol!r}.")

@@ -22,7 +22,10 @@ from jmstats.inference.covariance import curvature_at
 from jmstats.inference.record import BaselineJumps, FitRecord
 from jmstats.submodels.baselines import free_causes, split_jumps
 
+LAW_SUFFICES = 50_000  # subjects; with more, the `BaselineLaw` gives the errors to about 1%
 _SHAPES, _MOST_SHAPES = 8, 64  # for a stratum, and for a cause; each takes a pass
+_MOST_ROUNDS = 4
+_NEGLIGIBLE = 0.01  # a share of the counts' information; only its square would matter
 _RESTING = 0.1  # what such a parameter may add to a log cumulative hazard
 
 
@@ -59,7 +62,7 @@ def log_errors(record: FitRecord, cause: int) -> Floats:
 def _beyond_counts(optimum: Optimum) -> tuple[Floats, Floats]:
     """Shapes (M, event times) and weights (M,), by which the jumps' covariance exceeds 1 / d.
 
-    The explained part is measured between smooth shapes and all others. The rest is negligible.
+    The explained part is measured on smooth shapes, and on those that it turns them into.
     """
     cohort, size = optimum.cohort, optimum.layout.size
     root = np.sqrt(np.concatenate([cohort.risk_sets[k].events for k in free_causes(cohort)]))
@@ -68,14 +71,20 @@ def _beyond_counts(optimum: Optimum) -> tuple[Floats, Floats]:
         for shape in _smooth_shapes(cohort.risk_sets[k]):
             smooth.append(np.zeros(len(root)))
             split_jumps(smooth[-1], cohort)[k][:] = shape
-    basis = np.linalg.qr((np.array(smooth) * root).T)[0].T
-    curved = hessian_products(optimum)(np.pad(basis / root, ((0, 0), (size, 0))))
-    explained = basis - curved[:, size:] / root
-    span = np.linalg.qr(np.vstack([basis, explained]).T)[0]
-    basis, explained = basis @ span, explained @ span
-    half = basis.T @ (explained - explained @ basis.T @ basis / 2)
-    shares, vectors = np.linalg.eigh(half + half.T)
-    return (span @ vectors).T / root, shares / np.maximum(1 - shares, 1e-6)
+    curve = hessian_products(optimum)
+
+    def explained(shapes: Floats) -> Floats:
+        return shapes - curve(np.pad(shapes / root, ((0, 0), (size, 0))))[:, size:] / root
+
+    span = np.linalg.qr((np.array(smooth) * root).T)[0].T
+    turned = explained(span)
+    for _ in range(_MOST_ROUNDS):
+        _, sizes, further = np.linalg.svd(turned - turned @ span.T @ span, full_matrices=False)
+        if not len(further := further[sizes > _NEGLIGIBLE]):
+            break
+        span, turned = np.vstack([span, further]), np.vstack([turned, explained(further)])
+    shares, vectors = np.linalg.eigh((turned @ span.T + span @ turned.T) / 2)
+    return vectors.T @ span / root, shares / np.where(shares < 1, 1 - shares, np.nan)
 
 
 def _smooth_shapes(sets: RiskSets) -> Iterator[Floats]:

@@ -13,7 +13,7 @@ from jmstats.common.arrays import Floats
 from jmstats.common.limits import check_rows
 from jmstats.common.wording import listed
 from jmstats.errors import JointModelError, warn
-from jmstats.inference.baseline_errors import by_stratum, log_errors
+from jmstats.inference.baseline_errors import LAW_SUFFICES, by_stratum, log_errors
 from jmstats.inference.intervals import beyond_floats, normal_intervals
 from jmstats.inference.record import FitRecord
 from jmstats.prediction.inputs import normal_quantile, read_asked_times
@@ -71,6 +71,14 @@ def baseline_curves(
                 columns["lower"], columns["upper"] = np.exp(normal_intervals(logs, errors, alpha)).T
         frames.append(pd.DataFrame(columns))
     _warn_beyond_follow_up(spec, record, times)
+    pairs = zip(baselines, record.baselines, strict=True)
+    is_rough = any(baseline.is_free and own.log_errors is None for baseline, own in pairs)
+    if is_rough and record.sample.n_subjects <= LAW_SUFFICES:
+        warn(
+            "This fit holds only a rough account of its baselines' errors, so bse and the limits "
+            "may be off by 10% or more. For exact ones, build the model from the data again and "
+            "fit it with start_params=res.params."
+        )
     return pd.concat(frames, ignore_index=True)
 
 
