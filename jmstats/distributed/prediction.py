@@ -36,9 +36,12 @@ def predict_risk(
     time: Any,
     alpha: Any,
     seed: Any,
+    mean: bool = False,
 ) -> Any:
     """`landmark` is a number or a column's name. Each worker gets the whole baseline."""
     spec = with_time(predictor.spec, time)
+    if mean:
+        predictor.require_terminal("predict_mean_survival")
     if not isinstance(landmark, str):
         if np.ndim(landmark) or isinstance(landmark, dict):
             raise not_on_dask("A landmark for each subject", "Put it in a column, and name that.")
@@ -65,10 +68,10 @@ def predict_risk(
     if (n_groups := max(map(len, parts.values()))) > 1:
         parts = {k: frames.by_subject(own, k, id_name, n_groups) for k, own in parts.items()}
 
-    meta = pd.DataFrame(columns=risk_columns(len(spec.causes), alpha is not None), dtype=float)
+    meta = pd.DataFrame(columns=risk_columns(predictor, alpha is not None, mean), dtype=float)
     id_type = header.ids.dtype if header.ids.dtype != "category" else object
     meta.insert(0, id_name, pd.Series(dtype=id_type), allow_duplicates=True)
-    asked = landmark, times, time, alpha, draws
+    asked = landmark, times, time, alpha, draws, mean
     return as_frame(Spread(_risks, given([predictor]), *map(parts.get, given_tables), asked), meta)
 
 

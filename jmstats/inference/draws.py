@@ -6,7 +6,7 @@ The parameters move by Δθ ~ N(0, covariance). A cause's log jumps at covariate
 
 The first two terms hold the hazard still where the data lie. The third is the smooth change that
 the random effects tie to the parameters, with z standard normal, and the last is the noise of
-the d events at each time.
+the d events at each time. A parametric baseline has no such jumps: it is part of θ.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from jmstats.common.wording import listed
 from jmstats.errors import warn
 from jmstats.fitting.score_information import rank_polynomials
 from jmstats.inference.record import FitRecord
+from jmstats.submodels.model import Submodels
 
 _LEAST_DRAWS = 100
 _WILDEST = 2.0  # standard error of a log hazard ratio at which a normal law is still of use
@@ -39,22 +40,23 @@ class Draw:
 class SamplingLaw:
     """How a fit would vary from one sample to the next."""
 
-    def __init__(self, record: FitRecord, watched: Floats) -> None:
+    def __init__(self, record: FitRecord, model: Submodels, watched: Floats) -> None:
         """`watched` (m, P) turns Δθ into changes of log hazard ratios that must stay moderate."""
         self._record = record
         root = covariance_root(record, range(len(record.parameters)))
         sizes = record.baseline_law.sizes
         self._shapes = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-        self._polynomials = [
-            rank_polynomials(baseline.stratum, baseline.events, size)
-            for baseline, size in zip(record.baselines, sizes, strict=True)
-        ]
+        self._polynomials = {  # of the free baselines
+            k: rank_polynomials(baseline.stratum, baseline.events, sizes[k])
+            for k, baseline in enumerate(record.baselines)
+            if model.baselines[k].is_free
+        }
         self._hazard = [
             [j for j, p in enumerate(record.parameters) if p.kind == "hazard" and p.cause == k]
             for k in range(1, len(sizes) + 1)
         ]
         self._response, self._smooth_root = record.baseline_law.response, record.baseline_law.root
-        if not any(parameter.kind == "association" for parameter in record.parameters):
+        if model.is_cox_given_effects and not model.places.association.size:
             # A Cox model's baseline answers to its own γ alone. The rest is sampling noise.
             tied = np.zeros(self._response.shape, bool)
             for shapes, hazard in zip(self._shapes, self._hazard, strict=True):
@@ -65,13 +67,14 @@ class SamplingLaw:
     def at(self, shift: Floats, smooth: Floats | float = 0.0) -> Draw:
         """Move the parameters by `shift` (P,), and let the baselines follow."""
         coefficients = self._response @ shift + smooth
-        log_jumps = []
-        for k, baseline in enumerate(self._record.baselines):
-            change = coefficients[self._shapes[k]] @ self._polynomials[k]
+        log_jumps = [baseline.log_hazard for baseline in self._record.baselines]
+        for k, polynomials in self._polynomials.items():
+            baseline = self._record.baselines[k]
+            change = coefficients[self._shapes[k]] @ polynomials
             change -= (shift[self._hazard[k]] @ baseline.centre)[baseline.stratum]
             if len(baseline.trend):
                 change -= shift @ baseline.trend
-            log_jumps.append(baseline.log_hazard + change)
+            log_jumps[k] = baseline.log_hazard + change
         return Draw(shift, tuple(log_jumps))
 
     def draws(self, seed: int) -> Iterator[Draw]:
@@ -82,12 +85,12 @@ class SamplingLaw:
         """
         rng = np.random.default_rng(seed)
         smooth_root, baselines = self._smooth_root, self._record.baselines
-        sizes = [self.root.shape[1], smooth_root.shape[1], *[_RUNS] * len(baselines)]
+        sizes = [self.root.shape[1], smooth_root.shape[1], *[_RUNS] * len(self._polynomials)]
         for normal in _balanced_normals(rng, sum(sizes)):
             parameters, smooth, *totals = np.split(normal, np.cumsum(sizes)[:-1])
             draw = self.at(self.root @ parameters, smooth_root @ smooth)
-            for log_jumps, baseline, total in zip(draw.log_jumps, baselines, totals, strict=True):
-                log_jumps += _count_noise(rng, baseline.events, total)
+            for k, total in zip(self._polynomials, totals, strict=True):
+                draw.log_jumps[k][:] += _count_noise(rng, baselines[k].events, total)
             yield draw
 
 

@@ -50,10 +50,15 @@ class WeightedNodes:
     effects: Floats  # (q, N) u, at its mean in the directions that no hazard sees
 
 
-def place_nodes(integrand: Integrand | VarianceIntegrand, error: float) -> Iterator[WeightedNodes]:
-    """Yield nodes in parts of bounded size, for risks that are off by at most about `error`."""
+def place_nodes(
+    integrand: Integrand | VarianceIntegrand, error: float, bounded: bool = True
+) -> Iterator[WeightedNodes]:
+    """Yield nodes in parts of bounded size, for risks that are off by at most about `error`.
+
+    A quantity that is not `bounded`, such as a count, keeps the nodes far in the tails.
+    """
     waiting: list[WeightedNodes] = []
-    for part in _parts(integrand, error):
+    for part in _parts(integrand, error, error / (10 if bounded else 1e5)):
         waiting.append(part)
         if sum(len(part.owner) for part in waiting) >= _NODES_AT_ONCE:
             yield _joined(waiting)
@@ -105,11 +110,17 @@ def _joined(parts: list[WeightedNodes]) -> WeightedNodes:
     return WeightedNodes(owner, weight, relative, effects)
 
 
-def _parts(integrand: Integrand | VarianceIntegrand, error: float) -> Iterator[WeightedNodes]:
+def _parts(
+    integrand: Integrand | VarianceIntegrand, error: float, least: float
+) -> Iterator[WeightedNodes]:
     if isinstance(integrand, Integrand):
         n = integrand.linear.shape[1]
         yield from _around(
-            centred_at_mode(integrand, distant_start(integrand)), np.zeros(n), np.ones(n), error
+            centred_at_mode(integrand, distant_start(integrand)),
+            np.zeros(n),
+            np.ones(n),
+            error,
+            least,
         )
         return
     centre, width, log_peak, spread = _variance_mode(integrand)
@@ -125,15 +136,18 @@ def _parts(integrand: Integrand | VarianceIntegrand, error: float) -> Iterator[W
         first = centre[owner] + width[owner] * x[part]
         centred, log_density = _given(integrand.take(owner), first[None])
         log_share = log_weight[part] + log_density[0] - log_peak[owner]
-        for nodes in _around(centred, log_share, sizes[owner].astype(float), error):
+        for nodes in _around(centred, log_share, sizes[owner].astype(float), error, least):
             effects = np.vstack([first[nodes.owner], nodes.effects])
             yield WeightedNodes(owner[nodes.owner], nodes.weight, nodes.relative, effects)
 
 
 def _around(
-    centred: CentredIntegrand, log_share: Floats, copies: Floats, error: float
+    centred: CentredIntegrand, log_share: Floats, copies: Floats, error: float, least: float
 ) -> Iterator[WeightedNodes]:
-    """Put a product rule around each mode. One of a subject's `copies` has `log_share` (n,)."""
+    """Put a product rule around each mode. One of a subject's `copies` has `log_share` (n,).
+
+    Nodes with at most the `least` relative weight are left out.
+    """
     rank, n = centred.slope.shape
     if rank == 0:
         weight = np.exp(log_share)
@@ -169,7 +183,7 @@ def _around(
             effects = mix(x, centred.factor[:, :rank].take(own, axis=2).swapaxes(0, 1))
             effects += centred.centre.take(own, axis=1)
             effects = effects.transpose(1, 2, 0).reshape(len(centred.centre), -1)
-            kept = np.flatnonzero((relative > error / 10) & (relative < np.inf))
+            kept = np.flatnonzero((relative > least) & (relative < np.inf))
             yield WeightedNodes(
                 own[kept // len(x)], weight.ravel()[kept], relative[kept], effects.take(kept, 1)
             )

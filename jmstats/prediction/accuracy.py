@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,14 @@ _BEYOND = "the follow-up of the fit (or of one of its strata or folds) ends befo
 
 
 def accuracy_table(
-    exits: Floats, causes: Ints, risks: Floats, times: Floats, n_groups: int | None, rounding: float
+    exits: Floats,
+    causes: Ints,
+    risks: Mapping[int, Floats],
+    times: Floats,
+    n_groups: int | None,
+    rounding: float,
 ) -> pd.DataFrame:
-    """Measure the incidences `risks` (K, T, n) predicted for n subjects at risk at one landmark.
+    """Measure the `risks` (T, n) of some causes, predicted for n subjects at risk at one landmark.
 
     One warning explains every NaN among the estimates.
     """
@@ -34,7 +40,8 @@ def accuracy_table(
     for j, time in enumerate(times):
         exit = _around(exits, causes, time, rounding)
         outcomes = weigh_outcomes(exit, causes, time)
-        for k, risk in enumerate(risks[:, j], 1):
+        for k, by_time in risks.items():
+            risk = by_time[j]
             scores = {
                 "auc": measures.auc(outcomes, k, risk),
                 "brier": measures.brier(outcomes, k, risk),

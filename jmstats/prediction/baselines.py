@@ -7,16 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
-from jmstats.inference.record import BaselineJumps
+from jmstats.prediction.axes import Axis
 from jmstats.prediction.panels import Panels, Sums
+from jmstats.prediction.places import Places, among, are_whole
 from jmstats.prediction.segments import Segments
+from jmstats.submodels.parameters import Values
 
 _DRIFT = 0.05  # how far a trajectory may shift the causes against each other within a panel
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """The E times in one segment at which any cause has an event, for one choice of strata."""
+    """The E steps in one segment at which any baseline rises, for one choice of strata."""
 
     places: Ints  # (E,) among the segments' times
     rows: tuple[slice, ...]  # by cause, of its baseline
@@ -24,11 +26,14 @@ class Stretch:
 
 
 class Timeline:
-    """Where each baseline's event times lie among the segments. A place counts event times."""
+    """Where each baseline's steps lie among the segments of an axis."""
 
-    def __init__(self, baselines: tuple[BaselineJumps, ...], segments: Segments) -> None:
-        self.baselines, self.segments = baselines, segments
-        self.places = [np.searchsorted(segments.times, baseline.time) for baseline in baselines]
+    def __init__(
+        self, axis: Axis, segments: Segments, values: Values, recorded: tuple[Floats, ...]
+    ) -> None:
+        self.axis, self.segments, baselines = axis, segments, list(axis.steps.values())
+        self.n_strata = [baseline.n_strata for baseline in baselines]
+        self.places = [baseline.place for baseline in baselines]
         self.stride = len(segments.times) + 1
         strata = [baseline.stratum.astype(np.int64) for baseline in baselines]
         pairs = list(zip(strata, self.places, strict=True))
@@ -38,12 +43,12 @@ class Timeline:
         self.at_nodes = [segments.basis(place, positive=False) for place in self.places]
         self.positive = [segments.basis(place, positive=True) for place in self.places]
         self._stretches: dict[tuple[int, ...], Stretch] = {}
-        self.fitted = Jumps(self, tuple(baseline.log_hazard for baseline in baselines))
+        self.fitted = Jumps(self, axis.log_jumps(values, recorded))
 
-    def rows(self, cause: int, stratum: Ints | int, place: Ints) -> Ints:
-        """The first row of a cause's baseline in `stratum` that is not before `place`."""
-        if len(self.baselines[cause].last_time) > 1 or place.size < self.stride // 8:
-            return np.searchsorted(self._keys[cause], stratum * self.stride + place)
+    def rows(self, cause: int, stratum: Ints | int, place: Places) -> Places:
+        """Turn places on the axis into places among the rows of a cause's baseline."""
+        if self.n_strata[cause] > 1 or place.size < self.stride // 8 or not are_whole(place):
+            return among(self._keys[cause], place, stratum * self.stride)
         counts = np.bincount(self.places[cause] + 1, minlength=self.stride)
         return np.cumsum(counts)[place]
 
@@ -68,7 +73,7 @@ class Jumps:
         self._jumps: list[Floats] = []
         for k, logs in enumerate(log_jumps):
             cell = timeline.cells[k]
-            shape = len(timeline.baselines[k].last_time), len(timeline.segments)
+            shape = timeline.n_strata[k], len(timeline.segments)
             firsts = np.flatnonzero(np.diff(cell, prepend=-1))
             unit = np.full(shape[0] * shape[1], -np.inf)
             unit[cell[firsts]] = np.maximum.reduceat(logs, firsts)
@@ -88,15 +93,16 @@ class Jumps:
             jumps[k][:, columns] = timeline.positive[k][:, rows] * self._jumps[k][rows]
         return jumps
 
-    def sums(self, strata: tuple[int, ...], segment: int) -> Sums:
-        key = (*strata, segment)
+    def sums(self, strata: tuple[int, ...], segment: int, chosen: tuple[int, ...]) -> Sums:
+        """Those of the `chosen` baselines."""
+        key = (*strata, segment, *chosen)
         if key not in self._sums:
-            self._sums[key] = Sums.of(self._in_stretch(strata, segment))
+            self._sums[key] = Sums.of(self._in_stretch(strata, segment)[list(chosen)])
         return self._sums[key]
 
-    def panels(self, strata: tuple[int, ...], segment: int) -> Panels:
-        key = (*strata, segment)
+    def panels(self, strata: tuple[int, ...], segment: int, chosen: tuple[int, ...]) -> Panels:
+        key = (*strata, segment, *chosen)
         if key not in self._panels:
-            jumps = self._in_stretch(strata, segment)
+            jumps = self._in_stretch(strata, segment)[list(chosen)]
             self._panels[key] = Panels(jumps.sum(axis=1), _DRIFT * (jumps.shape[1] > 1))
         return self._panels[key]

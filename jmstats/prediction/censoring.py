@@ -12,6 +12,8 @@ import numpy as np
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 
+_TURNBULL_STEPS, _TURNBULL_GAP = 5000, 1e-4
+
 
 @dataclass(frozen=True)
 class Incidence:
@@ -53,6 +55,43 @@ def aalen_johansen(
     incidence = np.cumsum(survival[:-1] * events / at_risk, axis=1)
     known_until = np.inf if survival[-1] == 0 else exit.max(initial=-np.inf)
     return Incidence(time, survival[1:], incidence, float(known_until))
+
+
+def turnbull(last_free: Floats, exit: Floats, ended: Bools) -> Incidence:
+    """Estimate the incidence of one cause by nonparametric maximum likelihood (Turnbull 1976).
+
+    Those of the (n,) subjects who `ended` did so in (last_free, exit], or at `exit` if the two are
+    equal. The data do not say where within an interval its share lies; it is put at the right end.
+    """
+    upper = np.where(ended, exit, np.inf)
+    lower = np.where(last_free < upper, last_free, np.nextafter(upper, -np.inf))
+    # Only a right end that directly follows a left end can have a share.
+    time = np.unique(upper)
+    time = time[np.unique(np.searchsorted(time, lower, "right"))]
+    first, stop = np.searchsorted(time, lower, "right"), np.searchsorted(time, upper, "right")
+    share, size = np.full(len(time), 1 / len(time)), len(time) + 1
+    for _ in range(_TURNBULL_STEPS):
+        running = np.append(0.0, np.cumsum(share))
+        weight = 1 / (running[stop] - running[first]) / len(exit)
+        gain = np.cumsum(np.bincount(first, weight, size) - np.bincount(stop, weight, size))[:-1]
+        share *= gain
+        if gain.max() < 1 + _TURNBULL_GAP:  # it bounds the mean log-likelihood still to be won
+            break
+    incidence = np.cumsum(share)[time < np.inf]
+    return Incidence(time[time < np.inf], 1 - incidence, incidence[None], float(exit.max()))
+
+
+def mean_count(ending: Incidence, entry: Floats, exit: Floats, times: Floats) -> Incidence:
+    """Estimate the mean number of recurrences, Σ S(s−) d(s) / Y(s) (Ghosh and Lin 2000).
+
+    They came at `times`, among (n,) subjects whose terminal events have the incidence `ending`.
+    """
+    time, events = np.unique(times, return_counts=True)
+    at_risk = np.searchsorted(np.sort(entry), time) - np.searchsorted(np.sort(exit), time)
+    survival = np.append(1.0, ending.survival)
+    before = survival[np.searchsorted(ending.time, time, "left")]
+    after = survival[np.searchsorted(ending.time, time, "right")]
+    return Incidence(time, after, np.cumsum(before * events / at_risk)[None], ending.known_until)
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import numpy as np
 from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.times import inclusive
 from jmstats.common.arrays import Bools, Floats
-from jmstats.prediction.censoring import Incidence, aalen_johansen
-from jmstats.prediction.landmarks import at_risk, incidences, known_at
-from jmstats.prediction.periods import first_entry
+from jmstats.prediction.censoring import Incidence, aalen_johansen, mean_count, turnbull
+from jmstats.prediction.landmarks import at_risk, expected_events, known_at
+from jmstats.prediction.periods import first_entry, row_owners
 from jmstats.prediction.predictor import Predictor
-from jmstats.prediction.risk import last_predictable
+from jmstats.prediction.reach import last_predictable
 from jmstats.tables.study import Study
 
 _STEPS = 24
@@ -28,7 +28,8 @@ class CohortIncidence:
 
     time: Floats  # (T,)
     observed: Incidence
-    fitted: Floats  # (K, T)
+    fitted: Floats  # (K, T); for a cause that recurs, the mean number of events
+    recurrences: Incidence | None = None  # that number, as observed
 
 
 def cohort_incidence(study: Study, predictor: Predictor) -> CohortIncidence:
@@ -37,6 +38,7 @@ def cohort_incidence(study: Study, predictor: Predictor) -> CohortIncidence:
     No visit is used, since a fit reproduces the observed hazards exactly given all of its data.
     Where subjects enter late, or change, or have strata that end early, each step of time has the
     mean prediction for those then at risk, and the steps are chained as a product-limit.
+    Inexact event times leave it unknown who is at risk: they get Turnbull's estimate, and one step.
     """
     follow_up, n_causes = study.follow_up, len(study.spec.causes)
     entry, exit = first_entry(follow_up), last_exit(follow_up)
@@ -44,9 +46,20 @@ def cohort_incidence(study: Study, predictor: Predictor) -> CohortIncidence:
     # Both curves count a late entrant from the next step on, so that they describe the same people.
     joins = time[np.searchsorted(inclusive(time), entry)]
     seen = exit > inclusive(joins)
-    observed = aalen_johansen(exit[seen], follow_up.cause[seen], n_causes, joins[seen])
-
     chained = entry.any() or follow_up.subject is not None or any(study.spec.strata_labels)
+    if follow_up.last_free is None:
+        observed = aalen_johansen(exit[seen], follow_up.cause[seen], n_causes, joins[seen])
+    else:
+        some, chained = spread_evenly(seen, exit, _MOST_SUBJECTS), False
+        observed = turnbull(follow_up.last_free[some], exit[some], follow_up.cause[some] > 0)
+    recurrences = None
+    if follow_up.recurs is not None:
+        owner, when = row_owners(follow_up)[follow_up.recurs], follow_up.exit[follow_up.recurs]
+        counted = when[when > inclusive(joins[owner])]
+        recurrences = mean_count(observed, joins[seen], exit[seen], counted)
+
+    terminal = list(predictor.terminal)
+    causes = terminal + [k for k in range(n_causes) if k not in terminal]
     stride, most = (1, _MOST_SUBJECTS // 4) if chained else (_STEPS, _MOST_SUBJECTS)
     fitted = np.zeros((n_causes, len(time)))
     for j in range(0, _STEPS, stride):
@@ -57,9 +70,11 @@ def cohort_incidence(study: Study, predictor: Predictor) -> CohortIncidence:
         ends = last_predictable(predictor, known, np.full(len(known.ids), time[j]))
         followed = ends >= time[j + stride]
         if followed.any():
-            risks = incidences(predictor, known_at(known, followed, time[j]), time[j], time[ahead])
-            fitted[:, ahead] += (1 - fitted[:, j].sum()) * risks.mean(axis=2)
-    return CohortIncidence(time, observed, fitted)
+            risks = expected_events(
+                predictor, known_at(known, followed, time[j]), time[j], time[ahead]
+            )
+            fitted[causes, ahead] += (1 - fitted[terminal, j].sum()) * risks.mean(axis=2)
+    return CohortIncidence(time, observed, fitted, recurrences)
 
 
 def _start(entry: Floats, exit: Floats) -> float:

@@ -111,10 +111,12 @@ def _lack(study: Study, held_out: Bools) -> str | None:
     """Say what the other subjects lack to determine the whole model, if anything."""
     spec, follow_up, kept = study.spec, study.follow_up, ~held_out
     events = np.bincount(follow_up.cause[kept], minlength=len(spec.causes) + 1)
+    rows = kept[row_owners(follow_up)]
+    if follow_up.recurs is not None:
+        events[spec.structure.recurrent] = np.count_nonzero(follow_up.recurs & rows)
     for k, label in spec.causes.items():
         if not events[k]:
             return f"there is no event of cause {label!r}"
-    rows = kept[row_owners(follow_up)]
     for hazard, columns, labels in zip(
         follow_up.hazards, spec.structure.hazards, spec.strata_labels, strict=True
     ):

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
 from jmstats.integration.risk_nodes import LARGEST_LOG_RATE, WeightedNodes, place_nodes
 from jmstats.prediction.baselines import Jumps
-from jmstats.prediction.histories import Histories, Period
+from jmstats.prediction.histories import Histories, Period, Posterior
 from jmstats.prediction.panels import Panels, Sums, incidence
+from jmstats.prediction.places import Places, among
+from jmstats.prediction.while_alive import Span, while_alive
 from jmstats.submodels.model import Submodels
 from jmstats.submodels.outcomes import Outcome
 from jmstats.submodels.parameters import Values
@@ -21,22 +25,46 @@ _NODES_AT_ONCE = 16_000
 _NUMBERS_AT_ONCE = 1_000_000
 
 
-def average_curves(
-    histories: Histories, model: Submodels, values: Values, jumps: Jumps, asked: Ints, error: float
-) -> Floats:
-    """Return survival, then each cause's incidence, as (1 + K, T, n).
+class Wanted(NamedTuple):
+    """The curves to give: survival, then any incidences, then any integral while alive."""
 
-    `asked` (T,) are ascending places among the event times, none before a history's end.
+    terminal: tuple[int, ...]  # the causes that end survival, from 0
+    incidences: bool
+    counted: int | None  # the baseline to integrate while alive: a cause's, or the clock's
+
+    @property
+    def n_risks(self) -> int:
+        return 1 + len(self.terminal) * self.incidences
+
+    @property
+    def n_curves(self) -> int:
+        return self.n_risks + (self.counted is not None)
+
+
+def average_curves(
+    histories: Histories,
+    model: Submodels,
+    values: Values,
+    jumps: Jumps,
+    wanted: Wanted,
+    asked: Places,
+    error: float,
+) -> Floats:
+    """Return the wanted curves as (curves, T, n).
+
+    `asked` (T,) are ascending places, none before a history's end.
     `error` is allowed to the nodes along each axis, and again to the panels.
     """
-    posterior, timeline = histories.posterior(model, values, jumps), histories.timeline
-    n = len(histories.subjects)
-    curves, total = np.zeros((1 + len(histories.strata), len(asked), n)), np.zeros(n)
+    posterior, n = histories.posterior(model, values, jumps), len(histories.subjects)
+    curves, total = np.zeros((wanted.n_curves, len(asked), n)), np.zeros(n)
     periods = [p for p in histories.periods if p.is_first or p.start.min() < asked[-1]]
-    over = partial(_period_curves, model.outcome, jumps, asked, error)
-    for nodes in place_nodes(posterior.integrand, error / 2):
+    course = _Course(model.outcome, values, jumps, posterior, wanted, asked, error)
+    bounded = wanted.counted not in range(model.n_causes)
+    for nodes in place_nodes(posterior.integrand, error / 2, bounded):
         total += np.bincount(nodes.owner, nodes.weight, n)
-        alive = np.ones(len(nodes.owner))
+        alive, survived = np.ones(len(nodes.owner)), None
+        if posterior.integrand.law is not None:
+            survived = posterior.survived(nodes.owner, nodes.effects)
         for period in periods:
             member = np.full(n, -1)
             member[period.members] = np.arange(len(period.members))
@@ -45,84 +73,152 @@ def average_curves(
                 continue
             owner, effects = member[nodes.owner[own]], nodes.effects.take(own, axis=1)
             part = WeightedNodes(owner, nodes.weight[own], nodes.relative[own], effects)
-            log_hazard = period.log_rate(values, jumps, posterior.level), posterior.loadings
-            found, alive[own] = over(period, log_hazard, part, alive[own])
+            left, passed = alive[own], None if survived is None else survived[own]
+            found = course.through(period, part, left, passed)
+            alive[own] = left
+            if survived is not None:
+                survived[own] = passed
             at = asked[:, None]
             found[0] *= (period.is_first | (at > period.start)) & (at <= period.stop)
             curves[:, :, slice(None) if len(period.members) == n else period.members] += found
     curves /= np.where(total > 0, total, np.nan)
+    if wanted.incidences:
+        _settle(curves[: wanted.n_risks], histories, periods, wanted.terminal, asked)
+    np.maximum.accumulate(curves[wanted.n_risks :], axis=1, out=curves[wanted.n_risks :])
+    return curves
 
+
+def _settle(
+    curves: Floats,
+    histories: Histories,
+    periods: list[Period],
+    causes: tuple[int, ...],
+    asked: Places,
+) -> None:
+    """Make survival and the incidences (1 + K, T, n) exact where that is known."""
     # Within a panel a cause gets a trace of risk even before its first event, which survival takes.
     possible = np.zeros(curves[1:].shape, bool)
     for period in periods:
-        for k, stratum in enumerate(period.strata):
-            row = partial(timeline.rows, k, stratum)
+        for own, k in zip(possible, causes, strict=True):
+            row = partial(histories.timeline.rows, k, period.strata[k])
             until = np.minimum(row(asked)[:, None], row(period.stop))
-            possible[k][:, period.members] |= until > row(period.start)
+            own[:, period.members] |= until > row(period.start)
     if not possible.all():
         curves[0] += (curves[1:] * ~possible).sum(axis=0)
         curves[1:] *= possible
-    curves[0, ~curves[1:].any(axis=0)] = 1.0
+    curves[0, ~curves[1:].any(axis=0) & ~np.isnan(curves[0])] = 1.0
     # Rounding error alone could make a curve turn back, or leave [0, 1].
     if (curves[0, 1:] > curves[0, :-1]).any() or (curves[1:, 1:] < curves[1:, :-1]).any():
         np.minimum.accumulate(curves[0], axis=0, out=curves[0])
         np.maximum.accumulate(curves[1:], axis=1, out=curves[1:])
-    return np.asarray(np.clip(curves, 0.0, 1.0, out=curves))
+    np.clip(curves, 0.0, 1.0, out=curves)
 
 
-def _period_curves(
-    outcome: Outcome,
-    jumps: Jumps,
-    asked: Ints,
-    error: float,
-    period: Period,
-    log_hazard: tuple[Floats, Floats],
-    nodes: WeightedNodes,
-    alive: Floats,
-) -> tuple[Floats, Floats]:
-    """Sum the nodes' weighted curves by owner (1 + K, T, m), one segment after another.
+@dataclass(frozen=True)
+class _Course:
+    """What lies ahead of a block's nodes."""
 
-    The curves stand still outside the period. `alive` (N,) is survival to its start; that to its
-    stop, or to the last asked time, is returned too. `log_hazard` is a `Posterior`'s two parts.
-    """
-    timeline, strata, n = jumps.timeline, period.strata, len(period.members)
-    segments, owner, (log_rate, loadings) = timeline.segments, nodes.owner, log_hazard
-    curves = np.zeros((1 + len(strata), len(asked), n))
-    first, last = period.start.min(), period.stop.max()
-    done = 0  # how many of the asked times lie in earlier segments
-    for segment in range(len(segments)):
-        places = timeline.stretch(strata, segment).places
-        if not len(places) or places[-1] < first:
-            continue
-        if done == len(asked) or places[0] >= last:
-            break
-        inside = int(np.searchsorted(asked, places[-1] + 1, "right"))
-        # The segment's end stands for every later time.
-        stops = np.searchsorted(places, np.minimum(asked[done : inside + 1], last))
-        start = np.searchsorted(places, period.start)
-        start = start[:1] if first == period.start.max() else start[owner]
-        ends = np.searchsorted(places, period.stop)
-        end = ends[owner] if ends.min() < stops[-1] else None
+    outcome: Outcome
+    values: Values
+    jumps: Jumps
+    posterior: Posterior
+    wanted: Wanted
+    asked: Places
+    error: float
 
-        log_rates = log_rate[:, segment].take(owner, axis=2)
-        log_rates += loadings[:, segment] @ nodes.effects
-        rates = segments.coefficients(segment, np.exp(np.minimum(log_rates, LARGEST_LOG_RATE)))
-        sums = jumps.sums(strata, segment)
-        panels = timeline.fitted.panels(strata, segment) if len(strata) > 1 else None
-        weight = nodes.weight * alive
-        # Half the error is shared equally among the nodes, and half by weight.
-        allowed = error * (1 + 1 / (nodes.relative * alive + 1e-12)) / 2
-        found = np.zeros((len(curves), len(stops), n))
-        firsts = np.arange(0, found.size, n)[:, None]
-        for part, own in _walks(outcome, sums, panels, rates, start, stops, end, allowed):
-            alive[part] *= own[0, -1]
-            own *= weight[part]
-            np.add.at(found.ravel(), (firsts + owner[part]).ravel(), own.ravel())
-        curves[:, done:inside] += found[:, : inside - done]
-        curves[1:, inside:] += found[1:, -1:]
-        done = inside
-    curves[0, done:] += np.bincount(owner, nodes.weight * alive, n)
-    return curves, alive
+    def through(
+        self, period: Period, nodes: WeightedNodes, alive: Floats, survived: Floats | None
+    ) -> Floats:
+        """Sum the nodes' weighted curves by owner (curves, T, m), one segment after another.
+
+        The curves stand still outside the period. `alive` (N,) is survival to its start, and
+        `survived` the hazard until then. Both move on to its stop, or to the last asked time.
+        """
+        timeline, asked, n, owner = (
+            self.jumps.timeline,
+            self.asked,
+            len(period.members),
+            nodes.owner,
+        )
+        strata = period.strata + (0,) * (len(timeline.places) - len(period.strata))  # the clock's
+        segments, loadings = timeline.segments, self.posterior.loadings
+        log_rate = period.log_rate(self.values, self.jumps, self.posterior.level)
+        curves = np.zeros((self.wanted.n_curves, len(asked), n))
+        first, last = period.start.min(), period.stop.max()
+        done = 0  # how many of the asked times lie in earlier segments
+        for segment in range(len(segments)):
+            places = timeline.stretch(strata, segment).places
+            if not len(places) or places[-1] + 1 <= first:
+                continue
+            if done == len(asked) or places[0] >= last:
+                break
+            inside = int(np.searchsorted(asked, places[-1] + 1, "right"))
+            # The segment's end stands for every later time.
+            stops = among(places, np.minimum(asked[done : inside + 1], last))
+            start, ends = among(places, period.start), among(places, period.stop)
+            start = start[:1] if first == period.start.max() else start[owner]
+            span = Span(start, stops, ends[owner] if ends.min() < stops[-1] else None, survived)
+
+            log_rates = log_rate[:, segment].take(owner, axis=2)
+            log_rates += loadings[:, segment] @ nodes.effects
+            rates = segments.coefficients(segment, np.exp(np.minimum(log_rates, LARGEST_LOG_RATE)))
+            found = self._in_segment(strata, segment, rates, span, nodes, alive, n)
+            curves[:, done:inside] += found[:, : inside - done]
+            curves[1:, inside:] += found[1:, -1:]
+            done = inside
+        curves[0, done:] += np.bincount(owner, nodes.weight * alive, n)
+        return curves
+
+    def _in_segment(
+        self,
+        strata: tuple[int, ...],
+        segment: int,
+        rates: Floats,
+        span: Span,
+        nodes: WeightedNodes,
+        alive: Floats,
+        n: int,
+    ) -> Floats:
+        """The curves at the span's stops for `rates` (K, J, N). It moves `alive` to the last."""
+        jumps, fitted, (terminal, incidences, counted) = (
+            self.jumps,
+            self.jumps.timeline.fitted,
+            self.wanted,
+        )
+        weight, relative = nodes.weight * alive, nodes.relative * alive
+        found = np.zeros((self.wanted.n_curves, len(span.stops), n))
+        firsts = np.arange(0, found.size, n).reshape(len(found), -1, 1)
+        ending = rates if len(terminal) == len(rates) else rates[list(terminal)]
+        if counted is not None:
+            both = strata, segment, (*terminal, counted)
+            sums, size = jumps.sums(*both), 1.0
+            if counted < len(rates):  # a node's error then grows with its own count
+                own = rates[counted]
+                size += sums.hazard[-len(own) :, -1] @ own
+            else:
+                own = np.full(rates.shape[1:], np.exp(jumps.log_unit[counted][0, segment]))
+            walk = sums, fitted.panels(*both), np.concatenate([ending, own[None]]), span
+            counts = while_alive(self.outcome, *walk, self._allowed(relative * size)) * weight
+            np.add.at(found.ravel(), (firsts[-1] + nodes.owner).ravel(), counts.ravel())
+        if not terminal:
+            found[0] = np.bincount(nodes.owner, weight, n)
+            return found
+        sums, panels = jumps.sums(strata, segment, terminal), None
+        if incidences and len(terminal) > 1:
+            panels = fitted.panels(strata, segment, terminal)
+        walks = _walks(
+            self.outcome, sums, panels, ending, span, self._allowed(relative), self.wanted.n_risks
+        )
+        for part, curves in walks:
+            alive[part] *= curves[0, -1]
+            curves *= weight[part]
+            at = firsts[: len(curves)] + nodes.owner[part]
+            np.add.at(found.ravel(), at.ravel(), curves.ravel())
+        return found
+
+    def _allowed(self, relative: Floats) -> Floats:
+        """Half the error is shared equally among the nodes, and half by weight."""
+        return self.error * (1 + 1 / (relative + 1e-12)) / 2
 
 
 def _walks(
@@ -130,16 +226,15 @@ def _walks(
     sums: Sums,
     panels: Panels | None,
     rates: Floats,
-    start: Ints,
-    stops: Ints,
-    end: Ints | None,
+    span: Span,
     allowed: Floats,
+    n_curves: int,
 ) -> Iterator[tuple[Ints, Floats]]:
-    """Yield some of the nodes with `rates` (K, J, N), and their own curves (1 + K, T, nodes).
+    """Yield some of the nodes with `rates` (K, J, N), and their own curves (n_curves, T, nodes).
 
-    A node's curves stand still from its `end` (N,), if there is one.
+    What the span has `survived` moves on to its last stop.
     """
-    n_causes, _, n = rates.shape
+    (n_causes, _, n), stops = rates.shape, span.stops
     groups = [np.arange(n)]
     if panels is not None:
         totals = sums.hazard[:, -1].reshape(n_causes, -1).sum(axis=1)
@@ -152,14 +247,16 @@ def _walks(
     for group in groups:
         for begin in range(0, len(group), width):
             part = group[begin : begin + width]
-            own, since = rates.take(part, axis=1), start if len(start) == 1 else start[part]
-            until = stops[:, None] if end is None else np.minimum(stops[:, None], end[part])
+            own, (since, _, end, survived) = rates.take(part, axis=1), span.take(part)
+            until = stops[:, None] if end is None else np.minimum(stops[:, None], end)
             hazard = sums.between(since[None], np.maximum(until, since), own)
-            found = np.empty((1 + n_causes, *hazard.shape))
-            found[0] = outcome.survival(hazard)
-            if panels is None:
-                found[1] = outcome.risk(hazard)
-            else:
+            found = np.empty((n_curves, *hazard.shape))
+            found[0] = outcome.survival(hazard, survived)
+            if span.survived is not None:
+                span.survived[part] += hazard[-1]
+            if panels is None and n_curves > 1:
+                found[1] = outcome.risk(hazard, survived)
+            elif panels is not None:
                 level = levels[part]
                 level = level[:1] if level.min() == level.max() else level
                 places = stops if end is None else until

@@ -14,7 +14,6 @@ from jmstats.common.arrays import Floats, Ints
 from jmstats.inference.draws import SamplingLaw
 from jmstats.integration.quadrature import Resolution
 from jmstats.integration.risk_nodes import first_nodes
-from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.doubts import name_lost
 from jmstats.prediction.histories import Histories
 from jmstats.prediction.known import Known
@@ -38,7 +37,7 @@ def posterior_effects(
 ) -> Iterator[tuple[Ints, Effects]]:
     """Yield blocks of subjects with their posteriors. Then name those for whom `what` are NaN."""
     lost = np.zeros(len(known.until), bool)
-    for block in known.histories(predictor):
+    for block in known.histories(predictor, predictor.axis(known.study, known.until, 0.0)):
         with block.quietly():
             effects = _effects(predictor, block, law)
         lost[block.subjects] = ~np.isfinite(effects.mean).all(axis=0)
@@ -63,7 +62,9 @@ def _effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) ->
     for slope, direction in zip(slopes, law.root.T, strict=True):
         draw = law.at(_STEP * direction)
         values = predictor.moved(draw.shift)
-        moved = block.posterior(model, values, Jumps(block.timeline, draw.log_jumps)).integrand
+        moved = block.posterior(
+            model, values, predictor.jumps(block.timeline, values, draw)
+        ).integrand
         slope[:] = (values.factor @ moved.integrate(rough, None)[0].mean - before) / _STEP
     return Effects(mean, covariance, slopes)
 

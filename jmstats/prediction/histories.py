@@ -9,12 +9,13 @@ import numpy as np
 from jmstats.cohort.association_designs import AssociationDesign
 from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.rows import VisitRows
-from jmstats.common.arrays import Floats, Ints
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.integration.posterior import Integrand
 from jmstats.integration.risk_nodes import LARGEST_LOG_RATE
 from jmstats.integration.variance_effect import VarianceIntegrand
 from jmstats.likelihood.integrand import Markers
 from jmstats.prediction.baselines import Jumps, Timeline
+from jmstats.prediction.places import Places, read
 from jmstats.submodels.family import VisitSums
 from jmstats.submodels.model import Submodels
 from jmstats.submodels.parameters import Values
@@ -27,8 +28,8 @@ class Exposure:
     covariates: Floats  # (r, R)
     offset: Floats | float  # (R,)
     stratum: Ints  # (R,)
-    start: Ints  # (S, R) the first and
-    stop: Ints  # (S, R) one past the last baseline row survived in each segment
+    start: Places  # (S, R) among the baseline's rows, in each segment
+    stop: Places  # (S, R)
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,8 @@ class Period:
     members: Ints  # (m,) in the block
     is_first: bool
     strata: tuple[int, ...]  # by cause
-    start: Ints  # (m,) places among the event times
-    stop: Ints  # (m,)
+    start: Places  # (m,) on the axis
+    stop: Places  # (m,)
     covariates: tuple[Floats, ...]  # by cause, (r, m)
     offsets: tuple[Floats | float, ...]  # by cause, (m,)
 
@@ -62,6 +63,15 @@ class Posterior:
     integrand: Integrand | VarianceIntegrand
     level: Floats  # (K, S, J, n)
     loadings: Floats  # (K, S, J, q)
+    weights: Floats  # (K, S, J, n) the cumulative hazards of the history at u = 0
+
+    def survived(self, owner: Ints, effects: Floats) -> Floats:
+        """The history's cumulative hazard (N,) at the `effects` (q, N) of some subjects."""
+        total = np.zeros(len(owner))
+        for k, s in np.argwhere(self.weights.any(axis=(2, 3))):
+            relative = np.exp(np.minimum(self.loadings[k, s] @ effects, LARGEST_LOG_RATE))
+            total += np.einsum("jn,jn->n", self.weights[k, s].take(owner, axis=1), relative)
+        return np.maximum(total, 0.0)
 
 
 @dataclass(frozen=True)
@@ -76,29 +86,46 @@ class Histories:
     rows_by_subject: Ragged | OneEach  # of the exposures
     exposures: tuple[Exposure, ...]
     terms: list[AssociationDesign]  # at the timeline's S·J nodes
-    events: Floats  # (K, n), all 0 unless outcomes are known
+    events: Floats  # (K, n) the recurrences, and any known outcome at an exact time
     is_extreme: bool
+    within: tuple[Bools, tuple[Exposure, ...]] | None = None  # events in an interval, and those
 
     def quietly(self) -> np.errstate:
         """Let extreme subjects overflow. They get NaN, and are named."""
         return np.errstate(all="ignore" if self.is_extreme else None)
 
     def posterior(self, model: Submodels, values: Values, jumps: Jumps) -> Posterior:
-        n, segments, by_subject = len(self.subjects), self.timeline.segments, self.rows_by_subject
+        n, segments = len(self.subjects), self.timeline.segments
         shape = model.n_causes, len(segments), segments.order
         association = model.association(model, values, self.terms)
         level = association.log_relative_hazard(np.zeros((shape[0], 1, n)), slice(None), OneEach())
-        level, weights = level.reshape(*shape, n), np.empty((*shape, n))
-        for k, rows in enumerate(self.exposures):
+        # Without a trajectory, every segment has the same.
+        level, loadings = (
+            np.broadcast_to(each, (shape[0], shape[1] * shape[2], each.shape[2]))
+            for each in (level, association.loadings)
+        )
+        level = level.reshape(*shape, n)
+        weights = self._hazards(self.exposures, values, jumps, level)
+        within = self.within and (
+            self.within[0],
+            self._hazards(self.within[1], values, jumps, level),
+        )
+        at_events = association.at_event(slice(None), self.events)[1]
+        hazards = model.outcome.terms(weights, loadings, at_events, self.events, within)
+        parts = model.families, self.visits, model.units, values.fixed, values.family
+        markers = Markers(model, values.factor, list(map(VisitSums, *parts)))
+        return Posterior(markers.integrand(hazards), level, loadings.reshape(*shape, -1), weights)
+
+    def _hazards(
+        self, exposures: tuple[Exposure, ...], values: Values, jumps: Jumps, level: Floats
+    ) -> Floats:
+        """The cumulative hazards (K, S, J, n) at u = 0."""
+        weights, by_subject = np.empty(level.shape), self.rows_by_subject
+        for k, rows in enumerate(exposures):
             predictor = values.hazard[k] @ rows.covariates + rows.offset
             predictor = predictor + jumps.log_unit[k].T.take(rows.stratum, axis=1)
             log_rate = predictor[:, None] + by_subject.repeat(level[k])
             rate = np.exp(np.minimum(log_rate, LARGEST_LOG_RATE))
-            survived = jumps.running[k].take(rows.stop, 1) - jumps.running[k].take(rows.start, 1)
+            survived = read(jumps.running[k], rows.stop) - read(jumps.running[k], rows.start)
             weights[k] = by_subject.total(survived.swapaxes(0, 1) * rate)
-        at_events = association.at_event(slice(None), self.events)[1]
-        hazards = model.outcome.terms(weights, association.loadings, at_events, self.events)
-        parts = model.families, self.visits, model.units, values.fixed, values.family
-        markers = Markers(model, values.factor, list(map(VisitSums, *parts)))
-        loadings = association.loadings.reshape(*shape, -1)
-        return Posterior(markers.integrand(hazards), level, loadings)
+        return weights

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from jmstats.cohort.fingerprint import last_exit
+from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import warn
-from jmstats.prediction.doubts import check_units, name_extremes
+from jmstats.prediction.axes import Axis
+from jmstats.prediction.doubts import check_units, name_extremes, some_subjects
 from jmstats.prediction.histories import Histories
 from jmstats.prediction.inputs import check_landmarks, check_order, read_landmarks
+from jmstats.prediction.periods import first_entry
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.roster import Roster
 from jmstats.prediction.schedule import with_periods
+from jmstats.tables.specification import columns_read
 from jmstats.tables.study import Study
 
 _BY_LANDMARK = "telling the visits before the landmark from those after it"
@@ -32,20 +36,27 @@ class Known:
     outcomes: bool = False
     visits: Any = None  # the rows of data that a trajectory may take its covariates from
 
-    def histories(self, predictor: Predictor) -> Iterator[Histories]:
-        return predictor.histories(self.study, self.until, self.all_visits, self.outcomes)
+    def histories(self, predictor: Predictor, axis: Axis) -> Iterator[Histories]:
+        return predictor.histories(self.study, axis, self.until, self.all_visits, self.outcomes)
 
 
 def read_known(
-    predictor: Predictor, roster: Roster, landmark: Any, asked: Floats | None, *, marker: bool
+    predictor: Predictor,
+    roster: Roster,
+    landmark: Any,
+    asked: Floats | None,
+    *,
+    marker: bool,
+    frailty: bool = False,
 ) -> Known:
     """Read what is needed for the risks at the `asked` times, for the `marker`, or for both.
 
     The marker alone needs no landmark. It then uses the outcomes if given, or else the last visit.
+    A `frailty` needs the events even if the markers are not associated with them.
     """
     associated, whole = predictor.associated, landmark is None and asked is None
-    visits, hazards = associated or marker, associated or asked is not None
-    outcomes = whole and associated and _has_outcomes(roster)
+    visits, hazards = associated or marker, associated or frailty or asked is not None
+    outcomes = whole and hazards and _has_outcomes(roster)
     given = None if whole else read_landmarks(roster, landmark)
     latest = 0.0 if given is None else np.nan_to_num(given).max()
     check_units(predictor, roster, latest, visits=visits, scored=outcomes)
@@ -59,11 +70,14 @@ def read_known(
     elif outcomes:
         until = last_exit(study.follow_up)
     else:
-        until = _last_visits(study) if associated else np.zeros(len(study.ids))
+        until = _last_visits(study) if hazards else np.zeros(len(study.ids))
     if asked is not None:  # a marker's are named once its rows to predict are found sound
         name_extremes(predictor, study)
-    if associated and not outcomes:
+    recurs = hazards and predictor.recurrent is not None
+    if associated and not outcomes and (recurs or not predictor.from_zero):
         study = _with_entry(study, until)
+    if recurs and study.follow_up.recurs is None:
+        _name_unseen_recurrences(study, until)
     if hazards and not outcomes and study.spec.extent.periods:
         study = with_periods(study, until if asked is None else end, roster.exit[origin])
     return Known(study, until, whole, outcomes, roster.visits_by(given) if marker else None)
@@ -99,7 +113,25 @@ def _with_entry(study: Study, until: Floats) -> Study:
     return replace(study, follow_up=replace(study.follow_up, entry=first))
 
 
+def _name_unseen_recurrences(study: Study, until: Floats) -> None:
+    if (followed := is_after(until, first_entry(study.follow_up))).any():
+        outcome = study.spec.outcome
+        names = columns_read(part for part in (outcome.entry, *outcome.endings) if part)
+        warn(
+            "The rows do not say when events recurred, so no recurrence so far is assumed for "
+            f"{some_subjects(study.ids, followed)}, which lowers the frailty. Give their "
+            f"start-stop rows up to the landmark, with {', '.join(names)}."
+        )
+
+
 def _has_outcomes(roster: Roster) -> bool:
-    table, parts = roster.surv_frame, (roster.spec.outcome.exit, roster.spec.outcome.status)
-    names = [name for part in parts for name in (*part.variables, *part.memory.vectors)]
-    return all(name in table.columns and table[name].notna().to_numpy().any() for name in names)
+    table, outcome = roster.surv_frame, roster.spec.outcome
+    names = columns_read(outcome.endings)
+    if not all(name in table.columns for name in names):
+        return False
+    given = {name for name in names if table[name].notna().to_numpy().any()}
+    if outcome.upper is None:
+        return len(given) == len(names)
+    # Either end of an interval may be open for all of the subjects.
+    status = columns_read([outcome.status] if outcome.status else [])
+    return bool(given) and given.issuperset(status)

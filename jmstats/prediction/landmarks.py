@@ -16,7 +16,8 @@ from jmstats.errors import JointModelError
 from jmstats.prediction.known import Known
 from jmstats.prediction.periods import first_entry, has_begun, row_owners
 from jmstats.prediction.predictor import Predictor
-from jmstats.prediction.risk import last_predictable, risk_curves
+from jmstats.prediction.reach import last_predictable
+from jmstats.prediction.risk import risk_curves
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.frames import read_table
 from jmstats.tables.new_data import check_durations, with_time
@@ -55,13 +56,18 @@ def at_risk(follow_up: FollowUp, landmark: float) -> Bools:
 def known_at(study: Study, chosen: Bools, landmark: float, *, visits: bool = True) -> Study:
     """Keep the `chosen` (n,) subjects, without their outcomes or any later visit or interval.
 
-    A subject's first interval always stays. Without `visits`, no measurement does.
+    A subject's first interval always stays, and so do the recurrences so far. Without `visits`, no
+    measurement does.
     """
     follow_up = study.follow_up
     renumber = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)
     owner, n = renumber[row_owners(follow_up)], int(chosen.sum())
     rows = np.flatnonzero((owner >= 0) & has_begun(follow_up, landmark))
     exit = np.where(np.diff(owner[rows], append=n) > 0, np.inf, follow_up.exit[rows])
+    recurs = _take(follow_up.recurs, rows)
+    if recurs is not None:
+        recurs &= ~is_after(follow_up.exit[rows], landmark, follow_up.rounding)
+        exit = np.where(recurs, follow_up.exit[rows], exit)
     subject = None if follow_up.subject is None else owner[rows]
     hazards = tuple(
         HazardRows(h.covariates[:, rows], _take(h.offset, rows), _take(h.stratum, rows))
@@ -69,7 +75,7 @@ def known_at(study: Study, chosen: Bools, landmark: float, *, visits: bool = Tru
     )
     entry, position = _take(follow_up.entry, rows), follow_up.position[rows]
     open_ended = FollowUp(
-        subject, entry, exit, np.zeros(n, int), hazards, position, follow_up.rounding
+        subject, entry, exit, np.zeros(n, int), hazards, position, follow_up.rounding, recurs=recurs
     )
     markers = []
     for marker in study.markers:
@@ -96,7 +102,12 @@ def _take(values: Any, rows: Ints) -> Any:
 
 
 def incidences(predictor: Predictor, known: Study, landmark: float, times: Floats) -> Floats:
-    """Predict (K, T, n); NaN at a time that is beyond the fit's follow-up for any subject."""
+    """Predict the terminal causes (K, T, n)."""
+    return expected_events(predictor, known, landmark, times)[: len(predictor.terminal)]
+
+
+def expected_events(predictor: Predictor, known: Study, landmark: float, times: Floats) -> Floats:
+    """Those and then any recurrences; NaN at a time that is beyond the fit for any subject."""
     landmarks = np.full(len(known.ids), landmark)
     risks = np.full((len(known.spec.causes), len(times), len(landmarks)), np.nan)
     within = ~is_after(times, last_predictable(predictor, known, landmarks).min())

@@ -15,11 +15,12 @@ from itertools import pairwise
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
+from jmstats.prediction.places import Places, are_whole, read, split
 
 _UNMEASURED = 8  # in a panel this short, assume the worst about how the causes alternate
 _SLACK, _ROOT = 40.0, 1 / 2.5
 _NUMBERS_AT_ONCE = 100_000
-_NOBODY_LEFT = 7e-13  # a survival
+NOBODY_LEFT = 7e-13  # a survival
 _TINY = 1e-300
 
 
@@ -45,31 +46,43 @@ class Sums:
             np.cumsum(flat[:, None] * (hazard[:, 1:] - flat / 2), axis=2, out=cross[:, :, 1:])
         return cls(len(jumps), hazard, cross)
 
-    def between(self, start: Ints, stop: Ints, rates: Floats) -> Floats:
-        """The total hazard (P, N) between places (P or 1, N or 1), at `rates` (C, N)."""
-        return _weighted(self.hazard.take(stop, 1) - self.hazard.take(start, 1), rates)
+    def cross_at(self, places: Places) -> Floats:
+        """(C, C, *places.shape). It is quadratic within a step."""
+        if are_whole(places):
+            return self.cross.take(places, 2)
+        step, share = split(places, self.hazard.shape[1] - 1)
+        before = self.hazard.take(step, 1)
+        rise = share * (self.hazard.take(step + 1, 1) - before)
+        return np.asarray(self.cross.take(step, 2) + rise[:, None] * (before + rise / 2))
 
-    def by_cause(self, start: Ints, stop: Ints, rates: Floats) -> Floats:
+    def between(self, start: Places, stop: Places, rates: Floats) -> Floats:
+        """The total hazard (P, N) between places (P or 1, N or 1), at `rates` (C, N)."""
+        return weighted(self._rise(start, stop), rates)
+
+    def by_cause(self, start: Places, stop: Places, rates: Floats) -> Floats:
         """Likewise each cause's hazard, (K, P, N)."""
-        rise = self.hazard.take(stop, 1) - self.hazard.take(start, 1)
+        rise = self._rise(start, stop)
         if len(rise) == self.n_causes:
             return rise * rates[:, None]
         parts = zip(np.split(rise, self.n_causes), np.split(rates, self.n_causes), strict=True)
-        return np.array([_weighted(*part) for part in parts])
+        return np.array([weighted(*part) for part in parts])
 
-    def crossed(self, start: Ints, stop: Ints, rates: Floats) -> Floats:
+    def crossed(self, start: Places, stop: Places, rates: Floats) -> Floats:
         """Likewise ∫ H dH_k, (K, P, N), with H counted from `start`."""
-        before = self.hazard.take(start, 1)
-        moments = self.cross.take(stop, 2) - self.cross.take(start, 2)
-        moments -= (self.hazard.take(stop, 1) - before)[:, None] * before
-        found = _weighted(moments.swapaxes(0, 1), rates)
+        before = read(self.hazard, start)
+        moments = self.cross_at(stop) - self.cross_at(start)
+        moments -= (read(self.hazard, stop) - before)[:, None] * before
+        found = weighted(moments.swapaxes(0, 1), rates)
         found *= rates[:, None]
         if len(found) == self.n_causes:
             return found
         return np.asarray(found.reshape(self.n_causes, -1, *found.shape[1:]).sum(axis=1))
 
+    def _rise(self, start: Places, stop: Places) -> Floats:
+        return read(self.hazard, stop) - read(self.hazard, start)
 
-def _weighted(sums: Floats, rates: Floats) -> Floats:
+
+def weighted(sums: Floats, rates: Floats) -> Floats:
     """Contract (C, ..., N or 1) with (C, N)."""
     if sums.shape[-1] > 1:
         return np.asarray(np.einsum("c...n,cn->...n", sums, rates))
@@ -125,7 +138,7 @@ class Panels:
 
 
 def incidence(
-    sums: Sums, panels: Panels, levels: Ints, rates: Floats, start: Ints, asked: Ints
+    sums: Sums, panels: Panels, levels: Ints, rates: Floats, start: Places, asked: Places
 ) -> Floats:
     """Each cause's incidence (K, T, N) from `start` (N or 1) to the ascending places `asked` (T,).
 
@@ -157,16 +170,18 @@ def incidence(
 class _Walk:
     """The panels that lie ahead of N nodes. `origin`, `last` and `start` are (N or 1)."""
 
-    def __init__(self, sums: Sums, keys: Ints, origin: Ints, last: Ints, start: Ints) -> None:
+    def __init__(self, sums: Sums, keys: Ints, origin: Ints, last: Ints, start: Places) -> None:
         self.sums, self.keys, self.origin, self.last, self.start = sums, keys, origin, last, start
         self.first = np.searchsorted(keys, origin + start, "right") - 1
 
-    def edge(self, number: Ints) -> Ints:
+    def edge(self, number: Ints) -> Places:
         """Where the panels with these numbers (P, 1) begin, counted from the start: (P, N or 1)."""
         place = self.keys[np.minimum(self.first + number, self.last)] - self.origin
         return np.asarray(np.maximum(place, self.start))
 
-    def to(self, rates: Floats, stop: Ints, left: Floats, own_start: Ints | None = None) -> Floats:
+    def to(
+        self, rates: Floats, stop: Places, left: Floats, own_start: Places | None = None
+    ) -> Floats:
         """The incidences (K, T, N) at the places `stop` (T, N or 1), given survival `left` (N,).
 
         With `own_start` (N,), a node waits until the end of the panel in which that lies.
@@ -180,7 +195,7 @@ class _Walk:
         total = np.zeros((sums.n_causes, 1, n))
         at_once = max(_NUMBERS_AT_ONCE // (n * (len(rates) if len(self.first) > 1 else 1)), 4)
         for begin in range(0, n_panels, at_once):
-            if left.max() < _NOBODY_LEFT:
+            if left.max() < NOBODY_LEFT:
                 return np.where(panel >= begin, total, found)
             count = min(at_once, n_panels - begin)
             edges = self.edge(np.arange(begin, begin + count + 1)[:, None])
@@ -239,7 +254,7 @@ def _running_product(first: Floats, factors: Floats) -> tuple[Floats, Floats]:
 
 
 def _part_of_panel(
-    sums: Sums, rates: Floats, since: Ints, until: Ints, tangent: list[Floats]
+    sums: Sums, rates: Floats, since: Places, until: Places, tangent: list[Floats]
 ) -> Floats:
     """The incidences (K, T, N) from a panel's beginning, with the whole panel's tangent."""
     gain, (shares, middle, slope) = sums.by_cause(since, until, rates), tangent

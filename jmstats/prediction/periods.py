@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.prediction.baselines import Timeline
 from jmstats.prediction.histories import Exposure, Period
+from jmstats.prediction.places import Places
 
 
 def row_owners(follow_up: FollowUp) -> Ints:
@@ -47,6 +48,14 @@ def has_begun(follow_up: FollowUp, until: Floats | float) -> Bools:
     return is_first(follow_up) | ~is_after(row_entries(follow_up), until, follow_up.rounding)
 
 
+def recurrences(follow_up: FollowUp, until: Floats) -> tuple[Ragged, Floats]:
+    """The times of the recurrences up to and including `until` (n,), by subject."""
+    rows = np.empty(0, np.intp) if follow_up.recurs is None else np.flatnonzero(follow_up.recurs)
+    owner, times = row_owners(follow_up)[rows], follow_up.exit[rows]
+    known = ~is_after(times, until[owner], follow_up.rounding)
+    return Ragged.from_counts(np.bincount(owner[known], minlength=len(until))), times[known]
+
+
 def grouped(keys: Ints) -> list[Ints]:
     """Number the equal columns of `keys` (c, N), group by group, sorted by the last key first."""
     if not keys.any():
@@ -62,8 +71,8 @@ class _Rows:
     follow_up: FollowUp
     rows: Ints  # (R,) in the follow-up
     runs: Ragged
-    start: Ints  # (R,) places among the event times
-    stop: Ints  # (R,)
+    start: Places  # (R,)
+    stop: Places  # (R,)
 
     @cached_property
     def strata(self) -> Ints:
@@ -81,14 +90,21 @@ class Past(_Rows):
     """The rows that have begun when the histories end."""
 
     @classmethod
-    def of(cls, follow_up: FollowUp, until: Floats, place: Callable[[Floats], Ints]) -> Past:
+    def of(cls, follow_up: FollowUp, until: Floats, place: Callable[[Floats], Places]) -> Past:
         owner = row_owners(follow_up)
         rows = np.flatnonzero(has_begun(follow_up, until[owner]))
         runs = Ragged.from_counts(np.bincount(owner[rows]))
-        start = np.zeros_like(rows) if follow_up.entry is None else place(follow_up.entry[rows])
+        now, entry = place(until), follow_up.entry
+        start = np.zeros(len(rows), now.dtype) if entry is None else place(entry[rows])
         stop = np.roll(start, -1)
-        stop[runs.bounds[1:] - 1] = place(until)
+        stop[runs.bounds[1:] - 1] = now
         return cls(follow_up, rows, runs, np.minimum(start, stop), stop)
+
+    def from_zero(self) -> Past:
+        """Let each subject's first row begin at time 0."""
+        start = self.start.copy()
+        start[self.runs.bounds[:-1]] = 0
+        return replace(self, start=start)
 
     def exposures(self, timeline: Timeline, own: Ints) -> tuple[Exposure, ...]:
         """By cause, what some of the rows have survived."""
@@ -106,7 +122,7 @@ class Ahead(_Rows):
 
     @classmethod
     def of(
-        cls, follow_up: FollowUp, current: Ints, now: Ints, place: Callable[[Floats], Ints]
+        cls, follow_up: FollowUp, current: Ints, now: Places, place: Callable[[Floats], Places]
     ) -> Ahead:
         """Begin with each subject's `current` row (n,), at the place `now` (n,)."""
         n, (end,) = len(current), place(np.array([np.inf]))

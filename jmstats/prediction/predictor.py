@@ -7,16 +7,27 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from jmstats.cohort.ragged import OneEach
+from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.rows import MarkerRows, VisitRows
 from jmstats.cohort.times import inclusive, lowered
 from jmstats.common.arrays import Bools, Floats, Ints
-from jmstats.inference.draws import SamplingLaw
+from jmstats.errors import JointModelError
+from jmstats.inference.draws import Draw, SamplingLaw
 from jmstats.inference.record import FitRecord
-from jmstats.prediction.baselines import Timeline
+from jmstats.prediction.axes import Axis, EventTimes, Lattice
+from jmstats.prediction.baselines import Jumps, Timeline
 from jmstats.prediction.histories import Histories
-from jmstats.prediction.periods import Ahead, Past, grouped, row_owners, row_strata
+from jmstats.prediction.periods import (
+    Ahead,
+    Past,
+    grouped,
+    recurrences,
+    row_entries,
+    row_owners,
+    row_strata,
+)
 from jmstats.prediction.segments import Segments
 from jmstats.submodels.parameters import Values
 from jmstats.tables.specification import Specification
@@ -29,6 +40,7 @@ _BLOCK_NUMBERS = 400_000  # subjects times the nodes in time, or times the pairs
 _TAIL = 2.5  # standard deviations of the random effects out to which segments are tested
 _SEGMENTS_IF_FAR = 32
 _FAR_LOG_HAZARD = 12.0  # from that of the mean covariates
+_MOST_DOUBLINGS = 30  # of the follow-up, over which a parametric hazard is extrapolated
 _FAR_RESIDUAL = 15.0  # standard deviations of a new subject's measurement
 
 
@@ -42,13 +54,27 @@ class Predictor:
         self.values = self.model.values(record.estimates, self._factor(0 * record.estimates))
         self.event_times = np.unique(np.concatenate([b.time for b in record.baselines]))
         self.last_time = float(max(b.last_time.max() for b in record.baselines))
-        earliest = lowered(self.event_times, spec.extent.rounding)
-        self._earliest = np.minimum.accumulate(earliest[::-1])[::-1].copy()
-        self._timelines: dict[int, Timeline] = {}
+        self.recurrent = None if spec.structure.recurrent is None else spec.structure.recurrent - 1
+        self.terminal = tuple(k for k in range(self.model.n_causes) if k != self.recurrent)
+        # Whether the terminal hazards before a subject's entry bear on what comes after it.
+        structure = spec.structure
+        self.from_zero = structure.truncation == "population" or bool(structure.transformation)
+        self._events = EventTimes(self.model, record, spec.extent.rounding)
+        self._lattices: dict[tuple[float, int, bool], Lattice] = {}
+        self._timelines: dict[tuple[Axis, int], Timeline] = {}
+
+    def require_terminal(self, purpose: str) -> None:
+        if not self.terminal:
+            raise JointModelError(
+                f"{purpose} needs an event that ends the follow-up, but this model's only cause "
+                "recurs. predict_risk gives the expected number of recurrences. For the first of "
+                "them, end the rows there and fit without recurrent=."
+            )
 
     def sampling_law(self) -> SamplingLaw:
         """How the fit varies. It is made anew for each call, so that each gets its warnings."""
-        return SamplingLaw(self.record, self._loading_slopes)
+        watched = np.vstack([self._loading_slopes, self._frailty_slopes])
+        return SamplingLaw(self.record, self.model, watched)
 
     def _factor(self, shift: Floats) -> Floats:
         entries, moves = (a[self.model.places.factor] for a in (self.record.estimates, shift))
@@ -59,21 +85,44 @@ class Predictor:
         """Give the values at a draw. To first order every parameter moves by its `shift` (P,).
 
         Beyond that, σ² is linear on the log scale, and so is L'ν on its own, as ν may be huge
-        where Σ is nearly singular.
+        where Σ is nearly singular. A baseline's parameters are linear on their working scale.
         """
         places, estimates = self.model.places, self.record.estimates
-        free = estimates + shift
-        logged, loadings = estimates[places.logged], estimates[places.loadings] @ self.values.factor
+        free, factor, shared = estimates + shift, self._factor(shift), self.model.effects.shared
+        logged = estimates[places.logged]
+        loadings = estimates[places.loadings] @ self.values.factor[shared, shared]
         free[places.logged] = np.log(logged) + shift[places.logged] / logged
         free[places.loadings] = loadings + (self._loading_slopes @ shift).reshape(loadings.shape)
-        return replace(self.model.split(free), factor=self._factor(shift))
+        if self.recurrent is not None:
+            free[places.frailty] = self.values.frailty + self._frailty_slopes @ shift
+        for baseline, place in zip(self.model.baselines, places.baseline, strict=True):
+            for form, part in zip(baseline.forms, baseline.parts, strict=True):
+                working = form.to_working(estimates[place][part])
+                working = working + np.linalg.solve(form.jacobian(working).T, shift[place][part])
+                free[place][part] = form.from_working(working)
+        return replace(self.model.split(free), factor=factor)
+
+    def jumps(self, timeline: Timeline, values: Values, draw: Draw) -> Jumps:
+        """The baselines at a draw, which has `moved` to these values."""
+        return Jumps(timeline, timeline.axis.log_jumps(values, draw.log_jumps))
+
+    @cached_property
+    def _frailty_slopes(self) -> Floats:
+        """The derivatives (K or 0, P) of the causes' loadings on the standardised frailty."""
+        places, estimates = self.model.places.frailty, self.record.estimates
+        slopes = np.zeros((len(places), len(estimates)))
+        if self.recurrent is not None:
+            sd, variance = max(self.values.frailty[self.recurrent], 1e-8), places[self.recurrent]
+            slopes[np.arange(len(places)), places] = sd
+            slopes[:, variance] = np.where(places == variance, 1.0, estimates[places]) / (2 * sd)
+        return slopes
 
     @cached_property
     def _loading_slopes(self) -> Floats:
         """The derivatives (K·q or 0, P) of the loadings L'ν by the parameters."""
         places, effects, estimates = self.model.places, self.model.effects, self.record.estimates
-        order, on_effects = effects.order, places.loadings[:, effects.order]
-        triangle = self.values.factor[order]
+        order = effects.order[effects.shared]
+        on_effects, triangle = places.loadings[:, order], self.values.factor[order, effects.shared]
         lengths = np.linalg.norm(triangle, axis=1)
         floor = 1e-8 * np.where(lengths > 0, lengths, 1.0)
         np.fill_diagonal(triangle, np.maximum(np.diag(triangle), floor))
@@ -85,11 +134,39 @@ class Predictor:
             slopes[:, j] = (unit[on_effects] @ triangle + estimates[on_effects] @ change).ravel()
         return slopes
 
-    def place(self, times: Floats) -> Ints:
-        """How many event times have passed by each of `times`."""
-        if len(times) > 1 and times.min() == times.max():
-            return np.repeat(self.place(times[:1]), len(times))
-        return np.searchsorted(self._earliest, inclusive(times), "right")
+    def axis(self, study: Study, until: Floats, latest: float, clock: bool = False) -> Axis:
+        """One that covers the histories up to `until` (n,), and the time after them to `latest`.
+
+        With a `clock`, it measures the time itself too.
+        """
+        forms = [form for baseline in self.model.baselines for form in baseline.forms]
+        if not forms and not clock:
+            return self._events
+        first = min((form.axis.first for form in forms), default=0.0)
+        last = max([self.last_time, *(form.axis.last for form in forms)])
+        # A trajectory need not be defined before the fitted follow-up, unless somebody was there.
+        earliest = min(row_entries(study.follow_up).min(), until.min())
+        start = 0.0 if self.from_zero or earliest < first else first
+        start = float(self._events.times.min(initial=start))
+        latest, doublings = max(latest, until.max()), 0
+        if forms and latest > last:
+            doublings = int(np.ceil(np.log2(latest - first) - np.log2(last - first)))
+        if doublings > _MOST_DOUBLINGS:
+            raise JointModelError(
+                f"The time {latest:g} is too far beyond the fitted follow-up, which ends at "
+                f"{last:.6g}, to extrapolate to. Give times on the scale of Surv()."
+            )
+        if (key := (start, doublings, clock)) not in self._lattices:
+            later = first + (last - first) * 2.0 ** np.arange(1, doublings + 1)
+            knots: Floats = np.empty(0)
+            if self.spec.structure.features:
+                knots = self._trajectories(pd.DataFrame()).knots
+            breaks = np.r_[first, last, later]
+            self._lattices[key] = Lattice(self._events, knots, start, breaks, clock)
+        return self._lattices[key]
+
+    def _trajectories(self, subject_table: pd.DataFrame) -> Trajectories:
+        return Trajectories(self.spec, subject_table, *self.event_times[[0, -1]])
 
     def extreme(self, study: Study) -> Bools:
         """Mark the subjects (n,) whose hazard, measurements or covariates are absurd."""
@@ -109,32 +186,42 @@ class Predictor:
         return far
 
     def histories(
-        self, study: Study, until: Floats, all_visits: bool, outcomes: bool
+        self, study: Study, axis: Axis, until: Floats, all_visits: bool, outcomes: bool
     ) -> Iterator[Histories]:
-        """Yield blocks of subjects, with their visits and survival up to `until` (n,).
+        """Yield blocks of subjects, with their visits, recurrences and survival up to `until` (n,).
 
-        With `outcomes`, the study's events took place then.
+        With `outcomes`, the study's events took place then, or in the intervals that end then.
         """
-        follow_up = study.follow_up
-        past = Past.of(follow_up, until, self.place)
+        follow_up, last_free = study.follow_up, study.follow_up.last_free if outcomes else None
+        past = Past.of(follow_up, until if last_free is None else last_free, axis.place)
+        terminal = past.from_zero() if self.from_zero else past
+        inexact = np.zeros(len(until), bool) if last_free is None else last_free < until
+        within = replace(past, start=past.stop, stop=axis.place(until)) if inexact.any() else None
         visits = [_known_visits(marker, until, all_visits) for marker in study.markers]
         current, now = past.runs.last(past.rows), past.runs.last(past.stop)
         strata = past.runs.last(past.strata)
-        ahead = Ahead.of(follow_up, current, now, self.place)
-        trajectories = None
-        if study.subject_table is not None:
-            trajectories = Trajectories(self.spec, study.subject_table, *self.event_times[[0, -1]])
+        ahead = Ahead.of(follow_up, current, now, axis.place)
+        ending = follow_up.cause * outcomes * ~inexact
+        recurred, recurrence_times = recurrences(follow_up, until)
+        table = study.subject_table
+        trajectories = None if table is None else self._trajectories(table)
         # Extreme subjects get blocks of their own, so that no other subject's nodes depend on them.
         far = self.extreme(study)
-        for timeline, members in self._by_timeline(trajectories, far):
+        for timeline, members in self._by_timeline(axis, trajectories, far):
             nodes = timeline.segments.nodes.ravel()
             width = min(_BLOCK, max(_BLOCK_NUMBERS // max(len(nodes), self.model.n_effects**2), 16))
             if np.ptp(until):  # a block whose histories end together shares more of its panels
                 members = members[np.argsort(until[members], kind="stable")]
             for subjects in _by_strata(members, strata, width):
-                cause = follow_up.cause[subjects] * outcomes
-                exits = np.where(cause, until[subjects], nodes[0]) if outcomes else None
-                rows_by_subject, own = past.runs.take(subjects)
+                cause, (rows_by_subject, own) = ending[subjects], past.runs.take(subjects)
+                events = self.model.outcome.events(cause, len(strata))
+                exposures = list(terminal.exposures(timeline, own))
+                groups = [(Ragged.from_counts(1 * (cause > 0)), until[subjects[cause > 0]])]
+                if (k := self.recurrent) is not None:
+                    by_subject, chosen = recurred.take(subjects)
+                    groups.append((by_subject, recurrence_times[chosen]))
+                    events[k] = np.diff(by_subject.bounds)
+                    exposures[k] = past.exposures(timeline, own)[k]  # unseen before entry
                 yield Histories(
                     subjects=subjects,
                     timeline=timeline,
@@ -142,22 +229,25 @@ class Predictor:
                     periods=ahead.periods(subjects),
                     visits=tuple(marker.take(subjects) for marker in visits),
                     rows_by_subject=OneEach() if len(own) == len(subjects) else rows_by_subject,
-                    exposures=past.exposures(timeline, own),
-                    terms=trajectories.designs(subjects, nodes, exits) if trajectories else [],
-                    events=self.model.outcome.events(cause, len(strata)),
+                    exposures=tuple(exposures),
+                    terms=trajectories.designs(subjects, nodes, groups) if trajectories else [],
+                    events=events,
                     is_extreme=bool(far[subjects[0]]),
+                    within=None
+                    if within is None
+                    else (inexact[subjects], within.exposures(timeline, own)),
                 )
 
     def _by_timeline(
-        self, trajectories: Trajectories | None, far: Bools
+        self, axis: Axis, trajectories: Trajectories | None, far: Bools
     ) -> Iterator[tuple[Timeline, Ints]]:
         """Give each subject the coarsest segments that can follow their trajectory."""
         pending = np.arange(len(far))
         if trajectories is None:
-            timeline = self._timeline(0, Segments.time_constant(self.event_times))
+            timeline = self._timeline(axis, -1, axis.segments(None))
             yield from ((timeline, pending[kind]) for kind in (~far, far) if kind.any())
             return
-        coarsest = Segments.between(self.event_times, trajectories.knots)
+        coarsest = axis.segments(trajectories.knots)
         for number, (segments, finest) in enumerate(coarsest.refinements()):
             fine = np.ones(len(pending), bool)
             width = max(_BLOCK_NUMBERS // segments.probes.size, 16)
@@ -168,7 +258,7 @@ class Predictor:
                 fine &= ~far[pending]
             for kind in (fine & ~far[pending], fine & far[pending]):
                 if kind.any():
-                    yield self._timeline(number, segments), pending[kind]
+                    yield self._timeline(axis, number, segments), pending[kind]
             pending = pending[~fine]
             if not len(pending):
                 return
@@ -186,10 +276,11 @@ class Predictor:
             fine &= segments.follow(np.concatenate([bends, -bends], axis=1), own)
         return fine
 
-    def _timeline(self, number: int, segments: Segments) -> Timeline:
-        if number not in self._timelines:
-            self._timelines[number] = Timeline(self.record.baselines, segments)
-        return self._timelines[number]
+    def _timeline(self, axis: Axis, number: int, segments: Segments) -> Timeline:
+        if (axis, number) not in self._timelines:
+            recorded = tuple(baseline.log_hazard for baseline in self.record.baselines)
+            self._timelines[axis, number] = Timeline(axis, segments, self.values, recorded)
+        return self._timelines[axis, number]
 
 
 def _known_visits(marker: MarkerRows, until: Floats, all_visits: bool) -> VisitRows:

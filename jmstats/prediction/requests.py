@@ -29,14 +29,18 @@ def predict_risk(
     time: str | None,
     alpha: float | None,
     seed: Any,
+    mean: bool = False,
 ) -> pd.DataFrame:
+    """With `mean`, give the mean survival in place of the risks."""
+    if mean:
+        predictor.require_terminal("predict_mean_survival")
     rng, asked = random_generator(seed), read_asked_times(times, predictor.spec)
     quantile = None if alpha is None else normal_quantile(alpha)
     roster = Roster.read(predictor.spec, data, surv_data, time)
     numbers = (1 + len(predictor.spec.causes)) * (4 if alpha is None else 12) + 4
     check_rows(len(roster.ids), len(asked), numbers)
     known = read_known(predictor, roster, landmark, asked, marker=False)
-    return risk_frame(predictor, known, asked, quantile, rng)
+    return risk_frame(predictor, known, asked, quantile, rng, mean)
 
 
 def predict_marker(
@@ -74,7 +78,9 @@ def predict_marker(
 def predict_effects(
     predictor: Predictor, data: Any, surv_data: Any, landmark: Any, time: str | None
 ) -> pd.DataFrame:
-    roster = Roster.read(predictor.spec, data, surv_data, time, hazards=predictor.associated)
-    known = read_known(predictor, roster, landmark, None, marker=True)
-    name_extremes(predictor, known.study, hazards=predictor.associated)
+    frailty = predictor.model.effects.has_frailty
+    hazards = predictor.associated or frailty
+    roster = Roster.read(predictor.spec, data, surv_data, time, hazards=hazards)
+    known = read_known(predictor, roster, landmark, None, marker=True, frailty=frailty)
+    name_extremes(predictor, known.study, hazards=hazards)
     return effects_frame(predictor, known)

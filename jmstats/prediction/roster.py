@@ -98,13 +98,20 @@ class Roster:
     @cached_property
     def exit(self) -> Floats:
         """Each subject's last exit (n,), or -inf where the table gives none that can be read."""
-        (table, owner), stop = self._survival, self.spec.outcome.exit
         last = np.full(len(self.ids) + 1, -np.inf)
-        with suppress(JointModelError):  # it only serves the warnings
+        np.fmax.at(last, self._survival[1], self._stops)
+        return last[:-1]
+
+    @cached_property
+    def _stops(self) -> Floats:
+        """The end of each row (R,), or NaN where it cannot be read."""
+        table, stop = self._survival[0], self.spec.outcome.exit
+        # It only serves the warnings, unless it is the time of a recurrence.
+        with suppress(*[JointModelError] * (self.spec.structure.recurrent is None)):
             table = _read_table(self.spec, self.surv_frame, table.name, names_in([stop.text]))
             if (evaluator := Evaluator(table, self.spec.scope)).has_values(stop):
-                np.fmax.at(last, owner, evaluator.numbers(stop, "")[1])
-        return last[:-1]
+                return evaluator.numbers(stop, f"The time {stop.text!r}")[1]
+        return np.full(len(table), np.nan)
 
     def study(
         self,
@@ -137,7 +144,11 @@ class Roster:
         long = _rows(self.data, known) if visits else pd.DataFrame({spec.id_name: []})
         surv = _rows(self.surv_frame, rows)
         if self.entry is not None and not outcomes:
-            surv = self._without_end(surv, _is_least(-self.entry[rows], owner[rows]))
+            unseen = _is_least(-self.entry[rows], owner[rows])
+            if spec.structure.recurrent is not None:  # a last row may end in one that is known
+                now = np.inf if landmarks is None else np.append(landmarks, np.inf)[owner[rows]]
+                unseen &= is_after(self._stops[rows], now)
+            surv = self._without_end(surv, unseen)
         if not one_table and not known.all() and spec.request().follows_trajectory:
             surv = self._with_marker_covariates(surv, owner[rows])
         study = new_data.read_new_study(
@@ -189,7 +200,8 @@ class Roster:
         assert spec.outcome.entry is not None
         needed = {*spec.outcome.entry.variables, *spec.hazard_variables, *spec.marker_variables}
         names = [n for n in spec.outcome.exit.variables if n in surv.columns and n not in needed]
-        if last.all() or (spec.missing == "raise" and self.surv_data is None):
+        strict = spec.missing == "raise" and self.surv_data is None
+        if last.all() or (strict and spec.structure.recurrent is None):
             return surv.drop(columns=names)
         surv = load(surv, names)
         return surv.assign(**{name: surv[name].where(~last) for name in names})

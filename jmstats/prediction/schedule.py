@@ -97,11 +97,16 @@ def _continued(study: Study, timed: list[str], source: Ints, entry: Floats) -> S
         HazardRows(*map(joined, vars(old).values(), vars(new).values()))
         for old, new in zip(follow_up.hazards, added * len(spec.hazards), strict=False)
     )
+    exit = np.where(np.diff(owner, append=-1) != 0, np.inf, np.roll(entry, -1))
+    recurs = joined(follow_up.recurs, np.zeros(len(source), bool))
+    if recurs is not None:  # a gap may follow one
+        exit = np.where(recurs, joined(follow_up.exit, np.zeros(len(source))), exit)
     longer = replace(
         follow_up,
         subject=owner,
         entry=entry,
-        exit=np.where(np.diff(owner, append=-1) != 0, np.inf, np.roll(entry, -1)),
+        exit=exit,
+        recurs=recurs,
         hazards=hazards,
         position=joined(follow_up.position, position),
     )

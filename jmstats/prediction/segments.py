@@ -1,12 +1,12 @@
-"""Cut the event times into segments, on each of which a relative hazard is a cubic in time.
+"""Cut the baselines' steps into segments, on each of which a relative hazard is a cubic in time.
 
-A hazard that follows no trajectory has one segment, and is a constant on it.
+A hazard that follows no trajectory is a constant on each, and needs only one within the follow-up.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 
 import numpy as np
@@ -33,21 +33,23 @@ _AT_ENDS = lagrange(np.array([-1.0, 1.0]), _POINTS)
 
 @dataclass(frozen=True)
 class Segments:
-    """S runs of the distinct event times. One of at most J times has those as its nodes."""
+    """S runs of the times of an axis's steps. One of at most J times has those as its nodes."""
 
     times: Floats  # (G,) ascending
     bounds: Ints  # (S + 1,) in `times`
     order: int  # J
+    per_follow_up: int = 0  # the number of times that make up the follow-up, if not all
 
     @classmethod
-    def time_constant(cls, times: Floats) -> Segments:
-        return cls(times, np.array([0, len(times)]), 1)
+    def time_constant(cls, times: Floats, breaks: Floats | None = None) -> Segments:
+        cuts = [] if breaks is None else np.searchsorted(times, breaks, "right").tolist()
+        return cls(times, np.unique([0, *cuts, len(times)]), 1)
 
     @classmethod
-    def between(cls, times: Floats, knots: Floats) -> Segments:
+    def between(cls, times: Floats, knots: Floats, per_follow_up: int = 0) -> Segments:
         """Break at the knots. An event time on a knot stands alone, as a design may jump there."""
         cuts = [np.searchsorted(times, knots, "left"), np.searchsorted(times, knots, "right")]
-        return cls(times, np.unique(np.concatenate([[0, len(times)], *cuts])), ORDER)
+        return cls(times, np.unique(np.concatenate([[0, len(times)], *cuts])), ORDER, per_follow_up)
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
@@ -61,7 +63,7 @@ class Segments:
                 break
             yield segments, False
             bounds = np.union1d(segments.bounds, np.searchsorted(self.times, middles))
-            segments = Segments(self.times, bounds, self.order)
+            segments = replace(self, bounds=bounds)
         yield segments, True
 
     @property
@@ -91,7 +93,8 @@ class Segments:
         `common` (S, curves, J + 2) and `own` (S, J + 2, n) hold values at the `probes`.
         """
         # A segment with few of the events may be less exact.
-        allowed = _ERROR / np.minimum(1.0, 16 * np.diff(self.bounds) / len(self.times))
+        whole = self.per_follow_up or len(self.times)
+        allowed = _ERROR / np.minimum(1.0, 16 * np.diff(self.bounds) / whole)
         fine = np.ones(own.shape[2], bool)
         with np.errstate(over="ignore", invalid="ignore"):
             for s in np.flatnonzero(~self._exact):

@@ -24,9 +24,16 @@ from jmstats.prediction.cross_validation import read_folds, refit_folds
 from jmstats.prediction.doubts import check_units, check_visit_unit, name_extremes, name_lost
 from jmstats.prediction.inputs import read_asked_times, read_landmark
 from jmstats.prediction.known import visit_times
-from jmstats.prediction.landmarks import at_risk, incidences, known_at, with_visit_times
+from jmstats.prediction.landmarks import (
+    at_risk,
+    expected_events,
+    incidences,
+    known_at,
+    with_visit_times,
+)
 from jmstats.prediction.periods import first_entry
 from jmstats.prediction.predictor import Predictor
+from jmstats.prediction.reach import last_predictable, name_held
 from jmstats.prediction.roster import Roster
 from jmstats.prediction.schedule import with_periods
 from jmstats.tables.study import Study
@@ -46,6 +53,7 @@ def validate(
 ) -> pd.DataFrame:
     """Do the work of `JointResults.accuracy`. `fitted` gives the fit's own rows, or refuses."""
     spec, associated, rng = predictor.spec, predictor.associated, random_generator(seed)
+    predictor.require_terminal("accuracy")
     landmark = read_landmark(landmark, spec)
     asked = np.unique(read_asked_times(times, spec, limits.SCORED_TIMES))
     if not is_after(asked[0], landmark):
@@ -89,18 +97,23 @@ def validate(
             _check_measured(roster, stay)
     # Later rows exist only for those who survive to them, so following them would leak outcomes.
     known = with_periods(known, asked.max())
+    landmarks = np.full(len(scored), landmark)
+    followed = ~is_after(asked, last_predictable(predictor, known, landmarks).min())
+    name_held(predictor, known, landmarks, asked[followed])
     if folds is None:
         risks, kept = incidences(predictor, known, landmark, asked), np.ones(len(scored), bool)
     else:
         refits = refit_folds(study, optimum, predictor.record, folds, chosen)
         pairs = ((fold[chosen], Predictor(spec, record)) for fold, record in refits)
         risks, kept = _out_of_fold(pairs, len(np.unique(folds[chosen])), known, landmark, asked)
+        risks = risks[: len(predictor.terminal)]
     # A time beyond the follow-up is NaN for everyone.
     lost = (np.isnan(risks) & ~np.isnan(risks).all(axis=2, keepdims=True)).any(axis=(0, 1)) & kept
     name_lost(known.ids, lost, "the measures leave them out")
     kept &= ~lost
     exit, causes = last_exit(follow_up)[scored[kept]], follow_up.cause[scored[kept]]
-    table = accuracy_table(exit, causes, risks[:, :, kept], asked, n_groups, follow_up.rounding)
+    by_cause = {k + 1: own[:, kept] for k, own in zip(predictor.terminal, risks, strict=True)}
+    table = accuracy_table(exit, causes, by_cause, asked, n_groups, follow_up.rounding)
     table.insert(0, "landmark", landmark)
     return table
 
@@ -113,6 +126,16 @@ def _at_risk(follow_up: FollowUp, landmark: float, times: Floats) -> Bools:
             f"Follow-up runs from {first_entry(follow_up).min():g} to {follow_up.exit.max():g}: "
             "choose a landmark in between."
         )
+    if follow_up.last_free is not None:
+        inexact = chosen & (follow_up.last_free < np.minimum(follow_up.exit, times.max()))
+        if inexact.any():
+            raise JointModelError(
+                "accuracy needs exact or right-censored event times, but between the landmark and "
+                f"time {times.max():g} those of {counted(int(inexact.sum()), 'subject')} are left- "
+                "or interval-censored, so who was at risk and who is a case is not known. Give "
+                "data= and surv_data= with exact times, as equal ends. Each interval's midpoint "
+                "will do if the intervals are short beside the time from the landmark."
+            )
     limits.check_rows(int(chosen.sum()), len(times), 5 * (1 + len(follow_up.hazards)))
     return chosen
 
@@ -132,12 +155,14 @@ def _check_measured(roster: Roster, subjects: Ints) -> None:
 def _out_of_fold(
     folds: Iterable[tuple[Bools, Predictor]], n: int, known: Study, landmark: float, times: Floats
 ) -> tuple[Floats, Bools]:
-    """Give the risks (K, T, m) from at most n refitted `folds`, and mark the subjects in those."""
+    """Give `expected_events` from at most n refitted `folds`, and mark the subjects in those."""
     risks = np.full((len(known.spec.causes), len(times), len(known.ids)), np.nan)
     scored, beyond = np.zeros(len(known.ids), bool), np.zeros(len(times), bool)
     with serial_blas, Progress("auto", "Cross-validation", " folds", n) as bar:
         for own, refitted in folds:
-            risks[:, :, own] = incidences(refitted, known_at(known, own, np.inf), landmark, times)
+            risks[:, :, own] = expected_events(
+                refitted, known_at(known, own, np.inf), landmark, times
+            )
             beyond |= np.isnan(risks[:, :, own]).all(axis=(0, 2))
             scored |= own
             bar.advance()

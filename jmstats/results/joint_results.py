@@ -324,7 +324,7 @@ class JointResults:
             A number, or one for each subject: a column's name, a Series or an array.
         times
             Times from the landmark on, on the scale of `Surv()`. Those beyond the fit's last
-            follow-up give NaN.
+            follow-up give NaN, unless every baseline is parametric.
         time
             The column of visit times, if the model does not know it.
         alpha
@@ -336,8 +336,32 @@ class JointResults:
         -------
         A row for each subject and time, with the id, `landmark`, `time`, `survival` and `cif1` to
         `cifK`; with `alpha` also `survival_lower`, `survival_upper`, `cif1_lower` and so on.
+        A cause that recurs has no `cif`. Its events up to the landmark are used, and `recurrences`
+        is the number expected after it, while the subject is alive.
         """
         return self._fit.predict_risk(data, surv_data, landmark, times, time, alpha, seed)
+
+    def predict_mean_survival(
+        self,
+        data: Any,
+        surv_data: Any = None,
+        *,
+        landmark: Any,
+        times: Any,
+        time: str | None = None,
+        alpha: float | None = None,
+        seed: Any = None,
+    ) -> pd.DataFrame:
+        """The restricted mean time free of events, from a landmark to each of `times`.
+
+        That is the area under the `survival` of `predict_risk`, whose arguments these are.
+
+        Returns
+        -------
+        A row for each subject and time, with the id, `landmark`, `time` and `mean_survival`; with
+        `alpha` also `mean_survival_lower` and `mean_survival_upper`.
+        """
+        return self._fit.predict_risk(data, surv_data, landmark, times, time, alpha, seed, True)
 
     def predict_marker(
         self,
@@ -382,7 +406,7 @@ class JointResults:
         With a `landmark`, it is given the visits up to and including it, and survival to it.
         Without one, it is given all that the tables hold: every visit, and the outcome if the
         columns of `Surv()` are there, or else survival to the last visit. So the fitted data give
-        `random_effects`. The arguments are those of `predict_risk`.
+        `random_effects`, with any `frailty`. The arguments are those of `predict_risk`.
         """
         predictor = self._fit.predictor("predict_random_effects")
         return requests.predict_effects(predictor, data, surv_data, landmark, time)

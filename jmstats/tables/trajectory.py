@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.cohort.association_designs import AssociationDesign
+from jmstats.cohort.ragged import Ragged
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula import Design
@@ -32,15 +33,18 @@ class Trajectories:
     last: float  # the latest event time
 
     def designs(
-        self, subjects: Ints, times: Floats, exits: Floats | None = None
+        self, subjects: Ints, times: Floats, events: Sequence[tuple[Ragged, Floats]] = ()
     ) -> list[AssociationDesign]:
-        """Each term of the association at `times`, and z at the subjects' `exits`."""
+        """Each term of the association at `times`, and z's mean over each group of `events`.
+
+        A group has the times of its events, by subject.
+        """
         return [
             AssociationDesign.plain(
                 m,
                 self.fixed(m, feature, subjects, times),
                 self.random(m, feature, times),
-                None if exits is None else self.random(m, feature, exits).T[None],
+                np.array([self._mean(m, feature, *group) for group in events]) if events else None,
             )
             for m, feature in self.spec.structure.terms
         ]
@@ -68,6 +72,13 @@ class Trajectories:
         """z as (times, q). It is the same for all subjects."""
         design = self.spec.markers[marker].random
         return self._evaluate(design, feature, np.zeros(1, np.intp), times)[:, :, 0].T
+
+    def _mean(self, marker: int, feature: str, by_subject: Ragged, times: Floats) -> Floats:
+        """z as (q, subjects); 0 for those without any of the `times`."""
+        counts = np.diff(by_subject.bounds)
+        if not len(times):
+            return np.zeros((len(self.spec.markers[marker].random.labels), len(counts)))
+        return by_subject.total(self.random(marker, feature, times).T) / np.maximum(counts, 1)
 
     def _evaluate(self, design: Design, feature: str, subjects: Ints, times: Floats) -> Floats:
         name = self.spec.time_name or "time"  # the deviation of a random intercept needs none

@@ -29,8 +29,9 @@ def plot_calibration(
     table = score()
     groups = table[table["group"] > 0]
     clock, landmark = canvas.follow_up_label(spec), table["landmark"].iloc[0]
-    axes = canvas.panels(ax, (1, len(spec.causes)), (0.3 + 3.9 * len(spec.causes), 4.1))
-    for panel, cause in zip(axes, spec.causes, strict=True):
+    causes = table["cause"].unique().tolist()
+    axes = canvas.panels(ax, (1, len(causes)), (0.3 + 3.9 * len(causes), 4.1))
+    for panel, cause in zip(axes, causes, strict=True):
         entries, top = [], 0.0
         for number, time in enumerate(table["time"].unique(), 1):
             own = groups[(groups["cause"] == cause) & (groups["time"] == time)]

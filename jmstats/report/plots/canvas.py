@@ -148,13 +148,15 @@ def cause_label(spec: Specification, cause: int) -> str:
     """The user's own label for cause 1..K or 0, or else the code with its column's name."""
     if not cause:
         return spec.censor if isinstance(spec.censor, str) else "censored"
+    if spec.structure.interval_censored:  # whose status, if there is one, has other codes
+        return "event"
     value = spec.causes[cause]
     return value if isinstance(value, str) else f"{spec.request().survivals[0].status} = {value}"
 
 
 def follow_up_label(spec: Specification) -> str:
-    """The time in Surv(), as typed."""
-    return spec.request().survivals[0].time
+    """The time in Surv(), as typed. That of an interval is neither of its ends."""
+    return "time" if spec.structure.interval_censored else spec.request().survivals[0].time
 
 
 def choose_markers(spec: Specification, marker: Any) -> list[int]:

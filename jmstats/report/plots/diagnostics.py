@@ -9,9 +9,11 @@ import numpy as np
 from jmstats.common.arrays import Floats
 from jmstats.fitting.driver import Optimum
 from jmstats.inference.residuals import subject_fit
-from jmstats.prediction.cohort_incidence import cohort_incidence
+from jmstats.prediction.censoring import Incidence
+from jmstats.prediction.cohort_incidence import CohortIncidence, cohort_incidence
 from jmstats.prediction.predictor import Predictor
 from jmstats.report.plots import canvas
+from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
 
 if TYPE_CHECKING:
@@ -29,15 +31,24 @@ def plot_diagnostics(
 ) -> Figure:
     markers = canvas.choose_markers(study.spec, marker)
     cells: list[canvas.Cell] = [(row, column) for row in range(len(markers)) for column in (0, 1)]
-    inches = (11.0, 0.5 + 3.0 * len(markers))
-    axes = canvas.panels(ax, (len(markers), 3), inches, [*cells, (slice(0, 2), 2)])
+    n_columns = 2 + bool(predictor.terminal) + (predictor.recurrent is not None)
+    cells += [(slice(0, 2), column) for column in range(2, n_columns)]
+    inches = (11.0 * n_columns / 3, 0.5 + 3.0 * len(markers))
+    axes = canvas.panels(ax, (len(markers), n_columns), inches, cells)
     for row, m in enumerate(markers):
         rows, name = study.markers[m], study.spec.structure.markers[m].response
         fitted, variance = subject_fit(optimum, m, rows)
         residuals = (rows.response - fitted) / np.sqrt(variance)
         _draw_residuals(axes[2 * row], fitted, residuals, name)
         _draw_quantiles(axes[2 * row + 1], residuals, name)
-    _draw_incidence(axes[-1], study, predictor)
+    curves = cohort_incidence(study, predictor)
+    if predictor.terminal:
+        panel, rows_of = axes[2 * len(markers)], {k: k for k in predictor.terminal}
+        _draw_events(panel, study.spec, curves, curves.observed, rows_of, "Cumulative incidence")
+        panel.set_ylim(0, min(panel.get_ylim()[1], 1.02))
+    if curves.recurrences is not None and predictor.recurrent is not None:
+        own = curves.recurrences, {predictor.recurrent: 0}
+        _draw_events(axes[-1], study.spec, curves, *own, "Mean number of recurrences")
     return canvas.figure_of(axes[0])
 
 
@@ -76,28 +87,35 @@ def _draw_quantiles(panel: Axes, residuals: Floats, name: str) -> None:
     canvas.name_panel(panel, title=f"Normal Q–Q of {name}", x="Normal quantile", y=_RESIDUAL)
 
 
-def _draw_incidence(panel: Axes, study: Study, predictor: Predictor) -> None:
+def _draw_events(
+    panel: Axes,
+    spec: Specification,
+    curves: CohortIncidence,
+    observed: Incidence,
+    rows_of: dict[int, int],
+    name: str,
+) -> None:
+    """Draw some causes, numbered from 0, each with its row of `observed`."""
     from matplotlib.lines import Line2D
 
-    spec, curves = study.spec, cohort_incidence(study, predictor)
     start, end = curves.time[[0, -1]]
-    steps = curves.observed.time
+    steps = observed.time
     if len(steps) > _STEPS:
         steps = np.linspace(start, end, _STEPS)
     steps = np.r_[start, steps[(steps > start) & (steps < end)], end]
     entries = []
-    for k, (observed, fitted) in enumerate(zip(curves.observed(steps), curves.fitted, strict=True)):
-        look = canvas.style(k + 1)
-        panel.step(steps, observed, where="post", color=look.colour, linewidth=1.3)
+    for k, row in rows_of.items():
+        look, fitted = canvas.style(k + 1), curves.fitted[k]
+        panel.step(steps, observed(steps)[row], where="post", color=look.colour, linewidth=1.3)
         (points,) = panel.plot(curves.time, fitted, look.symbol, color=look.colour, markersize=4)
         points.set_fillstyle("none")
         line = Line2D([], [], color=look.colour)
         entries.append(((line, points), canvas.cause_label(spec, k + 1)))
-    panel.set_ylim(0, min(1.2 * panel.get_ylim()[1], 1.02))
+    panel.set_ylim(0, 1.2 * panel.get_ylim()[1])
     canvas.add_legend(panel, entries, "upper left")
     canvas.name_panel(
         panel,
         title="Observed (lines) and fitted (points)",
         x=canvas.follow_up_label(spec),
-        y="Cumulative incidence" + (f" from {start:.3g}" if start > 0 else ""),
+        y=name + (f" from {start:.3g}" if start > 0 else ""),
     )

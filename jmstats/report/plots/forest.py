@@ -30,7 +30,7 @@ def plot_forest(
     spec: Specification, record: FitRecord, params: Any, alpha: float, ax: Any
 ) -> Figure:
     logs = log_ratio_frame(record, alpha)
-    logs = logs.loc[_chosen(list(logs.index), params)]
+    logs = logs.loc[_chosen(list(logs.index), params, spec)]
     ratios = logs.clip(-LARGEST_LOG, LARGEST_LOG).apply(np.exp)
     parameters = {parameter.name: parameter for parameter in record.parameters}
     causes = np.array([parameters[name].cause for name in ratios.index])
@@ -75,8 +75,14 @@ def plot_forest(
         side.tick_params(axis="y", length=0)
     if ax is None:
         panel.spines["left"].set_visible(False)
-    canvas.name_panel(panel, x=f"Hazard ratio ({100 * (1 - alpha):.10g}% interval)")
+    canvas.name_panel(panel, x=f"{_ratio_name(spec)} ({100 * (1 - alpha):.10g}% interval)")
     return canvas.figure_of(panel)
+
+
+def _ratio_name(spec: Specification) -> str:
+    """Under a transformation, the ratio of two subjects' hazards changes with time."""
+    rho = spec.structure.transformation
+    return {0.0: "Hazard ratio", 1.0: "Odds ratio"}.get(rho, f"exp(coefficient) at ρ = {rho:g}")
 
 
 def _label(parameter: Parameter) -> str:
@@ -96,10 +102,11 @@ def _inches(titles: list[str], labels: list[str]) -> tuple[float, float]:
     return max(7.5, 5.8 + longest * canvas.letter_inches()), 1.0 + 0.27 * n_rows
 
 
-def _chosen(names: list[str], params: Any) -> list[str]:
+def _chosen(names: list[str], params: Any, spec: Specification) -> list[str]:
+    ratio = "ratio" if spec.structure.transformation else "hazard ratio"
     if not names:
         raise JointModelError(
-            "This model has no hazard ratio to plot: it has no survival covariate and no "
+            f"This model has no {ratio} to plot: it has no survival covariate and no "
             "association. Add one."
         )
     if params is None:
@@ -108,7 +115,7 @@ def _chosen(names: list[str], params: Any) -> list[str]:
     for name in asked or [None]:
         if name not in names:
             raise JointModelError(
-                f"params has {name!r}, which has no hazard ratio.{suggest(str(name), names)} "
+                f"params has {name!r}, which has no {ratio}.{suggest(str(name), names)} "
                 f"Choose from {', '.join(names)}."
             )
     return list(dict.fromkeys(asked))

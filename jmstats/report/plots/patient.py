@@ -23,9 +23,10 @@ from jmstats.prediction.inputs import (
 from jmstats.prediction.known import read_known, visit_times
 from jmstats.prediction.marker_rows import changing_columns, read_targets
 from jmstats.prediction.markers import marker_frame
-from jmstats.prediction.periods import first_entry
+from jmstats.prediction.periods import first_entry, recurrences
 from jmstats.prediction.predictor import Predictor
-from jmstats.prediction.risk import last_predictable, risk_frame
+from jmstats.prediction.reach import last_predictable
+from jmstats.prediction.risk import risk_frame
 from jmstats.prediction.roster import Roster
 from jmstats.report.plots import canvas
 from jmstats.tables.study import Study
@@ -89,12 +90,18 @@ def plot_subject(
     paths = paths[~is_after(paths["time"], now)].sort_values("time", kind="stable")
 
     n_markers = len(spec.markers)
-    cells: list[canvas.Cell] = [*((m, 0) for m in range(n_markers)), (slice(None), 1)]
-    axes = canvas.panels(ax, (n_markers, 2), (9.0, max(3.8, 1.0 + 1.7 * n_markers)), cells)
-    for m, panel in enumerate(axes[:-1]):
+    n_columns = 1 + bool(predictor.terminal) + (predictor.recurrent is not None)
+    cells: list[canvas.Cell] = [(m, 0) for m in range(n_markers)]
+    cells += [(slice(None), column) for column in range(1, n_columns)]
+    inches = (4.5 * n_columns, max(3.8, 1.0 + 1.7 * n_markers))
+    axes = canvas.panels(ax, (n_markers, n_columns), inches, cells)
+    recurred = recurrences(study.follow_up, landmarks)[1]
+    for m, panel in enumerate(axes[:n_markers]):
         name, seen = spec.structure.markers[m].response, study.markers[m]
         path = paths[paths["marker"] == name] if spec.structure.marker_list else paths
         entries = _draw_marker(panel, seen.time, seen.response, path)
+        if len(recurred) and predictor.recurrent is not None:
+            entries.append(_mark_recurrences(panel, study, predictor.recurrent + 1, recurred))
         margin = 0.04 * (now - start) or 1.0
         panel.set_xlim(start - margin, now + margin)
         if start == now:
@@ -108,10 +115,20 @@ def plot_subject(
         )
         if m == 0:
             canvas.add_legend(panel, entries)
-    _draw_risks(axes[-1], study, risks, asked if len(asked) <= _MOST_MARKED else asked[:0])
+    marked = asked if len(asked) <= _MOST_MARKED else asked[:0]
+    steps = any(baseline.is_free for baseline in predictor.model.baselines)
     bands = "" if alpha is None else f", with {100 * (1 - alpha):.10g}% intervals"
-    title, clock = f"Risk if event-free at {now:g}{bands}", canvas.follow_up_label(spec)
-    canvas.name_panel(axes[-1], title=title, x=clock, y="Cumulative incidence")
+    clock, free = canvas.follow_up_label(spec), "event-free"
+    if predictor.recurrent is not None:
+        _draw_risks(axes[-1], study, risks, {predictor.recurrent + 1: "recurrences"}, marked, steps)
+        title, free = f"Recurrences after {now:g}{bands}", "still at risk"
+        canvas.name_panel(axes[-1], title=title, x=clock, y="Expected number")
+    if predictor.terminal:
+        panel, columns = axes[n_markers], {k + 1: f"cif{k + 1}" for k in predictor.terminal}
+        _draw_risks(panel, study, risks, columns, marked, steps)
+        panel.set_ylim(0, min(panel.get_ylim()[1], 1.02))
+        title = f"Risk if {free} at {now:g}{bands}"
+        canvas.name_panel(panel, title=title, x=clock, y="Cumulative incidence")
     return canvas.figure_of(axes[0])
 
 
@@ -135,21 +152,38 @@ def _draw_marker(
     return [(points, "measured"), (fitted, "fitted")][0 if len(values) else 1 :]
 
 
-def _draw_risks(panel: Axes, study: Study, risks: pd.DataFrame, marked: Floats) -> None:
+def _mark_recurrences(panel: Axes, study: Study, cause: int, times: Floats) -> tuple[Any, str]:
+    (marks,) = panel.plot(
+        times, np.full(len(times), 0.03), "^", transform=panel.get_xaxis_transform()
+    )
+    marks.set(color=canvas.style(cause).colour, markersize=6)
+    return marks, canvas.cause_label(study.spec, cause)
+
+
+def _draw_risks(
+    panel: Axes,
+    study: Study,
+    risks: pd.DataFrame,
+    columns: dict[int, str],
+    marked: Floats,
+    steps: bool,
+) -> None:
+    """Draw a column for each of some causes, in `steps` or as a smooth curve."""
     time, entries = risks["time"].to_numpy(), []
-    for k in study.spec.causes:
-        look, name = canvas.style(k), f"cif{k}"
-        (line,) = panel.step(time, risks[name], where="post", color=look.colour, linewidth=1.8)
-        line.set_linestyle(look.dashes)
+    for k, name in columns.items():
+        look = canvas.style(k)
+        (line,) = panel.plot(time, risks[name], color=look.colour, linewidth=1.8)
+        line.set(linestyle=look.dashes, drawstyle="steps-post" if steps else "default")
         drawn: tuple[Any, ...] = (line,)
         if f"{name}_lower" in risks:
             limits = risks[f"{name}_lower"], risks[f"{name}_upper"]
             shade: dict[str, Any] = {"color": look.colour, "alpha": 0.18, "lw": 0}
-            drawn = (panel.fill_between(time, *limits, step="post", **shade), line)
+            shade["step"] = "post" if steps else None
+            drawn = (panel.fill_between(time, *limits, **shade), line)
         if len(marked):
             at = risks.loc[np.isin(time, marked), ["time", name]].to_numpy().T
             drawn += tuple(panel.plot(*at, look.symbol, color=look.colour, markersize=5))
         entries.append((drawn, canvas.cause_label(study.spec, k)))
     panel.margins(x=0.02)
-    panel.set_ylim(0, min(1.1 * panel.get_ylim()[1], 1.02))
+    panel.set_ylim(0, 1.1 * panel.get_ylim()[1])
     canvas.add_legend(panel, entries, "upper left")

@@ -32,7 +32,8 @@ def plot_trajectories(
     markers, outcomes = canvas.choose_markers(spec, marker), np.unique(cause)
     inches = (0.6 + 3.0 * len(outcomes), 0.6 + 2.7 * len(markers))
     axes = canvas.panels(ax, (len(markers), len(outcomes)), inches)
-    x_label = f"{time} − {canvas.follow_up_label(spec)}" if from_exit else time
+    end = "last bound on the event time" if spec.structure.interval_censored else None
+    x_label = f"{time} − {end or canvas.follow_up_label(spec)}" if from_exit else time
     for row, m in enumerate(markers):
         rows, own_axes = study.markers[m], axes[row * len(outcomes) : (row + 1) * len(outcomes)]
         assert rows.time is not None
