@@ -38,6 +38,7 @@ _MOST_NODES = 50_000  # for one subject
 _NODES_AT_ONCE = 100_000
 _TERMS_AT_ONCE = 400_000
 _LEAST_VARIANCE_INDEX = _HERMITE.index(5)
+_SKEW_MARGIN = 100.0
 
 
 @dataclass(frozen=True)
@@ -51,14 +52,15 @@ class WeightedNodes:
 
 
 def place_nodes(
-    integrand: Integrand | VarianceIntegrand, error: float, bounded: bool = True
+    integrand: Integrand | VarianceIntegrand, error: float, skewed: bool = False
 ) -> Iterator[WeightedNodes]:
     """Yield nodes in parts of bounded size, for risks that are off by at most about `error`.
 
-    A quantity that is not `bounded`, such as a count, keeps the nodes far in the tails.
+    Recurrences and laws make a posterior more `skewed`, which the lowest orders miss, and a count
+    of events draws on its far tail. Such a one gets more nodes for both.
     """
     waiting: list[WeightedNodes] = []
-    for part in _parts(integrand, error, error / (10 if bounded else 1e5)):
+    for part in _parts(integrand, error, skewed):
         waiting.append(part)
         if sum(len(part.owner) for part in waiting) >= _NODES_AT_ONCE:
             yield _joined(waiting)
@@ -111,7 +113,7 @@ def _joined(parts: list[WeightedNodes]) -> WeightedNodes:
 
 
 def _parts(
-    integrand: Integrand | VarianceIntegrand, error: float, least: float
+    integrand: Integrand | VarianceIntegrand, error: float, skewed: bool
 ) -> Iterator[WeightedNodes]:
     if isinstance(integrand, Integrand):
         n = integrand.linear.shape[1]
@@ -120,11 +122,11 @@ def _parts(
             np.zeros(n),
             np.ones(n),
             error,
-            least,
+            skewed,
         )
         return
     centre, width, log_peak, spread = _variance_mode(integrand)
-    indices = np.maximum(_order_indices(spread, error), _LEAST_VARIANCE_INDEX)
+    indices = np.maximum(_order_indices(spread, error, skewed), _LEAST_VARIANCE_INDEX + 2 * skewed)
     sizes = _LADDER[indices]
     owners = np.repeat(np.arange(len(sizes)), sizes)
     in_ladder = np.arange(len(owners)) + (np.cumsum(_LADDER)[indices] - np.cumsum(sizes))[owners]
@@ -136,18 +138,15 @@ def _parts(
         first = centre[owner] + width[owner] * x[part]
         centred, log_density = _given(integrand.take(owner), first[None])
         log_share = log_weight[part] + log_density[0] - log_peak[owner]
-        for nodes in _around(centred, log_share, sizes[owner].astype(float), error, least):
+        for nodes in _around(centred, log_share, sizes[owner].astype(float), error, skewed):
             effects = np.vstack([first[nodes.owner], nodes.effects])
             yield WeightedNodes(owner[nodes.owner], nodes.weight, nodes.relative, effects)
 
 
 def _around(
-    centred: CentredIntegrand, log_share: Floats, copies: Floats, error: float, least: float
+    centred: CentredIntegrand, log_share: Floats, copies: Floats, error: float, skewed: bool
 ) -> Iterator[WeightedNodes]:
-    """Put a product rule around each mode. One of a subject's `copies` has `log_share` (n,).
-
-    Nodes with at most the `least` relative weight are left out.
-    """
+    """Put a product rule around each mode. One of a subject's `copies` has `log_share` (n,)."""
     rank, n = centred.slope.shape
     if rank == 0:
         weight = np.exp(log_share)
@@ -155,8 +154,8 @@ def _around(
         return
     # Where past hazards supply much of the curvature, the tail towards low risk is that much wider.
     widening = np.sqrt(np.clip(-2 * np.einsum("aan->an", centred.curvature), 1 / 16, 1.0))
-    indices = _order_indices(np.abs(centred.loadings).max(axis=0) / widening, error)
-    shape = (len(_LADDER),) * rank
+    indices = _order_indices(np.abs(centred.loadings).max(axis=0) / widening, error, skewed)
+    shape, least = (len(_LADDER),) * rank, error / (1e4 if skewed else 10)
     codes = np.ravel_multi_index(tuple(indices), shape)
     law, at_centre = centred.law, centred.at_centre()
     past = np.flatnonzero(centred.hazards.any(axis=1) | (law is not None))
@@ -248,9 +247,12 @@ def _grid(wanted: tuple[int, ...]) -> tuple[Floats, Floats]:
     return picked[:, 0].T.copy(), picked[:, 1].sum(axis=0)
 
 
-def _order_indices(spread: Floats, error: float) -> Ints:
+def _order_indices(spread: Floats, error: float, skewed: bool) -> Ints:
     """The lowest indices whose rules follow survival with these loadings."""
     needed = np.minimum((_rule_errors() > error).sum(axis=0), len(_LADDER) - 1)
+    if skewed:
+        finer = (_rule_errors() > error / _SKEW_MARGIN).sum(axis=0)
+        needed = np.maximum(needed, np.minimum(finer, len(_HERMITE) - 1))
     return np.asarray(needed[np.minimum(np.searchsorted(_SPREADS, spread), len(_SPREADS) - 1)])
 
 

@@ -59,8 +59,7 @@ def average_curves(
     curves, total = np.zeros((wanted.n_curves, len(asked), n)), np.zeros(n)
     periods = [p for p in histories.periods if p.is_first or p.start.min() < asked[-1]]
     course = _Course(model.outcome, values, jumps, posterior, wanted, asked, error)
-    bounded = wanted.counted not in range(model.n_causes)
-    for nodes in place_nodes(posterior.integrand, error / 2, bounded):
+    for nodes in place_nodes(posterior.integrand, error / 2, not model.is_cox_given_effects):
         total += np.bincount(nodes.owner, nodes.weight, n)
         alive, survived = np.ones(len(nodes.owner)), None
         if posterior.integrand.law is not None:

@@ -17,7 +17,7 @@ from jmstats.prediction.panels import NOBODY_LEFT, Panels, Sums, weighted
 from jmstats.prediction.places import Places, read
 from jmstats.submodels.outcomes import Outcome
 
-_SAME_SIGN = 40.0  # these panels' errors add up, where those of the incidences cancel
+_SAME_SIGN = 10.0  # these panels' errors add up, where those of the incidences cancel
 _FINEST = 12  # a level, with a few thousand panels; they bound the cost of an absurd hazard
 _PANELS_AT_ONCE = 32
 _NUMBERS_AT_ONCE = 200_000
@@ -51,6 +51,7 @@ def while_alive(
     if span.survived is not None:
         risk = risk * outcome.slope(span.survived) * np.sqrt(1 + outcome.transformation)
     levels = np.minimum(panels.levels(risk, allowed / _SAME_SIGN), _FINEST)
+    levels[allowed > 1] = 0  # no error exceeds M itself
     levels += levels % 2  # fewer groups
     found, rates = np.empty((len(span.stops), n)), rates.reshape(-1, n)
     width = max(_NUMBERS_AT_ONCE // max(len(span.stops), _PANELS_AT_ONCE, len(rates) ** 2), 16)
