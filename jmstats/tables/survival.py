@@ -273,16 +273,20 @@ def _recurrences(
     rows = rows[np.lexsort((distinct.entry[rows], owner[rows]))]
     owner, when, status_row = owner[rows], distinct.exit[rows], distinct.status_row[rows]
     last, given = is_last(owner), status.codes[status_row] >= 0
+    unknown = ~given & ~last & ~np.isnan(when)  # a row with neither is yet to end
     when = np.where(np.isnan(when) & ~last, np.roll(distinct.entry[rows], -1), when)
-    if (unknown := ~given & ~last).any():
+    if unknown.any():
         log.warn(
             f"{status} is missing ({status.table.ids_and_rows(status_row[unknown])}), so those "
             "rows are taken to end without a recurrence. Fill it in."
         )
-    found = np.flatnonzero(given & np.isfinite(when))
+    found = np.flatnonzero(given)
     numbers = number_causes(status, status_row[found], known.causes, known.censor)
     found = found[numbers == known.structure.recurrent]
-    return owner[found], when[found]
+    if (untimed := ~np.isfinite(when[found])).any():
+        where = status.table.ids_and_rows(status_row[found[untimed]])
+        log.warn(f"A recurrence has no time ({where}), so it is not used. Give that row's stop.")
+    return owner[found[~untimed]], when[found[~untimed]]
 
 
 def _require_events(codes: Ints, request: Request) -> None:
