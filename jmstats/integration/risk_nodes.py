@@ -158,7 +158,9 @@ def _around(
     shape, least = (len(_LADDER),) * rank, error / (1e4 if skewed else 10)
     codes = np.ravel_multi_index(tuple(indices), shape)
     law, at_centre = centred.law, centred.at_centre()
-    past = np.flatnonzero(centred.hazards.any(axis=1) | (law is not None))
+    # A hazard that overflowed has already lost its subject, by `at_centre`.
+    accrued = (np.abs(centred.hazards) > 0).any(axis=1)
+    past = np.flatnonzero(accrued | (law is not None and law.n_windows > 1))
     for code in np.unique(codes):
         x, log_weight = _grid(tuple(map(int, np.unravel_index(code, shape))))
         monomials = np.hstack([x, (x[:, :, None] * x[:, None]).reshape(len(x), -1)])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmstats.common.arrays import Floats, Ints
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.integration.risk_nodes import LARGEST_LOG_RATE, WeightedNodes, place_nodes
 from jmstats.prediction.baselines import Jumps
 from jmstats.prediction.histories import Histories, Period, Posterior
@@ -82,26 +82,30 @@ def average_curves(
             curves[:, :, slice(None) if len(period.members) == n else period.members] += found
     curves /= np.where(total > 0, total, np.nan)
     if wanted.incidences:
-        _settle(curves[: wanted.n_risks], histories, periods, wanted.terminal, asked)
-    np.maximum.accumulate(curves[wanted.n_risks :], axis=1, out=curves[wanted.n_risks :])
+        _settle(curves[: wanted.n_risks], _possible(histories, periods, wanted.terminal, asked))
+    if wanted.counted is not None:
+        np.maximum.accumulate(curves[-1], axis=0, out=curves[-1])
+        if wanted.counted < model.n_causes:  # a trace of rounding error would get wide limits
+            curves[-1] *= _possible(histories, periods, (wanted.counted,), asked)[0]
     return curves
 
 
-def _settle(
-    curves: Floats,
-    histories: Histories,
-    periods: list[Period],
-    causes: tuple[int, ...],
-    asked: Places,
-) -> None:
-    """Make survival and the incidences (1 + K, T, n) exact where that is known."""
-    # Within a panel a cause gets a trace of risk even before its first event, which survival takes.
-    possible = np.zeros(curves[1:].shape, bool)
+def _possible(
+    histories: Histories, periods: list[Period], causes: tuple[int, ...], asked: Places
+) -> Bools:
+    """Mark (causes, T, n) where the baseline has risen since the history's end."""
+    possible = np.zeros((len(causes), len(asked), len(histories.subjects)), bool)
     for period in periods:
         for own, k in zip(possible, causes, strict=True):
             row = partial(histories.timeline.rows, k, period.strata[k])
             until = np.minimum(row(asked)[:, None], row(period.stop))
             own[:, period.members] |= until > row(period.start)
+    return possible
+
+
+def _settle(curves: Floats, possible: Bools) -> None:
+    """Make survival and the incidences (1 + K, T, n) exact where that is known."""
+    # Within a panel a cause gets a trace of risk even before its first event, which survival takes.
     if not possible.all():
         curves[0] += (curves[1:] * ~possible).sum(axis=0)
         curves[1:] *= possible

@@ -20,6 +20,8 @@ from jmstats.submodels.family import VisitSums
 from jmstats.submodels.model import Submodels
 from jmstats.submodels.parameters import Values
 
+_LARGEST_LOADING = 50.0  # on u, of a hazard that only guides the nodes
+
 
 @dataclass(frozen=True)
 class Exposure:
@@ -111,7 +113,10 @@ class Histories:
             self._hazards(self.within[1], values, jumps, level),
         )
         at_events = association.at_event(slice(None), self.events)[1]
-        hazards = model.outcome.terms(weights, loadings, at_events, self.events, within)
+        # Far ahead on a trajectory a hazard would overflow, and its weight of 0 not undo that.
+        sizes = np.linalg.norm(loadings, axis=2) * ~weights.any(axis=3).reshape(shape[0], -1)
+        guides = loadings / np.maximum(sizes * (within is None) / _LARGEST_LOADING, 1.0)[:, :, None]
+        hazards = model.outcome.terms(weights, guides, at_events, self.events, within)
         parts = model.families, self.visits, model.units, values.fixed, values.family
         markers = Markers(model, values.factor, list(map(VisitSums, *parts)))
         return Posterior(markers.integrand(hazards), level, loadings.reshape(*shape, -1), weights)

@@ -40,7 +40,8 @@ _BLOCK_NUMBERS = 400_000  # subjects times the nodes in time, or times the pairs
 _TAIL = 2.5  # standard deviations of the random effects out to which segments are tested
 _SEGMENTS_IF_FAR = 32
 _FAR_LOG_HAZARD = 12.0  # from that of the mean covariates
-_MOST_DOUBLINGS = 30  # of the follow-up, over which a parametric hazard is extrapolated
+# Of the follow-up, over which a parametric hazard is extrapolated, and a trajectory with it.
+_MOST_DOUBLINGS, _MOST_DOUBLINGS_FOLLOWED = 30, 5
 _FAR_RESIDUAL = 15.0  # standard deviations of a new subject's measurement
 
 
@@ -151,10 +152,12 @@ class Predictor:
         latest, doublings = max(latest, until.max()), 0
         if forms and latest > last:
             doublings = int(np.ceil(np.log2(latest - first) - np.log2(last - first)))
-        if doublings > _MOST_DOUBLINGS:
+        most = _MOST_DOUBLINGS_FOLLOWED if self.spec.structure.features else _MOST_DOUBLINGS
+        if doublings > most:
             raise JointModelError(
                 f"The time {latest:g} is too far beyond the fitted follow-up, which ends at "
-                f"{last:.6g}, to extrapolate to. Give times on the scale of Surv()."
+                f"{last:.6g}, to extrapolate to. Give times on the scale of Surv(), up to "
+                f"{first + (last - first) * 2**most:.6g}."
             )
         if (key := (start, doublings, clock)) not in self._lattices:
             later = first + (last - first) * 2.0 ** np.arange(1, doublings + 1)

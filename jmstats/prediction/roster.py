@@ -14,6 +14,7 @@ from jmstats.cohort.rows import FollowUp
 from jmstats.cohort.times import inclusive, is_after, lowered
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
+from jmstats.formula import Expression
 from jmstats.prediction.periods import is_first
 from jmstats.tables import new_data
 from jmstats.tables.columns import as_numbers
@@ -144,11 +145,10 @@ class Roster:
         long = _rows(self.data, known) if visits else pd.DataFrame({spec.id_name: []})
         surv = _rows(self.surv_frame, rows)
         if self.entry is not None and not outcomes:
-            unseen = _is_least(-self.entry[rows], owner[rows])
-            if spec.structure.recurrent is not None:  # a last row may end in one that is known
-                now = np.inf if landmarks is None else np.append(landmarks, np.inf)[owner[rows]]
-                unseen &= is_after(self._stops[rows], now)
-            surv = self._without_end(surv, unseen)
+            if spec.structure.recurrent is None:
+                surv = self._without_end(surv, _is_least(-self.entry[rows], owner[rows]))
+            elif landmarks is not None:
+                surv = self._blanked(surv, spec.outcome.endings, self._ends_later(landmarks)[rows])
         if not one_table and not known.all() and spec.request().follows_trajectory:
             surv = self._with_marker_covariates(surv, owner[rows])
         study = new_data.read_new_study(
@@ -197,14 +197,30 @@ class Roster:
     def _without_end(self, surv: pd.DataFrame, last: Bools) -> pd.DataFrame:
         """Blank the stop of each subject's `last` row, which is an outcome."""
         spec = self.spec
+        if last.all() or (spec.missing == "raise" and self.surv_data is None):
+            return surv.drop(columns=self._only_in(surv, [spec.outcome.exit]))
+        return self._blanked(surv, [spec.outcome.exit], last)
+
+    def _ends_later(self, landmarks: Floats) -> Bools:
+        """Mark the rows (R,) that are known to end after their landmarks, and so in an outcome."""
+        owner, entry = self._survival[1], self.entry
+        assert entry is not None
+        now = np.append(landmarks, np.inf)[owner]
+        later = is_after(entry, now)
+        current = _is_least(np.where(later, np.inf, -entry), owner) & np.isin(owner, owner[later])
+        return later | is_after(self._stops, now) | (current & np.isnan(self._stops))
+
+    def _blanked(self, surv: pd.DataFrame, parts: list[Expression], rows: Bools) -> pd.DataFrame:
+        surv = load(surv, names := self._only_in(surv, parts))
+        return surv.assign(**{name: surv[name].where(~rows) for name in names})
+
+    def _only_in(self, surv: pd.DataFrame, parts: list[Expression]) -> list[str]:
+        """The columns that nothing reads but these arguments of Surv()."""
+        spec = self.spec
         assert spec.outcome.entry is not None
         needed = {*spec.outcome.entry.variables, *spec.hazard_variables, *spec.marker_variables}
-        names = [n for n in spec.outcome.exit.variables if n in surv.columns and n not in needed]
-        strict = spec.missing == "raise" and self.surv_data is None
-        if last.all() or (strict and spec.structure.recurrent is None):
-            return surv.drop(columns=names)
-        surv = load(surv, names)
-        return surv.assign(**{name: surv[name].where(~last) for name in names})
+        names = dict.fromkeys(name for part in parts for name in part.variables)
+        return [name for name in names if name in surv.columns and name not in needed]
 
     def _with_marker_covariates(self, surv: pd.DataFrame, owner: Ints) -> pd.DataFrame:
         """A trajectory's covariates are constant, so one who has no visit yet takes the first's."""

@@ -121,7 +121,7 @@ def plot_subject(
     clock, free = canvas.follow_up_label(spec), "event-free"
     if predictor.recurrent is not None:
         _draw_risks(axes[-1], study, risks, {predictor.recurrent + 1: "recurrences"}, marked, steps)
-        title, free = f"Recurrences after {now:g}{bands}", "still at risk"
+        title, free = f"Recurrences after {now:g}{bands}", "alive"
         canvas.name_panel(axes[-1], title=title, x=clock, y="Expected number")
     if predictor.terminal:
         panel, columns = axes[n_markers], {k + 1: f"cif{k + 1}" for k in predictor.terminal}
