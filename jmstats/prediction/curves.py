@@ -159,7 +159,7 @@ class _Course:
             # The segment's end stands for every later time.
             stops = among(places, np.minimum(asked[done : inside + 1], last))
             start, ends = among(places, period.start), among(places, period.stop)
-            start = start[:1] if first == period.start.max() else start[owner]
+            start = start[:1] if start.min() == start.max() else start[owner]
             span = Span(start, stops, ends[owner] if ends.min() < stops[-1] else None, survived)
 
             log_rates = log_rate[:, segment].take(owner, axis=2)

@@ -1,8 +1,8 @@
 """∫ S dM given the random effects, for an M that rises without ending the follow-up.
 
 With the recurrences' cumulative hazard for M, that is their expected number. With the time, it is
-the mean survival. In a panel, S is replaced by its mean over the terminal hazard H plus its chord's
-slope times H. That is exact where M rises in proportion to H, and needs only shared sums.
+the mean survival. In a panel, S's mean under M is known if M rises before the terminal hazard H does,
+after it, or in proportion. A parabola in M's centre of mass joins those, and needs only shared sums.
 """
 
 from __future__ import annotations
@@ -124,4 +124,6 @@ class _Walk:
         mean = (accrued if rho == 1 else np.expm1((rho - 1) * accrued) / (rho - 1)) / scaled
         # How far through the panel's hazard M's centre of mass lies.
         centre = np.clip(crossed - since[0] * mass, 0.0, hazard * mass) / (hazard * mass + _TINY)
-        return alive * mass * np.clip(mean + loss * (0.5 - centre), 1 - loss, 1.0), alive
+        early = 0.5 - centre
+        mean += early * (loss + early * (4 - 2 * loss - 4 * mean))
+        return alive * mass * np.clip(mean, 1 - loss, 1.0), alive

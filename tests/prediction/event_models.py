@@ -5,7 +5,7 @@ the random effects. It reads only a fit's public results.
 """
 
 import warnings
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -32,7 +32,11 @@ MODELS = {
     "pieces, strata, entry": ({"causes": 2, "rows": True, "late": True}, STRATA, PIECES | VALUE),
     "spline": ({}, ONE, SPLINE | {"association": "deviation"}),
     "apart": ({"causes": 2, "rows": True}, STRATA, SPLINE | {"association": None}),
-    "mixed": ({"causes": 2, "rows": True}, STRATA, VALUE | {"baseline": ["weibull", "unspecified"]}),
+    "mixed": (
+        {"causes": 2, "rows": True},
+        STRATA,
+        VALUE | {"baseline": ["weibull", "unspecified"]},
+    ),
     "two markers": ({"causes": 2}, ONE, WEIBULL | VALUE | TWO),
     "unspecified": ({"causes": 2, "rows": True}, STRATA, VALUE),
     "odds": ({"rows": True}, STRATA, VALUE | {"transformation": 1}),
@@ -61,7 +65,7 @@ MODELS = {
 }
 
 
-def cohort(n=250, causes=1, shape=1.3, rows=False, late=False, recurs=False, recurrent=1, seed=3):
+def cohort(n=200, causes=1, shape=1.3, rows=False, late=False, recurs=False, recurrent=1, seed=3):
     """Visits and start-stop rows, from hazards in steps of 0.02. `w` and `g` change at `switch`."""
     rng, t = np.random.default_rng(seed), np.linspace(0, END, 251)
     x, b0, b1, omega, frailty = rng.normal(size=(5, n, 1))
@@ -72,7 +76,7 @@ def cohort(n=250, causes=1, shape=1.3, rows=False, late=False, recurs=False, rec
     for k in range(1, causes + 1):
         again = recurs and k == recurrent
         log = 0.4 * x + 0.3 * w + mean * 0.7 / k + recurs * frailty * (0.8 if again else 0.5)
-        hazard = np.diff((t / END) ** shape) * np.exp(log) * (3 if again else 0.7 / causes**0.5)
+        hazard = np.diff((t / END) ** shape) * np.exp(log) * (1.2 if again else 0.7 / causes**0.5)
         status[rng.exponential(size=mean.shape) < hazard] = k
     entry = rng.uniform(-0.5, 2, n).clip(0).round(1) * late
     long, surv = [], []
@@ -141,14 +145,15 @@ class Subject:
         self.stratified = "strata" in MODELS[name][1]
         last = surv.right.fillna(surv.left) if MODELS[name][1] == INTERVAL else surv.stop
         self.last = last.groupby(surv.g).max() if self.stratified else last.max()
+        self.records, self.block = list(rows.itertuples()), cache(partial(block, self.res))
         jumps = self.res.baseline_hazard
-        self.jumps = jumps[[not block(self.res, f"baseline{k}.") for k in jumps.cause]]
+        self.jumps = jumps[[not self.block(f"baseline{k}.") for k in jumps.cause]]
 
         q = len(self.labels)
         centre, root = np.zeros(q), np.linalg.cholesky(self.res.cov_re)
-        for size in (11, 11, {1: 101, 2: 45, 3: 21}[q]):
-            x = np.linspace(-6.5, 6.5, size)[np.indices([size] * q).reshape(q, -1)]
-            self.b = centre[:, None] + root @ x[:, (x**2).sum(axis=0) <= 6.5**2]
+        for size in (13, 13, {1: 61, 2: 35, 3: 25}[q]):
+            x = np.linspace(-8, 8, size)[np.indices([size] * q).reshape(q, -1)]
+            self.b = centre[:, None] + root @ x[:, (x**2).sum(axis=0) <= 8**2]
             self._weigh()
             centre = self.mean = self.b @ self.weight
             covariance = np.cov(self.b, aweights=self.weight, ddof=0).reshape(q, q)
@@ -159,7 +164,7 @@ class Subject:
 
     def feature(self, marker, name, t):
         """(times, grid)."""
-        beta, prefix = block(self.res, f"{marker or 'long'}."), f"{marker}." * bool(marker)
+        beta, prefix = self.block(f"{marker or 'long'}."), f"{marker}." * bool(marker)
         level, slope = (
             self.effect(prefix + term) + beta[term] * (name != "deviation")
             for term in ("Intercept", "t")
@@ -167,18 +172,20 @@ class Subject:
         return slope + 0 * t[:, None] if name == "slope" else level + slope * t[:, None]
 
     def row_at(self, t):
-        return self.rows.iloc[max(np.searchsorted(self.rows.start, t) - 1, 0)]
+        return self.records[max(sum(row.start < t for row in self.records) - 1, 0)]
 
     def log_ratio(self, k, t, row):
         log = np.zeros((len(t), 1)) + (k == self.recurrent) * self.effect("frailty")
-        log += sum(gamma * row[name] for name, gamma in block(self.res, f"cause{k}.").items())
-        for name, alpha in block(self.res, f"assoc{k}.").items():
+        log += sum(gamma * getattr(row, name) for name, gamma in self.block(f"cause{k}.").items())
+        for name, alpha in self.block(f"assoc{k}.").items():
             own = name in self.labels
-            log += alpha * (self.effect(name) if own else self.feature(*name.rpartition(".")[::2], t))
+            log += alpha * (
+                self.effect(name) if own else self.feature(*name.rpartition(".")[::2], t)
+            )
         return log
 
     def baseline(self, k, t, row):
-        values = block(self.res, f"baseline{k}.")
+        values = self.block(f"baseline{k}.")
         if self.stratified:
             values = {n.partition("[")[0]: v for n, v in values.items() if f"={row.g}]" in n}
         if "shape" in values:

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jmstats as jm
 from jmstats.prediction.cohort_incidence import cohort_incidence
+from tests.prediction import event_models
 
 LABELS = {0: "alive", 1: "_graft", 2: r"$\lost$"}
 MODELS = {
@@ -206,6 +207,39 @@ def test_a_large_true_model_fits_its_incidence_and_draws_few_points(design):
     extremes = np.sort(res.residuals(standardize=True))[[0, -1]]
     drawn = plt.figure(plt.get_fignums()[0]).axes[1].collections[0].get_offsets()
     assert_allclose(drawn[[0, -1], 1], extremes)
+
+
+@pytest.mark.parametrize(
+    ("name", "ratio", "n_panels"),
+    [
+        ("odds apart", "Odds ratio", 1),
+        ("interval", "Hazard ratio", 1),
+        ("transformed weibull", "exp(coefficient) at ρ = 3", 1),
+        ("recurrent apart", "Hazard ratio", 2),
+        ("recurrent alone", "Hazard ratio", 1),
+    ],
+)
+def test_other_event_models(name, ratio, n_panels):
+    res, *tables = event_models.fitted(name)
+    assert res.plot_forest().axes[0].get_xlabel() == f"{ratio} (95% interval)"
+    res.plot_trajectories(from_exit=True)
+    subject = tables[1].id.iloc[0]
+    panels = draw(res, "prediction", tables, subject, alpha=None).axes[1:]
+    risks = res.predict_risk(*event_models.only([subject], *tables), landmark=2, times=4)
+    assert_allclose([panel.lines[0].get_ydata()[-1] for panel in panels], risks.iloc[0, 4:], 1e-4)
+    panels = res.plot_diagnostics().axes[2:]
+    assert len(panels) == n_panels
+    for panel in panels:
+        (steps, observed), (times, fitted) = (line.get_data() for line in panel.lines)
+        # The intervals end at whole years, and only there is their incidence known.
+        years = np.arange(1, 5)
+        observed = observed[np.searchsorted(steps, years, "right") - 1]
+        assert_allclose(np.interp(years, times, fitted), observed, 0.1, 0.03)
+    if name in ("interval", "recurrent alone"):
+        with pytest.raises(jm.JointModelError, match="accuracy needs"):
+            draw(res, "calibration", tables)
+    else:
+        assert len(draw(res, "calibration", tables).axes) == 1
 
 
 def test_trajectories_are_split_by_outcome():
