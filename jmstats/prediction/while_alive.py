@@ -1,8 +1,9 @@
 """∫ S dM given the random effects, for an M that rises without ending the follow-up.
 
 With the recurrences' cumulative hazard for M, that is their expected number. With the time, it is
-the mean survival. In a panel, S's mean under M is known if M rises before the terminal hazard H does,
-after it, or in proportion. A parabola in M's centre of mass joins those, and needs only shared sums.
+the mean survival. In a panel, S's mean under M is known if M rises before the terminal hazard H
+does, after it, or in proportion. A parabola in M's centre of mass joins those three cases, and
+needs only the sums that all subjects share.
 """
 
 from __future__ import annotations

@@ -49,24 +49,27 @@ MODELS = {
         STRATA,
         WEIBULL | VALUE | POPULATION | {"transformation": 1},
     ),
-    "recurrent": ({"causes": 2, "recurs": True}, ROWS, VALUE | RECURS),
-    "recurrent slopes": ({"causes": 2, "recurs": True}, ROWS, WEIBULL | VALUE | {"recurrent": 1}),
+    "recurrent": ({"causes": 2, "recurs": 1.2}, ROWS, VALUE | RECURS),
+    "recurrent slopes": ({"causes": 2, "recurs": 1.2}, ROWS, WEIBULL | VALUE | {"recurrent": 1}),
     "recurrent population": (
-        {"causes": 3, "recurs": True, "late": True},
+        {"causes": 3, "recurs": 4, "late": True},
         STRATA,
         WEIBULL | POPULATION | RECURS | {"recurrent": 2},
     ),
-    "recurrent apart": ({"causes": 2, "recurs": True}, ROWS, RECURS | {"association": None}),
-    "recurrent variance": ({"causes": 2, "recurs": True}, ROWS, PIECES | VARIANCE | RECURS),
-    "recurrent alone": ({"recurs": True}, ROWS, PIECES | RECURS),
+    "recurrent apart": ({"causes": 2, "recurs": 1.2}, ROWS, RECURS | {"association": None}),
+    "recurrent variance": ({"causes": 2, "recurs": 1.2}, ROWS, PIECES | VARIANCE | RECURS),
+    "recurrent alone": ({"recurs": 1.2}, ROWS, PIECES | RECURS),
     "interval": ({}, INTERVAL, SPLINE | VALUE),
     "interval odds": ({}, INTERVAL, WEIBULL | {"transformation": 1}),
     "interval variance": ({}, INTERVAL, WEIBULL | VARIANCE),
 }
 
 
-def cohort(n=200, causes=1, shape=1.3, rows=False, late=False, recurs=False, recurrent=1, seed=3):
-    """Visits and start-stop rows, from hazards in steps of 0.02. `w` and `g` change at `switch`."""
+def cohort(n=200, causes=1, shape=1.3, rows=False, late=False, recurs=0.0, recurrent=1, seed=3):
+    """Visits and start-stop rows, from hazards in steps of 0.02. `w` and `g` change at `switch`.
+
+    `recurs` is the level of the recurrent cause's hazard, if there is one.
+    """
     rng, t = np.random.default_rng(seed), np.linspace(0, END, 251)
     x, b0, b1, omega, frailty = rng.normal(size=(5, n, 1))
     mean = 0.8 * b0 + (0.2 + 0.25 * b1) * t[1:]
@@ -75,8 +78,10 @@ def cohort(n=200, causes=1, shape=1.3, rows=False, late=False, recurs=False, rec
     status = np.zeros(mean.shape, int)
     for k in range(1, causes + 1):
         again = recurs and k == recurrent
-        log = 0.4 * x + 0.3 * w + mean * 0.7 / k + recurs * frailty * (0.8 if again else 0.5)
-        hazard = np.diff((t / END) ** shape) * np.exp(log) * (1.2 if again else 0.7 / causes**0.5)
+        log = 0.4 * x + 0.3 * w + mean * 0.7 / k + bool(recurs) * frailty * (0.8 if again else 0.5)
+        hazard = (
+            np.diff((t / END) ** shape) * np.exp(log) * (recurs if again else 0.7 / causes**0.5)
+        )
         status[rng.exponential(size=mean.shape) < hazard] = k
     entry = rng.uniform(-0.5, 2, n).clip(0).round(1) * late
     long, surv = [], []

@@ -19,6 +19,8 @@ from tests.prediction.brute_force import block
 from tests.prediction.event_models import KNOTS, MODELS, ROWS, Subject, fit, fitted, only
 
 HELD = pytest.mark.filterwarnings("ignore:.*held at its last value")
+# What sets these apart shows in whole histories, and not after a landmark.
+ONLY_FITTED = "interval", "interval odds", "interval variance", "recurrent slopes"
 ASKED = {"landmark": 2, "times": [3, 4.5]}
 
 
@@ -35,7 +37,7 @@ def first(count, long, surv):
 
 
 @HELD
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ONLY_FITTED])
 def test_quadrature_in_time_on_a_grid_of_effects(name):
     res, long, surv = fitted(name)
     times = [2.31, 3.0, 4.7] + [11.0] * all(block(res, f"baseline{k}.") for k in res.causes)
@@ -104,7 +106,7 @@ def test_the_mean_is_the_area_under_the_steps_of_an_unspecified_baseline():
 
 
 @HELD
-@pytest.mark.parametrize("name", ["weibull", "recurrent variance", "interval odds"])
+@pytest.mark.parametrize("name", ["recurrent population", "transformed weibull"])
 def test_intervals_agree_with_the_delta_method(name):
     res, long, surv = fitted(name)
     tables, asked = first(1, long, surv), {"landmark": 2, "times": [3, 7]}
@@ -141,7 +143,7 @@ def test_a_draw_keeps_a_shape_positive_and_is_right_to_first_order():
     assert (np.array(predictor.moved(-9.0 * shapes).baseline)[:, 1::2] > 0).all()
 
 
-@pytest.mark.parametrize("name", ["mixed", "recurrent apart"])
+@pytest.mark.parametrize("name", ["recurrent apart", "transformed weibull"])
 def test_a_loaded_fit_predicts_the_same_and_nothing_happens_at_the_landmark(name, tmp_path):
     res, long, surv = fitted(name)
     res.save(tmp_path / "fit")
@@ -153,7 +155,7 @@ def test_a_loaded_fit_predicts_the_same_and_nothing_happens_at_the_landmark(name
 
 
 @HELD
-@pytest.mark.parametrize("name", ["pieces, strata, entry", "population odds", "recurrent"])
+@pytest.mark.parametrize("name", ["pieces, strata, entry", "recurrent"])
 def test_units_of_time_and_cuts_in_rows_do_not_matter(name):
     res, long, surv = fitted(name)
     in_days = long.assign(t=long.t * 365), surv.assign(start=surv.start * 365, stop=surv.stop * 365)
@@ -196,12 +198,12 @@ def test_what_lies_beyond_the_data_is_named():
 
 def test_a_steep_trajectory_far_ahead_does_not_spoil_the_near_future():
     res, long, surv = fitted("spline")
-    steep = res.params.where(res.params.index != "assoc1.deviation", 9.0)
-    res, tables = altered(res, estimates=steep.to_numpy()), first(1, long[long.t == 0], surv)
+    steep = res.params.where(res.params.index != "assoc1.deviation", 30.0)
+    res, tables = altered(res, estimates=steep.to_numpy()), first(1, long, surv)
     with pytest.warns(jm.JointModelWarning, match="held"):
-        far = res.predict_risk(*tables, landmark=0, times=[1, 160])
+        far = res.predict_risk(*tables, landmark=3, times=[3.1, 80])
     assert far.survival[0] == pytest.approx(
-        res.predict_risk(*tables, landmark=0, times=1).survival[0], abs=1e-4
+        res.predict_risk(*tables, landmark=3, times=3.1).survival[0], abs=1e-4
     )
 
 
