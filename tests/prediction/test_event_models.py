@@ -197,14 +197,15 @@ def test_what_lies_beyond_the_data_is_named():
 
 
 def test_a_steep_trajectory_far_ahead_does_not_spoil_the_near_future():
-    res, long, surv = fitted("spline")
-    steep = res.params.where(res.params.index != "assoc1.deviation", 30.0)
-    res, tables = altered(res, estimates=steep.to_numpy()), first(1, long, surv)
+    res, _, surv = fitted("spline")
+    steep = res.params.where(res.params.index != "assoc1.deviation", 12.0)
+    res = altered(res, estimates=steep.to_numpy())
+    tables = pd.DataFrame({"id": 0, "t": [0, 1, 2, 3], "y": [-7.5, -5, -2.5, 0]}), surv[:1]
     with pytest.warns(jm.JointModelWarning, match="held"):
-        far = res.predict_risk(*tables, landmark=3, times=[3.1, 80])
-    assert far.survival[0] == pytest.approx(
-        res.predict_risk(*tables, landmark=3, times=3.1).survival[0], abs=1e-4
-    )
+        far = res.predict_risk(*tables, landmark=3, times=[4.5, 160])
+    near = res.predict_risk(*tables, landmark=3, times=4.5)
+    assert far.survival[0] == pytest.approx(near.survival[0], abs=1e-4)
+    assert 0 < far.survival[1] < 0.1  # only with a falling marker
 
 
 def test_the_populations_hazard_needs_no_entry_time():
