@@ -13,7 +13,6 @@ from itertools import pairwise
 import numpy as np
 
 from jmstats.cohort.time_grid import (
-    FIRST_PANELS,
     MOST_HALVINGS,
     ORDER,
     POINTS,
@@ -44,14 +43,17 @@ class SpanGrid:
         times: Floats,
         knots: Iterable[float],
         curves: Callable[[Floats], Floats],
+        least: int,
     ) -> SpanGrid:
         """Break at the knots, and wherever a polynomial cannot follow `curves(t)` (c, len(t)).
 
-        A knot at one of the event `times` gets its own node, as a design may jump on either side.
+        There are at `least` so many panels. A knot at one of the event `times` gets its own node, as a design may jump on either side.
         """
         inside = sorted(float(knot) for knot in knots if span[0] < knot < span[1])
         on_knots = tuple(np.intersect1d(list(knots), times).tolist())
         grid, length = cls((span[0], *inside, span[1]), on_knots), span[1] - span[0]
+        while len(long := np.flatnonzero(np.diff(grid.edges) > 1.01 * length / least)):
+            grid = grid.halved(long.tolist())
         probes = np.concatenate([POINTS, np.linspace(-_NEAR_END, _NEAR_END, 7)])
         for halvings in range(MOST_HALVINGS):
             at, shares = grid._at(probes), np.diff(grid.edges) / length
@@ -60,11 +62,10 @@ class SpanGrid:
                 allowed = tolerances(values)
             # A kink can never be followed, but in a short panel it does no harm.
             miss = misses(values, probes) * np.minimum(1.0, 16 * shares)
-            fine = (miss <= allowed[:, None]).all(axis=0) & (shares <= 1.01 / FIRST_PANELS)
+            fine = (miss <= allowed[:, None]).all(axis=0)
             if fine.all() or len(fine) > _MOST_FIRST_PANELS + len(inside):
                 break
-            rough = np.flatnonzero((miss > allowed[:, None]).any(axis=0))
-            jumps = _jumps(at[rough][:, [ORDER, -1]], curves, allowed)
+            jumps = _jumps(at[~fine][:, [ORDER, -1]], curves, allowed)
             halved = set(np.flatnonzero(~fine)) - set(np.searchsorted(grid.edges, jumps) - 1)
             edges = np.append(grid.halved(halved).edges, jumps)
             grid = cls(tuple(np.unique(edges).tolist()), on_knots)

@@ -13,7 +13,7 @@ from jmstats.common.arrays import Floats, Ints
 
 ORDER = 6  # nodes in a panel
 POINTS = legendre.leggauss(ORDER)[0]
-FIRST_PANELS = 2
+_FIRST_PANELS = 2
 MOST_HALVINGS = 12
 
 
@@ -69,7 +69,7 @@ class TimeGrid:
         stops = [0, *np.searchsorted(times, knots, side="right")]
         starts = [*np.searchsorted(times, knots, side="left"), len(times)]
         pending = cls._panels(times, zip(stops, starts, strict=True))
-        longest = 1.01 * (times[-1] - times[0]) / FIRST_PANELS
+        longest = 1.01 * (times[-1] - times[0]) / _FIRST_PANELS
         done: list[tuple[int, int]] = []
         probes = np.concatenate([POINTS, [-1.0, 0.0, 1.0]])
         for halvings in range(MOST_HALVINGS):

@@ -11,7 +11,7 @@ from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.fitting.driver import Optimum, Report, Step, maximize
-from jmstats.fitting.em import breslow
+from jmstats.fitting.em import breslow, markers_apart
 from jmstats.fitting.grids import Refiner, regrid_by
 from jmstats.fitting.score_information import ScoreInformation
 from jmstats.fitting.start import (
@@ -155,7 +155,10 @@ class Climber:
                     state = whole.evaluate(carry_over(end.point, sample, whole), posteriors=True)
                     if np.isfinite(state.llf):
                         return Start(*self._regridded(whole, state), True)
-        point = with_baselines(likelihood, neutral_parameters(likelihood))
+        parameters = neutral_parameters(likelihood)
+        if not likelihood.layout.has_em_step:
+            parameters = markers_apart(likelihood, parameters)
+        point = with_baselines(likelihood, parameters)
         return Start.at(likelihood, point, near=False)
 
     def _regridded(

@@ -11,7 +11,9 @@ from jmstats.likelihood.evaluation import Evaluation, Likelihood
 from jmstats.likelihood.part import Part
 from jmstats.likelihood.profile import cox_information
 from jmstats.submodels.baselines import free_baselines, split_jumps
+from jmstats.submodels.outcomes import HazardTerms
 
+_STEPS_APART = 5
 _LONGEST_STEP = 1.5  # of the hazards' coefficients, in log hazard ratios per standard deviation
 
 
@@ -32,16 +34,49 @@ def em_step(likelihood: Likelihood, state: Evaluation) -> Floats:
     counts, second, *on_fixed = likelihood.total(_expected_sums, state)
     _update_coefficients(likelihood, state, point, on_fixed)
 
-    families: list[Any] = layout.families
-    for family, count, part in zip(families, counts, layout.places.family, strict=True):
-        point[part] += family.em_step(state.gradient[part] / count)
-
-    # Σ becomes the mean of E[bb'], with ν kept.
-    second /= likelihood.n_subjects
-    root = np.linalg.cholesky(np.diag(np.diag(second)) if layout.effects.diagonal else second)
-    point[layout.places.factor] = (layout.split(point).factor @ root)[layout.effects.free]
+    root = _update_variances(likelihood, point, state.gradient, counts, second)
     point[layout.places.loadings] = point[layout.places.loadings] @ root
     return point
+
+
+def _update_variances(
+    likelihood: Likelihood, point: Floats, gradient: Floats, counts: Floats, second: Floats
+) -> Floats:
+    """Σ becomes the mean of E[bb']. Return the root (q, q) by which that multiplies L."""
+    layout = likelihood.layout
+    families: list[Any] = layout.families
+    for family, count, part in zip(families, counts, layout.places.family, strict=True):
+        point[part] += family.em_step(gradient[part] / count)
+    second = second / likelihood.n_subjects
+    root = np.linalg.cholesky(np.diag(np.diag(second)) if layout.effects.diagonal else second)
+    point[layout.places.factor] = (layout.split(point).factor @ root)[layout.effects.free]
+    return np.asarray(root)
+
+
+def markers_apart(likelihood: Likelihood, parameters: Floats) -> Floats:
+    """Move the markers' parameters by EM steps that ignore the events, and so cost little."""
+    layout, point = likelihood.layout, parameters.copy()
+    if layout.effects.n_of_families or not all(family.has_em_step for family in layout.families):
+        return point
+    for _ in range(_STEPS_APART):
+        gradient, counts, second, *on_fixed = likelihood.total(_sums_apart, point)
+        for part, information in zip(layout.places.fixed, on_fixed, strict=True):
+            point[part] += np.linalg.solve(information, gradient[part])
+        _update_variances(likelihood, point, gradient, counts, second)
+    return point if np.isfinite(point).all() else parameters
+
+
+def _sums_apart(part: Part) -> tuple[Floats, ...]:
+    """The markers' score (P,), and then the results of `_expected_sums`."""
+    markers, n, q = part.markers(part.values), part.cohort.n_subjects, part.layout.n_effects
+    none = HazardTerms(np.zeros((q, n)), np.zeros((1, 1, n)), np.zeros((1, 1, q)))
+    posterior = markers.integrand(none).integrate(None, None)[0]
+    scores = np.zeros((part.layout.size, n))
+    markers.scores(posterior, scores)
+    counts = np.array([marker.counts.sum() for marker in part.cohort.markers])
+    own: Any = zip(part.layout.families, part.cohort.markers, part.values.family, strict=True)
+    on_fixed = [family.fixed_information(marker, values, 0, 0) for family, marker, values in own]
+    return scores.sum(axis=1), counts, posterior.second.sum(axis=2), *on_fixed
 
 
 def _update_coefficients(

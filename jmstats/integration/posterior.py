@@ -339,7 +339,8 @@ def _node_sums(
 ) -> Floats:
     """Sum (1, x, xx') and each term's exp(loadings x) (1, x) against the integrand.
 
-    The last row is the log of a factor taken out of all the others.
+    The last row is the log of a factor taken out of all the others. Final terms without weight get
+    the sums of a constant.
     """
     (n_nodes, rank), n_monomials = grid.nodes.shape, grid.monomials.shape[1]
     n = packed.shape[1]
@@ -347,6 +348,16 @@ def _node_sums(
     hazards = by_window(hazards, law)
     # The windows have the same loadings.
     loadings = packed[-n_terms * rank :].reshape(n_terms, rank, n)[: hazards.shape[1]]
+    sums = np.zeros((n_monomials + n_terms * (1 + rank) + 1, n))
+    tilts = by_window(sums[n_monomials:-1].reshape(n_terms, 1 + rank, n), law)
+    # Those who need many nodes tend to have left early, and so have no weight in the later terms.
+    used = int(np.flatnonzero(hazards.any(axis=(0, 2))).max(initial=0)) + 1
+    hazards, loadings, tilts, unused = (
+        hazards[:, :used],
+        loadings[:used],
+        tilts[:, :used],
+        tilts[:, used:],
+    )
     may_overflow = np.abs(loadings).max() * grid.nodes[-1].sum() > _LARGEST_EXPONENT
     signed = hazards.min() < 0
     if signed:
@@ -357,9 +368,7 @@ def _node_sums(
         typical = np.clip(typical, loadings.min(axis=0), loadings.max(axis=0))
         log_floor = np.log(total / 2)
 
-    sums = np.zeros((n_monomials + n_terms * (1 + rank) + 1, n))
-    tilts = by_window(sums[n_monomials:-1].reshape(n_terms, 1 + rank, n), law)
-    width = max(_CACHE_NUMBERS // (n_nodes * (n_terms + 2 + 6 * (law is not None))), 8)
+    width = max(_CACHE_NUMBERS // (n_nodes * (used + 2 + 6 * (law is not None))), 8)
     for start in range(0, n, width):
         part = slice(start, start + width)
         relative = grid.nodes @ loadings[:, :, part]
@@ -384,4 +393,5 @@ def _node_sums(
             # The last window may overwrite the exponentials.
             terms = np.multiply(relative, weighted, out=relative if w == len(tilts) - 1 else None)
             np.matmul(grid.monomials.T[: 1 + rank], terms, out=tilts[w, :, :, part])
+    unused[:] = sums[: 1 + rank]
     return sums

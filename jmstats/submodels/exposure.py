@@ -7,7 +7,7 @@ last cell a row integrates the polynomial through the same points, so it needs n
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
@@ -83,21 +83,29 @@ class Reached:
         self.masses *= integrals.rates.take(cell, axis=0)
         self.lagrange = cells.lagrange.take(cell, axis=0) if len(cells.at_start) > 1 else None
         self.early = np.flatnonzero(times <= edges[0])
-        self.masses[self.early] = 0.0
-        self.head = integrals.form.head(integrals.values, times[self.early] * integrals.has_head)
+        if len(self.early):
+            self.masses[self.early] = 0.0
+            self.head = integrals.form.head(
+                integrals.values, times[self.early] * integrals.has_head
+            )
 
-    def _own_nodes(self) -> tuple[Ints, Ints]:
-        """Indexes (R, O) in an array (J, R)."""
-        return self.integrals.cells.nodes[self.cell], np.arange(len(self.cell))[:, None]
+    @cached_property
+    def _own_nodes(self) -> Ints:
+        """Places (R, O) in a flattened array (J, R)."""
+        n_rows = len(self.cell)
+        return (
+            self.integrals.cells.nodes.take(self.cell, axis=0) * n_rows + np.arange(n_rows)[:, None]
+        )
 
     def exposure(self) -> Floats:
         """W as (J, R)."""
         found = self.integrals.running[0].take(self.cell, axis=1)
-        found[:, self.early] = self.integrals.cells.at_start[:, None] * self.head[0]
+        if len(self.early):
+            found[:, self.early] = self.integrals.cells.at_start[:, None] * self.head[0]
         if self.lagrange is None:
             found += self.masses @ np.ones(_DEPTH)
         else:
-            found[self._own_nodes()] += np.einsum("rd,rdo->ro", self.masses, self.lagrange)
+            found.ravel()[self._own_nodes] += (self.masses[:, None] @ self.lagrange)[:, 0]
         return found
 
     def gradient(self, relative: Floats) -> Floats:
@@ -105,10 +113,11 @@ class Reached:
         integrals, cell, early = self.integrals, self.cell, self.early
         whole = (running.take(cell, axis=1) for running in integrals.running[1:])
         found = np.array([np.einsum("jr,jr->r", each, relative) for each in whole])
-        found[:, early] = self.head[1:] * (integrals.cells.at_start @ relative[:, early])
+        if len(early):
+            found[:, early] = self.head[1:] * (integrals.cells.at_start @ relative[:, early])
         at_points = relative.T
         if self.lagrange is not None:
-            at_points = np.einsum("rdo,ro->rd", self.lagrange, relative[self._own_nodes()])
+            at_points = np.einsum("rdo,ro->rd", self.lagrange, relative.take(self._own_nodes))
         gradients = integrals.gradients.take(cell, axis=0)
         return found + np.einsum("rd,rdb->br", self.masses * at_points, gradients)
 

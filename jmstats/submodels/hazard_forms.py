@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -108,8 +109,10 @@ class Weibull(HazardForm):
         return np.array([log_rate, 1.0])
 
     def from_working(self, working: Floats) -> Floats:
-        shape = np.exp(working[..., 1])
-        return np.stack([working[..., 0] - shape * np.log(self.axis.typical), shape], axis=-1)
+        values = working.copy()
+        values[..., 1] = np.exp(working[..., 1])
+        values[..., 0] = working[..., 0] - values[..., 1] * math.log(self.axis.typical)
+        return values
 
     def to_working(self, values: Floats) -> Floats:
         level = values[..., 0] + values[..., 1] * np.log(self.axis.typical)
@@ -230,4 +233,5 @@ FORMS: dict[str, type[HazardForm]] = {"weibull": Weibull, "piecewise": Piecewise
 
 
 def _log(times: Floats) -> Floats:
-    return np.log(times, out=np.full(len(times), -np.inf), where=times > 0)
+    with np.errstate(divide="ignore"):
+        return np.log(times)

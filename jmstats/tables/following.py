@@ -21,6 +21,7 @@ from jmstats.tables.specification import Specification
 from jmstats.tables.trajectory import Trajectories
 
 _EXAMPLES = 16  # subjects whose designs guide the choice of panels
+_SMALL = 1000  # subjects
 _MOST_NUMBERS = 400_000_000  # subjects times nodes; a grid beyond this is not tried
 
 Grid = TimeGrid | SpanGrid
@@ -67,7 +68,9 @@ def follow_trajectories(
 
     grid: Grid
     if forms:
-        grid = SpanGrid.choose(span, times, examples.knots, curves)
+        # In a small cohort, spare panels cost less than making the designs again would.
+        least = 4 if cohort.n_subjects <= _SMALL else 2
+        grid = SpanGrid.choose(span, times, examples.knots, curves, least)
     else:
         grid = TimeGrid.exact(times) if exact else TimeGrid.choose(times, examples.knots, curves)
     followed = Followed(examples, tables)
