@@ -47,7 +47,8 @@ class SpanGrid:
     ) -> SpanGrid:
         """Break at the knots, and wherever a polynomial cannot follow `curves(t)` (c, len(t)).
 
-        There are at `least` so many panels. A knot at one of the event `times` gets its own node, as a design may jump on either side.
+        There are at `least` so many panels. A knot at one of the event `times` gets its own
+        node, as a design may jump on either side.
         """
         inside = sorted(float(knot) for knot in knots if span[0] < knot < span[1])
         on_knots = tuple(np.intersect1d(list(knots), times).tolist())

@@ -65,7 +65,7 @@ def aliased_with_baselines(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
 
 
 def _crude_score_products(part: Cohort, baseline: Baseline, values: Floats) -> Floats:
-    """Of the rows' scores for a cause's covariates and baseline, where nothing affects its hazard."""
+    """Of the rows' scores for a cause's covariates and baseline, at coefficients of 0."""
     accrual = baseline.on(part, values)(slice(None))
     ended = (part.ending == baseline.cause + 1).astype(float)
     at_risk = part.while_seen(np.ones(accrual.exposure.shape), within=0.5)

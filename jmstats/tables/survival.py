@@ -34,6 +34,8 @@ from jmstats.tables.request import Request
 from jmstats.tables.specification import HazardDesigns, Outcome, Specification
 from jmstats.tables.subjects import number_subjects
 
+_LARGEST_TRANSFORMATION = 20
+
 
 class NoSubjects(JointModelError):
     """All of a table's subjects were dropped."""
@@ -316,6 +318,12 @@ def _check_events(request: Request, follow_up: FollowUp, causes: dict[int, Any],
             f"transformation={options.transformation:g} is for one cause, but the status has "
             f"{len(causes)} ({listed(causes.values(), 8)}). Leave it out, or model one event, as "
             f"in Surv(time, {request.survivals[0].status} == {causes[1]!r})."
+        )
+    if request.associations and options.transformation > _LARGEST_TRANSFORMATION:
+        raise JointModelError(
+            f"transformation={options.transformation:g} is too large for a model with an "
+            "association, whose hazards would grow too steep to integrate. The limit is "
+            f"{_LARGEST_TRANSFORMATION}, and 1 gives proportional odds."
         )
     if options.truncation != "population" and (late := late_entries(follow_up)):
         raise JointModelError(
