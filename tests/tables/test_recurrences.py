@@ -90,7 +90,8 @@ def test_a_history_keeps_its_recurrences_and_stays_open():
     assert new(ROWS[:1]) == [(0, 1, True, 0.1), (1, np.inf, False, 0.1)]
     expected = [(0, 1, True, 0.1), (1, np.inf, False, 0.2)]
     assert new(changed(ROWS[:2], 1, "status", np.nan)) == expected
-    assert new(ROWS[:2].drop(columns="stop")) == expected
+    with pytest.warns(JointModelWarning, match="A recurrence has no time"):
+        assert new(ROWS[:2].drop(columns="stop")) == expected
     assert new(ROWS[:1].assign(status=np.nan)) == [(0, np.inf, False, 0.1)]
     assert [row[1] for row in new(ROWS[::-1])] == [np.inf, 2, 3, np.inf, np.inf, 1, 2, np.inf]
     bare = read_new_study(CLEAN.spec, LONG, ROWS.drop(columns="status"), outcomes=False)
