@@ -61,7 +61,7 @@ def check_fit(spec: Specification, record: FitRecord) -> None:
             _require(baseline.first_time.tolist() == [axis.first for axis in axes], _AXES)
             _require(baseline.last_time.tolist() == [axis.last for axis in axes], _AXES)
     if spec.late_entries is not None:
-        is_late = any(baseline.first_time.any() for baseline in record.baselines)
+        is_late = any(baseline.first_time.all() for baseline in record.baselines)
         _require(is_late <= spec.late_entries <= sample.n_subjects, "late entries")
 
 
