@@ -64,11 +64,11 @@ class SpanGrid:
             # A kink can never be followed, but in a short panel it does no harm.
             miss = misses(values, probes) * np.minimum(1.0, 16 * shares)
             fine = (miss <= allowed[:, None]).all(axis=0)
-            if fine.all() or len(fine) > _MOST_FIRST_PANELS + len(inside):
+            if fine.all() or len(shares) > _MOST_FIRST_PANELS + len(inside):
                 break
             jumps = _jumps(at[~fine][:, [ORDER, -1]], curves, allowed)
-            halved = set(np.flatnonzero(~fine)) - set(np.searchsorted(grid.edges, jumps) - 1)
-            edges = np.append(grid.halved(halved).edges, jumps)
+            halved = np.setdiff1d(np.flatnonzero(~fine), np.searchsorted(grid.edges, jumps) - 1)
+            edges = np.r_[grid.halved(halved.tolist()).edges, jumps]
             grid = cls(tuple(np.unique(edges).tolist()), on_knots)
         return grid
 

@@ -23,7 +23,7 @@ from jmstats.fitting.options import (
     read_start,
 )
 from jmstats.fitting.search import fit
-from jmstats.inference.baseline_errors import with_baseline_errors
+from jmstats.inference.baseline_errors import LAW_SUFFICES, with_baseline_errors
 from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.diagnosis import diagnose
 from jmstats.inference.estimators import estimate_covariance
@@ -44,8 +44,6 @@ from jmstats.submodels.layout import Layout
 from jmstats.tables.following import Followed, follow_trajectories
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
-
-_EXACT_WHEN_SAVED = 50_000  # subjects; with more, the recorded law of the baselines is as good
 
 
 def without_rows(purpose: str) -> JointModelError:
@@ -93,7 +91,9 @@ class SavedFit:
         return self.record
 
     def record_to_save(self) -> FitRecord:
-        return self.judged_record()
+        if self.record.sample.n_subjects > LAW_SUFFICES:
+            return self.judged_record()
+        return replace(self.judged_record(), baselines=self.record_with_baseline_errors().baselines)
 
     def baseline_hazard(self) -> pd.DataFrame:
         return baseline_frame(self.spec, self.record)
@@ -143,11 +143,6 @@ class FitInMemory(SavedFit):
     def _with_baseline_errors(self) -> FitRecord:
         with threads(_count_threads(self.optimum.cohort, self.optimum.layout, None)) as mapper:
             return with_baseline_errors(self.record, self.optimum.run_by(mapper))
-
-    def record_to_save(self) -> FitRecord:
-        if self.record.sample.n_subjects > _EXACT_WHEN_SAVED:
-            return self._judged
-        return replace(self._judged, baselines=self._with_baseline_errors.baselines)
 
 
 def judged(record: FitRecord, optimum: Optimum) -> FitRecord:
