@@ -38,6 +38,7 @@ _MOST_NODES = 50_000  # for one subject
 _NODES_AT_ONCE = 100_000
 _TERMS_AT_ONCE = 400_000
 _LEAST_VARIANCE_INDEX = _HERMITE.index(5)
+_SKEW_MARGIN = 100.0
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,16 @@ class WeightedNodes:
     effects: Floats  # (q, N) u, at its mean in the directions that no hazard sees
 
 
-def place_nodes(integrand: Integrand | VarianceIntegrand, error: float) -> Iterator[WeightedNodes]:
-    """Yield nodes in parts of bounded size, for risks that are off by at most about `error`."""
+def place_nodes(
+    integrand: Integrand | VarianceIntegrand, error: float, skewed: bool = False
+) -> Iterator[WeightedNodes]:
+    """Yield nodes in parts of bounded size, for risks that are off by at most about `error`.
+
+    Recurrences and laws make a posterior more `skewed`, which the lowest orders miss, and a count
+    of events draws on its far tail. Such a one gets more nodes for both.
+    """
     waiting: list[WeightedNodes] = []
-    for part in _parts(integrand, error):
+    for part in _parts(integrand, error, skewed):
         waiting.append(part)
         if sum(len(part.owner) for part in waiting) >= _NODES_AT_ONCE:
             yield _joined(waiting)
@@ -105,15 +112,21 @@ def _joined(parts: list[WeightedNodes]) -> WeightedNodes:
     return WeightedNodes(owner, weight, relative, effects)
 
 
-def _parts(integrand: Integrand | VarianceIntegrand, error: float) -> Iterator[WeightedNodes]:
+def _parts(
+    integrand: Integrand | VarianceIntegrand, error: float, skewed: bool
+) -> Iterator[WeightedNodes]:
     if isinstance(integrand, Integrand):
         n = integrand.linear.shape[1]
         yield from _around(
-            centred_at_mode(integrand, distant_start(integrand)), np.zeros(n), np.ones(n), error
+            centred_at_mode(integrand, distant_start(integrand)),
+            np.zeros(n),
+            np.ones(n),
+            error,
+            skewed,
         )
         return
     centre, width, log_peak, spread = _variance_mode(integrand)
-    indices = np.maximum(_order_indices(spread, error), _LEAST_VARIANCE_INDEX)
+    indices = np.maximum(_order_indices(spread, error, skewed), _LEAST_VARIANCE_INDEX + 2 * skewed)
     sizes = _LADDER[indices]
     owners = np.repeat(np.arange(len(sizes)), sizes)
     in_ladder = np.arange(len(owners)) + (np.cumsum(_LADDER)[indices] - np.cumsum(sizes))[owners]
@@ -125,13 +138,13 @@ def _parts(integrand: Integrand | VarianceIntegrand, error: float) -> Iterator[W
         first = centre[owner] + width[owner] * x[part]
         centred, log_density = _given(integrand.take(owner), first[None])
         log_share = log_weight[part] + log_density[0] - log_peak[owner]
-        for nodes in _around(centred, log_share, sizes[owner].astype(float), error):
+        for nodes in _around(centred, log_share, sizes[owner].astype(float), error, skewed):
             effects = np.vstack([first[nodes.owner], nodes.effects])
             yield WeightedNodes(owner[nodes.owner], nodes.weight, nodes.relative, effects)
 
 
 def _around(
-    centred: CentredIntegrand, log_share: Floats, copies: Floats, error: float
+    centred: CentredIntegrand, log_share: Floats, copies: Floats, error: float, skewed: bool
 ) -> Iterator[WeightedNodes]:
     """Put a product rule around each mode. One of a subject's `copies` has `log_share` (n,)."""
     rank, n = centred.slope.shape
@@ -141,11 +154,13 @@ def _around(
         return
     # Where past hazards supply much of the curvature, the tail towards low risk is that much wider.
     widening = np.sqrt(np.clip(-2 * np.einsum("aan->an", centred.curvature), 1 / 16, 1.0))
-    indices = _order_indices(np.abs(centred.loadings).max(axis=0) / widening, error)
-    shape = (len(_LADDER),) * rank
+    indices = _order_indices(np.abs(centred.loadings).max(axis=0) / widening, error, skewed)
+    shape, least = (len(_LADDER),) * rank, error / (1e4 if skewed else 10)
     codes = np.ravel_multi_index(tuple(indices), shape)
     law, at_centre = centred.law, centred.at_centre()
-    past = np.flatnonzero(centred.hazards.any(axis=1) | (law is not None))
+    # A hazard that overflowed has already lost its subject, by `at_centre`.
+    accrued = (np.abs(centred.hazards) > 0).any(axis=1)
+    past = np.flatnonzero(accrued | (law is not None and law.n_windows > 1))
     for code in np.unique(codes):
         x, log_weight = _grid(tuple(map(int, np.unravel_index(code, shape))))
         monomials = np.hstack([x, (x[:, :, None] * x[:, None]).reshape(len(x), -1)])
@@ -169,7 +184,7 @@ def _around(
             effects = mix(x, centred.factor[:, :rank].take(own, axis=2).swapaxes(0, 1))
             effects += centred.centre.take(own, axis=1)
             effects = effects.transpose(1, 2, 0).reshape(len(centred.centre), -1)
-            kept = np.flatnonzero((relative > error / 10) & (relative < np.inf))
+            kept = np.flatnonzero((relative > least) & (relative < np.inf))
             yield WeightedNodes(
                 own[kept // len(x)], weight.ravel()[kept], relative[kept], effects.take(kept, 1)
             )
@@ -234,9 +249,12 @@ def _grid(wanted: tuple[int, ...]) -> tuple[Floats, Floats]:
     return picked[:, 0].T.copy(), picked[:, 1].sum(axis=0)
 
 
-def _order_indices(spread: Floats, error: float) -> Ints:
+def _order_indices(spread: Floats, error: float, skewed: bool) -> Ints:
     """The lowest indices whose rules follow survival with these loadings."""
     needed = np.minimum((_rule_errors() > error).sum(axis=0), len(_LADDER) - 1)
+    if skewed:
+        finer = (_rule_errors() > error / _SKEW_MARGIN).sum(axis=0)
+        needed = np.maximum(needed, np.minimum(finer, len(_HERMITE) - 1))
     return np.asarray(needed[np.minimum(np.searchsorted(_SPREADS, spread), len(_SPREADS) - 1)])
 
 

@@ -34,6 +34,8 @@ from jmstats.tables.request import Request
 from jmstats.tables.specification import HazardDesigns, Outcome, Specification
 from jmstats.tables.subjects import number_subjects
 
+_LARGEST_TRANSFORMATION = 20
+
 
 class NoSubjects(JointModelError):
     """All of a table's subjects were dropped."""
@@ -273,16 +275,20 @@ def _recurrences(
     rows = rows[np.lexsort((distinct.entry[rows], owner[rows]))]
     owner, when, status_row = owner[rows], distinct.exit[rows], distinct.status_row[rows]
     last, given = is_last(owner), status.codes[status_row] >= 0
+    unknown = ~given & ~last & ~np.isnan(when)  # a row with neither is yet to end
     when = np.where(np.isnan(when) & ~last, np.roll(distinct.entry[rows], -1), when)
-    if (unknown := ~given & ~last).any():
+    if unknown.any():
         log.warn(
             f"{status} is missing ({status.table.ids_and_rows(status_row[unknown])}), so those "
             "rows are taken to end without a recurrence. Fill it in."
         )
-    found = np.flatnonzero(given & np.isfinite(when))
+    found = np.flatnonzero(given)
     numbers = number_causes(status, status_row[found], known.causes, known.censor)
     found = found[numbers == known.structure.recurrent]
-    return owner[found], when[found]
+    if (untimed := ~np.isfinite(when[found])).any():
+        where = status.table.ids_and_rows(status_row[found[untimed]])
+        log.warn(f"A recurrence has no time ({where}), so it is not used. Give that row's stop.")
+    return owner[found[~untimed]], when[found[~untimed]]
 
 
 def _require_events(codes: Ints, request: Request) -> None:
@@ -316,6 +322,12 @@ def _check_events(request: Request, follow_up: FollowUp, causes: dict[int, Any],
             f"transformation={options.transformation:g} is for one cause, but the status has "
             f"{len(causes)} ({listed(causes.values(), 8)}). Leave it out, or model one event, as "
             f"in Surv(time, {request.survivals[0].status} == {causes[1]!r})."
+        )
+    if request.associations and options.transformation > _LARGEST_TRANSFORMATION:
+        raise JointModelError(
+            f"transformation={options.transformation:g} is too large for a model with an "
+            "association, whose hazards would grow too steep to integrate. The limit is "
+            f"{_LARGEST_TRANSFORMATION}, and 1 gives proportional odds."
         )
     if options.truncation != "population" and (late := late_entries(follow_up)):
         raise JointModelError(
