@@ -17,6 +17,8 @@ from jmstats.fitting.start import carry_over
 from jmstats.integration.rules import AdaptiveRule, StandardRule
 from jmstats.likelihood.evaluation import Likelihood
 
+_SETTLE_GRID_FROM = 1000  # subjects
+
 
 @dataclass(frozen=True)
 class Options:
@@ -47,7 +49,8 @@ def fit(
     climber = Climber(log, refine, tol)
     if start is None:
         first = climber.own_start(likelihood.with_rule(rule))
-        if not adaptive or refine is not None:
+        # Settling the grid first saves passes on a coarse one, unless that costs as many itself.
+        if not adaptive or (refine is not None and n_subjects > _SETTLE_GRID_FROM):
             first = Start.after(climber.climb(first, rough=True))
     elif len(start) > likelihood.layout.size:
         first = climber.on_fine_grid(Start.at(likelihood.with_rule(rule), start, near=False))

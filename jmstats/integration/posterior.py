@@ -31,11 +31,10 @@ from jmstats.common.algebra import (
     transpose,
 )
 from jmstats.common.arrays import Floats
-from jmstats.integration.quadrature import Grid, NodeGroup, Resolution, choose_groups, product_grid
+from jmstats.integration.node_sums import NodeTerms, node_sums
+from jmstats.integration.quadrature import NodeGroup, Resolution, choose_groups, product_grid
 from jmstats.submodels.outcomes import EventLaw
 
-_CACHE_NUMBERS = 300_000  # at once over the nodes: cached, yet threads seldom wait for the GIL
-_LARGEST_EXPONENT = 300.0
 _MODE_STEPS = 100
 _NUDGE = 1e-4  # of a log hazard, to difference a law
 _USUAL = Resolution(1e-6)
@@ -53,7 +52,7 @@ class Loadings:
     def of(cls, matrix: Floats) -> Loadings:
         # Principal axes put most of the spread on the first, so the others need few nodes.
         _, values, rotation = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
-        return cls(matrix, rotation.T, int(np.sum(values > 1e-9 * values.max(initial=0.0))))
+        return cls(matrix, rotation.T, np.count_nonzero(values > 1e-9 * values[0]))
 
 
 @dataclass(frozen=True)
@@ -299,25 +298,15 @@ def moments(
         return Moments(log_integral, centre, second, relative, centre[:, None] * relative)
 
     n_monomials = 1 + rank + rank * rank
-    packed = np.concatenate(
-        [
-            np.ones((1, n)),
-            at_centre[None],
-            centred.slope,
-            centred.curvature.reshape(-1, n),
-            centred.hazards,
-            centred.loadings.reshape(-1, n),
-        ]
-    )
+    quadratic = np.ones((1, n)), at_centre[None], centred.slope, centred.curvature.reshape(-1, n)
+    hazards = by_window(centred.hazards, law)
+    in_window = hazards.shape[1]  # the windows have the same loadings
+    terms = NodeTerms.of(np.concatenate(quadratic), hazards, centred.loadings[:in_window], law)
     sums = np.empty((n_monomials + n_terms * (1 + rank) + 1, n))
-    for node_group in groups:
-        part = (
-            packed
-            if isinstance(node_group.members, slice)
-            else packed.take(node_group.members, axis=1)
+    for orders, members in ((group.orders, group.members) for group in groups):
+        sums[:, members] = node_sums(
+            product_grid(orders), terms.take(members), in_window, near_mode
         )
-        grid, own_law = product_grid(node_group.orders), law and law.take(node_group.members)
-        sums[:, node_group.members] = _node_sums(grid, part, n_terms, own_law, near_mode)
 
     log_integral = centred.log_scale + np.log(sums[0]) + sums[-1] - at_centre
     sums[1:-1] *= 1.0 / sums[0]
@@ -332,66 +321,3 @@ def moments(
     tilted = product(head, transpose(tilts[:, 1:]))
     tilted += centre[:, None] * tilts[:, 0]
     return Moments(log_integral, mean, covariance, tilts[:, 0], tilted)
-
-
-def _node_sums(
-    grid: Grid, packed: Floats, n_terms: int, law: EventLaw | None, near_mode: bool
-) -> Floats:
-    """Sum (1, x, xx') and each term's exp(loadings x) (1, x) against the integrand.
-
-    The last row is the log of a factor taken out of all the others. Final terms without weight get
-    the sums of a constant.
-    """
-    (n_nodes, rank), n_monomials = grid.nodes.shape, grid.monomials.shape[1]
-    n = packed.shape[1]
-    coefficients, hazards = packed[: n_monomials + 1], packed[n_monomials + 1 :][:n_terms]
-    hazards = by_window(hazards, law)
-    # The windows have the same loadings.
-    loadings = packed[-n_terms * rank :].reshape(n_terms, rank, n)[: hazards.shape[1]]
-    sums = np.zeros((n_monomials + n_terms * (1 + rank) + 1, n))
-    tilts = by_window(sums[n_monomials:-1].reshape(n_terms, 1 + rank, n), law)
-    # Those who need many nodes tend to have left early, and so have no weight in the later terms.
-    used = int(np.flatnonzero(hazards.any(axis=(0, 2))).max(initial=0)) + 1
-    hazards, loadings, tilts, unused = (
-        hazards[:, :used],
-        loadings[:used],
-        tilts[:, :used],
-        tilts[:, used:],
-    )
-    may_overflow = np.abs(loadings).max() * grid.nodes[-1].sum() > _LARGEST_EXPONENT
-    signed = hazards.min() < 0
-    if signed:
-        # An interpolated hazard can turn negative far in the tails, where it must not win. The
-        # true one is a sum of exponentials, and so at least that of their mean exponent.
-        total = np.maximum(hazards.sum(axis=1, keepdims=True), 1e-300)
-        typical = np.einsum("wtn,tdn->wdn", hazards, loadings) / total
-        typical = np.clip(typical, loadings.min(axis=0), loadings.max(axis=0))
-        log_floor = np.log(total / 2)
-
-    width = max(_CACHE_NUMBERS // (n_nodes * (used + 2 + 6 * (law is not None))), 8)
-    for start in range(0, n, width):
-        part = slice(start, start + width)
-        relative = grid.nodes @ loadings[:, :, part]
-        if may_overflow:
-            np.minimum(relative, _LARGEST_EXPONENT, out=relative)
-        np.exp(relative, out=relative)
-        hazard = np.einsum("wtn,tmn->wmn", hazards[..., part], relative)
-        if signed:
-            floor = grid.nodes @ typical[..., part] + log_floor[..., part]
-            np.minimum(floor, _LARGEST_EXPONENT, out=floor)
-            np.maximum(hazard, np.exp(floor, out=floor), out=hazard)
-        loss, weights = (hazard[0], None) if law is None else law.take(part).at(hazard)
-        density = grid.exponents @ coefficients[:, part]
-        density -= loss
-        if not near_mode:
-            sums[-1, part] = density.max(axis=0)
-            density -= sums[-1, part]
-        np.exp(density, out=density)
-        np.matmul(grid.monomials.T, density, out=sums[:n_monomials, part])
-        by_windows = density[None] if weights is None else weights * density
-        for w, weighted in enumerate(by_windows):
-            # The last window may overwrite the exponentials.
-            terms = np.multiply(relative, weighted, out=relative if w == len(tilts) - 1 else None)
-            np.matmul(grid.monomials.T[: 1 + rank], terms, out=tilts[w, :, :, part])
-    unused[:] = sums[: 1 + rank]
-    return sums

@@ -154,7 +154,10 @@ class _Sweep:
         with np.errstate(all="ignore"):
             self.part, self.baselines = part, prepared_baselines(part, baselines)
         n_causes, n_nodes, q = self.association.loadings.shape
-        self.axes = Loadings.of(np.nan_to_num(self.association.loadings.reshape(-1, q)))
+        loadings = self.association.loadings.reshape(-1, q)
+        self.axes = Loadings.of(
+            loadings if np.isfinite(loadings).all() else np.nan_to_num(loadings)
+        )
         self.relative = np.empty((n_causes, n_nodes, len(cohort.exit)))
         self.posteriors = None
         if keep:

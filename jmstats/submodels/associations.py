@@ -254,7 +254,7 @@ class TrajectoryFeatures(Association):
 
             random = np.einsum("vqn,vn->qn", design.random_at_events[..., subjects], events)
             random = random[:, None] * expected.mean
-            along_grid = np.kron(strengths, design.random.T)
+            along_grid = (strengths[:, None] * design.random.T[:, None]).reshape(len(random), -1)
             flat = hazard_mean.reshape(len(hazard_mean), along_grid.shape[1], -1)
             random -= (along_grid @ flat).swapaxes(0, 1)
             factor_scores[term.effects] += mix(term.random_map.T, random)

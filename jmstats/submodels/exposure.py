@@ -27,6 +27,7 @@ class _Cells:
     """C cells of D points, each inside one panel of the grid, which has O of its J nodes."""
 
     edges: Floats  # (C + 1,)
+    halves: Floats  # (C,) of their lengths
     times: Floats  # (C, D)
     nodes: Ints  # (C, O)
     lagrange: Floats  # (C, D, O)
@@ -38,11 +39,12 @@ def _cells(form: HazardForm, grid: SpanGrid | None, start: float, end: float) ->
     edges = form.cells(end)
     start = max(start, edges[0])
     edges = np.unique(np.clip(np.r_[edges, grid.edges if grid else ()], start, max(end, 2 * start)))
-    times = edges[:-1, None] + np.diff(edges)[:, None] * (_POINTS + 1) / 2
+    halves = np.diff(edges) / 2
+    times = edges[:-1, None] + halves[:, None] * (_POINTS + 1)
     if grid is None:
         none = np.zeros((len(times), 1), np.intp)
-        return _Cells(edges, times, none, np.ones((*times.shape, 1)), np.ones(1))
-    return _Cells(edges, times, *grid.within_panels(times), grid.weights(edges[:1])[:, 0])
+        return _Cells(edges, halves, times, none, np.ones((*times.shape, 1)), np.ones(1))
+    return _Cells(edges, halves, times, *grid.within_panels(times), grid.weights(edges[:1])[:, 0])
 
 
 class Integrals:
@@ -57,7 +59,7 @@ class Integrals:
         times, shape = cells.times.ravel(), cells.times.shape
         rates = np.exp(form.log_hazard(values, times)).reshape(shape)
         # Each (C, D, ...) and per unit of the cell's own time, which runs from -1 to 1.
-        self.rates = rates * np.diff(cells.edges)[:, None] / 2
+        self.rates = rates * cells.halves[:, None]
         self.gradients = form.gradient(values, times).T.reshape(*shape, -1)
 
         masses = (self.rates * _WEIGHTS)[:, :, None]
@@ -78,8 +80,11 @@ class Reached:
         self.integrals, cells = integrals, integrals.cells
         edges = cells.edges
         self.cell = cell = np.searchsorted(edges[1:-1], times, "left")
-        local = np.maximum(2 * (times - edges[cell]) / np.diff(edges)[cell] - 1, -1.0)
-        self.masses = polynomial.polyvander(local, _DEPTH) @ _PARTIAL  # (R, D)
+        powers = np.ones((_DEPTH + 1, len(times)))
+        powers[1] = np.maximum((times - edges[cell]) / cells.halves[cell] - 1, -1.0)
+        for known in (1, 2, 4):
+            np.multiply(powers[1 : known + 1], powers[known], out=powers[known + 1 : 2 * known + 1])
+        self.masses = powers.T @ _PARTIAL  # (R, D)
         self.masses *= integrals.rates.take(cell, axis=0)
         self.lagrange = cells.lagrange.take(cell, axis=0) if len(cells.at_start) > 1 else None
         self.early = np.flatnonzero(times <= edges[0])
@@ -105,7 +110,7 @@ class Reached:
         if self.lagrange is None:
             found += self.masses @ np.ones(_DEPTH)
         else:
-            found.ravel()[self._own_nodes] += (self.masses[:, None] @ self.lagrange)[:, 0]
+            found.ravel()[self._own_nodes] += np.einsum("rd,rdo->ro", self.masses, self.lagrange)
         return found
 
     def gradient(self, relative: Floats) -> Floats:

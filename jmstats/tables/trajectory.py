@@ -82,11 +82,12 @@ class Trajectories:
 
     def _evaluate(self, design: Design, feature: str, subjects: Ints, times: Floats) -> Floats:
         name = self.spec.time_name or "time"  # the deviation of a random intercept needs none
-        table = self.subject_table[[column for column in design.variables if column != name]]
-        table = table.take(np.tile(subjects, len(times))).reset_index(drop=True)
+        names = [column for column in design.variables if column != name]
+        rows = np.tile(subjects, len(times))
+        columns = {c: self.subject_table[c].take(rows).reset_index(drop=True) for c in names}
 
         def at(when: Floats) -> Floats:
-            frame = table.assign(**{name: np.repeat(when, len(subjects))})
+            frame = pd.DataFrame({**columns, name: np.repeat(when, len(subjects))}, copy=False)
             with np.errstate(all="ignore"):
                 return design.matrix(frame, self.spec.scope).reshape(-1, len(times), len(subjects))
 
