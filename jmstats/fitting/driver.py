@@ -32,6 +32,7 @@ _METRIC_RANGE = 3.0  # standard errors; further from where it was made, the metr
 _SHORT_STEP = 0.02  # likewise; over it the likelihood is as good as quadratic
 _VOUCHING = 4.0  # times `tol`
 _MOST_REFINEMENTS = 5
+_RUNAWAY = 16.0  # log hazard ratio per standard deviation of a random effect
 _MOST_FAILURES = 8
 _MOST_BASELINE_STEPS = 8
 _GRID_RANGE = 0.5  # standard errors; after moving this far, the grid of times is looked at again
@@ -63,7 +64,7 @@ class Optimum:
     state: Evaluation  # with posteriors, unless the search was `rough`
     metric: ScoreInformation
     distance: float
-    stopped: str | None  # why it did not converge: "maxiter", "stalled" or "quadrature"
+    stopped: str | None  # why, if it failed: "maxiter", "stalled", "quadrature" or "runaway"
     curvature: ProfileInformation | None = None  # the observed one, if the fit measured it
     rival: Optimum | None = None  # where another start ended: the lower, unless that failed
 
@@ -244,6 +245,13 @@ class _Search:
         self.stretch = self.reach = 1.0
         return False
 
+    def has_run_away(self) -> bool:
+        """A parametric baseline steepens as an association grows, so that climb may never stall."""
+        layout = self.likelihood.layout
+        if all(baseline.is_free for baseline in layout.baselines):
+            return False
+        return any((sizes > _RUNAWAY).any() for sizes in layout.loading_sizes(self.state.point))
+
     def check(self, direction: Floats, finer: Rule) -> bool:
         """Take what should be the last step, and look at its end with more nodes."""
         adapt = finer is not self.likelihood.rule
@@ -303,6 +311,8 @@ def maximize(
             stopped = "quadrature"
         elif failures > _MOST_FAILURES or not np.isfinite(distance):
             stopped = "stalled"
+        elif search.has_run_away():
+            stopped = "runaway"
         elif search.passes_left <= 0:
             stopped = "maxiter"
         if stopped:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.scans import accrued
+from jmstats.cohort.windows import Role
 from jmstats.common.arrays import Floats
 from jmstats.submodels.baselines import Baseline, free_causes
 from jmstats.submodels.layout import Layout
@@ -67,8 +68,11 @@ def aliased_with_baselines(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
 def _crude_score_products(part: Cohort, baseline: Baseline, values: Floats) -> Floats:
     """Of the rows' scores for a cause's covariates and baseline, at coefficients of 0."""
     accrual = baseline.on(part, values)(slice(None))
-    ended = (part.ending == baseline.cause + 1).astype(float)
-    at_risk = part.while_seen(np.ones(accrual.exposure.shape), within=0.5)
+    ended = part.while_seen((part.ending == baseline.cause + 1).astype(float))
+    at_risk = part.while_seen(np.ones(accrual.exposure.shape))
+    if part.role is not None:  # an inexact event tells of its interval's mean hazard
+        within = part.role == Role.WITHIN
+        at_risk[:, within] = -1 / accrual.exposure[:, within].sum(axis=0)
     excess = ended - (accrual.exposure * at_risk).sum(axis=0)
     covariates = part.hazards[baseline.cause].covariates
     scores = np.vstack([covariates * excess, accrual.at_events(at_risk, ended)[1]])

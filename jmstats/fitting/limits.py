@@ -75,11 +75,8 @@ def find_limits(optimum: Optimum) -> Limits:
 def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
     """The hazards' coefficients along which the likelihood has gone flat."""
     layout = optimum.layout
-    loadings, frailty = layout.places.loadings, layout.frailty_coefficients
-    # A transformation spreads the log hazard by about ρ, and the coefficients grow with that.
-    largest = _HUGE_ASSOCIATION * (1 + layout.outcome.transformation)
-    flagged = set(loadings[np.linalg.norm(optimum.point[loadings], axis=1) > largest].ravel())
-    flagged.update(frailty[np.abs(optimum.point[frailty]) > largest])
+    shared, frailty = (sizes > _HUGE_ASSOCIATION for sizes in layout.loading_sizes(optimum.point))
+    flagged = {*layout.places.loadings[shared].ravel(), *layout.frailty_coefficients[frailty]}
     for cause, hazard_map in enumerate(layout.hazard_maps):
         own, of_baseline = layout.places.of_cause(cause), np.r_[layout.places.baseline[cause]]
         # The metric is at hand, and rules most fits out.

@@ -40,7 +40,9 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
         )
     limits, rule = find_limits(optimum), optimum.likelihood.rule
     notes = _design_notes(optimum, limits)
-    if optimum.stopped:
+    if optimum.stopped == "runaway":
+        notes.append("The fit did not converge, as the likelihood has no maximum within reach.")
+    elif optimum.stopped:
         errors = _in_standard_errors(optimum, optimum.metric.solve(optimum.state.gradient))
         otherwise = remedies.for_no_progress(optimum.distance)
         remedy = _REMEDIES[optimum.stopped].format(maxiter=options.maxiter, otherwise=otherwise)
@@ -104,7 +106,15 @@ def _without_errors(layout: Layout, positions: Sequence[int]) -> str:
 def _design_notes(optimum: Optimum, limits: Limits) -> list[str]:
     """Name what no measurements could determine. It comes first, as the cause of what follows."""
     cohort, layout, notes = optimum.cohort, optimum.layout, []
-    if limits.uncompared:
+    if limits.uncompared and all(
+        layout.parameters[j].kind == "baseline" for j in limits.uncompared
+    ):
+        notes.append(
+            "The times of the events and visits cannot tell some parts of the baseline hazard "
+            f"apart.{_without_errors(layout, limits.uncompared)} Use fewer knots, with a visit or "
+            "an event between any two."
+        )
+    elif limits.uncompared:
         notes.append(
             "A hazard's coefficient is estimated by comparing those at risk at each event, and "
             f"some terms never differ among them.{_without_errors(layout, limits.uncompared)} "
@@ -133,12 +143,7 @@ def _limit_notes(optimum: Optimum, limits: Limits) -> list[str]:
     cohort, layout, notes = optimum.cohort, optimum.layout, []
     if limits.infinite:
         parameters = [layout.parameters[j] for j in limits.infinite]
-        reason = (
-            "The baseline hazard has a stretch of time with no events, or too few."
-            if all(parameter.kind == "baseline" for parameter in parameters)
-            else "A level may have no events of that cause, or the cause too few events for its "
-            "coefficients."
-        )
+        reason = remedies.why_infinite(parameters)
         notes.append(
             f"Running to infinity: {_named(layout, limits.infinite)}. {reason} Such an estimate "
             f"has no standard error. {remedies.for_infinite(cohort, parameters)}"

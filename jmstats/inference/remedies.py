@@ -44,6 +44,17 @@ def _has_knots(structure: Structure, cause: int) -> bool:
     return any(axis.knots for axis in structure.baseline_of(cause).axes)
 
 
+def why_infinite(parameters: Sequence[Parameter]) -> str:
+    if all(parameter.kind == "baseline" for parameter in parameters):
+        return "The baseline hazard has a stretch of time with no events, or too few."
+    if any(p.kind == "association" and p.name.endswith(".frailty") for p in parameters):
+        return "The likelihood rises until the random effects alone fix the time of that event."
+    return (
+        "A level may have no events of that cause, or the cause too few events for its "
+        "coefficients."
+    )
+
+
 def for_infinite(cohort: Cohort, parameters: Sequence[Parameter]) -> str:
     kinds = {parameter.kind for parameter in parameters}
     if kinds == {"baseline"}:
@@ -55,6 +66,9 @@ def for_infinite(cohort: Cohort, parameters: Sequence[Parameter]) -> str:
     if "association" not in kinds:
         return "Merge levels or drop the term."
     structure = cohort.structure
+    by_markers = any(
+        p.kind == "association" and not p.name.endswith(".frailty") for p in parameters
+    )
     is_parametric = any(structure.baseline_of((p.cause or 1) - 1).axes for p in parameters)
     return _either(
         "hazard" in kinds and "drop the term",
@@ -62,8 +76,9 @@ def for_infinite(cohort: Cohort, parameters: Sequence[Parameter]) -> str:
         is_parametric and not structure.interval_censored and 'use baseline="unspecified"',
         is_parametric and structure.associations == ("shared",) and 'use association="value"',
         len(cohort.hazards) > 1 + bool(structure.recurrent) and "merge causes",
-        _can_simplify(cohort.structure) and _fewer_effects(cohort.structure),
-        _NO_ASSOCIATION,
+        by_markers and _can_simplify(structure) and _fewer_effects(structure),
+        by_markers and _NO_ASSOCIATION,
+        not by_markers and "fit the recurrences alone, with the other causes as censored",
     )
 
 

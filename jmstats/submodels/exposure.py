@@ -1,7 +1,8 @@
 """Integrate a parametric baseline hazard over time, against each node's Lagrange polynomial.
 
 Time is cut into cells that all rows share. Whole cells are summed once by Gauss-Legendre. In its
-last cell a row integrates the polynomial through the same points, so it needs no exponential.
+last cell a row integrates the polynomial through the same points, so it needs no exponential,
+unless the hazard is too steep there for a polynomial.
 """
 
 from __future__ import annotations
@@ -13,9 +14,11 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 
 from jmstats.cohort.span_grid import SpanGrid
+from jmstats.cohort.time_grid import lagrange
 from jmstats.common.arrays import Floats, Ints
 from jmstats.submodels.hazard_forms import HazardForm
 
+_STEEP = 2.0  # the range of the log hazard in a cell
 _DEPTH = 8  # points in a cell
 _POINTS, _WEIGHTS = legendre.leggauss(_DEPTH)
 # Times the powers of x, the integrals from -1 to x of the points' Lagrange polynomials.
@@ -57,9 +60,10 @@ class Integrals:
         self.cells = cells = _cells(form, grid, start, end)
         self.has_head = start < cells.edges[0]
         times, shape = cells.times.ravel(), cells.times.shape
-        rates = np.exp(form.log_hazard(values, times)).reshape(shape)
+        logs = form.log_hazard(values, times).reshape(shape)
+        self.is_steep = logs.max(axis=1) - logs.min(axis=1) > _STEEP
         # Each (C, D, ...) and per unit of the cell's own time, which runs from -1 to 1.
-        self.rates = rates * cells.halves[:, None]
+        self.rates = np.exp(logs) * cells.halves[:, None]
         self.gradients = form.gradient(values, times).T.reshape(*shape, -1)
 
         masses = (self.rates * _WEIGHTS)[:, :, None]
@@ -71,6 +75,16 @@ class Integrals:
             rises[0] = cells.at_start[:, None] * form.head(values, cells.edges[:1])[:, 0]
         # W and then its gradient, at each cell's start: (1 + B, J, C + 1).
         self.running = np.ascontiguousarray(np.cumsum(rises, axis=0).T)
+
+    def masses_at_own_points(self, cell: Ints, local: Floats) -> Floats:
+        """The masses (R, D) of the cells' points, from each cell's start to a `local` time."""
+        shares, halves = (local[:, None] + 1) / 2, self.cells.halves[cell, None]
+        points = shares * (_POINTS + 1)
+        times = self.cells.edges[cell, None] + halves * points
+        rates = np.exp(self.form.log_hazard(self.values, times.ravel())).reshape(times.shape)
+        return np.einsum(
+            "rp,rpd->rd", rates * halves * shares * _WEIGHTS, lagrange(points - 1, _POINTS)
+        )
 
 
 class Reached:
@@ -86,6 +100,8 @@ class Reached:
             np.multiply(powers[1 : known + 1], powers[known], out=powers[known + 1 : 2 * known + 1])
         self.masses = powers.T @ _PARTIAL  # (R, D)
         self.masses *= integrals.rates.take(cell, axis=0)
+        if len(steep := np.flatnonzero(integrals.is_steep[cell])):
+            self.masses[steep] = integrals.masses_at_own_points(cell[steep], powers[1, steep])
         self.lagrange = cells.lagrange.take(cell, axis=0) if len(cells.at_start) > 1 else None
         self.early = np.flatnonzero(times <= edges[0])
         if len(self.early):

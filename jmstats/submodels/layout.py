@@ -85,6 +85,15 @@ class Layout(Submodels):
     def user_values(self, point: Floats) -> Values:
         return self.values(self.to_user(point), self.effect_map @ self.split(point).factor)
 
+    def loading_sizes(self, point: Floats) -> tuple[Floats, Floats]:
+        """Log hazard ratios for an SD of the shared effects (K or 0,), and of the frailty.
+
+        A transformation spreads the log hazard by about ρ, so they are relative to 1 + ρ.
+        """
+        shared = np.linalg.norm(point[self.places.loadings], axis=1)
+        spread = 1 + self.outcome.transformation
+        return shared / spread, np.abs(point[self.frailty_coefficients]) / spread
+
     def centre_level(self, user: Floats, cause: int) -> Floats:
         """What centring moved into each stratum's log baseline: (..., strata).
 

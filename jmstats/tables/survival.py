@@ -314,6 +314,11 @@ def _check_events(request: Request, follow_up: FollowUp, causes: dict[int, Any],
     if follow_up.recurs is not None:
         check_recurrences(follow_up.recurs, follow_up.subject, options.recurrent, log)
     if follow_up.last_free is not None:
+        if not follow_up.last_free.any():
+            raise JointModelError(
+                "Every event is left-censored, and nobody is known to have been free of it at any "
+                "time after 0, so the hazard has no finite estimate. Check the left ends in Surv()."
+            )
         log.remarks.append(count_kinds(follow_up.last_free, follow_up.exit, follow_up.cause))
     if not options.transformation:
         return

@@ -166,3 +166,38 @@ def test_intervals_have_no_schoenfeld_residuals():
 def test_schoenfeld_residuals_of_the_covariates_are_the_scores(name):
     residuals = MODELS[name]().build().fit(tol=1e-5).residuals("schoenfeld")
     assert_allclose(residuals.groupby("cause").w.sum(), 0, atol=1e-3)
+
+
+def test_left_censored_events_alone_are_refused(pbc):
+    long, surv = pbc
+    with pytest.raises(jm.JointModelError, match="Every event is left-censored"):
+        build(long, surv, "Surv(0 * years, years, type='interval2') ~ age", baseline="weibull")
+
+
+def test_knots_finer_than_the_visits_are_named(pbc):
+    long, surv = pbc
+    left = np.floor(surv.years / 2) * 2
+    surv = surv.assign(left=left, right=(left + 2).where(surv.death == 1))
+    long = long[long.year <= long.id.map(surv.set_index("id").left)]
+    formula = "Surv(left, right, type='interval2') ~ age"
+    _, said = said_by(build(long, surv, formula, baseline="piecewise", knots=[1, 2, 4]).fit)
+    assert "piece1, baseline1.piece2. Use fewer knots" in " ".join(said)
+
+
+def test_the_colorectal_trial(shared):
+    """Under a Weibull, a sum over a fine grid of frailties rises for ever, towards -1810.7."""
+    long, rows = (
+        pd.read_csv(shared / "data" / f"colorectal_{n}.csv") for n in ("long", "startstop")
+    )
+    rows["status"] = rows["new.lesions"].mask(rows.state == 1, 2)
+    arguments = long, rows, "Surv(time0, time1, status) ~ treatment", "size ~ year * treatment"
+
+    def fitted(**options):
+        return said_by(lambda: build(*arguments, recurrent=1, **options).fit())
+
+    res, _ = fitted(association="value")
+    assert res.converged and 2 < res.tvalues["var(frailty)"] < res.tvalues["assoc2.frailty"]
+    res, said = fitted(association=None, baseline="weibull")
+    assert "infinity: assoc2.frailty. The likelihood rises until" in " ".join(said)
+    assert "association=None" not in " ".join(said)
+    assert not res.converged and res.n_iter < 100 and -1811 < res.llf < -1810.5

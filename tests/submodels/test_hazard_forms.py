@@ -16,7 +16,7 @@ from jmstats.submodels.hazard_forms import Piecewise, Spline, Weibull
 AXIS, PLAIN = TimeAxis(None, 0.0, 10.0, 3.0, (1.0, 2.5, 7.0)), TimeAxis(None, 0.0, 10.0, 3.0)
 TIMES = np.array([0, 1e-12, 1e-5, 0.3, 1, 2.5, 2.6, 9.99, 10, 25])
 CASES = [
-    *((Weibull(PLAIN), np.array([-2, shape])) for shape in (0.2, 1.0, 1.7, 9.0)),
+    *((Weibull(PLAIN), np.array([-2, shape])) for shape in (0.2, 1.0, 1.7, 9.0, 16.0)),
     (Piecewise(AXIS), np.array([-2, 0.5, -6, -1])),
     (Spline(AXIS), np.array([-2, 0.5, -3, -1, 0, -4, 1])),
 ]
@@ -43,7 +43,7 @@ def test_the_definitions():
 def test_the_cumulative_hazard_and_its_gradient(form, values):
     right = [integral(form, values, end) for end in TIMES]
     total, gradient = cumulative(form, values, TIMES)
-    assert_allclose(total, right, rtol=1e-6, atol=1e-7 * right[3])
+    assert_allclose(total, right, rtol=1e-6, atol=1e-14 * right[3])
     assert_allclose(np.exp(log_rises(form, values, TIMES)), np.diff(right), rtol=1e-6)
     for step, slope in zip(1e-6 * np.eye(len(values)), gradient, strict=True):
         above, below = (cumulative(form, values + move, TIMES)[0] for move in (step, -step))
