@@ -13,6 +13,11 @@ from jmstats.cohort.ragged import Ragged
 from jmstats.common.arrays import Bools, Floats, Ints
 
 
+def is_first(subject: Ints) -> Bools:
+    """Mark each subject's first row, among rows (R,) that are sorted by subject."""
+    return np.diff(subject, prepend=-1) != 0
+
+
 def is_last(subject: Ints) -> Bools:
     """Mark each subject's last row, among rows (R,) that are sorted by subject."""
     return np.append(subject[1:] != subject[:-1], True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmstats.cohort.ragged import OneEach, Ragged
-from jmstats.cohort.rows import FollowUp
+from jmstats.cohort.rows import FollowUp, is_first
 from jmstats.common.arrays import Bools, Floats, Ints
 
 
@@ -33,7 +33,7 @@ def with_intervals(follow_up: FollowUp) -> Rows:
     """Follow each subject's one row by the interval that holds the event, if that is inexact."""
     last_free, exit_ = np.asarray(follow_up.last_free), follow_up.exit
     source = np.repeat(np.arange(len(exit_)), 1 + (last_free < exit_))
-    within = np.diff(source, prepend=-1) == 0
+    within = ~is_first(source)
     ends = (
         np.where(within, last_free[source], 0.0),
         np.where(within, exit_[source], last_free[source]),
@@ -44,7 +44,7 @@ def with_intervals(follow_up: FollowUp) -> Rows:
 def with_time_before_entry(follow_up: FollowUp) -> Rows:
     """Put two copies of a late entrant's first row before it, which both run from 0 to entry."""
     entry, owner = np.asarray(follow_up.entry), follow_up.subject
-    is_late = (entry > 0) & (True if owner is None else np.diff(owner, prepend=-1) != 0)
+    is_late = (entry > 0) & (True if owner is None else is_first(owner))
     copies = 1 + 2 * is_late
     source = np.repeat(np.arange(len(entry)), copies)
     role = (np.cumsum(copies)[source] - 1 - np.arange(len(source))).astype(np.int8)

@@ -52,7 +52,7 @@ class Loadings:
     def of(cls, matrix: Floats) -> Loadings:
         # Principal axes put most of the spread on the first, so the others need few nodes.
         _, values, rotation = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
-        return cls(matrix, rotation.T, np.count_nonzero(values > 1e-9 * values[0]))
+        return cls(matrix, rotation.T, int(np.count_nonzero(values > 1e-9 * values[0])))
 
 
 @dataclass(frozen=True)

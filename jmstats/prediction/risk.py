@@ -21,6 +21,7 @@ from jmstats.prediction.reach import beyond_the_fit, check_entry, check_start, l
 
 _ERROR = 1e-4
 _NEARLY_CERTAIN = 1e-8
+_SKEW = 1.2  # a side's spread differs from the whole's by less, through the noise of 100 draws
 _NOTHING_LOST = 1e-10  # of the time from the landmark; less is rounding error
 _BATCH_NUMBERS = 120_000  # subjects times segments, held at once
 _FEW_SUBJECTS = 2000  # for whom threads cost more than they save
@@ -80,6 +81,8 @@ def risk_curves(
     n_risks, n_curves = (2, 1) if mean else (wanted.n_risks, wanted.n_curves)
     found = np.empty((1 if quantile is None else 3, n_curves, len(landmarks), len(asked)))
     law = None if quantile is None else predictor.sampling_law()
+    # Where a parametric hazard is barely known, its sum may be far higher, but not far lower.
+    may_be_skewed = not all(baseline.is_free for baseline in predictor.model.baselines)
 
     def at(batch: list[Histories], draw: Draw | None) -> list[Floats]:
         curves = _curves(predictor, batch, wanted, places, mapper, draw)
@@ -90,8 +93,13 @@ def risk_curves(
 
     with threads(count_workers(None)) as mapper:
         for batch in _batches(known.histories(predictor, axis)):
-            spreads = [] if law is None else _spreads(partial(at, batch), law.draws(seed), n_risks)
-            for number, (block, curves) in enumerate(zip(batch, at(batch, None), strict=True)):
+            fitted, spreads = at(batch, None), []
+            if law is not None:
+                centres = (
+                    [_log_log(curves, n_risks) for curves in fitted] if may_be_skewed else None
+                )
+                spreads = _spreads(partial(at, batch), law.draws(seed), n_risks, centres)
+            for number, (block, curves) in enumerate(zip(batch, fitted, strict=True)):
                 layers = curves[None]
                 if quantile is not None:
                     layers = _with_limits(curves, quantile * spreads[number], n_risks)
@@ -152,17 +160,32 @@ def _curves(
 
 
 def _spreads(
-    curves_at: Callable[[Draw], list[Floats]], draws: Iterable[Draw], n_risks: int
+    curves_at: Callable[[Draw], list[Floats]],
+    draws: Iterable[Draw],
+    n_risks: int,
+    centres: list[Floats] | None,
 ) -> list[Floats]:
-    """Each block's standard deviations (curves, T, n) over the draws, on the log-log scale."""
+    """Each block's spreads (2, curves, T, n) downwards and upwards, on the log-log scale.
+
+    They are the standard deviation over the draws. With the estimates as `centres`, it is kept near
+    the spread of the draws on each side alone, which is noisier but sees a skew.
+    """
     means: dict[int, Floats] = {}
     squares: dict[int, Floats] = {}
+    sides: dict[int, Floats] = {}
     for count, draw in enumerate(draws, 1):
         for i, curves in enumerate(curves_at(draw)):
-            change = _log_log(curves, n_risks) - means.get(i, 0.0)
+            drawn = _log_log(curves, n_risks)
+            change = drawn - means.get(i, 0.0)
             means[i] = means.get(i, 0.0) + change / count
             squares[i] = squares.get(i, 0.0) + change**2 * (1 - 1 / count)
-    return [np.sqrt(total / count) for total in squares.values()]
+            if centres is not None:
+                beyond = np.maximum([centres[i] - drawn, drawn - centres[i]], 0.0)
+                sides[i] = sides.get(i, 0.0) + 2 * beyond**2
+    found = [np.array([total, total]) / count for total in squares.values()]
+    for i, side in sides.items():
+        found[i] = np.clip(found[i], side / count / _SKEW**2, side / count * _SKEW**2)
+    return list(map(np.sqrt, found))
 
 
 def _log_log(curves: Floats, n_risks: int) -> Floats:
@@ -182,7 +205,7 @@ def _log_log(curves: Floats, n_risks: int) -> Floats:
 def _with_limits(curves: Floats, half_width: Floats, n_risks: int) -> Floats:
     """Stack the curves, their lower limits and their upper limits."""
     centre = _log_log(curves, n_risks)
-    low, high = (np.exp(np.minimum(centre + side * half_width, 700.0)) for side in (-1, 1))
+    low, high = np.exp(np.minimum([centre - half_width[0], centre + half_width[1]], 700.0))
     lower, upper = -np.expm1(-low), -np.expm1(-high)
     lower[0], upper[0] = np.exp(-high[0]), np.exp(-low[0])
     lower[n_risks:], upper[n_risks:] = low[n_risks:], high[n_risks:]

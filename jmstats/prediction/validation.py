@@ -132,7 +132,7 @@ def _at_risk(follow_up: FollowUp, landmark: float, times: Floats) -> Bools:
             raise JointModelError(
                 "accuracy needs exact or right-censored event times, but between the landmark and "
                 f"time {times.max():g} those of {counted(int(inexact.sum()), 'subject')} are left- "
-                "or interval-censored, so who was at risk and who is a case is not known. Give "
+                "or interval-censored, and its measures need the order of the events. Give "
                 "data= and surv_data= with exact times, as equal ends. Each interval's midpoint "
                 "will do if the intervals are short beside the time from the landmark."
             )

@@ -17,6 +17,7 @@ from jmstats.inference.baseline_errors import LAW_SUFFICES, by_stratum, log_erro
 from jmstats.inference.intervals import beyond_floats, normal_intervals
 from jmstats.inference.record import FitRecord
 from jmstats.prediction.inputs import normal_quantile, read_asked_times
+from jmstats.report.event_model import far_entries
 from jmstats.submodels.exposure import cumulative
 from jmstats.tables.specification import Specification
 
@@ -55,8 +56,9 @@ def baseline_curves(
             logs[lost] = log_hazard[lost] = np.nan
             warn(
                 f"The baseline hazard of cause {k + 1} passes the range of floating point, so it "
-                "is NaN there. If covariates of 0 are far outside the data, centre them, as in "
-                "I(year - 2000), and a marker whose value is in the hazard."
+                "is NaN there. Unless the fit warned of an estimate that ran to infinity, "
+                "covariates of 0 are far outside the data: centre them, as in I(year - 2000), and "
+                "a marker whose value is in the hazard."
             )
         columns: dict[str, Any] = {"cause": k + 1}
         if any(spec.strata_labels):
@@ -71,6 +73,7 @@ def baseline_curves(
                 columns["lower"], columns["upper"] = np.exp(normal_intervals(logs, errors, alpha)).T
         frames.append(pd.DataFrame(columns))
     _warn_beyond_follow_up(spec, record, times)
+    _warn_before_entry(spec, record)
     pairs = zip(baselines, record.baselines, strict=True)
     is_rough = any(baseline.is_free and own.log_errors is None for baseline, own in pairs)
     if is_rough and record.sample.n_subjects <= LAW_SUFFICES:
@@ -112,6 +115,17 @@ def _of_forms(
             logs = np.log(np.maximum(total, 0.0)) + level
             curve = _Curve(logs, np.sqrt(variance), form.log_hazard(values, times))
         yield curve
+
+
+def _warn_before_entry(spec: Specification, record: FitRecord) -> None:
+    entries = [t for k in range(len(record.baselines)) for t in far_entries(spec, record, k)]
+    if entries:
+        warn(
+            f"Nobody was observed before time {max(entries):.6g}"
+            f"{' in a stratum' * any(spec.strata_labels)}, but a parametric cumulative hazard "
+            "counts from 0, so much of it is extrapolated. Use its differences between later "
+            "times, or count time from the first entry."
+        )
 
 
 def _warn_beyond_follow_up(spec: Specification, record: FitRecord, times: Floats) -> None:

@@ -117,7 +117,7 @@ def _population_notes(spec: Specification, record: FitRecord) -> Iterator[str]:
         note += " That population is those alive at time 0."
     yield note
 
-    far = {k: firsts for k in range(len(baselines)) if (firsts := _far_entries(spec, record, k))}
+    far = {k: firsts for k in range(len(baselines)) if (firsts := far_entries(spec, record, k))}
     if far:
         first = _entry_times(np.concatenate(list(far.values())))
         yield (
@@ -128,7 +128,7 @@ def _population_notes(spec: Specification, record: FitRecord) -> Iterator[str]:
         )
 
 
-def _far_entries(spec: Specification, record: FitRecord, cause: int) -> list[float]:
+def far_entries(spec: Specification, record: FitRecord, cause: int) -> list[float]:
     """The first entries of those of a cause's strata whose baselines reach far back before it."""
     baseline, found = spec.submodels.baselines[cause], []
     values = record.estimates[spec.submodels.places.baseline[cause]]

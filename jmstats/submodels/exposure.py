@@ -18,6 +18,7 @@ from jmstats.cohort.time_grid import lagrange
 from jmstats.common.arrays import Floats, Ints
 from jmstats.submodels.hazard_forms import HazardForm
 
+_LARGEST_LOG = 300.0  # of a hazard that ran to infinity, over the typical one
 _STEEP = 2.0  # the range of the log hazard in a cell
 _DEPTH = 8  # points in a cell
 _POINTS, _WEIGHTS = legendre.leggauss(_DEPTH)
@@ -162,7 +163,7 @@ def log_rises(form: HazardForm, values: Floats, edges: Floats) -> Floats:
     rises = np.zeros(len(widths))
     for point, weight in zip(_POINTS, _WEIGHTS, strict=True):
         at = cuts[:-1] + widths * (point + 1) / 2
-        rises += weight / 2 * widths * np.exp(form.log_hazard(values, at))
+        rises += weight / 2 * widths * np.exp(np.minimum(form.log_hazard(values, at), _LARGEST_LOG))
     early = np.diff(form.head(values, cuts[cuts <= cells[0]])[0])
     rises[: len(early)] = early
     sums = np.bincount(np.searchsorted(edges, cuts[1:], "left") - 1, rises, len(edges) - 1)

@@ -29,7 +29,7 @@ class HazardForm(ABC):
     description: ClassVar[str]  # for the summary, as is
     meaning: ClassVar[str] = ""  # that of its parameters, given words for {rate} and its {total}
     positive: ClassVar[tuple[str, ...]] = ()  # the labels whose values are above 0
-    is_held: ClassVar[bool] = False  # whether it is constant before `start` and after follow-up
+    is_held: ClassVar[bool] = False  # whether it is constant outside the follow-up
 
     @property
     @abstractmethod
@@ -135,7 +135,7 @@ class _LogSpline(HazardForm):
     """log λ0 is a B-spline with boundary knots at 0 and the end of follow-up.
 
     Its pieces are closed on the right. It is fitted in a basis that is orthonormal if each piece
-    holds as many events.
+    holds as many events. Outside the follow-up it is held, as a cubic would run wild there.
     """
 
     degree: ClassVar[int]
@@ -170,7 +170,7 @@ class _LogSpline(HazardForm):
 
     def _alive(self, times: Floats) -> tuple[Ints, Floats]:
         """The numbers and values, each (degree + 1, T), of the functions that are not 0."""
-        edges, times = self._edges, np.clip(times, self.start, self.axis.last)
+        edges, times = self._edges, np.clip(times, self.axis.first, self.axis.last)
         piece = np.searchsorted(edges[1:-1], times, "left")
         local = (times - edges[piece]) / np.diff(edges)[piece]
         values, *lower = self._polynomials[::-1].take(piece, axis=2)
@@ -210,7 +210,7 @@ class _LogSpline(HazardForm):
         return (values + np.log(self.axis.typical)) @ self._roots[0]
 
     def cells(self, end: float) -> Floats:
-        edges = np.maximum(self._edges, self.start)
+        edges = np.maximum(self._edges, self.axis.first)
         within = np.linspace(edges[:-1], edges[1:], 1 + 4 * self.degree, endpoint=False)
         return np.union1d(within, [0.0, self.axis.last, max(end, self.axis.last)])
 

@@ -125,7 +125,10 @@ def _axis(kind: str, wanted: Knots, events: _Events, rounding: float, notes: lis
     if isinstance(wanted, tuple) and kind != "weibull":
         knots = _given_knots(kind, wanted, events, rounding, notes)
     elif kind != "weibull":
-        affordable = min(len(middles) // _EVENTS_PER_PARAMETER, len(distinct)) - WITHOUT_KNOTS[kind]
+        # Left-censored events resolve the hazard only as the cube root of their number.
+        n_open = int(np.count_nonzero((events.lower == 0) & (events.upper > 0)))
+        resolved = (len(middles) - n_open) // _EVENTS_PER_PARAMETER + int(n_open ** (1 / 3) / 2.5)
+        affordable = min(resolved, len(distinct)) - WITHOUT_KNOTS[kind]
         count = max(min(_DEFAULT_KNOTS[kind], affordable), 0) if wanted is None else wanted
         assert isinstance(count, int)
         knots = _quantile_knots(kind, count, events)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmstats.cohort.rows import is_last
+from jmstats.cohort.rows import is_first, is_last
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import listed
 from jmstats.errors import JointModelError
@@ -104,5 +104,5 @@ def cut_at(subject: Ints, entry: Floats, exit_: Floats, whose: Ints, when: Float
     source: Ints = np.cumsum(is_row) - is_row
     kept = np.append(True, (owner[1:] != owner[:-1]) | (stop[1:] != stop[:-1]))
     source, stop = source[kept], stop[kept]
-    start = np.where(np.diff(source, prepend=-1) == 0, np.roll(stop, 1), entry[source])
+    start = np.where(is_first(source), entry[source], np.roll(stop, 1))
     return Pieces(source, start, stop, ~is_row[kept])

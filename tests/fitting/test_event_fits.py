@@ -201,3 +201,33 @@ def test_the_colorectal_trial(shared):
     assert "infinity: assoc2.frailty. The likelihood rises until" in " ".join(said)
     assert "association=None" not in " ".join(said)
     assert not res.converged and res.n_iter < 100 and -1811 < res.llf < -1810.5
+
+
+def test_a_spline_is_held_before_a_late_first_entry():
+    """Without an association, the time before entry cancels, wherever the origin is."""
+    long, surv = cohort(200, 3, entry=True)
+    late = surv.assign(start=surv.start + 60, stop=surv.stop + 60)
+
+    def fitted(table, **options):
+        formulas = "y ~ t", "Surv(start, stop, status) ~ w", "~ 1 | id"
+        options |= {"association": None, "baseline": "spline"}
+        return jm.JointModel.from_formula(*formulas, long, table, **options).fit()
+
+    res = fitted(late, truncation="population")
+    assert res.llf == pytest.approx(fitted(surv).llf, abs=1e-6)
+    with pytest.warns(jm.JointModelWarning, match="Nobody was observed before time 60"):
+        assert res.predict_baseline([1, 60]).hazard.nunique() == 1
+
+
+@pytest.mark.parametrize("baseline", ["piecewise", "spline"])
+@pytest.mark.parametrize("seed", range(3))
+def test_one_inspection_each_gets_few_enough_knots(baseline, seed):
+    rng = np.random.default_rng(seed)
+    time, seen = 3 * rng.weibull(1.5, 1000), rng.uniform(0.5, 7, 1000)
+    ends = {"left": np.where(time < seen, 0, seen), "right": np.where(time < seen, seen, np.nan)}
+    surv = pd.DataFrame({"id": range(1000), **ends})
+    long = pd.DataFrame({"id": surv.id.repeat(2), "y": rng.normal(size=2000) + time.repeat(2)})
+    formulas = "y ~ 1", "Surv(left, right, type='interval2') ~ 1", "~ 1 | id"
+    model = jm.JointModel.from_formula(*formulas, long, surv, association=None, baseline=baseline)
+    curve = model.fit().predict_baseline(3).iloc[0]
+    assert abs(curve.cumulative - 1) < 3 * curve.bse < 0.4

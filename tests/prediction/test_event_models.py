@@ -333,3 +333,13 @@ def test_on_dask_both_are_lazy():
             assert isinstance(found, dd.DataFrame)
             found = found.compute().sort_values(["id", "time"], ignore_index=True)
             assert_frame_equal(found, getattr(res, method)(long, surv, **ASKED), rtol=2e-3)
+
+
+def test_a_barely_known_end_of_a_spline_widens_one_side_alone(pbc):
+    long, surv = pbc
+    formulas = "logbili ~ year", "Surv(years, status) ~ age", "~ year | id"
+    res = jm.JointModel.from_formula(*formulas, long, surv, baseline="spline").fit()
+    patient = long[long.id == 2], surv[surv.id == 2]
+    risk = res.predict_risk(*patient, landmark=3, times=[10, 12, 14.3], alpha=0.05, seed=1)
+    assert risk.survival_upper.is_monotonic_decreasing
+    assert (risk.survival_upper + risk.cif1_lower + risk.cif2_lower <= 1).all()
