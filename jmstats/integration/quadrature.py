@@ -17,7 +17,7 @@ MOST_DIMENSIONS = 6
 _MOST_FIRST_NODES = 20_000  # before a check has shown that more are needed
 
 # Evaluating one more group costs about as much as this many evaluations of a hazard at a node.
-_GROUP_COST = 20_000
+_GROUP_COST = 10_000
 
 # The error table's cells: spreads 2^(i/3) from 1/128 to 8, and odds 2^(1.5 i) from 2^-24 to 64.
 _SPREAD_STEP, _SPREAD_CELLS = 1 / 3, np.arange(-21, 10)

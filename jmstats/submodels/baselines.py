@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -132,10 +132,7 @@ class Parametric(Baseline):
 
     def on(self, part: Cohort, given: Floats) -> Callable[[slice], Accrual]:
         grid: Any = part.association_designs and part.association_designs.grid
-        strata = [
-            (Integrals(f, f.from_working(own), grid, f.start, f.axis.last), f.jacobian(own))
-            for _, f, own in self._each(given)
-        ]
+        strata = [_integrals(form, grid, tuple(own.tolist())) for _, form, own in self._each(given)]
         return lambda rows: _ParametricAccrual(part, self, strata, rows)
 
     def log_rises(self, cohort: Cohort, values: Floats) -> Floats:
@@ -145,6 +142,13 @@ class Parametric(Baseline):
             for s, form, own in self._each(values)
         ]
         return np.concatenate(rises)
+
+
+@lru_cache(maxsize=4)  # many passes move only the other parameters
+def _integrals(form: HazardForm, grid: Any, working: tuple[float, ...]) -> tuple[Integrals, Floats]:
+    """Those of one stratum, and the derivatives of its values by the working ones."""
+    values, span = form.from_working(np.array(working)), (form.start, form.axis.last)
+    return Integrals(form, values, grid, *span), form.jacobian(np.array(working))
 
 
 def _time_at_risk(part: Cohort, cause: int, relative_hazard: Floats, n_strata: int) -> Floats:
