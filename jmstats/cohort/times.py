@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.common.arrays import Bools, Floats
+from jmstats.common.arrays import Bools, Floats, Ints
 
 LOOSEST = 1.5e-8  # the square root of double precision, as in R's survival package
 TIGHTEST = 1e-12
@@ -86,6 +86,16 @@ def is_after(times: Any, limits: Any, rounding: float = 0.0) -> Bools:
     `rounding` is the relative error that the times are known to carry.
     """
     return np.asarray(lowered(times, rounding) > inclusive(limits))
+
+
+def earliest_forms(event_times: Floats, rounding: float) -> Floats:
+    """Lower ascending event times for `count_passed`, and keep them ascending."""
+    return np.minimum.accumulate(lowered(event_times, rounding)[::-1])[::-1].copy()
+
+
+def count_passed(earliest: Floats, times: Floats) -> Ints:
+    """How many events have come by each of `times`, with those equal to it but for rounding."""
+    return np.searchsorted(earliest, inclusive(times), "right")
 
 
 def _moved(times: Any, rounding: float, side: float) -> Floats:

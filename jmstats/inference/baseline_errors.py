@@ -36,8 +36,9 @@ def with_baseline_errors(record: FitRecord, optimum: Optimum) -> FitRecord:
         return record
     try:
         with np.errstate(all="ignore"):
+            optimum = with_adaptive_nodes(optimum)
             response = by_user_parameters(optimum, curvature_at(optimum).response.T).T
-            shapes, excess = _beyond_counts(with_adaptive_nodes(optimum))
+            shapes, excess = _beyond_counts(optimum)
     except np.linalg.LinAlgError:
         return record
     baselines = list(record.baselines)

@@ -277,8 +277,8 @@ def _linearised(law: EventLaw, hazards: Floats, loadings: Floats) -> tuple[Float
     positive = np.maximum(weights, 0.0)
     means = on_axes.swapaxes(1, 2) @ terms / sums[:, None]
     further = np.einsum("wn,wan,wbn->abn", np.maximum(bends, 0.0) - positive * sums, means, means)
-    plain = ((terms * each[:, None]).reshape(hazards.shape) for each in (weights, positive))
-    return next(plain), next(plain), further
+    sloped, bent = ((terms * each[:, None]).reshape(hazards.shape) for each in (weights, positive))
+    return sloped, bent, further
 
 
 def moments(
@@ -303,10 +303,9 @@ def moments(
     in_window = hazards.shape[1]  # the windows have the same loadings
     terms = NodeTerms.of(np.concatenate(quadratic), hazards, centred.loadings[:in_window], law)
     sums = np.empty((n_monomials + n_terms * (1 + rank) + 1, n))
-    for orders, members in ((group.orders, group.members) for group in groups):
-        sums[:, members] = node_sums(
-            product_grid(orders), terms.take(members), in_window, near_mode
-        )
+    for group in groups:
+        grid, own = product_grid(group.orders), terms.take(group.members)
+        sums[:, group.members] = node_sums(grid, own, in_window, near_mode)
 
     log_integral = centred.log_scale + np.log(sums[0]) + sums[-1] - at_centre
     sums[1:-1] *= 1.0 / sums[0]

@@ -28,7 +28,7 @@ class BlockHazards:
         cohort, self.association, self.outcome = part.cohort, part.association, part.layout.outcome
         by_subject, rows = cohort.rows_by_subject.block(subjects)
         self.by_subject, self.rows = by_subject, rows
-        self.role = role = None if cohort.role is None else cohort.role[rows]
+        role = None if cohort.role is None else cohort.role[rows]
         self.windows = Windows.of(by_subject, role)
         self.has_divisor = cohort.structure.truncation == "population"
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmstats.cohort.times import inclusive, lowered
+from jmstats.cohort.times import count_passed, earliest_forms
 from jmstats.common.arrays import Floats, Ints
 from jmstats.inference.record import FitRecord
 from jmstats.prediction.places import Places
@@ -34,7 +34,7 @@ class EventTimes:
         self.model, self.record = model, record
         free = {k: record.baselines[k] for k, each in enumerate(model.baselines) if each.is_free}
         self.times = np.unique(np.concatenate([np.empty(0), *(b.time for b in free.values())]))
-        self._earliest = np.minimum.accumulate(lowered(self.times, rounding)[::-1])[::-1].copy()
+        self._earliest = earliest_forms(self.times, rounding)
         self.steps = {
             k: Steps(b.stratum, np.searchsorted(self.times, b.time), len(b.last_time))
             for k, b in free.items()
@@ -44,7 +44,7 @@ class EventTimes:
         """How many steps have passed by each of `times`."""
         if len(times) > 1 and times.min() == times.max():
             return np.repeat(self.place(times[:1]), len(times))
-        return np.searchsorted(self._earliest, inclusive(times), "right")
+        return count_passed(self._earliest, times)
 
     def segments(self, knots: Floats | None) -> Segments:
         """The coarsest: for a trajectory with these `knots`, or else for constant hazard ratios."""

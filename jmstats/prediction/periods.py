@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from jmstats.cohort.ragged import Ragged
-from jmstats.cohort.rows import FollowUp
+from jmstats.cohort.rows import FollowUp, is_first
 from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.prediction.baselines import Timeline
@@ -33,19 +33,16 @@ def row_strata(follow_up: FollowUp) -> Ints:
     return np.array([single if h.stratum is None else h.stratum for h in follow_up.hazards])
 
 
-def is_first(follow_up: FollowUp) -> Bools:
-    """Mark each subject's first row (R,)."""
-    return np.diff(row_owners(follow_up), prepend=-1) > 0
-
-
 def first_entry(follow_up: FollowUp) -> Floats:
     """The start (n,) of each subject's follow-up."""
-    return row_entries(follow_up)[is_first(follow_up)]
+    return row_entries(follow_up)[is_first(row_owners(follow_up))]
 
 
 def has_begun(follow_up: FollowUp, until: Floats | float) -> Bools:
     """Mark the rows (R,) that have begun by `until` (R,), and each subject's first."""
-    return is_first(follow_up) | ~is_after(row_entries(follow_up), until, follow_up.rounding)
+    return is_first(row_owners(follow_up)) | ~is_after(
+        row_entries(follow_up), until, follow_up.rounding
+    )
 
 
 def recurrences(follow_up: FollowUp, until: Floats) -> tuple[Ragged, Floats]:

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jmstats.cohort.rows import is_first, is_last
 from jmstats.cohort.times import TIGHTEST, inclusive, is_after, lowered
 from jmstats.common.arrays import Bools, Floats
 from jmstats.common.wording import listed
 from jmstats.errors import warn
 from jmstats.prediction.doubts import some_subjects
-from jmstats.prediction.periods import first_entry, has_begun, is_first, row_owners, row_strata
+from jmstats.prediction.periods import first_entry, has_begun, row_owners, row_strata
 from jmstats.prediction.predictor import Predictor
 from jmstats.tables.study import Study
 
@@ -73,7 +74,7 @@ def check_start(predictor: Predictor, study: Study, landmarks: Floats) -> None:
     """Warn of landmarks before a baseline is known, in the strata that the subjects are then in."""
     follow_up, owner = study.follow_up, row_owners(study.follow_up)
     begun = np.flatnonzero(has_begun(follow_up, landmarks[owner]))
-    strata = row_strata(follow_up)[:, begun[np.diff(owner[begun], append=-1) != 0]]
+    strata = row_strata(follow_up)[:, begun[is_last(owner[begun])]]
     unknown: Floats = np.zeros(len(landmarks))
     held = unknown
     by_cause = zip(predictor.model.baselines, predictor.record.baselines, strata, strict=True)
@@ -111,7 +112,7 @@ def _followed_until(
     strata = row_strata(follow_up)
     ends = np.min([last_time[strata[k]] for k, last_time in last_times.items()], axis=0)
     if follow_up.subject is not None and follow_up.entry is not None:
-        opens = is_first(follow_up)
+        opens = is_first(follow_up.subject)
         stop = np.where(np.roll(opens, -1), np.inf, np.roll(follow_up.entry, -1))
         outlasts = is_after(stop, np.maximum(ends, landmarks[follow_up.subject]), rounding)
         ends = np.where(outlasts, np.where(opens, ends, np.maximum(ends, follow_up.entry)), np.inf)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.cohort.rows import FollowUp
+from jmstats.cohort.rows import FollowUp, is_first
 from jmstats.cohort.times import inclusive, is_after, lowered
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
 from jmstats.formula import Expression
-from jmstats.prediction.periods import is_first
+from jmstats.prediction.periods import row_owners
 from jmstats.tables import new_data
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.dropped import Log
@@ -159,7 +159,7 @@ class Roster:
             hazards=hazards,
             one_table=one_table and surv is not long,
         )
-        return study, owner[rows][study.follow_up.position[is_first(study.follow_up)]]
+        return study, owner[rows][study.follow_up.position[is_first(row_owners(study.follow_up))]]
 
     def visits_by(self, landmarks: Floats | None) -> pd.DataFrame:
         """The visits up to the `landmarks` (n,), or the first of a subject who has none by then."""
@@ -176,7 +176,7 @@ class Roster:
         log = Log(spec.missing)
         with naming_misreads(table):
             survival = read_survival(request, Evaluator(table, spec.scope), log, known=bare)
-        origin = owner[survival.follow_up.position[is_first(survival.follow_up)]]
+        origin = owner[survival.follow_up.position[is_first(row_owners(survival.follow_up))]]
         if self.time is not None and spec.structure.associations:
             long, renumber = self._visits[0], np.full(len(self.ids) + 1, -1)
             renumber[origin] = np.arange(len(origin))

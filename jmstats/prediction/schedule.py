@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.cohort.rows import HazardRows
+from jmstats.cohort.rows import HazardRows, is_last
 from jmstats.cohort.times import inclusive, is_after, lowered
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.limits import check_rows
@@ -97,7 +97,7 @@ def _continued(study: Study, timed: list[str], source: Ints, entry: Floats) -> S
         HazardRows(*map(joined, vars(old).values(), vars(new).values()))
         for old, new in zip(follow_up.hazards, added * len(spec.hazards), strict=False)
     )
-    exit = np.where(np.diff(owner, append=-1) != 0, np.inf, np.roll(entry, -1))
+    exit = np.where(is_last(owner), np.inf, np.roll(entry, -1))
     recurs = joined(follow_up.recurs, np.zeros(len(source), bool))
     if recurs is not None:  # a gap may follow one
         exit = np.where(recurs, joined(follow_up.exit, np.zeros(len(source))), exit)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jmstats.cohort.times import inclusive, is_after, lowered
+from jmstats.cohort.times import count_passed, earliest_forms, is_after
 from jmstats.common.arrays import Floats
 from jmstats.common.limits import check_rows
 from jmstats.common.wording import listed
@@ -91,8 +91,7 @@ def _of_jumps(
     baseline, errors = record.baselines[cause], log_errors(record, cause)
     rounding = spec.extent.rounding
     for rows, last in zip(by_stratum(baseline), baseline.last_time, strict=True):
-        earliest = np.minimum.accumulate(lowered(baseline.time[rows], rounding)[::-1])[::-1]
-        passed = np.searchsorted(earliest, inclusive(times), "right")
+        passed = count_passed(earliest_forms(baseline.time[rows], rounding), times)
         logs = np.append(-np.inf, np.logaddexp.accumulate(baseline.log_hazard[rows]))[passed]
         logs[is_after(times, last, rounding)] = np.nan
         yield _Curve(logs, np.append(0.0, errors[rows])[passed], np.full(len(times), np.nan))
@@ -105,9 +104,9 @@ def _of_forms(
     for form, part in zip(baseline.forms, baseline.parts, strict=True):
         values, covariance = record.estimates[places[part]], record.covariance.matrix
         covariance = covariance[np.ix_(places[part], places[part])]
-        level = form.log_hazard(values, np.array([form.axis.typical]))[0]
         with np.errstate(all="ignore"):
-            total, gradient = cumulative(form, form.scaled(values, -level), times)
+            normalised, level = form.normalised(values)
+            total, gradient = cumulative(form, normalised, times)
             gradient = np.where(total > 0, gradient / total, 0.0)
             variance = np.einsum("bt,bt->t", np.nan_to_num(covariance) @ gradient, gradient)
             # A parameter without a standard error matters only where it has some weight.

@@ -135,9 +135,8 @@ def far_entries(spec: Specification, record: FitRecord, cause: int) -> list[floa
     for form, part in zip(baseline.forms, baseline.parts, strict=True):
         axis = form.axis
         with np.errstate(all="ignore"):
-            level = form.log_hazard(values[part], np.array([axis.typical]))[0]
             ends = np.array([axis.first, axis.last])
-            before, total = cumulative(form, form.scaled(values[part], -level), ends)[0]
+            before, total = cumulative(form, form.normalised(values[part])[0], ends)[0]
         if axis.first > _FAR_BACK * axis.last or before > _FAR_BACK * total:
             found.append(axis.first)
     return found

@@ -9,6 +9,7 @@ class RatioWords(NamedTuple):
     """How to speak of exp(coefficient)."""
 
     heading: str  # of its column
+    label: str  # of a plot's axis
     plural: str
     subject: str  # what the coefficients act on, to start a title
     baselines: str  # the title of the baselines' parameters
@@ -25,11 +26,18 @@ def ratio_words(transformation: float) -> RatioWords:
     """Survival is (1 + ρH)^(-1/ρ), and the coefficients act on log H."""
     if transformation == 0:
         return RatioWords(
-            "HR", "hazard ratios", "Hazard", "Baseline hazards", "hazard", "cumulative hazard"
+            "HR",
+            "Hazard ratio",
+            "hazard ratios",
+            "Hazard",
+            "Baseline hazards",
+            "hazard",
+            "cumulative hazard",
         )
     if transformation == 1:
         return RatioWords(
             "OR",
+            "Odds ratio",
             "odds ratios",
             "Odds",
             "Baseline odds",
@@ -42,6 +50,7 @@ def ratio_words(transformation: float) -> RatioWords:
     rho = f"{transformation:.10g}"
     return RatioWords(
         "exp(coef)",
+        f"exp(coefficient) at ρ = {transformation:g}",
         "values of exp(coef)",
         "Transformed risk",
         "Baseline of the transformed risk",

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jmstats.cohort.rows import is_first
 from jmstats.common import limits
 from jmstats.common.arguments import one_of, random_generator, whole_number
 from jmstats.common.arrays import Floats, Ints
@@ -227,8 +228,7 @@ def _survival(people: Subjects, outcomes: Outcomes, design: Design) -> pd.DataFr
 
     columns: dict[str, Any] = {"id": subject + 1}
     if design.has_entry:
-        is_first = np.diff(subject, prepend=-1) > 0
-        columns["entry"] = np.where(is_first, people.entry[subject], np.roll(time, 1))
+        columns["entry"] = np.where(is_first(subject), people.entry[subject], np.roll(time, 1))
     if outcomes.right is None:
         columns.update(time=time, status=status)
     else:

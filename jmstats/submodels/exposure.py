@@ -158,8 +158,8 @@ def log_rises(form: HazardForm, values: Floats, edges: Floats) -> Floats:
     """
     cells = form.cells(edges[-1])
     cuts = np.union1d(edges, cells[(cells > edges[0]) & (cells < edges[-1])])
-    level = form.log_hazard(values, np.array([form.axis.typical]))[0]
-    values, widths = form.scaled(values, -level), np.diff(cuts)
+    values, level = form.normalised(values)
+    widths = np.diff(cuts)
     rises = np.zeros(len(widths))
     for point, weight in zip(_POINTS, _WEIGHTS, strict=True):
         at = cuts[:-1] + widths * (point + 1) / 2

@@ -77,6 +77,14 @@ class HazardForm(ABC):
         """Λ0 and then its gradient (1 + B, T), at times before the first cell."""
         return np.zeros((1 + len(values), len(times)))
 
+    def normalised(self, values: Floats) -> tuple[Floats, float]:
+        """The values of a hazard that is 1 at the typical time, and the log factor taken out.
+
+        Covariates of 0 may be so far from the data that the hazard itself would overflow.
+        """
+        level = self.log_hazard(values, np.array([self.axis.typical]))[0]
+        return self.scaled(values, -level), level
+
     def jacobian(self, working: Floats) -> Floats:
         """Of `from_working`, by complex steps: (working, values)."""
         return self.from_working(working + 1e-30j * np.eye(len(working))).imag / 1e-30

@@ -35,9 +35,7 @@ class Places:
     factor: slice
     logged: Ints  # the parameters that are fitted in logs
     loadings: Ints  # (K or 0, shared effects) the associations that multiply b
-    frailty: (
-        Ints  # (K or 0,) each cause's coefficient of it, but the recurrent one's is its variance
-    )
+    frailty: Ints  # (K or 0,) each cause's coefficient of it; the recurrent one has its variance
 
     def of_cause(self, cause: int) -> Ints:
         """The covariates' coefficients of a cause, numbered from 0, and then its associations."""

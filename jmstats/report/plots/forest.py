@@ -14,6 +14,7 @@ from jmstats.inference.record import FitRecord
 from jmstats.report.cells import exponential
 from jmstats.report.coefficients import log_ratio_frame
 from jmstats.report.plots import canvas
+from jmstats.report.ratios import ratio_words
 from jmstats.submodels.parameters import Parameter
 from jmstats.tables.specification import Specification
 
@@ -75,14 +76,9 @@ def plot_forest(
         side.tick_params(axis="y", length=0)
     if ax is None:
         panel.spines["left"].set_visible(False)
-    canvas.name_panel(panel, x=f"{_ratio_name(spec)} ({100 * (1 - alpha):.10g}% interval)")
+    ratio = ratio_words(spec.structure.transformation).label
+    canvas.name_panel(panel, x=f"{ratio} ({100 * (1 - alpha):.10g}% interval)")
     return canvas.figure_of(panel)
-
-
-def _ratio_name(spec: Specification) -> str:
-    """Under a transformation, the ratio of two subjects' hazards changes with time."""
-    rho = spec.structure.transformation
-    return {0.0: "Hazard ratio", 1.0: "Odds ratio"}.get(rho, f"exp(coefficient) at ρ = {rho:g}")
 
 
 def _label(parameter: Parameter) -> str:
