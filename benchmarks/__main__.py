@@ -18,9 +18,15 @@ from benchmarks import (
     prediction,
     scaling,
 )
-from benchmarks.cases import DESIGNS, EVENT_DESIGNS, ROOT
+from benchmarks.cases import DESIGNS, EVENT_DESIGNS, FAMILY_DESIGNS, ROOT
 from benchmarks.peers import R_PACKAGES
 from benchmarks.tables import describe_machine
+
+# The models whose growth and coverage are measured together, and the most subjects for the growth.
+GROUPS = {
+    "event": (list(EVENT_DESIGNS), "the baselines, transformations and event data", 300_000),
+    "family": (list(FAMILY_DESIGNS), "the families of markers", 100_000),
+}
 
 
 def count(text: str) -> int:
@@ -67,7 +73,7 @@ def make_parser() -> ArgumentParser:
         command.add_argument("--peer-max", type=int, default=most, help="FastJM's most subjects")
 
     command = add("peers", comparisons.peers, [2000], has_peer=True)
-    others = [peer for peer in R_PACKAGES if peer != "jmcs"]
+    others = [peer for peer in R_PACKAGES if peer not in ("jmcs", "JMbayes2")]
     command.add_argument("--only", nargs="+", choices=others, default=others, help="peers")
     command.add_argument(
         "--data", type=Path, default=ROOT.parent / "shared/data", help="FastJM's examples as CSV"
@@ -77,6 +83,8 @@ def make_parser() -> ArgumentParser:
     models = ["weibull", "spline", "odds"]
     command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
 
+    add("binary", comparisons.binary, [], 5, has_peer=True)
+
     command = add("jmstate", comparisons.jmstate, [1000, 10_000], has_peer=True)
     command.add_argument("--python", default=sys.executable, help="has jmstate and pandas")
 
@@ -84,10 +92,12 @@ def make_parser() -> ArgumentParser:
     command.add_argument(
         "--models", nargs="+", choices=list(DESIGNS), default=["variance", "value"], help="models"
     )
-    about = "Measure the growth for the baselines, transformations and event data."
-    command = add("event-growth", scaling.growth, [3000, 30_000, 300_000], about=about)
-    models = list(EVENT_DESIGNS)
-    command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
+    for name, (models, words, most) in GROUPS.items():
+        about = f"Measure the growth for {words}."
+        command = add(
+            f"{name}-growth", scaling.growth, [most // 100, most // 10, most], about=about
+        )
+        command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
     about = "Fit the paper's design at one and at ten million subjects."
     add("ten-million", scaling.growth, [10**6, 10**7], 1, about=about).set_defaults(
         models=["paper"]
@@ -120,11 +130,12 @@ def make_parser() -> ArgumentParser:
     command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
     command.epilog = "Each study has its own default sizes, repeats and covariances."
 
-    command = add("event-coverage", event_coverage.event_coverage, [500], 300)
-    models = list(EVENT_DESIGNS)
-    command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
-    command.add_argument("--first", type=int, default=0, help="the number of the first data set")
-    command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
+    for name, (models, words, _) in GROUPS.items():
+        about = f"Measure bias and coverage for {words}."
+        command = add(f"{name}-coverage", event_coverage.event_coverage, [500], 300, about=about)
+        command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
+        command.add_argument("--first", type=int, default=0, help="the first data set's number")
+        command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
 
     command = add("error-note", error_note.error_note, [300], 200)
     models = list(error_note.DESIGNS)

@@ -37,7 +37,22 @@ EVENT_DESIGNS: dict[str, dict[str, Any]] = {
     "truncated": {"causes": 1, **_LATE},
     "recurrent": {"recurrent": 1},
 }
-DESIGNS |= EVENT_DESIGNS
+# About five visits a subject, since a yes or a no says little about a slope.
+_OFTEN = {"association": "value", "visit_spacing": 0.5}
+_CENTRED = {**_OFTEN, **_VALUE}
+FAMILY_DESIGNS: dict[str, dict[str, Any]] = {
+    "binary": {"family": "binomial", **_OFTEN},
+    "probit": {"family": "binomial(link='probit')", **_OFTEN},
+    "trials": {"family": "binomial", "trials": 8, **_OFTEN},
+    "poisson": {"family": "poisson", **_OFTEN},
+    "negative-binomial": {"family": "negative-binomial", **_OFTEN},
+    "ordinal": {"family": "ordinal", **_OFTEN},
+    "student": {"family": "student", **_CENTRED},
+    "gamma": {"family": "gamma", **_OFTEN},
+    "beta": {"family": "beta", **_OFTEN},
+    "censored": {"detection_limits": (-0.5, None), **_CENTRED},
+}
+DESIGNS |= EVENT_DESIGNS | FAMILY_DESIGNS
 
 
 @dataclass(frozen=True)
@@ -72,6 +87,13 @@ def pbc(association: str, **options: Any) -> Case:
     return Case(
         long[["id", "year", "logbili", "trt"]], surv[["id", "years", "death", "age"]], formulas
     )
+
+
+def pbc_binary() -> Case:
+    """An enlarged liver and death, with a hazard that follows the log odds."""
+    long = load_pbc()[0][["id", "year", "hepato"]].dropna()
+    case = pbc("value", long_formula="hepato ~ year", family="binomial")
+    return replace(case, long=long, cov_type="observed")
 
 
 def fastjm_markers(folder: Path) -> Case:

@@ -75,6 +75,19 @@ def baselines(args: Namespace) -> None:
     )
 
 
+def binary(args: Namespace) -> None:
+    """Time a binary marker of the PBC data against JMbayes2, on one core each."""
+    case = cases.pbc_binary()
+    ours, maximum = measure(case, args.repeats, n_jobs=1), measure(case, tol=1e-5, quadpoint=41)
+    theirs = measure_r("JMbayes2", case, args.time_limit)
+    print_table("A binary marker", pair({}, ours, label("JMbayes2"), theirs, maximum))
+    print(
+        "\nEach time runs from data frames to standard errors; JMbayes2's includes its separate "
+        "fits. Its estimates are posterior means under a spline baseline, so not our maximum, and "
+        "it counts as converged if no R-hat exceeds 1.1."
+    )
+
+
 def jmstate(args: Namespace) -> None:
     """Time the paper's design against the Python package jmstate."""
     rows: list[Row] = []

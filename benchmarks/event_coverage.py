@@ -1,4 +1,4 @@
-"""Bias and coverage under parametric baselines, transformations and event data."""
+"""Bias and coverage of the parameters and the baseline hazards, for events' models and families."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from scipy import integrate, interpolate
 from tqdm import tqdm
 
 import jmstats as jm
-from benchmarks.cases import EVENT_DESIGNS
+from benchmarks.cases import DESIGNS
 from benchmarks.coverage import BLAS_THREADS
 from benchmarks.tables import Row, print_table
 from jmstats.simulation import Simulation, simulate
@@ -44,7 +44,7 @@ def event_coverage(args: Namespace) -> None:
     with ProcessPoolExecutor(args.processes, mp_context=get_context("spawn")) as pool:
         for name in args.models:
             for n in args.sizes:
-                fits = pool.map(partial(replicate, EVENT_DESIGNS[name], n), indexes)
+                fits = pool.map(partial(replicate, DESIGNS[name], n), indexes)
                 found = list(tqdm(fits, name, args.repeats, leave=False, disable=None))
                 title = f"{name}: {args.repeats:,} data sets of {n:,} subjects"
                 rows.append({"Model": f"`{name}`", "Subjects": f"{n:,}", **report(title, found)})

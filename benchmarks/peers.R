@@ -90,6 +90,21 @@ peers <- list(
     with(fit$coefficients, c(
       fit$iters, fit$convergence == 0, betas, tail(gammas, ncol(cox$x)), alpha, sigma^2, unpack(D)
     ))
+  },
+  JMbayes2 = function() {
+    cox <- do.call(coxph, list(surv_formula, data = surv))
+    marker <- do.call(GLMMadaptive::mixed_model, list(
+      long_formula[[1]], random = random[[1]], data = long, family = get(job$family)()
+    ))
+    fit <- jm(cox, list(marker), time_var = job$time, cores = 1)
+    means <- fit$statistics$Mean
+    covariance <- diag(0, ncol(marker$D))
+    covariance[lower.tri(covariance, diag = TRUE)] <- means$D
+    rhat <- unlist(lapply(fit$statistics$Rhat[c("betas1", "gammas", "alphas", "D")], `[`, , 1))
+    c(
+      fit$control$n_iter, max(rhat) < 1.1, means$betas1, means$gammas, means$alphas,
+      unpack(covariance)
+    )
   }
 )
 

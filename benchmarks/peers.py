@@ -20,6 +20,7 @@ R_PACKAGES = {
     "JSM": "JSM",
     "joineR": "joineR",
     "JM": "JM",
+    "JMbayes2": "JMbayes2",
 }
 
 

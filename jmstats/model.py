@@ -27,7 +27,7 @@ def callers_variables() -> Mapping[str, Any]:
 
 
 class JointModel:
-    """Linear mixed models for markers, joined to a hazard model for each cause of an event.
+    """Mixed models for markers, joined to a hazard model for each cause of an event.
 
     Build one with `JointModel.from_formula`.
     """
@@ -46,6 +46,7 @@ class JointModel:
         data: Any,
         surv_data: Any = None,
         *,
+        family: str | Sequence[str] = "gaussian",
         time: str | None = None,
         variance_formula: str | None = None,
         association: str | Sequence[str] | None = "shared",
@@ -64,6 +65,8 @@ class JointModel:
         ----------
         long_formula
             The marker and its fixed effects, `"log(bili) ~ year + sex"`, or a list for several.
+            Its left may be `cbind(successes, failures)` or `censored(y, lower=0.5)`, and its right
+            may hold `offset()`.
         surv_formula
             `"Surv(time, status) ~ age"` or `"Surv(entry, exit, status) ~ age"`, which may hold
             `strata()` and `offset()`. A list gives each cause its own covariates. For an event
@@ -77,6 +80,10 @@ class JointModel:
         surv_data
             A row for each subject, or for each interval. Without it the survival columns are in
             `data`, repeated on a subject's rows.
+        family
+            `"gaussian"`, `"binomial"`, `"binomial(link='probit')"`, `"poisson"`,
+            `"negative-binomial"`, `"ordinal"`, `"student"`, `"gamma"` or `"beta"`. A list gives
+            each marker its own.
         time
             The column of visit times. By default, the only variable left of the bar in `random`.
         variance_formula
@@ -111,6 +118,7 @@ class JointModel:
             "long_formula": long_formula,
             "surv_formula": surv_formula,
             "random": random,
+            "family": family,
             "time": time,
             "variance_formula": variance_formula,
             "association": association,
@@ -134,7 +142,8 @@ class JointModel:
 
     def __repr__(self) -> str:
         spec = self._spec
-        parts = *spec.long_formulas, *spec.surv_formulas, spec.events.as_typed()
+        family = ", ".join(spec.families) * (set(spec.families) != {"gaussian"})
+        parts = *spec.long_formulas, family, *spec.surv_formulas, spec.events.as_typed()
         return f"<JointModel: {'; '.join(filter(None, parts))}>"
 
     @property

@@ -1,10 +1,17 @@
 """Fixtures for all the tests."""
 
+import gc
 from pathlib import Path
 
 import pytest
 
 from jmstats.datasets import load_pbc
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' objects, which takes 7% off the run."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

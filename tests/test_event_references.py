@@ -1,7 +1,7 @@
-"""Parametric baselines, transformations and event data, against an independent fitter.
+"""Parametric baselines, transformations, event data and families, against an independent fitter.
 
-fixtures/pbc_event_references.json holds its answers for the PBC data. It differentiates each
-likelihood automatically, with 21 adaptive nodes a dimension.
+fixtures/pbc_*_references.json hold its answers for the PBC data. It differentiates each likelihood
+automatically, with 21 adaptive nodes a dimension, or up to 61 for a family.
 """
 
 import json
@@ -14,7 +14,14 @@ from numpy.testing import assert_allclose
 
 import jmstats as jm
 
-PBC = json.loads((Path(__file__).parent / "fixtures" / "pbc_event_references.json").read_text())
+FIXTURES = Path(__file__).parent / "fixtures"
+PBC = {
+    name: reference
+    for kind in ("event", "family")
+    for name, reference in json.loads(
+        (FIXTURES / f"pbc_{kind}_references.json").read_text()
+    ).items()
+}
 
 
 def pbc_tables():

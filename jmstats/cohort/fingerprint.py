@@ -66,7 +66,13 @@ def hash_outcomes(follow_up: FollowUp) -> _Words:
 def hash_responses(marker: MarkerRows, n_subjects: int) -> _Words:
     """Reduce each subject's measurements to one word, (n,). Those of more rows add to it."""
     sums = np.zeros(n_subjects, dtype=np.uint64)
-    np.add.at(sums, marker.subject, _hashed(marker.response))
+    words = _hashed(marker.response)
+    beside = () if marker.known is None else tuple(marker.known)
+    for known in beside:
+        # Trials make a share another datum, and so does a limit that it has reached.
+        matters = known == marker.response if len(beside) > 1 else known != 1
+        words[matters] = mixed(words[matters] + _hashed(known[matters]))
+    np.add.at(sums, marker.subject, words)
     return sums
 
 

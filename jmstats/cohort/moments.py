@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 
 import numpy as np
 
@@ -39,10 +39,21 @@ def distinct_columns(rows: MarkerRows, marker: MarkerStructure) -> list[Floats]:
     return list(columns.values())
 
 
+def all_columns(rows: MarkerRows, marker: MarkerStructure) -> list[Floats]:
+    """Those, then any offset, and then what is known with each measurement."""
+    others = (np.atleast_2d(part) for part in (rows.offset, rows.known) if part is not None)
+    return [*distinct_columns(rows, marker), *chain(*others)]
+
+
 def rows_from(columns: Floats, marker: MarkerStructure, subject: Ints) -> MarkerRows:
-    """Invert `distinct_columns`, (c, N)."""
-    fixed, random, *own = (columns[places] for places in _places(marker))
-    return MarkerRows(columns[0], fixed, random, own[0] if own else None, None, subject, subject)
+    """Invert `distinct_columns` or `all_columns`, (c or more, N)."""
+    places = _places(marker)
+    fixed, random, *own = (columns[each] for each in places)
+    others, n_known = columns[1 + max(chain(*places)) :], len(marker.known)
+    offset = others[0] if len(others) > n_known else None
+    known = others[-n_known:] if n_known and len(others) else None
+    design = own[0] if own else None
+    return MarkerRows(columns[0], fixed, random, design, None, subject, subject, offset, known)
 
 
 @dataclass(frozen=True)

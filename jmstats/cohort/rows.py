@@ -1,11 +1,12 @@
 """The checked numbers of a study, in the user's units. Rows are on the last axis.
 
-Subjects are numbered 0..n-1. Every value is finite.
+Subjects are numbered 0..n-1. Every value is finite, but for a limit of detection that is none.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,19 @@ def is_last(subject: Ints) -> Bools:
     return np.append(subject[1:] != subject[:-1], True)
 
 
+class Occasions(NamedTuple):
+    """What the law of N measurements depends on, besides the parameters and random effects."""
+
+    fixed: Floats  # (p, N)
+    random: Floats  # (q, N)
+    for_family: Floats | None = None  # (s, N)
+    offset: Floats | None = None  # (N,)
+
+    def take(self, rows: Ints) -> Occasions:
+        taken: list[Any] = [None if part is None else part.take(rows, axis=-1) for part in self]
+        return Occasions(*taken)
+
+
 @dataclass(frozen=True)
 class MarkerRows:
     """One marker's N usable measurements, in the order of the user's table."""
@@ -34,6 +48,17 @@ class MarkerRows:
     time: Floats | None  # (N,), if the model knows its time column
     subject: Ints  # (N,); a subject may have no rows
     position: Ints  # (N,) row numbers in the user's table
+    offset: Floats | None = None  # (N,)
+    known: Floats | None = None  # (g, N) as the marker's structure lists them
+
+    @property
+    def for_family(self) -> Floats | None:
+        """What the density reads of each row, besides the response and η."""
+        return self.known if self.family_design is None else self.family_design
+
+    @property
+    def occasions(self) -> Occasions:
+        return Occasions(self.fixed, self.random, self.for_family, self.offset)
 
     @property
     def designs(self) -> list[Floats]:
@@ -49,6 +74,12 @@ class VisitRows:
     fixed: Floats
     random: Floats
     family_design: Floats | None = None
+    offset: Floats | None = None
+    known: Floats | None = None
+
+    @property
+    def for_family(self) -> Floats | None:
+        return self.known if self.family_design is None else self.family_design
 
     @classmethod
     def of(cls, rows: MarkerRows, n_subjects: int, chosen: Ints | None = None) -> VisitRows:
@@ -56,12 +87,15 @@ class VisitRows:
         subject = rows.subject[chosen]
         order = chosen[np.argsort(subject, kind="stable")]
         runs = Ragged.from_counts(np.bincount(subject, minlength=n_subjects))
-        return cls(runs, *(part.take(order, axis=-1) for part in (rows.response, *rows.designs)))
+        parts = rows.response, rows.fixed, rows.random, rows.family_design, rows.offset, rows.known
+        taken: list[Any] = [None if part is None else part.take(order, axis=-1) for part in parts]
+        return cls(runs, *taken)
 
     def take(self, subjects: Ints | slice) -> VisitRows:
-        runs, *parts = (part for part in vars(self).values() if part is not None)
+        runs, *parts = vars(self).values()
         runs, rows = runs.block(subjects) if isinstance(subjects, slice) else runs.take(subjects)
-        return VisitRows(runs, *(np.ascontiguousarray(part[..., rows]) for part in parts))
+        taken: list[Any] = [p if p is None else np.ascontiguousarray(p[..., rows]) for p in parts]
+        return VisitRows(runs, *taken)
 
 
 @dataclass(frozen=True)

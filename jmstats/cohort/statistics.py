@@ -30,6 +30,7 @@ class MarkerUnits:
     random_map: Floats  # (q, q) b = random_map @ working b
     own_origin: Floats  # (s,) likewise for the family's own parameters, or their logs
     own_map: Floats  # (s, s)
+    own_on_fixed: Floats | None = None  # (s, p) what the working β adds to them
 
     @classmethod
     def identity(cls, marker: MarkerStructure, n_own: int) -> MarkerUnits:

@@ -4,6 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jmstats.common.arrays import Floats
+
+
+def grade_scores(levels: Sequence[Any]) -> Floats:
+    """Grades that are rising numbers stand for themselves, and others have their ranks from 1."""
+    if (
+        any(isinstance(level, str) for level in levels)
+        or (np.diff(np.array(levels, float)) <= 0).any()
+    ):
+        return np.arange(1.0, len(levels) + 1)
+    return np.array(levels, float)
 
 
 @dataclass(frozen=True)
@@ -24,6 +39,14 @@ class MarkerStructure:
     diagonal: bool  # `||`: uncorrelated random effects
     family_design: Columns | None  # of the family's parameter, such as the log residual variance
     family: str = "gaussian"
+    link: str | None = None  # unless it is the family's default
+    known: tuple[str, ...] = ()  # of each measurement: its "trials", or "lower" and "upper" limits
+    levels: tuple[Any, ...] = ()  # in order: its grades, or the labels of failure and success
+
+    @property
+    def scores(self) -> Floats:
+        """The numbers that stand for its grades: their values, or else their ranks from 1."""
+        return grade_scores(self.levels)
 
     @property
     def designs(self) -> list[Columns]:

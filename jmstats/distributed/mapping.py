@@ -41,7 +41,7 @@ from jmstats.tables.frames import Table
 from jmstats.tables.markers import check_designs
 from jmstats.tables.reading import note_unmeasured, summary_notes
 from jmstats.tables.sizes import check_model_size
-from jmstats.tables.specification import MarkerDesigns, Specification, describe
+from jmstats.tables.specification import Specification, describe
 from jmstats.tables.survey import measure_extent
 
 _ROWS = 1_000_000  # in a partition, once they have been regrouped
@@ -146,7 +146,7 @@ class Mapping:
                         raise
                     return self._parts(partitions, roster, interleaved)
             families = zip(spec.submodels.families, rows, strict=True)
-            units = [family.reduce(own, len(own.subject)).units for family, own in families]
+            units = [family.summarize(own, len(own.subject)).units for family, own in families]
             bounds = self._bounds(sum(own.n_bytes for own in summaries))
             check_model_size(spec.structure, rows, self.found.n_subjects, len(bounds) - 1)
             shares = _routed(reduced, [own and own[0].subjects for own in by_partition], bounds)
@@ -179,7 +179,9 @@ class Mapping:
             long.restrict(d, np.ones((1, len(every))), every, refit=True)[0]
             for d in designs.designs
         ]
-        markers = *spec.markers[:m], MarkerDesigns(designs.response, *fewer), *spec.markers[m + 1 :]
+        parts: dict[str, Any] = dict(zip(("fixed", "random", "family_design"), fewer, strict=False))
+        designs = replace(designs, **parts)
+        markers = *spec.markers[:m], designs, *spec.markers[m + 1 :]
         same = spec.structure.marker_list, spec.structure.baselines, spec.structure.recurrent
         structure = describe(reader.request, markers, spec.hazards, *same)
         self.reader = replace(reader, spec=replace(spec, markers=markers, structure=structure))

@@ -35,7 +35,14 @@ class Reading:
     """The arguments of `from_formula`, checked as far as the tables' headers allow."""
 
     def __init__(self, data: Any, surv_data: Any, arguments: dict[str, Any]) -> None:
-        names = "long_formula", "surv_formula", "random", "variance_formula", "association"
+        names = (
+            "long_formula",
+            "surv_formula",
+            "random",
+            "variance_formula",
+            "association",
+            "family",
+        )
         events = {name: arguments[name] for name in EventOptions().arguments() if name in arguments}
         self.request = request = parse_request(*(arguments[name] for name in names), **events)
         self.formulas = [arguments[name] for name in (*names[:2], names[3])]
@@ -114,7 +121,9 @@ class Reading:
         with naming_misreads(witnesses):
             subject = number_subjects(witnesses, request.id_name, quiet=True)[0]
             seen = timed_visits(long, subject, choose_time(request, long, self.time))
-            markers = tuple(learn_marker(request, m, seen) for m in range(len(request.markers)))
+            markers = tuple(
+                learn_marker(request, m, seen, found.log) for m in range(len(request.markers))
+            )
         for kind, names in vars(found.usage).items():
             getattr(scope.usage, kind).update(names)
         if vectors := scope.usage.by_row:

@@ -13,7 +13,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from jmstats.common.arrays import Floats
+from jmstats.common.arrays import Floats, Held
 from jmstats.distributed import frames, prediction
 from jmstats.distributed.mapping import SplitStudy
 from jmstats.distributed.outcomes import Outcomes, Roster
@@ -34,8 +34,8 @@ from jmstats.fitting.driver import Optimum
 from jmstats.fitting.options import CovarianceOptions, FitRequest, read_covariance
 from jmstats.inference.baseline_errors import with_baseline_errors
 from jmstats.inference.estimators import estimate_covariance
+from jmstats.inference.marker_residuals import mean_effects
 from jmstats.inference.record import FitRecord
-from jmstats.inference.residuals import effect_means
 from jmstats.parallel.workers import serial_blas
 from jmstats.report.residual_frames import FittedRows
 from jmstats.results.fits import SavedFit, fit_cohort, judged
@@ -140,7 +140,13 @@ class SplitFit(SavedFit):
         metas = gather(Spread(lambda frame: (len(frame), frame.iloc[:0].copy()), made))
         return as_frame(made, max(metas, key=lambda pair: pair[0])[1])
 
-    def by_row(self, purpose: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    def by_row(
+        self,
+        purpose: str,
+        function: Callable[..., Any],
+        *arguments: Any,
+        effects: Callable[[Optimum], Held] = mean_effects,
+    ) -> Any:
         """Each of the user's partitions is read again, and finds its subjects by their ids."""
         optimum, split = self._on_workers(purpose), self.split
         layout, reader = optimum.layout, split.reader
@@ -160,11 +166,9 @@ class SplitFit(SavedFit):
             fit = empty._replace(labels=frame.index, markers=markers, effects=effects[:, numbers])
             return function(fit, *arguments)
 
-        (effects,) = keep(
-            Spread(np.hstack, together(optimum.likelihood.map(effect_means, optimum.state)))
-        )
+        (of_all,) = keep(Spread(np.hstack, together(effects(optimum))))
         return as_frame(
-            Spread(tabulated, split.partitions, split.roster, effects), function(empty, *arguments)
+            Spread(tabulated, split.partitions, split.roster, of_all), function(empty, *arguments)
         )
 
     def with_cov(self, kind: str, keywords: Mapping[str, Any]) -> SplitFit:

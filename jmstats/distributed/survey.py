@@ -61,8 +61,13 @@ class Surveyor:
     def of(
         cls, request: Request, time: str | None, columns: Sequence[str], scope: Scope
     ) -> Surveyor:
-        responses = [parse(marker.response).ungrouped() for marker in request.markers]
-        terms = [node for rhs in request.long_texts(False) for node in expand(rhs).variables]
+        texts = [
+            text for marker in request.markers for text in (*marker.left_texts, *marker.offsets)
+        ]
+        pairs = zip(request.markers, request.families, strict=True)
+        texts += [f"factor({marker.response})" for marker, own in pairs if own.unit.has_grades]
+        responses = [parse(text).ungrouped() for text in texts]
+        terms = [node for rhs in request.design_texts() for node in expand(rhs).variables]
         times = [] if time is None else [Node("name", time, time)]
         variables = tuple(dict.fromkeys(responses + terms + times))
         return cls(variables, tuple(columns), request.id_name, scope)

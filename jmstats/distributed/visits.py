@@ -24,7 +24,7 @@ from jmstats.formula.scope import WholeTable
 from jmstats.tables.dropped import Log
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table
-from jmstats.tables.markers import note_binary, read_marker
+from jmstats.tables.markers import read_marker
 from jmstats.tables.misreads import naming_misreads, warn_of_misreads
 from jmstats.tables.per_subject import trajectory_columns, trajectory_table
 from jmstats.tables.repeats import measurement_keys, note_repeats
@@ -118,7 +118,6 @@ class VisitReader:
         table, whole = visits.evaluator.table, visits.evaluator.scope.whole
         share, of_rows = self._share(rows, roster.spans.n_subjects, interleaved)
         checks, log.deferred = log.deferred, []
-        note_binary(self.request, markers, log)
         warn_of_misreads(table, self.request.numeric_texts(), log)
         all_differ = len(share.keys) == sum(len(marker.subject) for marker in markers)
         note_repeats(self.request, markers, visits, log, all_differ)
@@ -141,13 +140,16 @@ class VisitReader:
         (visits, markers, numbers, _), spec = rows, self.spec
         share, of_rows, keys, n, shift = {}, [], [], len(numbers), 64 - n_subjects.bit_length()
         for m, (marker, family) in enumerate(zip(markers, spec.submodels.families, strict=True)):
-            columns, subject = moments.distinct_columns(marker, family.marker), marker.subject
+            columns = moments.distinct_columns(family.working_rows(marker), family.marker)
+            subject = marker.subject
             sums = moments.subject_moments(columns, subject, n)
             of_rows.append(moments.RowMoments.of(columns, sums))
             frame = pd.DataFrame({**sums, "hash": hash_responses(marker, n)}, numbers, copy=False)
             share[f"sums {m}"] = frame if sums["count"].all() else frame[sums["count"] > 0]
             if family.reads_visits:
-                share[f"rows {m}"] = pd.DataFrame(dict(enumerate(columns)), numbers[subject])
+                share[f"rows {m}"] = pd.DataFrame(
+                    dict(enumerate(moments.all_columns(marker, family.marker))), numbers[subject]
+                )
             # Of the subjects who may have visits in other partitions, to find those repeated there.
             some = (
                 slice(None) if interleaved else np.flatnonzero((subject == 0) | (subject == n - 1))
@@ -204,7 +206,8 @@ def assembled(
         sums = moments.joined_moments({str(k): v.to_numpy() for k, v in frame.items()}, subject, n)
         statistics = moments.marker_statistics(sums, family.marker, whole, units[m])
         if family.reads_visits:
-            frame, subject = pieces(f"rows {m}", *columns)
+            n_columns = len(columns) + bool(spec.markers[m].offsets) + len(family.marker.known)
+            frame, subject = pieces(f"rows {m}", *range(n_columns))
             rows = moments.rows_from(frame.to_numpy().T, family.marker, subject)
             statistics = replace(statistics, visits=family.kept_visits(rows, n, units[m]))
         markers.append(statistics.take(subjects.cohort.origin))

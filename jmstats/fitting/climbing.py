@@ -88,6 +88,8 @@ class Climber:
             optimum = self._roughly(start) if rough else self.search(start)
             if optimum.stopped == "maxiter" and self.log.passes_left <= 0:
                 return optimum
+            if optimum.stopped in ("quadrature", "runaway") and optimum.layout.markers_with_nodes:
+                return optimum  # the visits are the cause, and no grid of times would help
             start, shift = self._halved(Start.after(optimum), optimum.metric)
             if shift < self.tol:
                 return optimum

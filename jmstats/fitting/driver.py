@@ -18,6 +18,7 @@ from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
 from jmstats.fitting.em import em_step
 from jmstats.fitting.score_information import ScoreInformation
+from jmstats.integration.quadrature import LADDER
 from jmstats.integration.rules import Rule
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
 from jmstats.likelihood.profile import ProfileInformation
@@ -34,6 +35,7 @@ _VOUCHING = 4.0  # times `tol`
 _MOST_REFINEMENTS = 5
 _RUNAWAY = 16.0  # log hazard ratio per standard deviation of a random effect
 _MOST_FAILURES = 8
+_MOST_UNRESOLVED = 10
 _MOST_BASELINE_STEPS = 8
 _GRID_RANGE = 0.5  # standard errors; after moving this far, the grid of times is looked at again
 
@@ -128,6 +130,7 @@ class _Search:
         self.stretch = 1.0  # of the next step, where the likelihood is not concave
         self.reach = 1.0  # times the longest step; it grows while longer ones would have served
         self.unreported = "start"
+        self.unresolved = 0  # steps that were rejected while some subject lacked nodes
         # Each repeats a pass exactly, with posteriors: the last trial's, and that of `state`.
         self.repeat_trial = self.repeat = partial(likelihood.evaluate, state.point, posteriors=True)
 
@@ -149,6 +152,9 @@ class _Search:
             self.state, self.unreported, self.repeat = trial, kind, self.repeat_trial
         else:
             self.report(Step("rejected", trial.llf, np.nan), None)
+            # A mode that the finest rule misses makes the likelihood jump as the nodes move.
+            if not all(family.has_one_mode for family in self.likelihood.layout.families):
+                self.unresolved += any(max(orders) >= LADDER[-1] for orders in trial.orders)
         return accepted
 
     def ensure_posteriors(self) -> None:
@@ -246,8 +252,14 @@ class _Search:
         return False
 
     def has_run_away(self) -> bool:
-        """A parametric baseline steepens as an association grows, so that climb may never stall."""
+        """Whether the search is on a climb that may never stall.
+
+        A marker's density can grow ever sharper, and a parametric baseline can steepen with an
+        association.
+        """
         layout = self.likelihood.layout
+        if layout.runaway_markers(self.state.point):
+            return True
         if all(baseline.is_free for baseline in layout.baselines):
             return False
         return any((sizes > _RUNAWAY).any() for sizes in layout.loading_sizes(self.state.point))
@@ -307,7 +319,8 @@ def maximize(
         # Convergence is at least linear, so the last ratio foretells the next distance.
         ratio = min(1.0, distance / before) if np.isfinite(before) and not checks else 1.0
         due = distance * ratio < tol and not checked
-        if due and (checks == _MOST_REFINEMENTS or finer is None):
+        has_no_room = due and (checks == _MOST_REFINEMENTS or finer is None)
+        if has_no_room or search.unresolved > _MOST_UNRESOLVED:
             stopped = "quadrature"
         elif failures > _MOST_FAILURES or not np.isfinite(distance):
             stopped = "stalled"

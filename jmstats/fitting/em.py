@@ -69,8 +69,7 @@ def markers_apart(likelihood: Likelihood, parameters: Floats) -> Floats:
 def _sums_apart(part: Part) -> tuple[Floats, ...]:
     """The markers' score (P,), and then the results of `_expected_sums`."""
     markers, n, q = part.markers(part.values), part.cohort.n_subjects, part.layout.n_effects
-    none = HazardTerms(np.zeros((q, n)), np.zeros((1, 1, n)), np.zeros((1, 1, q)))
-    posterior = markers.integrand(none).integrate(None, None)[0]
+    posterior = markers.integrand(HazardTerms.none(q, n)).integrate(None, None)[0]
     scores = np.zeros((part.layout.size, n))
     markers.scores(posterior, scores)
     counts = np.array([marker.counts.sum() for marker in part.cohort.markers])

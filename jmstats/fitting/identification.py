@@ -107,14 +107,16 @@ def _variance_in_risk_sets(cohort: Cohort, cause: int) -> Floats:
 def inseparable_variances(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
     """The variances that can change together and leave every subject's ZΣZ' + σ²I as it is.
 
-    That happens with one visit each, or with a random slope and the same two times for all.
+    That happens with one visit each, or with a random slope and the same two times for all. Under
+    another family the split would rest on the shapes of the distributions alone.
     """
     rows, columns = layout.effects.pairs
     entries = np.flatnonzero(rows < layout.effects.of_marker[-1].stop)  # of the markers' effects
     rows, columns = rows[entries], columns[entries]
+    noisy = np.flatnonzero([family.has_own_noise for family in layout.families])
     for stride in (cohort.n_subjects // _GLANCE + 1, 1):
         gram = cohort.total(_variance_gram, layout, stride)
-        kept = np.r_[entries, len(layout.effects.pairs[0]) : len(gram)]
+        kept = np.r_[entries, len(layout.effects.pairs[0]) + noisy]
         gram = gram[np.ix_(kept, kept)]
         scale = np.maximum(np.diag(gram), _ROUNDING * gram.max()) ** -0.5
         values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
@@ -128,8 +130,11 @@ def inseparable_variances(cohort: Cohort, layout: Layout) -> tuple[int, ...]:
         change[rows, columns] = null[: len(entries)]
         change = to_user @ (change + change.T) @ to_user.T
         flagged[layout.places.factor] |= np.abs(change[layout.effects.pairs]) > _INVOLVED
-        for part, share in zip(layout.places.family, null[len(entries) :], strict=True):
-            flagged[part] |= abs(share) > _INVOLVED
+        for m, share in zip(noisy, null[len(entries) :], strict=True):
+            flagged[layout.places.family[m]] |= abs(share) > _INVOLVED
+            # Where the link fixes the noise, the split sets the scale of the linear predictor.
+            if layout.families[m].has_latent_scale and abs(share) > _INVOLVED:
+                flagged[layout.places.fixed[m]] = True
     return tuple(np.flatnonzero(flagged).tolist())
 
 

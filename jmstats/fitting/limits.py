@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from jmstats.common.arrays import Bools, Floats
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.identification import (
     aliased_with_baselines,
@@ -16,8 +16,10 @@ from jmstats.fitting.identification import (
     uncompared_coefficients,
 )
 from jmstats.fitting.score_information import ScoreInformation
+from jmstats.fitting.separation import marker_curvature
 from jmstats.likelihood.part import Part
 from jmstats.likelihood.profile import cox_information
+from jmstats.submodels.layout import Layout
 
 NO_INFORMATION = 1e-3  # in events, about a coefficient per standard deviation
 _HUGE_ASSOCIATION = 8.0  # log hazard ratio per standard deviation of a random effect
@@ -66,14 +68,15 @@ def find_limits(optimum: Optimum) -> Limits:
         unsplit = new(layout.places.association.ravel().tolist() if inseparable else ())
         vanished, tied, still = _degenerate_variances(optimum)
         unsupported = new(_resting_on(optimum, still))
-        infinite = new(runaways)
+        shapes = [j for j in vanished if layout.parameters[j].kind == "shape"]
+        infinite = new([*runaways, *shapes])
         zero, dependent = new(vanished), new(tied)
         flat = new(_flat_parameters(optimum))
     return Limits(infinite, zero, dependent, unsupported, uncompared, inseparable, unsplit, flat)
 
 
 def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
-    """The hazards' coefficients along which the likelihood has gone flat."""
+    """The coefficients and cut points along which the likelihood has gone flat."""
     layout = optimum.layout
     shared, frailty = (sizes > _HUGE_ASSOCIATION for sizes in layout.loading_sizes(optimum.point))
     flagged = {*layout.places.loadings[shared].ravel(), *layout.frailty_coefficients[frailty]}
@@ -88,7 +91,31 @@ def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
             information = _fresh_metric(optimum).of_scores(of_baseline, of_baseline[:0])
             to_user = layout.jacobian(optimum.point)[np.ix_(of_baseline, of_baseline)]
             flagged.update(of_baseline[_without_information(information, to_user)])
+    for m in layout.markers_with_nodes:
+        flagged.update(_separated(optimum, m))
+    for m in layout.runaway_markers(optimum.point):
+        flagged.update(_resting_on_marker(layout, m))
     return tuple(sorted(map(int, flagged)))
+
+
+def _separated(optimum: Optimum, m: int) -> Ints:
+    layout = optimum.layout
+    own = np.r_[layout.places.fixed[m], layout.places.family[m]]
+    linear = ~np.isin(own, layout.places.logged)
+    own = own[linear]
+    if np.trace(optimum.metric.inverse[np.ix_(own, own)]) < 0.2:
+        return own[:0]
+    to_user = layout.jacobian(optimum.point)[np.ix_(own, own)]
+    to_user /= np.linalg.norm(to_user, axis=1, keepdims=True)
+    return own[_without_information(marker_curvature(optimum, m)[np.ix_(linear, linear)], to_user)]
+
+
+def _resting_on_marker(layout: Layout, m: int) -> Ints:
+    """Its own parameters, its entries of Σ, and every association."""
+    places, effects = layout.places, np.r_[layout.effects.of_marker[m]]
+    entries = np.isin(layout.effects.pairs, effects).any(axis=0)
+    own = np.r_[places.fixed[m], places.family[m], places.association.ravel()]
+    return np.asarray(np.r_[own, places.factor.start + np.flatnonzero(entries)])
 
 
 def _without_information(information: Floats, to_user: Floats) -> Bools:
@@ -113,7 +140,10 @@ def _information(optimum: Optimum, cause: int) -> Floats:
 
 
 def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Floats]:
-    """Those at zero, the covariances at ±1, and the directions (q, w) of u that do not move b."""
+    """Those at zero, the covariances at ±1, and the directions (q, w) of u that do not move b.
+
+    The first include any shape that no longer matters, and so lies at infinity.
+    """
     layout, n_subjects = optimum.layout, optimum.likelihood.n_subjects
     working = layout.split(optimum.point)
     squares, counts, log_variances = optimum.likelihood.total(_variance_sums, optimum.state)

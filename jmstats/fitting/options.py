@@ -70,6 +70,7 @@ def read_options(cohort: Cohort, request: FitRequest) -> Options:
         "variance_formula": model.effects.n_of_families,
         "recurrent": model.effects.has_frailty,
         'truncation="population"': cohort.structure.truncation == "population",
+        "a marker that is censored or not normal": model.markers_with_nodes,
     }
     for option in (name for name, used in adaptive_only.items() if used and method != "adaptive"):
         raise JointModelError(
@@ -93,13 +94,20 @@ def read_options(cohort: Cohort, request: FitRequest) -> Options:
 
 def check_dimension(cohort: Cohort, model: Submodels) -> int:
     """Return the dimension of the adaptive rule, or refuse one that is too high."""
-    dimension = model.association.dimension(cohort) + model.effects.has_frailty
+    normal = [m for m, family in enumerate(model.families) if family.is_quadratic]
+    dimension = model.association.dimension(cohort, normal) + model.effects.has_frailty
     if cohort.association_designs is None:
         dimension = min(dimension, model.n_causes)
-    dimension += model.effects.n_of_families
+    of_visits = sum(len(model.structure.markers[m].random.labels) for m in model.markers_with_nodes)
+    dimension += model.effects.n_of_families + of_visits
     if dimension > MOST_DIMENSIONS:
         remedy = "Merge causes, or use fewer random effects."
-        if cohort.association_designs is not None:
+        if of_visits:
+            remedy = (
+                "Each random effect of a marker that is censored or not normal takes one. Use "
+                "fewer such markers, or give them a random intercept alone."
+            )
+        elif cohort.association_designs is not None:
             remedy = (
                 'Use fewer markers or random effects, or association="shared", which needs one '
                 "dimension for each cause."
@@ -169,6 +177,7 @@ def read_start(likelihood: Likelihood, given: Any) -> Floats:
             raise JointModelError(
                 f"start_params gives {parameter.name} = {value:g}; it must be above 0."
             )
+    layout.check_families(user, "start_params")
     try:
         start = layout.from_user(user)
     except np.linalg.LinAlgError:

@@ -74,7 +74,7 @@ def _fall_with_variance(part: Part) -> Floats:
         part.posteriors,
         replace(part.values, factor=np.eye(part.layout.n_effects)),
     )
-    precision, linear = part.markers(on_effects).quadratic()
+    precision, linear = part.markers(on_effects).quadratic(part.values.factor @ posteriors.mean)
     pull = transpose(mix(part.values.factor.T, precision))  # Z'WZ L
     residual = linear - apply(pull, posteriors.mean)
     spread = np.tensordot(product(pull, posteriors.covariance), pull, ([1, 2], [1, 2]))

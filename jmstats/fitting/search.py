@@ -41,10 +41,11 @@ def fit(
     cohort on a finer grid of times, or None if its grid is exact.
     """
     n_subjects, tol = likelihood.cohort.n_subjects, options.tol
-    is_joint = bool(likelihood.layout.association_labels) or likelihood.layout.effects.has_frailty
-    if not is_joint:  # with no integral to approximate, more cheap passes give a Cox fit's digits
+    layout = likelihood.layout
+    has_nodes = layout.association_labels or layout.effects.has_frailty or layout.markers_with_nodes
+    if not has_nodes:  # with no integral to approximate, more cheap passes give a Cox fit's digits
         tol = max(tol * 1e-4, min(tol, 1e-7))
-    adaptive = options.method == "adaptive" or not is_joint
+    adaptive = options.method == "adaptive" or not has_nodes
     rule = AdaptiveRule.within(tol, n_subjects, options.quadpoint if adaptive else None)
     climber = Climber(log, refine, tol)
     if start is None:

@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.fitting.climbing import Climber, Log, Start
@@ -35,6 +36,7 @@ _DOMINANT = 0.7  # one subject's share of the information about σ², the mark o
 _MOST_STARTS = 12
 _PASSES_A_START = 25
 _BUDGET = 3e8  # evaluations of a hazard at a node, for the starts and again for the curvature
+_VISIT_COST = 4  # in those evaluations
 _SAME = 0.5  # standard errors; a search that comes this close to a maximum will end in it
 _SCOUT_TOL, _SCOUT_PASSES = 0.03, 50  # of a search from another start
 _FIRST_SCOUTS, _EASY_CLIMB = 4, 20  # starts, and passes
@@ -152,8 +154,10 @@ def _is_doubtful(optimum: Optimum, steps: Sequence[Step]) -> bool:
 
 
 def _squared_variance_scores(part: Part) -> tuple[Floats, Floats]:
-    """The greatest and the sum, for each residual variance."""
-    squares = part.posteriors.scores[[p.start for p in part.layout.places.family if p.stop]] ** 2
+    """The greatest and the sum, for each residual variance or what takes its place."""
+    pairs = zip(part.layout.places.family, part.layout.families, strict=True)
+    own = [place.start for place, family in pairs if place.stop and not family.has_grades]
+    squares = part.posteriors.scores[own] ** 2
     return squares.max(axis=1), squares.sum(axis=1)
 
 
@@ -164,9 +168,16 @@ def _affordable_passes(optimum: Optimum) -> float:
         optimum.layout.split(optimum.point)
     ).loadings.shape
     nodes = min(map(math.prod, orders), default=1) * (4 if len(orders) > 1 else 1)
+    if optimum.layout.markers_with_nodes:  # whose subjects differ far more in their nodes
+        nodes = max(nodes, int(np.median(list(map(math.prod, orders)))))
     q = likelihood.layout.n_effects
     work = (nodes + 5 * q) * (n_causes * n_times + 2) + 2 * q**3 + 100
-    return _BUDGET / (work * likelihood.n_subjects)
+    of_visits = optimum.cohort.total(_visits_at_nodes, optimum.layout.markers_with_nodes)
+    return float(_BUDGET / (work * likelihood.n_subjects + _VISIT_COST * nodes * of_visits))
+
+
+def _visits_at_nodes(part: Cohort, markers: list[int]) -> float:
+    return float(sum(part.markers[m].counts.sum() for m in markers))
 
 
 def _other_starts(optimum: Optimum) -> Iterator[Floats]:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
-from jmstats.common.algebra import solve
 from jmstats.common.arrays import Floats
 from jmstats.likelihood.evaluation import Likelihood
 from jmstats.likelihood.part import Part
 from jmstats.submodels.baselines import free_causes, split_jumps
-from jmstats.submodels.family import Family
+from jmstats.submodels.families.base import Family
 from jmstats.submodels.layout import Layout
 
 
@@ -66,10 +65,7 @@ def with_matching_baselines(likelihood: Likelihood, parameters: Floats) -> Float
 
 def _hazards_given_markers(part: Part) -> list[Floats]:
     rows, association, values = part.cohort.rows_by_subject, part.association, part.values
-    precision, linear = part.markers(values).quadratic()
-    levels: Floats = (
-        association.loadings @ solve(precision + np.eye(len(linear))[:, :, None], linear)[0]
-    )
+    levels: Floats = association.loadings @ part.markers(values).modes()
     levels = association.log_relative_hazard(rows.repeat(levels), slice(None), rows)
     causes = zip(part.cohort.hazards, values.hazard, levels, strict=True)
     return [np.exp(hazard.predictor(gamma) + level) for hazard, gamma, level in causes]

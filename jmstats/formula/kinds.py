@@ -12,11 +12,24 @@ from jmstats.formula.terms import expand, summands
 
 @dataclass(frozen=True)
 class MarkerFormula:
-    """`response ~ rhs`."""
+    """`response ~ rhs + offset(...)`. The response may be the first of cbind() or censored()."""
 
     text: str
     response: str
     rhs: str
+    offsets: tuple[str, ...] = ()
+    beside: tuple[tuple[str, str], ...] = ()  # its "failures", or a "lower" or "upper" limit
+
+    @property
+    def left_texts(self) -> list[str]:
+        return [self.response, *(text for _, text in self.beside)]
+
+    @property
+    def known(self) -> tuple[str, ...]:
+        """What comes with each measurement."""
+        if not self.beside:
+            return ()
+        return ("trials",) if self.beside[0][0] == "failures" else ("lower", "upper")
 
 
 @dataclass(frozen=True)
@@ -66,13 +79,52 @@ def parse_marker(text: str) -> MarkerFormula:
             f"The marker formula {text!r} has a Surv() response. Are `long_formula` and "
             "`surv_formula` swapped?"
         )
-    if left.is_call("cbind"):
-        raise JointModelError(
-            f"The marker formula {text!r} has several responses. Give a list of formulas, one "
-            "for each marker."
+    specials: list[Node] = []
+    rhs = _without_specials(right, specials, "offset") or "1"
+    expand(rhs)
+    offsets = _distinct([_offset_argument(call) for call in specials])
+    if (call := left.ungrouped()).is_call("cbind"):
+        if len(call.args) != 2:
+            raise several_responses(text)
+        return MarkerFormula(
+            text, call.args[0].text, rhs, offsets, (("failures", call.args[1].text),)
         )
-    expand(right.text)
-    return MarkerFormula(text, left.text, right.text)
+    if call.is_call("censored"):
+        response, *limits = _censored_arguments(call)
+        return MarkerFormula(text, response[1], rhs, offsets, tuple(limits))
+    if any(node.is_call("censored") for node in call.walk()):
+        raise JointModelError(
+            f"In {text!r}, censored() must be the whole of the left side. Transform the value and "
+            "its limit alike, as in censored(log(y), lower=log(0.5))."
+        )
+    return MarkerFormula(text, left.text, rhs, offsets)
+
+
+def several_responses(text: str) -> JointModelError:
+    return JointModelError(
+        f"The marker formula {text!r} has several responses. Give a list of formulas, one for each "
+        "marker. For cbind(successes, failures), pass family='binomial'."
+    )
+
+
+def _censored_arguments(call: Node) -> list[tuple[str, str]]:
+    """The value and then its limits, each with its role."""
+    roles, pairs = ("y", "lower", "upper"), list(zip(call.keywords, call.args, strict=True))
+    given = {keyword: node.text for keyword, node in pairs if keyword}
+    unnamed = [node.text for keyword, node in pairs if not keyword]
+    given |= zip([role for role in roles if role not in given], unnamed, strict=False)
+    if len(given) != len(pairs) or not {"y"} < given.keys() <= set(roles):
+        raise JointModelError(
+            f"`{call.text}` must have the value and one or both limits, as in "
+            "censored(y, lower=0.5) or censored(y, lower=0.5, upper=limit)."
+        )
+    return [(role, given[role]) for role in roles if role in given]
+
+
+def _offset_argument(call: Node) -> Node:
+    if len(call.args) != 1:
+        raise JointModelError(f"`{call.text}` must have one argument, as in `offset(log(x))`.")
+    return call.args[0]
 
 
 def parse_variance(text: str) -> str:
@@ -135,17 +187,15 @@ def parse_survival(text: str) -> SurvivalFormula:
         )
     arguments = surv_arguments(surv)
     specials: list[Node] = []
-    rhs = _without_specials(right, specials) or "1"
+    rhs = _without_specials(right, specials, "strata", "offset") or "1"
     expand(rhs)
     strata: list[Node] = []
     offsets: list[Node] = []
     for call in specials:
         if call.value == "strata":
             strata += _strata_arguments(call)
-        elif len(call.args) == 1:
-            offsets += call.args
         else:
-            raise JointModelError(f"`{call.text}` must have one argument, as in `offset(log(x))`.")
+            offsets.append(_offset_argument(call))
     return SurvivalFormula(text, *arguments, rhs, _distinct(strata), _distinct(offsets))
 
 
@@ -162,21 +212,21 @@ def _distinct(nodes: list[Node]) -> tuple[str, ...]:
     return tuple({node.identity(): node.text for node in nodes}.values())
 
 
-def _without_specials(node: Node, specials: list[Node]) -> str:
-    """The text of a sum less its added strata() and offset() terms, which join `specials`."""
-    if not any(inner.is_call("strata", "offset") for inner in node.walk()):
+def _without_specials(node: Node, specials: list[Node], *names: str) -> str:
+    """The text of a sum less its added calls of some `names`, which join `specials`."""
+    if not any(inner.is_call(*names) for inner in node.walk()):
         return node.text
-    if node.is_call("strata", "offset"):
+    if node.is_call(*names):
         specials.append(node)
         return ""
     if node.kind == "group":
-        inner = _without_specials(node.args[0], specials)
+        inner = _without_specials(node.args[0], specials, *names)
         return inner and f"({inner})"
     if not node.is_operator("+", "-"):
         return node.text
     pieces = []
     for added, operand in summands(node):
-        if text := _without_specials(operand, specials) if added else operand.text:
+        if text := _without_specials(operand, specials, *names) if added else operand.text:
             pieces.append(f"{'+' if added else '-'} {text}")
     return " ".join(pieces).removeprefix("+ ")
 

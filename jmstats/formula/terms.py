@@ -29,8 +29,7 @@ _REFUSED = {
     "ridge": "Penalised terms are not supported. Add the variables as plain terms.",
     "strata": "strata() belongs in the survival formula, added as a term of its own and not in "
     "an interaction.",
-    "offset": "offset() belongs in the survival formula, added as a term of its own. For a "
-    "marker, subtract it from the response: `I(y - x) ~ ...`.",
+    "offset": "offset() belongs in the survival formula or a marker's, added as a term of its own.",
     "Surv": "Surv() belongs on the left of the survival formula.",
 }
 

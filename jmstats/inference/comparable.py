@@ -46,6 +46,13 @@ def different_kinds(first: Fit, second: Fit) -> str | None:
             "only one has a recurrent cause, so they explain different events. Give both the same "
             "rows and the same recurrent=."
         )
+    for one, other in zip(*(fit.spec.submodels.families for fit in (first, second)), strict=False):
+        if one.support.is_discrete != other.support.is_discrete:
+            return (
+                f"one gives {one.marker.response} a probability and the other a density "
+                f"({one.title} and {other.title}), so they are on different scales. Set their "
+                "quantile residuals or their accuracy() side by side."
+            )
     if first.record.sample.fingerprint == second.record.sample.fingerprint:
         return None
     if a.interval_censored != b.interval_censored:

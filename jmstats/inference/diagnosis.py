@@ -16,6 +16,7 @@ from jmstats.fitting.limits import Limits, find_limits
 from jmstats.fitting.search import Options, adaptive_maximum
 from jmstats.inference import remedies
 from jmstats.inference.record import Convergence
+from jmstats.submodels.families.base import Family
 from jmstats.submodels.layout import Layout
 
 _FEW_EVENTS = 3  # for each coefficient of a cause
@@ -50,6 +51,8 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
             f"The fit did not converge: {remedy}. It is about {optimum.distance:.2g} standard "
             f"errors from a maximum, most of all in {named([int(np.argmax(errors))])}."
         )
+        if optimum.stopped == "quadrature":
+            notes += (_why_run_away(own) for own in layout.families if not own.has_one_mode)
     elif rule.converged(optimum.likelihood.n_subjects) is not rule:
         exact = adaptive_maximum(optimum)
         errors = _in_standard_errors(exact, optimum.point - exact.point)
@@ -69,6 +72,9 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
             "marker that does not change within subjects belongs in the survival formula; "
             f"otherwise use a simpler `random`.{_without_errors(layout, lost)}"
         )
+    elif runaways := layout.runaway_markers(optimum.point):
+        notes += (_why_run_away(layout.families[m]) for m in runaways)
+        notes[-1] += _without_errors(layout, limits.unidentified)
     else:
         notes += _limit_notes(optimum, limits)
     if optimum.rival is not None:
@@ -95,6 +101,10 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
 
 def _named(layout: Layout, positions: Sequence[int]) -> str:
     return ", ".join(layout.names[j] for j in positions)
+
+
+def _why_run_away(family: Family) -> str:
+    return family.if_run_away.format(name=family.marker.response)
 
 
 def _without_errors(layout: Layout, positions: Sequence[int]) -> str:
@@ -124,14 +134,19 @@ def _design_notes(optimum: Optimum, limits: Limits) -> list[str]:
         most = np.max(cohort.each(lambda part: [m.counts.max() for m in part.markers]), axis=0)
         reason = "The times of the visits cannot tell some variances apart"
         remedy = remedies.for_inseparable(cohort)
-        for m in np.flatnonzero(most <= 1)[:1]:
+        for m in np.flatnonzero(most <= 1):
             variance = layout.places.factor.start + layout.effects.of_marker[m].start
+            if variance not in limits.inseparable or not layout.families[m].has_own_noise:
+                continue
+            noise = "chance"
+            if not layout.families[m].has_latent_scale:
+                noise = layout.names[layout.places.family[m].start]
             reason = (
                 f"No subject has two measurements of {cohort.structure.markers[m].response}, so "
-                f"they cannot tell {layout.names[layout.places.family[m].start]} from "
-                f"{layout.names[variance]}"
+                f"they cannot tell {noise} from {layout.names[variance]}"
             )
             remedy = remedies.for_one_visit(cohort.structure)
+            break
         notes.append(
             f"{reason}{', and the association depends on that split' * bool(limits.unsplit)}."
             f"{_without_errors(layout, limits.inseparable + limits.unsplit)} {remedy}"
@@ -141,12 +156,20 @@ def _design_notes(optimum: Optimum, limits: Limits) -> list[str]:
 
 def _limit_notes(optimum: Optimum, limits: Limits) -> list[str]:
     cohort, layout, notes = optimum.cohort, optimum.layout, []
-    if limits.infinite:
-        parameters = [layout.parameters[j] for j in limits.infinite]
-        reason = remedies.why_infinite(parameters)
+    groups: dict[tuple[int | None, bool], list[int]] = {}  # the hazards' have no marker
+    for j in limits.infinite:
+        parameter = layout.parameters[j]
+        groups.setdefault((parameter.marker, parameter.kind == "shape"), []).append(j)
+    for (m, is_shape), positions in groups.items():
+        parameters = [layout.parameters[j] for j in positions]
+        if m is None:
+            reason = remedies.why_infinite(parameters)
+            remedy = remedies.for_infinite(cohort, parameters)
+        else:
+            reason, remedy = remedies.for_infinite_in_marker(layout.families[m], is_shape)
         notes.append(
-            f"Running to infinity: {_named(layout, limits.infinite)}. {reason} Such an estimate "
-            f"has no standard error. {remedies.for_infinite(cohort, parameters)}"
+            f"Running to infinity: {_named(layout, positions)}. {reason} Such an estimate has no "
+            f"standard error. {remedy}"
         )
     resting = _without_errors(layout, limits.unsupported)
     if limits.zero:
@@ -195,8 +218,14 @@ def _rival_note(optimum: Optimum, rival: Optimum) -> str:
 
 def _collapsed_variances(optimum: Optimum) -> list[int]:
     """The residual variances along which the likelihood rose without bound."""
-    logged = optimum.layout.places.logged if optimum.stopped else ()
-    return [j for j in logged if optimum.point[j] < _COLLAPSED]
+    layout, collapsed = optimum.layout, []
+    for j in layout.places.logged if optimum.stopped else ():
+        parameter = layout.parameters[j]
+        # A shape without a limiting family is a precision.
+        inverse = parameter.kind == "shape" and not layout.families[parameter.marker or 0].limiting
+        if optimum.point[j] * (-1 if inverse else 1) < _COLLAPSED:
+            collapsed.append(j)
+    return collapsed
 
 
 def _in_standard_errors(optimum: Optimum, step: Floats) -> Floats:

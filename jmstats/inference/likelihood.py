@@ -76,6 +76,12 @@ def _caveats(larger: Fit, smaller: Fit, df: int) -> list[str]:
         else:
             note += ", which tends to give too large a p-value."
         notes.append(note)
+    pairs = zip(*(fit.spec.submodels.families for fit in (larger, smaller)), strict=True)
+    for outer, inner in (pair for pair in pairs if pair[0].title != pair[1].title):
+        notes.append(
+            f"The {inner.title} family is the limit of the {outer.title}, on the boundary of the "
+            "parameter space, so the p-value is too large: if nothing else differs, halve it."
+        )
     for role, fit in (("larger", larger), ("smaller", smaller)):
         if boundary := fit.record.convergence.boundary:
             notes.append(

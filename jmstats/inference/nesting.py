@@ -6,18 +6,22 @@ a recoded column is not taken for the original. A loaded fit has only its labels
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jmstats.cohort.scaling import centre_within
 from jmstats.cohort.structure import Columns, Structure
+from jmstats.common.arrays import Floats
 from jmstats.inference import spans
 from jmstats.inference.comparable import Fit as Fit
+from jmstats.submodels.families import FAMILIES
 from jmstats.submodels.hazard_forms import HazardForm
 from jmstats.submodels.model import Submodels
 
 if TYPE_CHECKING:
+    from jmstats.formula import Expression
     from jmstats.tables.specification import HazardDesigns, Specification
 
 _INTERCEPT = Columns(("Intercept",), ("Intercept",))
@@ -49,7 +53,7 @@ def why_not_nested(larger: Fit, smaller: Fit) -> str | None:
     reason = reason or _structure_reason(larger.spec, smaller.spec)
     if reason := reason or _baseline_reason(larger.spec, smaller.spec, pairing):
         return f"{reason}. {_OTHERWISE}"
-    reason = _marker_reason(larger.spec.structure, smaller.spec.structure, pairing)
+    reason = _marker_reason(larger.spec, smaller.spec, pairing)
     reason = reason or _hazard_reason(larger.spec, smaller.spec, pairing)
     if reason and pairing is None:
         return (
@@ -130,6 +134,15 @@ def _lack(outer: HazardForm, inner: HazardForm) -> str | None:
 
 def _structure_reason(larger: Specification, smaller: Specification) -> str | None:
     big, small = larger.structure, smaller.structure
+    for outer, inner in zip(larger.submodels.families, smaller.submodels.families, strict=True):
+        holds = FAMILIES[outer.marker.family], outer.limiting
+        if FAMILIES[inner.marker.family] not in holds or outer.link != inner.link:
+            return (
+                f"the larger model's family of {inner.marker.response} ({outer.description}) does "
+                f"not contain the smaller's ({inner.description})"
+            )
+        if outer.has_grades and outer.marker.levels != inner.marker.levels:
+            return f"their grades of {inner.marker.response} differ"
     if small.markers[0].family_design is not None and big.markers[0].family_design is None:
         return "only the smaller model has a variance_formula"
     if big.markers[0].diagonal and not _is_diagonal(small):
@@ -155,7 +168,10 @@ def _is_diagonal(structure: Structure) -> bool:
     return structure.markers[0].diagonal or Submodels(structure).n_effects == 1
 
 
-def _marker_reason(big: Structure, small: Structure, pairing: spans.Pairing | None) -> str | None:
+def _marker_reason(
+    larger: Specification, smaller: Specification, pairing: spans.Pairing | None
+) -> str | None:
+    big, small = larger.structure, smaller.structure
     for m, (outer, inner) in enumerate(zip(big.markers, small.markers, strict=True)):
         parts = [
             ("fixed", "fixed effect", outer.fixed, inner.fixed),
@@ -176,6 +192,8 @@ def _marker_reason(big: Structure, small: Structure, pairing: spans.Pairing | No
             else:
                 basis, columns = (getattr(rows, part) for rows in pairing.markers[m])
                 columns = np.ones_like(basis[:1]) if columns is None else columns
+                if part == "fixed":
+                    basis = _fixed_span(larger, m, basis)
                 # Uncorrelated effects may be dropped or rescaled, but a mixture is correlated.
                 one_by_one = part == "random" and big.markers[0].diagonal
                 bases = basis[:, None] if one_by_one else basis[None]
@@ -183,7 +201,34 @@ def _marker_reason(big: Structure, small: Structure, pairing: spans.Pairing | No
             if any(outside):
                 label = needs.labels[outside.index(True)]
                 return f"the larger model lacks the {noun} {label!r} of {inner.response}"
+        if _marker_offsets_differ(larger, smaller, m, pairing):
+            return f"the offsets of {inner.response} differ"
     return None
+
+
+def _fixed_span(spec: Specification, m: int, design: Floats) -> Floats:
+    """Cut points hold an intercept that the design lacks."""
+    ones = np.ones((int(spec.submodels.families[m].has_grades), design.shape[1]))
+    return np.vstack([ones, design])
+
+
+def _marker_offsets_differ(
+    larger: Specification, smaller: Specification, m: int, pairing: spans.Pairing | None
+) -> bool:
+    """An offset may fix a coefficient that the larger model estimates."""
+    if pairing is None:
+        return _texts_differ(larger.markers[m].offsets, smaller.markers[m].offsets)
+    outer, inner = pairing.markers[m]
+    ours, theirs = (
+        np.zeros(len(r.response)) if r.offset is None else r.offset for r in (outer, inner)
+    )
+    size = np.array([np.linalg.norm(ours) + np.linalg.norm(theirs)])
+    return bool(spans.outside(_fixed_span(larger, m, outer.fixed), (theirs - ours)[None], size)[0])
+
+
+def _texts_differ(*offsets: Sequence[Expression]) -> bool:
+    first, second = ([offset.to_dict() for offset in own] for own in offsets)
+    return len(first) != len(second) or any(offset not in second for offset in first)
 
 
 def _hazard_reason(
@@ -193,11 +238,7 @@ def _hazard_reason(
     for k, (has, needs) in enumerate(pairs):
         if pairing is None:
             outside = [label not in has.labels for label in needs.labels]
-            first, second = (
-                [offset.to_dict() for offset in spec.hazards[k].offsets]
-                for spec in (larger, smaller)
-            )
-            offsets_differ = len(first) != len(second) or any(o not in second for o in first)
+            offsets_differ = _texts_differ(larger.hazards[k].offsets, smaller.hazards[k].offsets)
         else:
             outer, inner = pairing.hazards[k]
             # An offset may fix a coefficient that the larger model estimates.

@@ -8,6 +8,8 @@ import numpy as np
 
 from jmstats.cohort.cohort import Cohort
 from jmstats.cohort.structure import Structure
+from jmstats.submodels.families import FAMILIES
+from jmstats.submodels.families.base import Family
 from jmstats.submodels.layout import Layout
 from jmstats.submodels.parameters import Parameter
 
@@ -79,6 +81,20 @@ def for_infinite(cohort: Cohort, parameters: Sequence[Parameter]) -> str:
         by_markers and _can_simplify(structure) and _fewer_effects(structure),
         by_markers and _NO_ASSOCIATION,
         not by_markers and "fit the recurrences alone, with the other causes as censored",
+    )
+
+
+def for_infinite_in_marker(family: Family, is_shape: bool) -> tuple[str, str]:
+    """The reason and the remedy."""
+    if is_shape and family.limiting:
+        name = next(name for name, unit in FAMILIES.items() if unit is family.limiting)
+        return family.at_infinity, f"Use family={name!r}, which is the same fit."
+    if is_shape:
+        return "The measurements hardly vary about their means.", "Use a simpler `random`."
+    return (
+        f"This is separation: in some level or range of the covariates, {family.marker.response} "
+        "never takes a low value, or never a high one.",
+        "Merge levels or drop the term.",
     )
 
 

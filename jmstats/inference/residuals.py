@@ -1,4 +1,4 @@
-"""Fitted values and residuals, as arrays in the study's order and the user's units."""
+"""Random effects and the hazards' residuals, in the study's order and the user's units."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
-from jmstats.cohort.rows import MarkerRows
 from jmstats.common.algebra import congruence, inner
 from jmstats.common.arrays import Floats, Held, Ints
 from jmstats.errors import JointModelError
@@ -16,8 +15,6 @@ from jmstats.integration.risk_nodes import place_nodes
 from jmstats.likelihood.hazards import BlockHazards, prepared_baselines
 from jmstats.likelihood.part import Part, subject_blocks
 from jmstats.likelihood.profile import cox_information
-from jmstats.submodels.model import Submodels
-from jmstats.submodels.parameters import Values
 
 _ERROR = 1e-7  # of an average over a posterior
 
@@ -31,7 +28,7 @@ class Schoenfeld:
     values: Floats  # (r + a, D): the covariates, then the association
 
 
-def _in_study_order(cohort: Cohort, values: Floats) -> Floats:
+def in_study_order(cohort: Cohort, values: Floats) -> Floats:
     ordered = np.empty(values.shape)
     ordered[..., cohort.origin] = values
     return ordered
@@ -40,32 +37,13 @@ def _in_study_order(cohort: Cohort, values: Floats) -> Floats:
 def effect_means(part: Part) -> Floats:
     """E[b] as (q, n)."""
     factor = part.layout.user_values(part.parameters).factor
-    return _in_study_order(part.cohort, factor @ part.posteriors.mean)
+    return in_study_order(part.cohort, factor @ part.posteriors.mean)
 
 
 def effect_covariances(part: Part) -> Floats:
     """Var[b] as (q, q, n)."""
     factor = part.layout.user_values(part.parameters).factor
-    return _in_study_order(part.cohort, congruence(factor, part.posteriors.covariance))
-
-
-def marker_fit(
-    model: Submodels, values: Values, m: int, rows: MarkerRows, effects: Floats | None
-) -> tuple[Floats, Floats]:
-    """A marker's fitted values and the variances about them, each (N,).
-
-    They are those at each subject's `effects` (q, n), and without any those of the population.
-    """
-    if effects is None:
-        return model.population_law(values, m, rows.designs)
-    fitted, extra = model.marker_law(values, m, rows.designs, effects.take(rows.subject, axis=1))
-    return fitted, model.families[m].variance(fitted, extra)
-
-
-def subject_fit(optimum: Optimum, m: int, rows: MarkerRows) -> tuple[Floats, Floats]:
-    """`marker_fit` at each subject's E[b], for a cohort in memory."""
-    layout, effects = optimum.layout, optimum.likelihood.map(effect_means, optimum.state)
-    return marker_fit(layout, layout.user_values(optimum.point), m, rows, effects)
+    return in_study_order(part.cohort, congruence(factor, part.posteriors.covariance))
 
 
 def hazard_residuals(optimum: Optimum, kind: str) -> Held:
@@ -84,7 +62,7 @@ def _hazard_residuals(part: Part, given: list[Floats], kind: str) -> Floats:
         pairs = zip(baselines, cohort.while_seen(part.relative_hazard), strict=True)
         by_row = (inner(over(slice(None)).exposure, relative) for over, relative in pairs)
         accrued = list(map(cohort.rows_by_subject.total, by_row))
-    return _in_study_order(cohort, outcome.residuals(kind, events, np.maximum(accrued, 0.0)))
+    return in_study_order(cohort, outcome.residuals(kind, events, np.maximum(accrued, 0.0)))
 
 
 def _accrued(part: Part, hazards: BlockHazards, subjects: slice) -> Floats:

@@ -12,6 +12,8 @@ from jmstats.submodels.outcomes import EventLaw
 
 _CACHE_NUMBERS = 300_000  # at once over the nodes: cached, yet threads seldom wait for the GIL
 _LARGEST_EXPONENT = 300.0
+# The log densities (M, n), the relative hazards (T, M, n) and any law's derivatives (W, M, n).
+AtNodes = tuple[Floats, Floats, Floats | None]
 
 
 class NodeTerms(NamedTuple):
@@ -64,37 +66,51 @@ def node_sums(grid: Grid, terms: NodeTerms, n_terms: int, near_mode: bool) -> Fl
     The last row is the log of a factor taken out of all the others. A term that was left out gets
     the sums of a constant.
     """
-    coefficients, hazards, loadings, floor, law, steepest = terms
-    (n_nodes, rank), n_monomials = grid.nodes.shape, grid.monomials.shape[1]
-    n_windows, used, n = hazards.shape
-    sums = np.zeros((n_monomials + n_windows * n_terms * (1 + rank) + 1, n))
-    tilts = sums[n_monomials:-1].reshape(n_windows, n_terms, 1 + rank, n)
-    may_overflow = steepest * grid.nodes[-1].sum() > _LARGEST_EXPONENT
-    linear = grid.monomials[:, : 1 + rank]
-
-    width = max(_CACHE_NUMBERS // (n_nodes * (used + 2 + 6 * (law is not None))), 8)
+    sums, (_, used, n) = empty_sums(grid, terms, n_terms), terms.hazards.shape
+    width = max(_CACHE_NUMBERS // (len(grid.nodes) * (used + 2 + 6 * (terms.law is not None))), 8)
     for start in range(0, n, width):
         part = slice(start, start + width)
-        relative = grid.nodes @ loadings[:, :, part]
-        if may_overflow:
-            np.minimum(relative, _LARGEST_EXPONENT, out=relative)
-        np.exp(relative, out=relative)
-        hazard = np.einsum("wtn,tmn->wmn", hazards[..., part], relative)
-        if floor is not None:
-            least = linear @ floor[..., part]
-            np.minimum(least, _LARGEST_EXPONENT, out=least)
-            np.maximum(hazard, np.exp(least, out=least), out=hazard)
-        loss, weights = (hazard[0], None) if law is None else law.take(part).at(hazard)
-        density = grid.exponents @ coefficients[:, part]
-        density -= loss
-        if not near_mode:
-            sums[-1, part] = density.max(axis=0)
-            density -= sums[-1, part]
-        np.exp(density, out=density)
-        np.matmul(grid.monomials.T, density, out=sums[:n_monomials, part])
-        for w, weighted in enumerate(density[None] if weights is None else weights * density):
-            # The last window may overwrite the exponentials.
-            tilted = np.multiply(relative, weighted, out=relative if w == n_windows - 1 else None)
-            np.matmul(linear.T, tilted, out=tilts[w, :used, :, part])
-    tilts[:, used:] = sums[: 1 + rank]
+        add_sums(sums, grid, part, log_densities(grid, terms, part), near_mode)
     return sums
+
+
+def empty_sums(grid: Grid, terms: NodeTerms, n_terms: int) -> Floats:
+    n_windows, _, n = terms.hazards.shape
+    n_tilts = n_windows * n_terms * (1 + grid.nodes.shape[1])
+    return np.zeros((grid.monomials.shape[1] + n_tilts + 1, n))
+
+
+def log_densities(grid: Grid, terms: NodeTerms, part: slice) -> AtNodes:
+    """For a `part` of the subjects. The densities include the rule's weights."""
+    coefficients, hazards, loadings, floor, law, steepest = terms
+    relative = grid.nodes @ loadings[:, :, part]
+    if steepest * grid.reach > _LARGEST_EXPONENT:
+        np.minimum(relative, _LARGEST_EXPONENT, out=relative)
+    np.exp(relative, out=relative)
+    hazard = np.einsum("wtn,tmn->wmn", hazards[..., part], relative)
+    if floor is not None:
+        least = grid.monomials[:, : floor.shape[1]] @ floor[..., part]
+        np.minimum(least, _LARGEST_EXPONENT, out=least)
+        np.maximum(hazard, np.exp(least, out=least), out=hazard)
+    loss, weights = (hazard[0], None) if law is None else law.take(part).at(hazard)
+    density = grid.exponents @ coefficients[:, part]
+    density -= loss
+    return density, relative, weights
+
+
+def add_sums(sums: Floats, grid: Grid, part: slice, at_nodes: AtNodes, near_mode: bool) -> None:
+    """Fill in a part of `node_sums`. The log densities become the densities, in place."""
+    density, relative, weights = at_nodes
+    n_windows, n_monomials = 1 if weights is None else len(weights), grid.monomials.shape[1]
+    linear, used = grid.monomials[:, : 1 + grid.nodes.shape[1]], len(relative)
+    tilts = sums[n_monomials:-1].reshape(n_windows, -1, linear.shape[1], sums.shape[1])
+    if not near_mode:
+        sums[-1, part] = density.max(axis=0)
+        density -= sums[-1, part]
+    np.exp(density, out=density)
+    np.matmul(grid.monomials.T, density, out=sums[:n_monomials, part])
+    for w, weighted in enumerate(density[None] if weights is None else weights * density):
+        # The last window may overwrite the exponentials.
+        tilted = np.multiply(relative, weighted, out=relative if w == n_windows - 1 else None)
+        np.matmul(linear.T, tilted, out=tilts[w, :used, :, part])
+    tilts[:, used:, :, part] = sums[: linear.shape[1], part]

@@ -14,6 +14,7 @@ which are equal runs of the terms, in place of the one sum.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,17 +28,16 @@ from jmstats.common.algebra import (
     log_determinant,
     mix,
     product,
-    solve,
     transpose,
 )
 from jmstats.common.arrays import Floats
+from jmstats.integration.modes import by_window, find_mode
 from jmstats.integration.node_sums import NodeTerms, node_sums
 from jmstats.integration.quadrature import NodeGroup, Resolution, choose_groups, product_grid
 from jmstats.submodels.outcomes import EventLaw
 
-_MODE_STEPS = 100
-_NUDGE = 1e-4  # of a log hazard, to difference a law
 _USUAL = Resolution(1e-6)
+_LEVELS = (4, 8, 16, 28, 40, 52, 64, 76, 88, 100)  # log hazards, up to beyond the largest
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,11 @@ class Loadings:
     rank: int
 
     @classmethod
-    def of(cls, matrix: Floats) -> Loadings:
+    def of(cls, matrix: Floats, size: float | None = None) -> Loadings:
+        """What is negligible beside `size`, by default its own, does not count."""
         # Principal axes put most of the spread on the first, so the others need few nodes.
         _, values, rotation = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
-        return cls(matrix, rotation.T, int(np.count_nonzero(values > 1e-9 * values[0])))
+        return cls(matrix, rotation.T, int(np.count_nonzero(values > 1e-9 * (size or values[0]))))
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,7 @@ class CentredIntegrand:
     loadings: Floats  # (T, d, n)
     law: EventLaw | None
 
+    @cached_property
     def at_centre(self) -> Floats:
         """What the hazards take from the log density at x = 0: (n,)."""
         if self.law is None:
@@ -117,12 +119,6 @@ class CentredIntegrand:
         return np.asarray(hazards * weights[:, None]).reshape(self.hazards.shape)
 
 
-def by_window(terms: Floats, law: EventLaw | None) -> Floats:
-    """View (T, ...) as (W, T / W, ...)."""
-    n_windows = 1 if law is None else law.n_windows
-    return terms.reshape(n_windows, len(terms) // n_windows, *terms.shape[1:])
-
-
 class WeightedMoments(NamedTuple):
     """Posterior moments weighted by s = exp(-ω), a subject's own factor on the precision."""
 
@@ -130,6 +126,14 @@ class WeightedMoments(NamedTuple):
     mean: Floats  # (q, n) E[s u]
     second: Floats  # (q, q, n) E[s uu']
     sd_score: Floats | float  # (n,) of ω's standard deviation
+
+
+class VisitMeans(NamedTuple):
+    """Posterior means of the derivatives of the log densities f of one marker's N visits."""
+
+    slope: Floats  # (N,) E[f'], by η
+    tilted: Floats  # (q, N) E[f' u]
+    by_extra: Floats  # (S, N)
 
 
 @dataclass(frozen=True)
@@ -143,6 +147,7 @@ class Moments:
     expected_relative_hazard: Floats  # (T, n) E[w exp(N_t u)]
     tilted_mean: Floats  # (q, T, n) E[u w exp(N_t u)]
     with_variance_effect: WeightedMoments | None = None
+    of_visits: tuple[VisitMeans, ...] = ()  # for each marker whose visits are terms
 
     @property
     def weighted(self) -> WeightedMoments:
@@ -161,29 +166,89 @@ class Nodes:
         return [node_group.orders for node_group in self.groups]
 
 
+@dataclass(frozen=True)
+class Marginal:
+    """An integrand along its axes, with those that need no nodes integrated out."""
+
+    integrand: Integrand
+    eliminated: tuple[Floats, Floats]  # as `complete` reads them
+    precision: Floats  # (d, d, n)
+    linear: Floats  # (d, n)
+    loadings: Floats  # (T, d)
+
+    def along(self, point: Floats | None) -> Floats:
+        """The coordinates (d, n) of u (q, n), or of 0."""
+        basis = self.integrand.loadings.basis[:, : len(self.linear)]
+        return np.zeros(self.linear.shape) if point is None else basis.T @ point
+
+    def centred(self, mode: Floats, root: Floats, turned: Floats | None = None) -> CentredIntegrand:
+        """In coordinates x that put the d axes at mode + root @ x, for a triangular `root`.
+
+        One that is `turned` by a rotation may take its place.
+        """
+        integrand, (precision, linear), rank = self.integrand, self.eliminated, len(mode)
+        centre, factor = np.empty(linear.shape), np.zeros(precision.shape)
+        log_volume, root = log_determinant(root), root if turned is None else turned
+        centre[:rank], factor[:rank, :rank] = mode, root
+        complete(precision, linear, centre, factor, rank)
+        log_scale = log_volume + log_determinant(factor[rank:, rank:]) + integrand.log_factor
+        if rank < len(linear):
+            standardised = linear[rank:] * np.einsum("aan->an", factor)[rank:]
+            log_scale += 0.5 * (standardised**2).sum(axis=0)
+        head = _substitute(
+            self.precision, self.linear, integrand.weights, self.loadings, mode, root
+        )
+        basis = integrand.loadings.basis
+        placed = basis @ centre, mix(basis, factor)
+        return CentredIntegrand(*placed, log_scale + head[0], *head[1:], integrand.law)
+
+
+def marginal(integrand: Integrand) -> Marginal:
+    basis, rank = integrand.loadings.basis, integrand.loadings.rank
+    precision, linear = congruence(basis.T, integrand.precision), basis.T @ integrand.linear
+    eliminate(precision, linear, rank)
+    seen = precision[:rank, :rank], linear[:rank], integrand.loadings.matrix @ basis[:, :rank]
+    return Marginal(integrand, (precision, linear), *seen)
+
+
 def centred_at_mode(integrand: Integrand, start: Floats | None = None) -> CentredIntegrand:
     """Centre the coordinates at the mode, sought from `start` (q, n), with unit curvature."""
-    basis, rank = integrand.loadings.basis, integrand.loadings.rank
-    seen = integrand.loadings.matrix @ basis[:, :rank]
-    precision = congruence(basis.T, integrand.precision)
-    linear = basis.T @ integrand.linear
-    eliminate(precision, linear, rank)
-    marginal, shift = precision[:rank, :rank], linear[:rank]
+    seen = marginal(integrand)
+    if not len(seen.linear):
+        return seen.centred(seen.linear, seen.precision)
+    density = seen.precision, seen.linear, integrand.weights, seen.loadings, integrand.law
+    return seen.centred(*find_mode(*density, seen.along(start)))
 
-    centre, factor = np.empty(linear.shape), np.zeros(precision.shape)
-    if rank:
-        guess = np.zeros(shift.shape) if start is None else basis[:, :rank].T @ start
-        found = _mode(marginal, shift, integrand.weights, seen, integrand.law, guess)
-        centre[:rank], factor[:rank, :rank] = found
-    complete(precision, linear, centre, factor, rank)
-    log_scale = log_determinant(factor) + integrand.log_factor
-    if rank < len(linear):
-        log_scale += 0.5 * ((linear[rank:] * np.einsum("aan->an", factor)[rank:]) ** 2).sum(axis=0)
-    head = _substitute(
-        marginal, shift, integrand.weights, seen, centre[:rank], factor[:rank, :rank]
-    )
-    placed = basis @ centre, mix(basis, factor)
-    return CentredIntegrand(*placed, log_scale + head[0], *head[1:], integrand.law)
+
+def distant_start(integrand: Integrand, near: Floats | None = None) -> Floats | None:
+    """Where (q, n) to seek the modes from, if some subject has survived an enormous hazard.
+
+    Newton's method would lose the prior's curvature in rounding, so the hazard is raised by steps,
+    unless the modes (q, n) of a `near` integrand are known.
+    """
+    size = np.log(np.abs(integrand.weights).max(axis=0) + 1e-300)
+    own = np.flatnonzero(size > _LEVELS[1])
+    if not len(own):
+        return None
+    if near is not None:
+        return near * (size > _LEVELS[1])
+    start, mode = np.zeros((2, *integrand.linear.shape))
+    for before, level, after in zip((-np.inf, *_LEVELS), _LEVELS, _LEVELS[1:], strict=False):
+        own = own[size[own] > level]
+        if not len(own):
+            break
+        milder = Integrand(
+            loadings=integrand.loadings,
+            precision=integrand.precision[:, :, own],
+            linear=integrand.linear[:, own],
+            weights=integrand.weights[:, own] * np.exp(level - size[own]),
+            law=integrand.law and integrand.law.take(own),
+        )
+        found = centred_at_mode(milder, start[:, own]).centre
+        # The mode moves nearly in proportion to the log hazard.
+        ahead = (np.minimum(after, size[own]) - level) / (level - before)
+        start[:, own], mode[:, own] = found + (found - mode[:, own]) * ahead, found
+    return start
 
 
 def centred_at(integrand: Integrand, centre: Floats, factor: Floats) -> CentredIntegrand:
@@ -221,93 +286,46 @@ def _substitute(
     )
 
 
-def _mode(
-    precision: Floats,
-    linear: Floats,
-    weights: Floats,
-    loadings: Floats,
-    law: EventLaw | None,
-    guess: Floats,
-    steps_left: int = _MODE_STEPS,
-) -> tuple[Floats, Floats]:
-    """Newton's method in d dimensions. Return the mode and a factor of the inverse curvature.
-
-    The mode only places the nodes, so it need not be exact.
-    """
-    hazards = weights * np.exp(loadings @ guess)
-    bent = hazards
-    if law is not None:
-        hazards, bent, further = _linearised(law, hazards, loadings)
-    curvature = precision + mix(
-        (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1).T, bent
-    ).reshape(precision.shape)
-    if law is not None:
-        curvature += further
-    step, factor = solve(curvature, linear - apply(precision, guess) - loadings.T @ hazards)
-    change = loadings @ step
-    moving = np.flatnonzero(np.abs(change).max(axis=0) > 0.1)
-    mode = guess + step
-    if len(moving) and steps_left:
-        # An exponential punishes an overshoot upwards far more than its quadratic model says.
-        # A law may level off on either side.
-        rise = (change[:, moving] if law is None else np.abs(change[:, moving])).max(axis=0)
-        rise = np.maximum(rise, 1e-9)
-        damped = guess[:, moving] + step[:, moving] * np.minimum(1.0, np.log1p(2 * rise) / rise)
-        mode[:, moving], factor[:, :, moving] = _mode(
-            precision.take(moving, axis=2),
-            linear.take(moving, axis=1),
-            weights.take(moving, axis=1),
-            loadings,
-            law and law.take(moving),
-            damped,
-            steps_left - 1,
-        )
-    return mode, factor
-
-
-def _linearised(law: EventLaw, hazards: Floats, loadings: Floats) -> tuple[Floats, Floats, Floats]:
-    """Plain hazards (T, n) with the law's slope, and others that with a (d, d, n) give a curvature.
-
-    It is positive, and exact for one window.
-    """
-    terms, on_axes = by_window(hazards, law), by_window(loadings, law)
-    sums = np.maximum(terms.sum(axis=1), 1e-300)
-    weights = law.at(sums)[1]
-    bends = sums * (np.exp(_NUDGE) * law.at(sums * np.exp(_NUDGE))[1] - weights) / _NUDGE
-    positive = np.maximum(weights, 0.0)
-    means = on_axes.swapaxes(1, 2) @ terms / sums[:, None]
-    further = np.einsum("wn,wan,wbn->abn", np.maximum(bends, 0.0) - positive * sums, means, means)
-    sloped, bent = ((terms * each[:, None]).reshape(hazards.shape) for each in (weights, positive))
-    return sloped, bent, further
-
-
 def moments(
     centred: CentredIntegrand, groups: tuple[NodeGroup, ...], *, near_mode: bool = True
 ) -> Moments:
     """Sum over the nodes. Pass `near_mode=False` when they may lie far from the mode."""
     n_terms, rank, n = centred.loadings.shape
     centre, factor = centred.centre, centred.factor
-    covariance = product(factor[:, rank:], transpose(factor[:, rank:]))
-    law, at_centre = centred.law, centred.at_centre()  # taken out, lest a large hazard underflow
     if rank == 0:
-        second, relative = covariance + centre[:, None] * centre, centred.relative
+        second = product(factor, transpose(factor)) + centre[:, None] * centre
+        law, relative = centred.law, centred.relative
         if law is not None:
             weights = law.at(by_window(centred.hazards, law).sum(axis=1))[1]
             relative = (by_window(relative, law) * weights[:, None]).reshape(n_terms, n)
-        log_integral = centred.log_scale - at_centre
+        log_integral = centred.log_scale - centred.at_centre
         return Moments(log_integral, centre, second, relative, centre[:, None] * relative)
 
-    n_monomials = 1 + rank + rank * rank
-    quadratic = np.ones((1, n)), at_centre[None], centred.slope, centred.curvature.reshape(-1, n)
-    hazards = by_window(centred.hazards, law)
-    in_window = hazards.shape[1]  # the windows have the same loadings
-    terms = NodeTerms.of(np.concatenate(quadratic), hazards, centred.loadings[:in_window], law)
-    sums = np.empty((n_monomials + n_terms * (1 + rank) + 1, n))
+    terms, in_window = node_terms(centred)
+    sums = np.empty((1 + rank + rank * rank + n_terms * (1 + rank) + 1, n))
     for group in groups:
         grid, own = product_grid(group.orders), terms.take(group.members)
         sums[:, group.members] = node_sums(grid, own, in_window, near_mode)
+    return summed_moments(centred, sums)
 
-    log_integral = centred.log_scale + np.log(sums[0]) + sums[-1] - at_centre
+
+def node_terms(centred: CentredIntegrand) -> tuple[NodeTerms, int]:
+    """Its log density less that at the centre, lest a hazard underflow; and a window's terms."""
+    n, hazards = len(centred.log_scale), by_window(centred.hazards, centred.law)
+    ones, curvature = np.ones((1, n)), centred.curvature.reshape(-1, n)
+    quadratic = np.concatenate([ones, centred.at_centre[None], centred.slope, curvature])
+    in_window = hazards.shape[1]  # the windows have the same loadings
+    return NodeTerms.of(quadratic, hazards, centred.loadings[:in_window], centred.law), in_window
+
+
+def summed_moments(centred: CentredIntegrand, sums: Floats) -> Moments:
+    """From the `node_sums` of its `node_terms`, which are overwritten."""
+    (n_terms, rank, n), centre, factor = centred.loadings.shape, centred.centre, centred.factor
+    n_monomials, covariance = (
+        1 + rank + rank * rank,
+        product(factor[:, rank:], transpose(factor[:, rank:])),
+    )
+    log_integral = centred.log_scale + np.log(sums[0]) + sums[-1] - centred.at_centre
     sums[1:-1] *= 1.0 / sums[0]
     x_mean = sums[1 : 1 + rank]
     x_covariance = sums[1 + rank : n_monomials].reshape(rank, rank, n) - x_mean[:, None] * x_mean

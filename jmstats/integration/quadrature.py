@@ -11,13 +11,21 @@ import numpy as np
 from jmstats.common.arrays import Floats, Ints
 
 LADDER = (3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 31, 40, 52, 68, 90, 120, 160)
-MOST_POINTS = 200  # along one axis; beyond this the weights underflow
+_FOR_CHECKS = (200, 260, 340)  # the steps above it; beyond these the weights underflow
+MOST_POINTS = _FOR_CHECKS[-1]  # along one axis
 MOST_NODES = 200_000  # for one subject
 MOST_DIMENSIONS = 6
 _MOST_FIRST_NODES = 20_000  # before a check has shown that more are needed
 
 # Evaluating one more group costs about as much as this many evaluations of a hazard at a node.
 _GROUP_COST = 10_000
+
+# Orders, and the h and a of `wide_rule` that did best on binary, count and Student posteriors.
+_STRETCHES = (
+    (10, 12, 15, 19, 24, 40, 90, 200, 340),
+    (0.91, 0.87, 0.82, 0.77, 0.71, 0.6, 0.48, 0.38, 0.3),
+    (4.5, 4.0, 3.4, 3.0, 2.7, 2.5, 2.5, 2.5, 2.5),
+)
 
 # The error table's cells: spreads 2^(i/3) from 1/128 to 8, and odds 2^(1.5 i) from 2^-24 to 64.
 _SPREAD_STEP, _SPREAD_CELLS = 1 / 3, np.arange(-21, 10)
@@ -49,6 +57,15 @@ class Grid:
     log_weight: Floats  # (M,)
     monomials: Floats  # (M, 1 + d + d²): 1, x, xx'
     exponents: Floats  # (M, 2 + d + d²): log_weight, then the same
+    shape: tuple[int, ...]  # the nodes are in C order
+    reach: float  # the greatest sum of a node's coordinates, without their signs
+
+    @classmethod
+    def of(cls, nodes: Floats, log_weight: Floats, shape: tuple[int, ...]) -> Grid:
+        squares = (nodes[:, :, None] * nodes[:, None]).reshape(len(nodes), -1)
+        monomials = np.column_stack([np.ones(len(nodes)), nodes, squares])
+        exponents, reach = np.column_stack([log_weight, monomials]), np.abs(nodes).sum(axis=1).max()
+        return cls(nodes, log_weight, monomials, exponents, shape, reach)
 
 
 @cache
@@ -57,19 +74,36 @@ def _hermite(order: int) -> tuple[Floats, Floats]:
     return nodes, np.log(weights / weights.sum()) + nodes**2 / 2
 
 
-@lru_cache(maxsize=256)
-def product_grid(orders: tuple[int, ...]) -> Grid:
+@cache
+def wide_rule(order: int) -> tuple[Floats, Floats]:
+    """Nodes and log weights for a posterior that may have a cliff or a long tail.
+
+    Beyond the lowest orders it is the Gauss-Hermite rule in t, with x = a sinh(h t / a). The nodes
+    then reach further and lie closer than the plain rule's, which needs half as many again.
+    """
+    t, log_weight = _hermite(order)
+    if order < _STRETCHES[0][0]:
+        return t, log_weight
+    h, a = (np.interp(order, _STRETCHES[0], row) for row in _STRETCHES[1:])
+    return a * np.sinh(h * t / a), log_weight + np.log(h * np.cosh(h * t / a))
+
+
+def _product(rules: list[tuple[Floats, Floats]]) -> Grid:
+    orders = tuple(len(nodes) for nodes, _ in rules)
     index = np.indices(orders).reshape(len(orders), -1)
-    rules = [_hermite(order) for order in orders]
     nodes = np.column_stack([rule[0][at] for rule, at in zip(rules, index, strict=True)])
     log_weight = np.sum([rule[1][at] for rule, at in zip(rules, index, strict=True)], axis=0)
-    squares = (nodes[:, :, None] * nodes[:, None]).reshape(len(nodes), -1)
-    return Grid(
-        nodes,
-        log_weight,
-        np.column_stack([np.ones(len(nodes)), nodes, squares]),
-        np.column_stack([log_weight, np.ones(len(nodes)), nodes, squares]),
-    )
+    return Grid.of(nodes, log_weight, orders)
+
+
+@lru_cache(maxsize=256)
+def product_grid(orders: tuple[int, ...]) -> Grid:
+    return _product(list(map(_hermite, orders)))
+
+
+@lru_cache(maxsize=256)
+def wide_grid(orders: tuple[int, ...]) -> Grid:
+    return _product(list(map(wide_rule, orders)))
 
 
 def choose_groups(
@@ -86,14 +120,17 @@ def choose_groups(
     # A high power lets the steepest term that matters speak for the axis.
     steepest = np.einsum("tdn,tdn->dn", shares, squares * squares * squares) / share
     indices = _order_indices(np.log2(steepest + 1e-300) / 6, share, resolution)
+    return grouped(indices, np.full(indices.shape[1], len(hazards) + 2), resolution)
+
+
+def grouped(indices: Ints, loads: Ints, resolution: Resolution) -> tuple[NodeGroup, ...]:
+    """Group subjects who want the places (d, n) in `LADDER`, and cost `loads` (n,) at a node."""
     shape = tuple(indices.max(axis=1) + 1)
     group = np.ravel_multi_index(tuple(indices), shape)
-    sizes = np.bincount(group)
-    codes = np.flatnonzero(sizes)
+    codes, group = _distinct(group)
     wanted = np.transpose(np.unravel_index(codes, shape)).tolist()
-    merged_into = np.zeros_like(sizes)
-    merged, merged_into[codes] = _merge(wanted, (sizes[codes] * (len(hazards) + 2)).tolist())
-    node_group = merged_into.take(group)
+    merged, merged_into = _merge(wanted, np.bincount(group, loads).astype(int).tolist())
+    node_group = np.take(merged_into, group)
     return tuple(
         NodeGroup(
             _orders(joint, resolution),
@@ -101,6 +138,14 @@ def choose_groups(
         )
         for number, joint in enumerate(merged)
     )
+
+
+def _distinct(codes: Ints) -> tuple[Ints, Ints]:
+    """As `np.unique` with its inverse, but without a sort where the codes are small."""
+    if codes.max() > 10 * len(codes) + 10_000:
+        return np.unique(codes, return_inverse=True)
+    occurs = np.bincount(codes) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(codes)
 
 
 def order_for_all(spread: Floats, share: Floats, resolution: Resolution) -> int:
@@ -119,14 +164,19 @@ def _step_up(order: int, resolution: Resolution) -> int:
     """The order to use along an axis that seems to need `order` nodes."""
     order = max(order, resolution.least)
     for _ in range(resolution.extra):
-        order = next((higher for higher in LADDER if higher > order), MOST_POINTS)
+        order = next((higher for higher in LADDER + _FOR_CHECKS if higher > order), MOST_POINTS)
     return order
 
 
-def _orders(indices: list[int], resolution: Resolution) -> tuple[int, ...]:
-    while math.prod([LADDER[order_index] for order_index in indices]) > _MOST_FIRST_NODES:
+def capped(indices: list[int], most: int) -> tuple[int, ...]:
+    """The orders at some places in `LADDER`, lowered until they have at most so many nodes."""
+    while math.prod([LADDER[order_index] for order_index in indices]) > most:
         indices[indices.index(max(indices))] -= 1
-    return tuple(_step_up(LADDER[order_index], resolution) for order_index in indices)
+    return tuple(LADDER[order_index] for order_index in indices)
+
+
+def _orders(indices: list[int], resolution: Resolution) -> tuple[int, ...]:
+    return tuple(_step_up(order, resolution) for order in capped(indices, _MOST_FIRST_NODES))
 
 
 def _cell(position: Floats, cells: Ints) -> Ints:
@@ -189,6 +239,6 @@ def _rule_errors() -> Floats:
         sums = np.hstack([weight @ powers, (weight * hazard) @ powers[:, :2]])
         return sums[:, 1:] / sums[:, :1]
 
-    exact = moments(MOST_POINTS)
+    exact = moments(_FOR_CHECKS[0])
     errors = np.array([np.abs(moments(order) - exact).max(axis=1) for order in LADDER])
     return np.maximum.accumulate(errors[::-1])[::-1]

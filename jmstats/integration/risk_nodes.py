@@ -15,24 +15,27 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.common.algebra import mix
+from jmstats.common.algebra import apply, mix
 from jmstats.common.arrays import Floats, Ints
+from jmstats.integration.modes import by_window
 from jmstats.integration.posterior import (
     CentredIntegrand,
     Integrand,
     Nodes,
-    by_window,
     centred_at_mode,
+    distant_start,
 )
 from jmstats.integration.quadrature import product_grid
 from jmstats.integration.variance_effect import VarianceIntegrand
+from jmstats.integration.visit_integrand import VisitIntegrand
+
+AnyIntegrand = Integrand | VarianceIntegrand | VisitIntegrand
 
 _HERMITE = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19)
 _EVEN = (31, 41, 55, 75, 101, 141, 201, 281, 401)  # even spacing follows a steep fall better
 _LADDER = np.array(_HERMITE + _EVEN)
 LARGEST_LOG_RATE = 80.0  # beyond this an event is certain; squares of rates must stay finite
 _REACH = 7.5
-_LEVELS = (4, 8, 16, 28, 40, 52, 64, 76, 88, 100)  # log hazards, up to beyond the largest
 _SPREADS = 2.0 ** np.arange(-10, 4.6, 0.25)
 _MOST_NODES = 50_000  # for one subject
 _NODES_AT_ONCE = 100_000
@@ -52,7 +55,7 @@ class WeightedNodes:
 
 
 def place_nodes(
-    integrand: Integrand | VarianceIntegrand, error: float, skewed: bool = False
+    integrand: AnyIntegrand, error: float, skewed: bool = False
 ) -> Iterator[WeightedNodes]:
     """Yield nodes in parts of bounded size, for risks that are off by at most about `error`.
 
@@ -69,41 +72,10 @@ def place_nodes(
         yield _joined(waiting)
 
 
-def first_nodes(integrand: Integrand | VarianceIntegrand) -> Any:
+def first_nodes(integrand: AnyIntegrand) -> Any:
     """What a first `integrate` of new subjects should take as its previous nodes."""
     start = distant_start(integrand) if isinstance(integrand, Integrand) else None
     return None if start is None else Nodes(start, ())
-
-
-def distant_start(integrand: Integrand, near: Floats | None = None) -> Floats | None:
-    """Where (q, n) to seek the modes from, if some subject has survived an enormous hazard.
-
-    Newton's method would lose the prior's curvature in rounding, so the hazard is raised by steps,
-    unless the modes (q, n) of a `near` integrand are known.
-    """
-    size = np.log(np.abs(integrand.weights).max(axis=0) + 1e-300)
-    own = np.flatnonzero(size > _LEVELS[1])
-    if not len(own):
-        return None
-    if near is not None:
-        return near * (size > _LEVELS[1])
-    start, mode = np.zeros((2, *integrand.linear.shape))
-    for before, level, after in zip((-np.inf, *_LEVELS), _LEVELS, _LEVELS[1:], strict=False):
-        own = own[size[own] > level]
-        if not len(own):
-            break
-        milder = Integrand(
-            loadings=integrand.loadings,
-            precision=integrand.precision[:, :, own],
-            linear=integrand.linear[:, own],
-            weights=integrand.weights[:, own] * np.exp(level - size[own]),
-            law=integrand.law and integrand.law.take(own),
-        )
-        found = centred_at_mode(milder, start[:, own]).centre
-        # The mode moves nearly in proportion to the log hazard.
-        ahead = (np.minimum(after, size[own]) - level) / (level - before)
-        start[:, own], mode[:, own] = found + (found - mode[:, own]) * ahead, found
-    return start
 
 
 def _joined(parts: list[WeightedNodes]) -> WeightedNodes:
@@ -112,9 +84,10 @@ def _joined(parts: list[WeightedNodes]) -> WeightedNodes:
     return WeightedNodes(owner, weight, relative, effects)
 
 
-def _parts(
-    integrand: Integrand | VarianceIntegrand, error: float, skewed: bool
-) -> Iterator[WeightedNodes]:
+def _parts(integrand: AnyIntegrand, error: float, skewed: bool) -> Iterator[WeightedNodes]:
+    if isinstance(integrand, VisitIntegrand):
+        yield from _with_visits(integrand, error, skewed)
+        return
     if isinstance(integrand, Integrand):
         n = integrand.linear.shape[1]
         yield from _around(
@@ -143,6 +116,18 @@ def _parts(
             yield WeightedNodes(owner[nodes.owner], nodes.weight, nodes.relative, effects)
 
 
+def _with_visits(integrand: VisitIntegrand, error: float, skewed: bool) -> Iterator[WeightedNodes]:
+    centred = integrand.centred()
+    rest, least = centred.rest, error / (1e4 if skewed else 10)
+    spread = np.abs(rest.loadings).max(axis=0)
+    for own, grid, weight in centred.weights(error / (_SKEW_MARGIN if skewed else 1), spread):
+        subject, node = np.nonzero(weight.T * len(weight) > least)
+        owner, weight = own[subject], weight[node, subject]
+        factor = rest.factor[:, : len(spread)].take(owner, axis=2)
+        effects = rest.centre.take(owner, axis=1) + apply(factor, grid.nodes[node].T)
+        yield WeightedNodes(owner, weight, weight * len(grid.nodes), effects)
+
+
 def _around(
     centred: CentredIntegrand, log_share: Floats, copies: Floats, error: float, skewed: bool
 ) -> Iterator[WeightedNodes]:
@@ -157,7 +142,7 @@ def _around(
     indices = _order_indices(np.abs(centred.loadings).max(axis=0) / widening, error, skewed)
     shape, least = (len(_LADDER),) * rank, error / (1e4 if skewed else 10)
     codes = np.ravel_multi_index(tuple(indices), shape)
-    law, at_centre = centred.law, centred.at_centre()
+    law, at_centre = centred.law, centred.at_centre
     # A hazard that overflowed has already lost its subject, by `at_centre`.
     accrued = (np.abs(centred.hazards) > 0).any(axis=1)
     past = np.flatnonzero(accrued | (law is not None and law.n_windows > 1))
@@ -196,7 +181,7 @@ def _given(
     """The integrands at values (M, n) of u[0], and Laplace's approximation to its log density."""
     given = integrand.given(first)
     centred = centred_at_mode(given, distant_start(given, near))
-    return centred, (centred.log_scale - centred.at_centre()).reshape(first.shape)
+    return centred, (centred.log_scale - centred.at_centre).reshape(first.shape)
 
 
 def _variance_mode(integrand: VarianceIntegrand) -> tuple[Floats, Floats, Floats, Floats]:

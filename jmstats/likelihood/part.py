@@ -11,6 +11,7 @@ from jmstats.common.arrays import Floats
 from jmstats.likelihood.integrand import Markers
 from jmstats.parallel.workers import Mapper
 from jmstats.submodels.associations import Association
+from jmstats.submodels.families.sums import block_sums
 from jmstats.submodels.layout import Layout
 from jmstats.submodels.parameters import Values
 
@@ -71,7 +72,9 @@ class Part:
     def markers(self, values: Values, subjects: slice | None = None) -> Markers:
         layout, subjects = self.layout, subjects or slice(0, self.cohort.n_subjects)
         parts = zip(layout.families, self.cohort.markers, values.fixed, values.family, strict=True)
-        sums = [family.sums(marker, subjects, fixed, own) for family, marker, fixed, own in parts]
+        sums = [
+            block_sums(family, marker, subjects, fixed, own) for family, marker, fixed, own in parts
+        ]
         return Markers(layout, values.factor, sums)
 
     def sum_over_blocks(self, function: Callable[[slice], Floats]) -> Floats:

@@ -131,6 +131,8 @@ def _lack(study: Study, held_out: Bools) -> str | None:
         visits = kept[marker.subject]
         if not visits.any():
             return f"there is no measurement of {names.response}"
+        if len(names.levels) > (seen := len(np.unique(marker.response[visits]))):
+            return f"only {seen} of the {len(names.levels)} levels of {names.response} occur"
         for design, labelled in zip(marker.designs, names.designs, strict=True):
             if flaw := find_dependence(design[:, visits]):
                 column = labelled.labels[flaw.column]

@@ -13,7 +13,7 @@ from jmstats.common.algebra import congruence
 from jmstats.common.arrays import Floats, Ints
 from jmstats.inference.draws import SamplingLaw
 from jmstats.integration.quadrature import Resolution
-from jmstats.integration.risk_nodes import first_nodes
+from jmstats.integration.risk_nodes import AnyIntegrand, first_nodes
 from jmstats.prediction.doubts import name_lost
 from jmstats.prediction.histories import Histories
 from jmstats.prediction.known import Known
@@ -30,6 +30,7 @@ class Effects:
     mean: Floats  # (q, n)
     covariance: Floats  # (q, q, n)
     slopes: Floats  # (D, q, n) of the mean, along each column of the covariance's root
+    integrand: AnyIntegrand
 
 
 def posterior_effects(
@@ -55,7 +56,7 @@ def _effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) ->
     mean = values.factor @ moments.mean
     covariance = congruence(values.factor, moments.second - moments.mean[:, None] * moments.mean)
     if law is None:
-        return Effects(mean, covariance, np.empty((0, *mean.shape)))
+        return Effects(mean, covariance, np.empty((0, *mean.shape)), integrand)
 
     slopes = np.empty((law.root.shape[1], *mean.shape))
     before = values.factor @ integrand.integrate(rough, None)[0].mean
@@ -66,7 +67,7 @@ def _effects(predictor: Predictor, block: Histories, law: SamplingLaw | None) ->
             model, values, predictor.jumps(block.timeline, values, draw)
         ).integrand
         slope[:] = (values.factor @ moved.integrate(rough, None)[0].mean - before) / _STEP
-    return Effects(mean, covariance, slopes)
+    return Effects(mean, covariance, slopes, integrand)
 
 
 def effects_frame(predictor: Predictor, known: Known) -> pd.DataFrame:

@@ -10,13 +10,11 @@ from jmstats.cohort.association_designs import AssociationDesign
 from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.rows import VisitRows
 from jmstats.common.arrays import Bools, Floats, Ints
-from jmstats.integration.posterior import Integrand
-from jmstats.integration.risk_nodes import LARGEST_LOG_RATE
-from jmstats.integration.variance_effect import VarianceIntegrand
+from jmstats.integration.risk_nodes import LARGEST_LOG_RATE, AnyIntegrand
 from jmstats.likelihood.integrand import Markers
 from jmstats.prediction.baselines import Jumps, Timeline
 from jmstats.prediction.places import Places, read
-from jmstats.submodels.family import VisitSums
+from jmstats.submodels.families.sums import visit_sums
 from jmstats.submodels.model import Submodels
 from jmstats.submodels.parameters import Values
 
@@ -62,7 +60,7 @@ class Posterior:
     At node j of segment s, that is level[k, s, j] + loadings[k, s, j] @ u for cause k.
     """
 
-    integrand: Integrand | VarianceIntegrand
+    integrand: AnyIntegrand
     level: Floats  # (K, S, J, n)
     loadings: Floats  # (K, S, J, q)
     weights: Floats  # (K, S, J, n) the cumulative hazards of the history at u = 0
@@ -118,7 +116,7 @@ class Histories:
         guides = loadings / np.maximum(sizes * (within is None) / _LARGEST_LOADING, 1.0)[:, :, None]
         hazards = model.outcome.terms(weights, guides, at_events, self.events, within)
         parts = model.families, self.visits, model.units, values.fixed, values.family
-        markers = Markers(model, values.factor, list(map(VisitSums, *parts)))
+        markers = Markers(model, values.factor, list(map(visit_sums, *parts)))
         return Posterior(markers.integrand(hazards), level, loadings.reshape(*shape, -1), weights)
 
     def _hazards(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats.cohort.rows import Occasions
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.limits import check_rows
 from jmstats.errors import JointModelError, warn
@@ -19,7 +20,7 @@ from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table, as_pandas, read_table
 from jmstats.tables.missing import any_missing
 from jmstats.tables.new_data import check_durations
-from jmstats.tables.specification import Specification, missing_time
+from jmstats.tables.specification import MarkerDesigns, Specification, missing_time
 from jmstats.tables.subjects import match_subjects, number_subjects
 
 
@@ -32,8 +33,15 @@ class Targets:
     labels: Any  # (N,) the id of each row
     time: Floats | None  # (N,)
 
-    def matrix(self, design: Design, spec: Specification) -> Floats:
-        """Evaluate a design (columns, N); NaN where a variable is missing."""
+    def occasions(self, marker: MarkerDesigns, spec: Specification) -> Occasions:
+        """Evaluate a marker's formulas; NaN where a variable is missing."""
+        fixed, random, *own = (self._matrix(design, spec) for design in marker.designs)
+        evaluator = Evaluator(self.table, spec.scope)
+        offsets = [evaluator.numbers(each, f"offset({each.text})")[1] for each in marker.offsets]
+        offset = np.sum(offsets, axis=0) if offsets else None
+        return Occasions(fixed, random, own[0] if own else None, offset)
+
+    def _matrix(self, design: Design, spec: Specification) -> Floats:
         frame = self.table.frame
         used = [name for name in design.variables if name in frame.columns]
         evaluator = Evaluator(self.table, spec.scope)
@@ -54,7 +62,8 @@ def read_targets(
     `ids` are the subjects, if they have been read. In a table without ids each row is one.
     Unless `quiet`, a warning names a covariate that is held but may have to change with time.
     """
-    names = list(dict.fromkeys(spec.marker_variables + ([time_name] if time_name else [])))
+    names = spec.marker_variables + spec.offset_variables + ([time_name] if time_name else [])
+    names = list(dict.fromkeys(names))
     tables = [
         read_table(as_pandas(source, name), name, names, spec.id_name)
         for source, name in ((data, "data"), (surv_data, "surv_data"))
@@ -117,7 +126,8 @@ def changing_columns(spec: Specification, time_name: str) -> list[str]:
 def numbers_per_row(spec: Specification) -> int:
     """About how many numbers a row of the prediction holds, while it is made."""
     designs = (d for m in spec.markers for d in m.designs)
-    return 20 * len(spec.markers) + 2 * sum(len(design.labels) for design in designs)
+    grades = max(len(marker.levels) for marker in spec.markers)
+    return (20 + 3 * grades) * len(spec.markers) + 2 * sum(len(design.labels) for design in designs)
 
 
 def _changing(time_name: str) -> str:

@@ -2,47 +2,67 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
 from jmstats.cohort.ragged import Ragged
+from jmstats.cohort.rows import Occasions
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted
 from jmstats.errors import warn
 from jmstats.inference.draws import covariance_root
-from jmstats.prediction.effects import posterior_effects
+from jmstats.integration.visit_integrand import VisitIntegrand
+from jmstats.prediction.effects import Effects, posterior_effects
 from jmstats.prediction.known import Known
 from jmstats.prediction.marker_rows import Targets
 from jmstats.prediction.predictor import Predictor
+from jmstats.prediction.responses import equivalent_shifts, posterior_responses
+from jmstats.submodels.families import mixtures
+from jmstats.submodels.families.base import Family
+from jmstats.submodels.families.special import scipy_special
 
 _NUMBERS_AT_ONCE = 2_000_000
 
 
+@dataclass
+class _Trajectory:
+    """What is known of one marker's η at N rows."""
+
+    eta: Floats  # (N,) its mean
+    variance: Floats  # (N,) of what is predicted
+    between: Floats  # (N,) the variance among the subjects, if they are a population
+    extra: Floats  # (S, N or 1)
+    responses: Floats  # (1 + grades, N) averaged over the random effects
+
+
 def marker_frame(
-    predictor: Predictor, targets: Targets, known: Known | None, quantile: float | None
+    predictor: Predictor,
+    targets: Targets,
+    known: Known | None,
+    quantile: float | None,
+    on_link: bool = False,
 ) -> pd.DataFrame:
     """Tabulate each subject's own trajectory if they are `known`, or else the population's."""
     spec, n_rows = predictor.spec, len(targets.subject)
-    designs = [[targets.matrix(part, spec) for part in marker.designs] for marker in spec.markers]
-    with np.errstate(invalid="ignore", over="ignore"):
+    occasions = [targets.occasions(marker, spec) for marker in spec.markers]
+    options = quantile is not None, on_link
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         if known is None:
-            found = _population(predictor, designs, quantile is not None)
+            found = [_population(predictor, m, own, *options) for m, own in enumerate(occasions)]
         else:
-            found = _subjects(predictor, designs, quantile is not None, targets.subject, known)
-    mean, variance, beyond = np.where(np.isfinite(found), found, np.nan).swapaxes(0, 1)
-    if (lacking := np.isnan(mean).any(axis=0)).any():
+            found = _subjects(predictor, occasions, targets.subject, known, *options)
+        pairs = zip(predictor.model.families, found, strict=True)
+        frames = [pd.DataFrame(_columns(family, own, quantile, on_link)) for family, own in pairs]
+    frame = pd.concat(frames, ignore_index=True).replace([np.inf, -np.inf], np.nan)
+    if (lacking := frame["mean"].isna().to_numpy().reshape(len(frames), -1).any(axis=0)).any():
         warn(
             f"The prediction is NaN in {counted(int(lacking.sum()), 'row')}, where a variable of "
             "the formulas is missing or a term is not finite. Fill in those rows."
         )
 
-    columns = {"mean": mean}
-    if quantile is not None:
-        for name, spread in (("mean", np.sqrt(variance)), ("obs", np.sqrt(variance + beyond))):
-            columns[f"{name}_lower"] = mean - quantile * spread
-            columns[f"{name}_upper"] = mean + quantile * spread
-    row = np.tile(np.arange(n_rows), len(designs))
-    frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    row = np.tile(np.arange(n_rows), len(frames))
     if targets.time is not None:
         frame.insert(0, "time", targets.time[row])
     if spec.structure.marker_list:
@@ -51,41 +71,114 @@ def marker_frame(
     return frame
 
 
-def _population(predictor: Predictor, designs: list[list[Floats]], intervals: bool) -> Floats:
-    """Each marker's mean, its variance, and what a new measurement adds: (markers, 3, N)."""
-    model, found = predictor.model, np.zeros((len(designs), 3, designs[0][0].shape[1]))
-    for m, own in enumerate(designs):
-        found[m, 0], found[m, 2] = model.population_law(predictor.values, m, own)
-        if intervals:
-            root = covariance_root(predictor.record, range(model.size)[model.places.fixed[m]])
-            found[m, 1] = np.sum((root.T @ own[0]) ** 2, axis=0)
-    return found
+def _columns(
+    family: Family, found: _Trajectory, quantile: float | None, on_link: bool
+) -> dict[str, Floats]:
+    """The limits take η to be normal."""
+    eta, extra = np.where(np.isfinite(found.eta), found.eta, np.nan), found.extra
+    end: Floats
+    columns = {"mean": eta if on_link else found.responses[0] + 0 * eta}
+    sides = {} if quantile is None else {"lower": -quantile, "upper": quantile}
+    for side, z in sides.items():
+        end = eta + z * np.sqrt(found.variance)
+        if not on_link:
+            end = mixtures.mean_responses(family, end, np.sqrt(found.between), extra)[0]
+        columns[f"mean_{side}"] = end
+    if on_link:
+        return columns
+    spread = found.variance + found.between
+    for side, z in sides.items():
+        if family.is_quadratic:
+            end = eta + z * np.sqrt(spread + family.variance(eta, extra))
+        elif "trials" in family.marker.known:  # those of a new measurement are unknown
+            end = np.full(len(eta), np.nan)
+        else:
+            end = mixtures.quantiles(family, eta, np.sqrt(spread), extra, scipy_special().ndtr(z))
+        columns[f"obs_{side}"] = end
+    grades = zip(family.marker.levels, found.responses[1:], strict=False)
+    return columns | {f"prob.{level}": chance + 0 * eta for level, chance in grades}
+
+
+def _population(
+    predictor: Predictor, m: int, rows: Occasions, intervals: bool, on_link: bool
+) -> _Trajectory:
+    model, values = predictor.model, predictor.values
+    eta, sd, extra = model.population_law(values, m, rows)
+    family, variance = model.families[m], np.zeros(len(eta))
+    if intervals and (on_link or family.link == "identity"):
+        root = covariance_root(predictor.record, range(model.size)[model.places.fixed[m]])
+        variance = np.sum((root.T @ rows.fixed) ** 2, axis=0)
+    elif intervals:
+        places = np.r_[model.places.fixed[m], model.places.family[m], model.places.factor]
+        root = np.zeros((model.size, len(places)))
+        own = covariance_root(predictor.record, places.tolist())
+        root[places, : own.shape[1]] = own
+        slopes = equivalent_shifts(predictor, m, rows, (eta, sd), root)
+        variance = np.sum((root[model.places.fixed[m]].T @ rows.fixed + slopes) ** 2, axis=0)
+    responses = mixtures.mean_responses(family, eta, sd, extra)
+    return _Trajectory(eta, variance, sd**2, extra, responses)
 
 
 def _subjects(
-    predictor: Predictor, designs: list[list[Floats]], intervals: bool, subject: Ints, known: Known
-) -> Floats:
-    """Likewise, given each subject's history. The estimates' part is by the delta method."""
-    values, model = predictor.values, predictor.model
+    predictor: Predictor,
+    occasions: list[Occasions],
+    subject: Ints,
+    known: Known,
+    intervals: bool,
+    on_link: bool,
+) -> list[_Trajectory]:
+    """Given each subject's history. The estimates' part is by the delta method."""
+    values, model, found = predictor.values, predictor.model, []
     law = predictor.sampling_law() if intervals else None
-    found = np.full((len(designs), 3, len(subject)), np.nan)
+    for m, own in enumerate(occasions):
+        eta, _, extra = model.population_law(values, m, own)
+        unknown = mixtures.responses(model.families[m], eta * np.nan, extra)
+        found.append(_Trajectory(eta * np.nan, eta * np.nan, np.zeros(len(eta)), extra, unknown))
     order = np.argsort(subject, kind="stable")[np.count_nonzero(subject < 0) :]
     rows_by_subject = Ragged.from_counts(np.bincount(subject[order], minlength=len(known.until)))
+    root = None if law is None else law.root
     for subjects, effects in posterior_effects(predictor, known, law, "trajectories"):
-        own, positions = rows_by_subject.take(subjects)
-        owners: Ints = np.repeat(np.arange(len(subjects)), np.diff(own.bounds))
+        runs, positions = rows_by_subject.take(subjects)
+        rows, owners = order[positions], runs.repeat(np.arange(len(subjects)))
         width = _NUMBERS_AT_ONCE // (model.n_effects * (model.n_effects + len(effects.slopes))) or 1
-        for begin in range(0, len(owners), width):
-            part = slice(begin, begin + width)
-            rows, owner = order[positions[part]], owners[part]
-            posterior = effects.mean[:, owner], np.einsum("aan->an", effects.covariance)[:, owner]
-            for m, family in enumerate(model.families):
-                x, z, *_ = at_rows = [design[:, rows] for design in designs[m]]
-                found[m, 0, rows], extra = model.marker_law(values, m, at_rows, *posterior)
-                if law is not None:
-                    b, slopes = model.effects.of_marker[m], law.root[model.places.fixed[m]].T @ x
-                    slopes += np.einsum("dan,an->dn", effects.slopes[:, b, owner], z)
-                    spread = np.einsum("an,abn,bn->n", z, effects.covariance[b, b, owner], z)
-                    found[m, 1, rows] = np.maximum(spread, 0.0) + np.sum(slopes**2, axis=0)
-                    found[m, 2, rows] = family.variance(found[m, 0, rows], extra)
+        for m, (family, path) in enumerate(zip(model.families, found, strict=True)):
+            for part in (slice(begin, begin + width) for begin in range(0, len(rows), width)):
+                some = occasions[m].take(rows[part])
+                eta, variance, extra = _given(
+                    predictor, m, some, effects, owners[part], root, on_link
+                )
+                path.eta[rows[part]], path.variance[rows[part]] = eta, variance
+                if some.for_family is not None:
+                    path.extra[:, rows[part]] = extra
+            if on_link or family.link == "identity":
+                path.responses[0, rows] = path.eta[rows]
+            elif len(rows):
+                assert isinstance(effects.integrand, VisitIntegrand)
+                at_rows = occasions[m].take(rows)
+                path.responses[:, rows] = posterior_responses(
+                    predictor, m, effects.integrand, runs, at_rows
+                )
     return found
+
+
+def _given(
+    predictor: Predictor,
+    m: int,
+    rows: Occasions,
+    effects: Effects,
+    owner: Ints,
+    root: Floats | None,
+    on_link: bool,
+) -> tuple[Floats, Floats, Floats]:
+    """The mean and variance (N,) of η at some rows of a block, and their `extra`."""
+    model, z = predictor.model, rows.random
+    posterior = effects.mean[:, owner], np.einsum("aan->an", effects.covariance)[:, owner]
+    eta, extra = model.marker_law(predictor.values, m, rows, *posterior)
+    if root is None:
+        return eta, np.zeros(len(eta)), extra
+    b, slopes = model.effects.of_marker[m], root[model.places.fixed[m]].T @ rows.fixed
+    slopes += np.einsum("dan,an->dn", effects.slopes[:, b, owner], z)
+    if model.families[m].has_grades and not on_link:
+        slopes += equivalent_shifts(predictor, m, rows, (eta, None), root)
+    spread = np.einsum("an,abn,bn->n", z, effects.covariance[b, b, owner], z)
+    return eta, np.maximum(spread, 0.0) + np.sum(slopes**2, axis=0), extra

@@ -94,6 +94,8 @@ class Predictor:
         loadings = estimates[places.loadings] @ self.values.factor[shared, shared]
         free[places.logged] = np.log(logged) + shift[places.logged] / logged
         free[places.loadings] = loadings + (self._loading_slopes @ shift).reshape(loadings.shape)
+        for family, place in zip(self.model.families, places.family, strict=True):
+            free[place] = family.admissible(free[place])
         if self.recurrent is not None:
             free[places.frailty] = self.values.frailty + self._frailty_slopes @ shift
         for baseline, place in zip(self.model.baselines, places.baseline, strict=True):
@@ -181,8 +183,10 @@ class Predictor:
                 excess = effects @ rows.covariates - (effects @ baseline.centre)[stratum]
                 far[owner[~(np.abs(excess) < _FAR_LOG_HAZARD)]] = True
             for m, marker in enumerate(study.markers):
-                mean, variance = self.model.population_law(values, m, marker.designs)
-                near = (marker.response - mean) ** 2 < _FAR_RESIDUAL**2 * variance
+                eta, sd, extra = self.model.population_law(values, m, marker.occasions)
+                working = self.model.families[m].working_response(marker)
+                noise = 1 / self.model.families[m].weight(marker.response, working, extra)
+                near = (working - eta) ** 2 < _FAR_RESIDUAL**2 * (sd**2 + noise)
                 far[marker.subject[~near]] = True
         for _, _, subjects in out_of_bounds(study):
             far[subjects] = True

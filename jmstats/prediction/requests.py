@@ -52,9 +52,11 @@ def predict_marker(
     landmark: Any,
     time: str | None,
     alpha: float | None,
+    scale: str,
 ) -> pd.DataFrame:
     spec, associated = predictor.spec, predictor.associated
     one_of("level", level, ("subject", "population"))
+    one_of("scale", scale, ("response", "link"))
     quantile = None if alpha is None else normal_quantile(alpha)
     asked = None if times is None else read_asked_times(times, spec)
     if level == "population" and landmark is not None:
@@ -72,7 +74,7 @@ def predict_marker(
     targets = read_targets(spec, data, surv_data, asked, time or spec.time_name, ids)
     if known is not None:
         name_extremes(predictor, known.study, hazards=associated)
-    return marker_frame(predictor, targets, known, quantile)
+    return marker_frame(predictor, targets, known, quantile, scale == "link")
 
 
 def predict_effects(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -98,18 +98,19 @@ def coefficient_table(
     log_ratios: pd.DataFrame | None = None,
     *,
     ratio: str = "HR",
-    tested: bool = True,
+    untested: Container[str] = (),
 ) -> Table:
-    """Round a `coefficient_frame`, with each `ratio` if given its rows of `log_ratio_frame`.
+    """Round a `coefficient_frame`, with a `ratio` for the rows that `log_ratios` has too.
 
-    Unless the estimates are `tested` against 0, the columns of z and p are blank.
+    The z and p of the `untested` rows are blank, since 0 is no value of interest for them.
     """
     limits = (f"[{float(alpha) / 2:.10g}", f"{1 - float(alpha) / 2:.10g}]")
     decimals = shared_decimals(frame[["coef", "std err"]].to_numpy().ravel())
     rows = []
     for i, (estimate, error, z, p, lower, upper) in enumerate(frame.to_numpy().tolist()):
+        tested = (name := frame.index[i]) not in untested
         row: list[Cell] = [
-            str(frame.index[i]),
+            str(name),
             rounded(estimate, decimals, error),
             rounded(error, decimals),
             fixed(z, 2) if tested else "",
@@ -117,10 +118,12 @@ def coefficient_table(
             rounded(lower, decimals, error),
             rounded(upper, decimals, error),
         ]
-        if log_ratios is not None:
-            row += [exponential(log, error) for log in log_ratios.iloc[i].tolist()]
+        if log_ratios is not None and name in log_ratios.index:
+            row += [exponential(log, error) for log in log_ratios.loc[name].tolist()]
+        elif log_ratios is not None:
+            row += ["", "", ""]
         rows.append(tuple(row))
-    tests = _COLUMNS[2:4] if tested else ("", "")
+    tests = ("", "") if all(name in untested for name in frame.index) else _COLUMNS[2:4]
     headings = (*_COLUMNS[:2], *tests, *limits, *(() if log_ratios is None else (ratio, *limits)))
     return Table(title, headings, tuple(rows))
 

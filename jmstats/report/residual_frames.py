@@ -15,13 +15,13 @@ from jmstats.cohort.rows import MarkerRows
 from jmstats.common.arrays import Floats, Held
 from jmstats.fitting.driver import Optimum
 from jmstats.inference import residuals
+from jmstats.inference.marker_residuals import marker_fit, mean_effects, quantile_residuals
 from jmstats.submodels.model import Submodels
 from jmstats.submodels.parameters import Values
 
 
 def effect_means(optimum: Optimum, ids: Held) -> Held:
-    means = optimum.likelihood.map(residuals.effect_means, optimum.state)
-    return optimum.cohort.map(_by_id, means, ids, optimum.layout.effects.labels)
+    return optimum.cohort.map(_by_id, mean_effects(optimum), ids, optimum.layout.effects.labels)
 
 
 def effect_covariances(optimum: Optimum, ids: Held) -> Held:
@@ -70,7 +70,7 @@ class FittedRows(NamedTuple):
     values: Values
     labels: pd.Index  # of the rows
     markers: Sequence[MarkerRows]
-    effects: Floats  # (q, n) E[b] of their subjects
+    effects: Floats  # (q, n) of their subjects: E[b], or a draw
 
 
 def fitted_values(fit: FittedRows) -> pd.Series | pd.DataFrame:
@@ -84,9 +84,17 @@ def marker_residuals(fit: FittedRows, own: bool, standardize: bool) -> pd.Series
     return _by_row(fit, columns)
 
 
+def quantiles(fit: FittedRows, entropy: int) -> pd.Series | pd.DataFrame:
+    columns = [
+        quantile_residuals(fit.model, fit.values, m, rows, fit.effects, entropy)
+        for m, rows in enumerate(fit.markers)
+    ]
+    return _by_row(fit, columns)
+
+
 def _laws(fit: FittedRows, effects: Floats | None) -> list[tuple[Floats, Floats]]:
     markers = enumerate(fit.markers)
-    return [residuals.marker_fit(fit.model, fit.values, m, rows, effects) for m, rows in markers]
+    return [marker_fit(fit.model, fit.values, m, rows, effects) for m, rows in markers]
 
 
 def _by_row(fit: FittedRows, columns: Sequence[Floats]) -> pd.Series | pd.DataFrame:

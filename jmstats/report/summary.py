@@ -76,6 +76,7 @@ def summarize(spec: Specification, record: FitRecord, alpha: float, title: str |
 def _model_facts(spec: Specification) -> list[tuple[str, Cell]]:
     formulas = [
         *_numbered("Marker", spec.long_formulas),
+        *_numbered("Family", _families(spec)),
         *_numbered("Random effects", _once_if_equal(spec.random_formulas)),
         *([("Log variance", spec.variance_formula)] if spec.variance_formula else []),
         *_numbered("Survival", _once_if_equal(spec.surv_formulas)),
@@ -85,6 +86,12 @@ def _model_facts(spec: Specification) -> list[tuple[str, Cell]]:
     facts += event_model_facts(spec)
     facts.append(("Time column", "not set" if spec.time_name is None else str(spec.time_name)))
     return facts
+
+
+def _families(spec: Specification) -> list[str]:
+    """A normal marker goes without saying."""
+    model = spec.submodels
+    return [family.description for family in model.families] if model.markers_with_nodes else []
 
 
 def _once_if_equal(texts: Sequence[str]) -> Sequence[str]:
@@ -160,13 +167,37 @@ def _tables(spec: Specification, record: FitRecord, alpha: float) -> tuple[Table
     for parameter in record.parameters:
         parts.setdefault(_title(spec, parameter), []).append(parameter)
 
-    tables, ratio = [], ratio_words(spec.structure.transformation).heading
+    tables = []
     for title, parameters in parts.items():
-        names, tested = [p.name for p in parameters], parameters[0].kind != "baseline"
-        own = ratios.loc[names] if names[0] in ratios.index else None
-        rows = frame.loc[names]
-        tables.append(coefficient_table(title, rows, alpha, own, ratio=ratio, tested=tested))
+        names, first = [p.name for p in parameters], parameters[0]
+        rows, ratio = frame.loc[names], ratio_words(spec.structure.transformation).heading
+        own = ratios.loc[names] if first.name in ratios.index else None
+        if first.kind == "fixed" and (called := spec.submodels.families[first.marker or 0].ratio):
+            own, ratio = rows.iloc[:, [0, -2, -1]], _abbreviated(called)
+            own = own[[not p.term.endswith(".Intercept") for p in parameters]]
+        untested = [p.name for p in parameters if p.kind in ("baseline", "shape", "cut")]
+        tables.append(coefficient_table(title, rows, alpha, own, ratio=ratio, untested=untested))
     return tuple(tables)
+
+
+def _abbreviated(ratio: str) -> str:
+    return "".join(word[0] for word in ratio.upper().split())
+
+
+def _family_notes(spec: Specification) -> list[str]:
+    notes = []
+    for family in spec.submodels.families:
+        name = family.marker.response
+        if family.ratio and family.marker.fixed.labels not in ((), ("Intercept",)):
+            of_what = "of a higher grade of" if family.has_grades else "for"
+            notes.append(
+                f"{_abbreviated(family.ratio)} is the {family.ratio} {of_what} {name}, for a "
+                "difference of one unit and given the random effects."
+            )
+        if family.link != "identity" and spec.structure.associations:
+            notes.append(f"The associations with {name} are on its {family.link} scale.")
+        notes += [family.remark] * bool(family.remark)
+    return notes
 
 
 def _title(spec: Specification, parameter: Parameter) -> str:
@@ -207,6 +238,7 @@ def _notes(spec: Specification, record: FitRecord, alpha: float) -> tuple[str, .
         )
     logs, words = log_ratio_frame(record, alpha), ratio_words(spec.structure.transformation)
     notes += extreme_ratio_notes(record, logs, words, "written as exp(...)")
+    notes += _family_notes(spec)
     notes += event_model_notes(spec, record)
     notes.append(
         "Intervals for variances are formed on the log scale. Their z and p are only a rough "

@@ -229,11 +229,13 @@ def _impossible(record: FitRecord, restrictions: Restrictions) -> tuple[str, ...
     notes = []
     for row, constant in zip(restrictions.matrix, restrictions.constants, strict=True):
         j, *others = np.flatnonzero(row)
-        if not others and record.parameters[j].above_zero and constant / row[j] <= 0:
-            name = record.parameters[j].name
+        name, is_shape = record.parameters[j].name, record.parameters[j].kind == "shape"
+        if not others and (is_shape or record.parameters[j].above_zero) and constant / row[j] <= 0:
+            instead = f'For a constant hazard, test "{name} = 1".'
+            if is_shape:
+                instead = "To choose between families, use lr_test or compare."
             notes.append(
-                f"{name} is above 0 in every model, so this test has no meaning. For a constant "
-                f'hazard, test "{name} = 1".'
+                f"{name} is above 0 in every model, so this test has no meaning. {instead}"
             )
     return tuple(dict.fromkeys(notes))
 

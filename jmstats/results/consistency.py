@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from jmstats.cohort.structure import TimeAxis
+from jmstats.common.limits import GRADES
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Expression, Scope, SurvivalFormula
 from jmstats.formula.scope import ABSENT
 from jmstats.inference.record import BaselineJumps, FitRecord
 from jmstats.tables.event_options import WITH_KNOTS, EventOptions, Knots
-from jmstats.tables.request import names_in
-from jmstats.tables.specification import HazardDesigns, Specification
+from jmstats.tables.request import Request, names_in
+from jmstats.tables.specification import HazardDesigns, MarkerDesigns, Specification
 
 _MOST_SHAPES = 100  # of one baseline hazard
 _AXES = "baselines' spans of time"
@@ -38,6 +39,10 @@ def check_fit(spec: Specification, record: FitRecord) -> None:
     _require((record.estimates[kinds == "variance"] >= 0).all(), "variances")
     _require((record.estimates[kinds == "sigma2"] > 0).all(), "variances")
     _require((record.estimates[[p.above_zero for p in record.parameters]] > 0).all(), "shapes")
+    _require((record.estimates[kinds == "shape"] > 0).all(), "shapes")
+    for family, place in zip(spec.submodels.families, spec.submodels.places.family, strict=True):
+        own = record.estimates[place]
+        _require(np.array_equal(family.admissible(own), own), "cut points")
     _require(record.covariance.matrix.shape == (size, size), "covariances")
     sample = record.sample
     _require(len(sample.n_measurements) == len(spec.structure.markers), "counts")
@@ -88,18 +93,34 @@ def _check_specification(spec: Specification) -> None:
         or any(marker.random.variables for marker in spec.markers)
     )
     _require(isinstance(spec.time_name, str if needs_time else str | None), "visit times")
-    for marker, formula, random in zip(spec.markers, request.markers, request.randoms, strict=True):
-        texts = formula.response, formula.rhs, random.rhs, request.variance
-        _require(all(map(_reads, vars(marker).values(), texts)), "markers' designs")
-        _require(marker.fixed.labels and marker.random.labels, "markers' designs")
+    for m, marker in enumerate(spec.markers):
+        _check_marker(marker, request, m)
     first = request.survivals[0]
     texts_of_outcome = first.entry, first.time, first.status, first.upper
     _require(all(map(_reads, vars(spec.outcome).values(), texts_of_outcome)), "outcomes")
     for hazard, survival in zip(spec.hazards, request.survivals, strict=False):
         _check_hazard(hazard, survival)
-    parts = [part for each in (*spec.markers, spec.outcome) for part in vars(each).values()]
+    parts = [*vars(spec.outcome).values(), *(part for own in spec.markers for part in own.parts)]
     parts += [part for h in spec.hazards for part in (h.covariates, *h.offsets, *h.strata)]
     _require(all(_has_sources(part, spec.scope) for part in parts if part), "variables")
+
+
+def _check_marker(marker: MarkerDesigns, request: Request, m: int) -> None:
+    formula, unit, part = request.markers[m], request.families[m].unit, "markers' designs"
+    texts = (
+        *formula.left_texts,
+        formula.rhs,
+        request.randoms[m].rhs,
+        *filter(None, [request.variance]),
+        *formula.offsets,
+    )
+    _require(len(texts) == len(marker.parts) and all(map(_reads, marker.parts, texts)), part)
+    _require(list(marker.beside) == [role for role, _ in formula.beside], part)
+    _require(marker.random.labels and (marker.fixed.labels or unit.has_grades), part)
+    _require(marker.fixed.intercept != unit.has_grades, part)
+    counts = range(2, GRADES.most + 1) if unit.has_grades else (0, 2 * unit.has_trials)
+    _require(len(marker.levels) == len(set(marker.levels)) in counts, "levels")
+    _require(all(isinstance(x, str) or np.isfinite(x) for x in marker.levels), "levels")
 
 
 def _check_events(spec: Specification) -> None:

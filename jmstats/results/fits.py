@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from jmstats.cohort.cohort import Cohort
-from jmstats.common.arrays import Floats
+from jmstats.common.arrays import Floats, Held
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
 from jmstats.fitting.climbing import Log
 from jmstats.fitting.driver import Optimum, Step
@@ -27,8 +27,8 @@ from jmstats.inference.baseline_errors import LAW_SUFFICES, with_baseline_errors
 from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.diagnosis import diagnose
 from jmstats.inference.estimators import estimate_covariance
+from jmstats.inference.marker_residuals import mean_effects
 from jmstats.inference.record import FitRecord, Sample
-from jmstats.inference.residuals import effect_means
 from jmstats.inference.understated import understated_in_subsample
 from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Likelihood
@@ -69,15 +69,18 @@ class SavedFit:
         study, optimum = self.rows(purpose)
         return function(optimum, study.ids, *arguments)
 
-    def by_row(self, purpose: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    def by_row(
+        self,
+        purpose: str,
+        function: Callable[..., Any],
+        *arguments: Any,
+        effects: Callable[[Optimum], Held] = mean_effects,
+    ) -> Any:
+        """Likewise, at some `effects` of each subject."""
         study, optimum = self.rows(purpose)
-        values, effects = (
-            optimum.layout.user_values(optimum.point),
-            optimum.likelihood.map(effect_means, optimum.state),
-        )
-        return function(
-            FittedRows(optimum.layout, values, study.index, study.markers, effects), *arguments
-        )
+        layout, values = optimum.layout, optimum.layout.user_values(optimum.point)
+        fit = FittedRows(layout, values, study.index, study.markers, effects(optimum))
+        return function(fit, *arguments)
 
     def with_cov(self, kind: str, keywords: Mapping[str, Any]) -> SavedFit:
         raise without_rows("with_cov")

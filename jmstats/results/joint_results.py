@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jmstats.common.arguments import one_of
+from jmstats.common.arguments import one_of, random_generator
 from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.inference import intervals
 from jmstats.inference.likelihood import information_criteria
+from jmstats.inference.marker_residuals import effect_draws
 from jmstats.inference.nesting import Fit
 from jmstats.inference.record import FitRecord
 from jmstats.prediction import requests
@@ -30,7 +31,15 @@ from jmstats.tables.specification import Specification
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_RESIDUALS = ("marginal", "subject", "martingale", "deviance", "cox-snell", "schoenfeld")
+_RESIDUALS = (
+    "marginal",
+    "subject",
+    "quantile",
+    "martingale",
+    "deviance",
+    "cox-snell",
+    "schoenfeld",
+)
 
 
 class JointResults:
@@ -264,7 +273,7 @@ class JointResults:
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
-        """Xβ + Z E[b] on the index of the rows used; a column for each of a list of markers."""
+        """The mean at Xβ + Z E[b], on the index of the rows used; a column for each marker."""
         return self._fit.by_row("fittedvalues", residual_frames.fitted_values)
 
     @property
@@ -273,7 +282,7 @@ class JointResults:
         return self._fit.by_row("resid", residual_frames.marker_residuals, True, False)
 
     def residuals(
-        self, kind: str = "subject", standardize: bool = False
+        self, kind: str = "subject", standardize: bool = False, *, seed: Any = None
     ) -> pd.Series | pd.DataFrame:
         """Residuals of the markers or of the hazards.
 
@@ -281,13 +290,20 @@ class JointResults:
         ----------
         kind
             `"marginal"` and `"subject"` are the marker's, without and with the random effects,
-            shaped like `resid`. `"martingale"`, `"deviance"` and `"cox-snell"` have a row for
-            each id and a column for each cause. `"schoenfeld"` has a row for each event.
+            shaped like `resid`. So is `"quantile"`, which is standard normal under the model for
+            every family. `"martingale"`, `"deviance"` and `"cox-snell"` have a row for each id
+            and a column for each cause. `"schoenfeld"` has a row for each event.
         standardize
             Divide the marker's by their model standard deviation, or scale Schoenfeld's as
             Grambsch and Therneau do.
+        seed
+            For `"quantile"` residuals, which are randomised.
         """
         one_of("kind", kind, _RESIDUALS)
+        if kind == "quantile":
+            entropy = int(random_generator(seed).integers(2**63))
+            drawn = partial(effect_draws, entropy=entropy)
+            return self._fit.by_row("residuals", residual_frames.quantiles, entropy, effects=drawn)
         if kind in ("marginal", "subject"):
             options = kind == "subject", standardize
             return self._fit.by_row("residuals", residual_frames.marker_residuals, *options)
@@ -376,6 +392,7 @@ class JointResults:
         landmark: Any = None,
         time: str | None = None,
         alpha: float | None = 0.05,
+        scale: str = "response",
     ) -> pd.DataFrame:
         """The markers' trajectories, on the scale of each formula's response.
 
@@ -388,17 +405,20 @@ class JointResults:
             Predict every subject at these times. By default, at the rows of `data`, including
             those where the marker is missing.
         level
-            `"subject"` for x'β + z'E[b], or `"population"` for x'β.
+            `"subject"` averages over the subject's posterior, and `"population"` over all subjects
+            with those covariates. For a normal marker that gives x'β + z'E[b], and x'β.
         alpha
             For 1 - alpha intervals; None leaves them out.
+        scale
+            `"link"` gives the linear predictor, such as the log odds, and no new measurement.
 
         Returns
         -------
         The columns are the id, `marker` (for a list of markers, one after another), `time`,
         `mean`, `mean_lower` and `mean_upper` for the true mean, and `obs_lower` and `obs_upper`
-        for a new measurement.
+        for a new measurement. An ordinal marker adds `prob.<grade>` for each grade.
         """
-        request = data, surv_data, times, level, landmark, time, alpha
+        request = data, surv_data, times, level, landmark, time, alpha, scale
         return requests.predict_marker(self._fit.predictor("predict_marker"), *request)
 
     def predict_random_effects(

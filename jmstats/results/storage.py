@@ -20,10 +20,10 @@ from jmstats.common.limits import Limit, check_memory
 from jmstats.errors import JointModelError
 from jmstats.inference.record import FitRecord
 from jmstats.results.consistency import check_fit
-from jmstats.tables.specification import FORMAT_1, Specification
+from jmstats.tables.specification import FORMAT_1, FORMAT_2, Specification
 
 FORMAT = "jmstats-fit"
-VERSION = 2
+VERSION = 3
 _DOCUMENT = "fit.json"
 _MEMBERS = Limit(10_000, "members")
 _DOCUMENT_SIZE = Limit(64, "MB")
@@ -67,6 +67,7 @@ def read_fit(
         record = _decode(document["record"], FitRecord, members, "record")
         saved = _decode(document["specification"], Any, members, "specification")
         saved = FORMAT_1 | saved if document["version"] == 1 else saved
+        saved = FORMAT_2 | saved if document["version"] <= 2 else saved
         spec = Specification.from_dict(saved, context)
         check_fit(spec, record)
         if not all(len(baseline.time) for baseline in record.baselines):

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jmstats.cohort.rows import is_first
+from jmstats.cohort.rows import Occasions, is_first
 from jmstats.common import limits
 from jmstats.common.arguments import one_of, random_generator, whole_number
 from jmstats.common.arrays import Floats, Ints
 from jmstats.simulation.baselines import kinds_and_rates
 from jmstats.simulation.design import POWERS_OF_TIME, Design
+from jmstats.simulation.markers import Measured
 from jmstats.simulation.subjects import Outcomes, Subjects, draw_entrants, draw_outcomes
 from jmstats.simulation.truth import Truth, reported_params, true_values
 from jmstats.submodels.features import read_associations
@@ -49,11 +50,15 @@ def simulate(
     knots: int | Sequence[Any] | None = None,
     transformation: float = 0.0,
     causes: int | None = None,
-    markers: int = 1,
+    markers: int | None = None,
+    family: str | Sequence[str] = "gaussian",
     random_effects: int = 2,
     association: str | Sequence[str] | None = "shared",
     variance_model: bool = False,
     error_df: float | None = None,
+    trials: int = 1,
+    grades: int = 4,
+    detection_limits: tuple[float | None, float | None] = (None, None),
     strata: int = 1,
     time_varying: bool = False,
     max_entry: float = 0.0,
@@ -85,11 +90,16 @@ def simulate(
             3, evenly spaced); or a list of those for each cause.
         transformation: ρ, as in `JointModel.from_formula`; 1 gives proportional odds.
         causes: the number of competing causes. None: 2, or 1 with a transformation or intervals.
-        markers: the number of markers. Several are named `y1`, `y2`, ...
+        markers: the number of markers. Several are named `y1`, `y2`, ... None: one for each family.
+        family: that of all the markers, or a list with one for each, as in `from_formula`.
         random_effects: 1, 2 or 3 for each marker: on the intercept, `t` and `I(t^2)`.
         association: how the marker enters the hazards, as in `JointModel.from_formula`.
         variance_model: let the log residual variance depend on `t`, `x2` and a random effect.
         error_df: draw errors from a t distribution, scaled to keep their variance. None: normal.
+        trials: of each binomial measurement. If several, `y` counts the successes among `trials`.
+        grades: the number that an ordinal marker has. They are 1, 2, ...
+        detection_limits: the lower and the upper, or None. A normal, Student or gamma value beyond
+            one is recorded as that limit.
         strata: the number of equally likely strata, in the column `stratum`.
         time_varying: add `x3`, which turns from 0 to 1 at a uniform time within `follow_up`.
             `surv` then has start-stop rows, from `entry` to `time`.
@@ -113,9 +123,12 @@ def simulate(
     events = EventOptions.of(kinds, knots, transformation, truncation)
     if causes is None:
         causes = 1 if events.transformation or interval_censored in (True,) else 2
+    if markers is None:
+        markers = len(family) if isinstance(family, list | tuple) else 1
     design = Design(
         causes=whole_number("causes", causes, 1),
         markers=whole_number("markers", markers, 1),
+        measured=Measured.of(family, trials, grades, detection_limits),
         random_effects=whole_number("random_effects", random_effects, 1),
         associations=read_associations(association),
         variance_model=variance_model,
@@ -197,16 +210,18 @@ def _visits(
 
     model, effects = design.model, people.effects.take(subject, axis=1)
     terms = dict(zip(POWERS_OF_TIME, (np.ones(len(t)), t, t**2), strict=True), x2=x2)
-    # Every marker has the same designs.
-    designs = [np.array([terms[a] for a in d.labels]) for d in model.structure.markers[0].designs]
-    columns = {"id": subject + 1, "t": t}
+    columns: dict[str, Any] = {"id": subject + 1, "t": t}
     for m, (response, family) in enumerate(zip(design.responses, model.families, strict=True)):
-        eta, extra = model.marker_law(truth.values, m, designs, effects)
+        x, z, *own = (np.array([terms[a] for a in d.labels]) for d in family.marker.designs)
+        beside = own[0] if own else design.measured.known(family.marker)
+        eta, extra = model.marker_law(truth.values, m, Occasions(x, z, beside), effects)
         if math.isinf(df := design.error_df):
-            columns[response] = family.draw(eta, extra, rng)
+            columns[response] = design.measured.recorded(family, family.draw(eta, extra, rng))
         else:
             sd = np.sqrt(family.variance(eta, extra) * (1 - 2 / df))
             columns[response] = eta + rng.standard_t(df, len(t)) * sd
+    if design.measured.trials > 1:
+        columns["trials"] = np.full(len(t), design.measured.trials)
     return pd.DataFrame({**columns, "x2": x2}, copy=False)
 
 

@@ -18,6 +18,7 @@ from jmstats.cohort.structure import (
 )
 from jmstats.common import limits
 from jmstats.errors import JointModelError
+from jmstats.simulation.markers import Measured
 from jmstats.submodels.model import Submodels
 from jmstats.tables.causes import MAX_CAUSES
 from jmstats.tables.event_options import WITH_KNOTS, EventOptions
@@ -34,6 +35,7 @@ class Design:
 
     causes: int
     markers: int
+    measured: Measured
     random_effects: int
     associations: tuple[str, ...]
     variance_model: bool
@@ -63,6 +65,16 @@ class Design:
                 raise JointModelError(f"{name} must be True or False.")
         if self.variance_model and self.markers > 1:
             raise JointModelError("variance_model=True needs a single marker. Use markers=1.")
+        if len(self.measured.families) not in (1, self.markers):
+            raise JointModelError(
+                f"family has {len(self.measured.families)} entries, but markers is {self.markers}. "
+                "Give one for each marker, or one for all."
+            )
+        if not self.measured.is_plain and (self.variance_model or self.error_df != math.inf):
+            raise JointModelError(
+                "variance_model and error_df are for normal markers without limits. Leave them "
+                "out; family='student' has heavy tails of its own."
+            )
         if self.max_entry != 0:
             _check_above("max_entry", self.max_entry, 0)
         _check_above("visit_spacing", self.visit_spacing, 0)
@@ -176,7 +188,8 @@ class Design:
         log_variance = _columns("Intercept", "t", "x2") if self.variance_model else None
         hazard = _columns("x1", "x2", "x3") if self.time_varying else _columns("x1", "x2")
         markers = tuple(
-            MarkerStructure(y, fixed, random, False, log_variance) for y in self.responses
+            self.measured.of_marker(m, MarkerStructure(y, fixed, random, False, log_variance))
+            for m, y in enumerate(self.responses)
         )
         structure = Structure(
             markers,
@@ -206,7 +219,8 @@ class Design:
         """Give the keyword arguments of `JointModel.from_formula`, other than the data."""
         structure = self.model.structure
         marker = structure.markers[0]
-        long = [f"{y} ~ {' + '.join(marker.fixed.labels[1:])}" for y in self.responses]
+        right = " + ".join([*POWERS_OF_TIME[1 : self.fixed_powers], "x2"])
+        long = [f"{self.measured.left_side(own)} ~ {right}" for own in structure.markers]
         outcome = "Surv(entry, time, status)" if self.has_entry else "Surv(time, status)"
         if self.interval_censored:
             outcome = "Surv(left, right, type='interval2')"
@@ -219,6 +233,8 @@ class Design:
             "time": "t",
             "association": self.associations[0] if len(self.associations) == 1 else several,
         }
+        if (families := list(map(str, self.measured.families))) != ["gaussian"]:
+            formulas["family"] = families if len(families) > 1 else families[0]
         if marker.family_design is not None:
             formulas["variance_formula"] = f"~ {' + '.join(marker.family_design.labels[1:])}"
         # A fit's own knots would follow its events, and so miss the true ones.

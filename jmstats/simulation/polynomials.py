@@ -9,7 +9,7 @@ import numpy as np
 from jmstats.cohort.association_designs import AssociationDesign
 from jmstats.cohort.ragged import OneEach
 from jmstats.common.arrays import Floats
-from jmstats.simulation.design import Design
+from jmstats.simulation.design import POWERS_OF_TIME, Design
 from jmstats.submodels.features import FEATURES
 from jmstats.submodels.parameters import Values
 
@@ -29,8 +29,10 @@ def association_polynomials(design: Design, values: Values, x2: Floats, effects:
     An association is linear in the designs, so their coefficients can stand in for time nodes.
     """
     model, powers, terms = design.model, np.eye(3)[:, :, None], []
+    columns = dict(zip(POWERS_OF_TIME, powers, strict=True), x2=powers[0] * x2)
     for m, name in model.structure.terms:
-        feature, fixed = FEATURES[name], [*powers[: design.fixed_powers], powers[0] * x2]
+        feature, labels = FEATURES[name], model.structure.markers[m].fixed.labels
+        fixed = [columns[label] for label in labels]
         x = feature.apply(Polynomial(np.array(np.broadcast_arrays(*fixed)))).coefficients
         z = feature.apply(Polynomial(powers[: design.random_effects])).coefficients
         terms.append(AssociationDesign.plain(m, x * feature.has_fixed_part, z[:, :, 0].T))

@@ -29,6 +29,9 @@ from jmstats.submodels.parameters import Values
 _FIXED = {"Intercept": 10.0, "t": 1.0, "I(t^2)": -0.1, "x2": -1.5}
 _VARIANCE = {"Intercept": 0.5, "t": 0.25, "I(t^2)": 0.02, "scale": 0.25, "frailty": 0.5}
 _FAMILY = {"sigma2": 0.5, "scale.Intercept": math.log(0.5), "scale.t": 0.1, "scale.x2": 0.4}
+# Under a link that is not the identity, these keep the mean clear of its bounds.
+_LINKED_FIXED = {"Intercept": 0.3, "t": 0.2, "I(t^2)": -0.02, "x2": -0.6}
+_LINKED_VARIANCE = {"Intercept": 1.0, "t": 0.16, "I(t^2)": 0.005}
 _CORRELATION = 0.3  # of like effects of two markers, and of the intercept with the scale effect
 # One value for each of three causes; a fourth cause starts over.
 _BASELINE = (0.05, 0.1, 0.05)
@@ -72,6 +75,7 @@ def true_values(
         if parameter.name in given and parameter.block.is_positive and is_low:
             need = "at least 0" if may_be_zero else "positive"
             raise JointModelError(f"params[{parameter.name!r}] is {value}, but must be {need}.")
+    model.check_families(true, "params")
     # A covariance left at its default keeps its correlation when a variance is changed.
     entries, (rows, columns) = true[model.places.factor], effects.pairs
     sd = np.sqrt(entries[: model.n_effects])
@@ -117,8 +121,11 @@ def _default_values(design: Design) -> Floats:
     owners = {response: m for m, response in enumerate(design.responses)}
     values = np.zeros(model.size)
     for m, marker in enumerate(model.structure.markers):
-        values[places.fixed[m]] = [_FIXED[label] / (m + 1) for label in marker.fixed.labels]
-        values[places.family[m]] = [_FAMILY[p.name] for p in model.families[m].parameters("")]
+        family = model.families[m]
+        fixed = _FIXED if family.link == "identity" else _LINKED_FIXED
+        values[places.fixed[m]] = [fixed[label] / (m + 1) for label in marker.fixed.labels]
+        usual = _FAMILY | family.typical_values
+        values[places.family[m]] = [usual[p.name] for p in family.parameters("")]
     for cause, hazard in enumerate(model.structure.hazards):
         k = cause % len(_BASELINE)
         values[places.hazard[cause]] = [_HAZARD[label][k] for label in hazard.labels]
@@ -130,7 +137,11 @@ def _default_values(design: Design) -> Floats:
     values[places.frailty] = np.resize(_ASSOCIATION["frailty"], len(places.frailty))
     labels = [label.rpartition(".")[2] for label in model.effects.labels]
     pairs = [{labels[i], labels[j]} for i, j in zip(*model.effects.pairs, strict=True)]
-    values[places.factor] = [_VARIANCE[label] for label in labels] + [
+    variances = [_VARIANCE[label] for label in labels]
+    for family, own in zip(model.families, model.effects.of_marker, strict=True):
+        if family.link != "identity":
+            variances[own] = [_LINKED_VARIANCE[label] for label in labels[own]]
+    values[places.factor] = variances + [
         _CORRELATION * (len(pair) == 1 or pair == {"Intercept", "scale"})
         for pair in pairs[len(labels) :]
     ]

@@ -67,8 +67,8 @@ class Association:
         return "none (the submodels are fitted apart)"
 
     @staticmethod
-    def dimension(cohort: Cohort) -> int:
-        """The number of directions of the markers' random effects that the hazards see."""
+    def dimension(cohort: Cohort, markers: Sequence[int]) -> int:
+        """The number of directions of some markers' random effects that the hazards see."""
         return 0
 
     def log_relative_hazard(
@@ -132,8 +132,9 @@ class SharedEffects(Association):
         return "shared random effects"
 
     @staticmethod
-    def dimension(cohort: Cohort) -> int:
-        return min(len(cohort.hazards), sum(len(m.units.random_map) for m in cohort.markers))
+    def dimension(cohort: Cohort, markers: Sequence[int]) -> int:
+        n_effects = sum(len(cohort.markers[m].units.random_map) for m in markers)
+        return min(len(cohort.hazards), n_effects)
 
     def _add_own_scores(
         self, subjects: slice, expected: Expected, scores: Floats, factor_scores: Floats
@@ -209,11 +210,11 @@ class TrajectoryFeatures(Association):
         return ", ".join(FEATURES[name].description for name in structure.features)
 
     @staticmethod
-    def dimension(cohort: Cohort) -> int:
+    def dimension(cohort: Cohort, markers: Sequence[int]) -> int:
         terms, rank = cohort.association_terms, 0
-        for m, marker in enumerate(cohort.markers):
+        for m in markers:
             random = np.vstack([term.random / term.unit for term in terms if term.marker == m])
-            sizes = np.linalg.svd(random @ marker.units.random_map, compute_uv=False)
+            sizes = np.linalg.svd(random @ cohort.markers[m].units.random_map, compute_uv=False)
             rank += int(np.sum(sizes > 1e-9 * sizes.max()))
         return min(rank, len(cohort.hazards) * len(terms[0].random))
 

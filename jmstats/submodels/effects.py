@@ -8,7 +8,7 @@ import numpy as np
 
 from jmstats.cohort.structure import Structure
 from jmstats.common.arrays import Floats, consecutive
-from jmstats.submodels.family import Family
+from jmstats.submodels.families.base import Family
 from jmstats.submodels.parameters import Parameter
 
 

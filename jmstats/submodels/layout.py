@@ -36,6 +36,11 @@ class Layout(Submodels):
             self.effect_map[rows, rows] = units.random_map
             self._affine.append((places.fixed[m], units.fixed_origin, units.fixed_map))
             self._affine.append((places.family[m], units.own_origin, units.own_map))
+        self._carried = [  # by the fixed effects
+            (own, fixed, units.own_on_fixed)
+            for own, fixed, units in zip(places.family, places.fixed, self.units, strict=True)
+            if units.own_on_fixed is not None
+        ]
         self._term_units = np.array([term.unit for term in terms] or 1.0)
 
     def to_user(self, point: Floats) -> Floats:
@@ -43,6 +48,8 @@ class Layout(Submodels):
         places, factor, user = self.places, self.split(point).factor, point[..., : self.size].copy()
         for part, origin, matrix in self._affine:
             user[..., part] = origin + point[..., part] @ matrix.T
+        for own, fixed, matrix in self._carried:
+            user[..., own] += point[..., fixed] @ matrix.T
         user[..., places.logged] = np.exp(user[..., places.logged])
         user[..., places.association] /= self._term_units
         if places.loadings.size:
@@ -64,6 +71,8 @@ class Layout(Submodels):
         point[places.logged] = np.log(user[places.logged])
         for part, origin, matrix in self._affine:
             point[part] = np.linalg.solve(matrix, point[part] - origin)
+        for own, fixed, matrix in self._carried:  # whose `own_map` is the identity
+            point[own] -= matrix @ point[fixed]
         for k, part in enumerate(places.baseline):
             point[part] = self.baselines[k].from_user(user[part], self.centre_level(user, k))
         inverse = np.linalg.inv(self.effect_map)[order]
@@ -93,6 +102,16 @@ class Layout(Submodels):
         shared = np.linalg.norm(point[self.places.loadings], axis=1)
         spread = 1 + self.outcome.transformation
         return shared / spread, np.abs(point[self.frailty_coefficients]) / spread
+
+    def runaway_markers(self, point: Floats) -> list[int]:
+        """Those whose family says that no maximum is left to find."""
+        found = []
+        for m in self.markers_with_nodes:
+            units, factor = self.units[m], self.split(point).factor[self.effects.of_marker[m]]
+            own = units.own_origin + units.own_map @ point[self.places.family[m]]
+            if self.families[m].has_run_away(own, units.sd * float(np.linalg.norm(factor))):
+                found.append(m)
+        return found
 
     def centre_level(self, user: Floats, cause: int) -> Floats:
         """What centring moved into each stratum's log baseline: (..., strata).

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
 
+from jmstats.cohort.rows import Occasions
 from jmstats.cohort.statistics import MarkerUnits
 from jmstats.cohort.structure import Structure
 from jmstats.common.algebra import inner
 from jmstats.common.arrays import Floats, Ints
+from jmstats.errors import JointModelError
 from jmstats.submodels.associations import association_for
 from jmstats.submodels.baselines import baseline_for
 from jmstats.submodels.effects import RandomEffects
-from jmstats.submodels.family import Family
-from jmstats.submodels.normal import normal_family
+from jmstats.submodels.families import family_for
 from jmstats.submodels.outcomes import Outcome
 from jmstats.submodels.parameters import Parameter, ParameterTable, Values, coefficients
-
-FAMILIES = {"gaussian": normal_family}
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class Submodels:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.n_causes = structure, len(structure.hazards)
-        self.families: list[Family] = [FAMILIES[m.family](m) for m in structure.markers]
+        self.families = [family_for(marker) for marker in structure.markers]
         self.effects = RandomEffects(structure, self.families)
         self.association = association_for(structure)
         self.baselines = [baseline_for(structure, k) for k in range(self.n_causes)]
@@ -113,6 +111,11 @@ class Submodels:
         return all(baseline.is_free for baseline in self.baselines) and not any(others)
 
     @property
+    def markers_with_nodes(self) -> list[int]:
+        """Those whose visits are terms of the integrand, since their density is not quadratic."""
+        return [m for m, family in enumerate(self.families) if not family.is_quadratic]
+
+    @property
     def has_em_step(self) -> bool:
         return self.is_cox_given_effects and all(family.has_em_step for family in self.families)
 
@@ -135,29 +138,39 @@ class Submodels:
         free[self.frailty_coefficients] *= estimates[self.frailty_coefficients]
         return replace(self.split(free), factor=factor)
 
+    def check_families(self, estimates: Floats, source: str) -> None:
+        """Refuse parameters (P,) that a family cannot have, although each is possible alone."""
+        for family, place in zip(self.families, self.places.family, strict=True):
+            if family.has_grades and (np.diff(estimates[place]) <= 0).any():
+                names = self.names[place]
+                raise JointModelError(
+                    f"In {source}, the cut points must rise from {names[0]} to {names[-1]}, but "
+                    f"are {', '.join(f'{cut:g}' for cut in estimates[place])}. Give all of them."
+                )
+
     def marker_law(
         self,
         values: Values,
         m: int,
-        designs: Sequence[Floats],
+        rows: Occasions,
         effects: Floats,
         variances: Floats | None = None,
     ) -> tuple[Floats, Floats]:
-        """Marker m's η (N,) and its family's `extra`, at `designs` with random effects (q, N or 1).
+        """Marker m's η (N,) and its family's `extra`, with random effects (q, N or 1).
 
         With the effects' `variances` (q, N or 1), `extra` gives the mean residual variance.
         """
-        fixed, random, *design = designs
-        eta = values.fixed[m] @ fixed + inner(effects[self.effects.of_marker[m]], random)
+        eta = values.fixed[m] @ rows.fixed + inner(effects[self.effects.of_marker[m]], rows.random)
         own = self.effects.of_family[m]
         law = effects[own], 0.0 if variances is None else variances[own]
-        return eta, self.families[m].extra(values.family[m], design[0] if design else None, *law)
+        extra = self.families[m].extra(values.family[m], rows.for_family, *law)
+        return eta if rows.offset is None else eta + rows.offset, extra
 
     def population_law(
-        self, values: Values, m: int, designs: Sequence[Floats]
-    ) -> tuple[Floats, Floats]:
-        """Marker m's x'β (N,) at `designs`, and the variance about it of a new subject's value."""
+        self, values: Values, m: int, rows: Occasions
+    ) -> tuple[Floats, Floats, Floats]:
+        """The mean and the SD (N,) of marker m's η among new subjects, and the `extra`."""
         variances = (values.factor**2).sum(axis=1, keepdims=True)
-        eta, extra = self.marker_law(values, m, designs, 0 * variances, variances)
-        between = ((values.factor[self.effects.of_marker[m]].T @ designs[1]) ** 2).sum(axis=0)
-        return eta, self.families[m].variance(eta, extra) + between
+        eta, extra = self.marker_law(values, m, rows, 0 * variances, variances)
+        between = values.factor[self.effects.of_marker[m]].T @ rows.random
+        return eta, np.sqrt(inner(between, between)), extra

@@ -24,6 +24,10 @@ class HazardTerms(NamedTuple):
     loadings: Floats  # (K, J, q)
     law: EventLaw | None = None
 
+    @classmethod
+    def none(cls, q: int, n: int) -> HazardTerms:
+        return cls(np.zeros((q, n)), np.zeros((1, 1, n)), np.zeros((1, 1, q)))
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -15,7 +15,16 @@ from jmstats.errors import JointModelError
 
 # These words are part of the saved format.
 Kind = Literal[
-    "fixed", "scale", "hazard", "association", "sigma2", "variance", "covariance", "baseline"
+    "fixed",
+    "scale",
+    "hazard",
+    "association",
+    "sigma2",
+    "shape",
+    "cut",
+    "variance",
+    "covariance",
+    "baseline",
 ]
 
 
@@ -36,9 +45,15 @@ BLOCKS: dict[Kind, Block] = {
     "hazard": Block(_HAZARD, is_log_hazard_ratio=True),
     "association": Block(_HAZARD, is_log_hazard_ratio=True),
     "sigma2": Block(_COMPONENTS, "log", is_positive=True),
+    "shape": Block(_COMPONENTS, "log", is_positive=True),
+    "cut": Block("Cut points: {response}"),
     "variance": Block(_COMPONENTS, "root", is_positive=True),
     "covariance": Block(_COMPONENTS, "root"),
     "baseline": Block("Baseline hazards"),
+}
+# A family's own parameters stay together, marker by marker.
+_ORDER = {
+    kind: list(BLOCKS).index("sigma2" if kind in ("shape", "cut") else kind) for kind in BLOCKS
 }
 
 
@@ -69,7 +84,7 @@ class ParameterTable:
     """All the parameters by block, and within a block in the order of their declaration."""
 
     def __init__(self, declared: Iterable[Parameter]) -> None:
-        self.parameters = tuple(sorted(declared, key=lambda p: list(BLOCKS).index(p.kind)))
+        self.parameters = tuple(sorted(declared, key=lambda p: _ORDER[p.kind]))
         self._positions = {parameter.name: j for j, parameter in enumerate(self.parameters)}
         for name, count in Counter(p.name for p in self.parameters).items():
             if count > 1:

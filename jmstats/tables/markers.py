@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jmstats.cohort.rank import find_dependence
 from jmstats.cohort.rows import MarkerRows
@@ -20,6 +20,7 @@ from jmstats.tables.dropped import Drop, Log, Share
 from jmstats.tables.evaluator import refuse_dependence
 from jmstats.tables.missing import any_missing, explain, unusable
 from jmstats.tables.request import Request, names_in
+from jmstats.tables.responses import Response, note_levels, note_values, read_response
 from jmstats.tables.specification import MarkerDesigns
 from jmstats.tables.visits import Visits
 
@@ -32,35 +33,52 @@ def no_measurements(designs: MarkerDesigns, timed: bool) -> MarkerRows:
     return MarkerRows(values, fixed, random, own[0] if own else None, time, rows, rows)
 
 
+class _Evaluated(NamedTuple):
+    """A marker's formulas on every row, and the columns that they cannot do without."""
+
+    response: Response
+    fitted: list[tuple[Design, Floats]]
+    offsets: list[tuple[Expression, Floats]]
+    variables: list[str]
+
+    def designs(self) -> MarkerDesigns:
+        response, (fixed, random, *own) = self.response, (design for design, _ in self.fitted)
+        offsets = tuple(offset for offset, _ in self.offsets)
+        rest = own[0] if own else None, offsets, response.beside, response.levels
+        return MarkerDesigns(response.expression, fixed, random, *rest)
+
+
 def _evaluated(
     request: Request, m: int, visits: Visits, known: MarkerDesigns | None, responses: bool
-) -> tuple[Expression, Floats, list[tuple[Design, Floats]], list[str]]:
-    """Marker m's response and designs on every row, and the columns that they need."""
-    evaluator, formula = visits.evaluator, request.markers[m]
+) -> _Evaluated:
+    evaluator, formula, family = visits.evaluator, request.markers[m], request.families[m]
     table = evaluator.table
     texts = [formula.rhs, request.randoms[m].rhs, *filter(None, [request.variance])]
-    variables = evaluator.variables([formula.response, *texts] if responses else texts)
+    measured = formula.left_texts if "trials" in formula.known else [formula.response]
+    variables = evaluator.variables([*measured * responses, *texts, *formula.offsets])
     if visits.time_name is not None and visits.time_name not in variables:
         variables.append(visits.time_name)
 
-    response: Floats
     if known is not None and not responses:
-        expression, response = known.response, np.zeros(len(table))
+        response = Response(known.response, np.zeros(len(table)), known.beside)
     else:
-        source = known.response if known else formula.response
-        expression, response = evaluator.numbers(source, f"The marker {formula.response!r}")
+        response = read_response(evaluator, formula, family, known)
 
     def complete() -> Bools:
-        return (visits.subject >= 0) & ~any_missing(table.frame, variables) & ~np.isnan(response)
+        is_measured = (visits.subject >= 0) & ~np.isnan(response.values)
+        return is_measured & ~any_missing(table.frame, variables)
 
     sources: Sequence[Design | str] = known.designs if known else texts
-    sizes: list[dict[str, Any]] = [{"subject": visits.subject}, {"limit": MARKER_EFFECTS}, {}]
-    pairs = zip(sources, sizes, strict=False)
-    fitted = [evaluator.design(source, complete, **size) for source, size in pairs]
-    for where, (_, matrix) in zip(_arguments(request, m), fitted, strict=False):
-        if len(matrix) == 0:
+    of_fixed = {"subject": visits.subject, "intercept": not family.unit.has_grades}
+    options: list[dict[str, Any]] = [of_fixed, {"limit": MARKER_EFFECTS}, {}]
+    pairs = zip(sources, options, strict=False)
+    fitted = [evaluator.design(source, complete, **own) for source, own in pairs]
+    for where, (design, matrix) in zip(_arguments(request, m), fitted, strict=False):
+        if len(matrix) == 0 and design.intercept:
             raise JointModelError(f"There are no terms in {where}. Keep at least the intercept.")
-    return expression, response, fitted, variables
+    added: Sequence[Expression | str] = known.offsets if known else formula.offsets
+    offsets = [evaluator.numbers(each, f"The offset in {formula.text!r}") for each in added]
+    return _Evaluated(response, fitted, offsets, variables)
 
 
 def _arguments(request: Request, m: int) -> tuple[str, ...]:
@@ -69,10 +87,11 @@ def _arguments(request: Request, m: int) -> tuple[str, ...]:
     return f"long_formula {fixed!r}", f"random {random!r}", "variance_formula"
 
 
-def learn_marker(request: Request, m: int, visits: Visits) -> MarkerDesigns:
+def learn_marker(request: Request, m: int, visits: Visits, log: Log) -> MarkerDesigns:
     """Fit marker m's formulas to visits that stand for a larger table."""
-    expression, _, fitted, _ = _evaluated(request, m, visits, None, True)
-    return MarkerDesigns(expression, *(design for design, _ in fitted))
+    evaluated = _evaluated(request, m, visits, None, True)
+    note_levels(evaluated.response, request.markers[m].response, request.families[m], log)
+    return evaluated.designs()
 
 
 def read_marker(
@@ -89,18 +108,23 @@ def read_marker(
     """
     evaluator, formula = visits.evaluator, request.markers[m]
     table, is_new = evaluator.table, known is not None and not evaluator.table.is_part
-    expression, response, fitted, variables = _evaluated(request, m, visits, known, responses)
-    times = [] if visits.time is None else [(visits.time_name or "", visits.time)]
+    evaluated, family = _evaluated(request, m, visits, known, responses), request.families[m]
+    response, fitted, offsets, variables = evaluated
+    others = [] if visits.time is None else [(visits.time_name or "", visits.time)]
+    others += [(f"offset({offset.text})", values) for offset, values in offsets]
     keep = None if visits.subject.min() >= 0 else visits.subject >= 0
-    bad = unusable([response, *(matrix for _, matrix in fitted), *(time for _, time in times)])
+    bad = unusable([response.values, *(values for _, values in (*fitted, *others))])
     unmeasured = lost = 0
     if bad is not None:
-        columns = [(formula.response, response), *times]
+        columns = [
+            (formula.response + " / trials" * ("trials" in formula.known), response.values),
+            *others,
+        ]
         for design, matrix in fitted:
             columns += zip(design.terms, matrix, strict=True)
         for lack in explain(bad & (visits.subject >= 0), table, variables, columns):
             lacking = np.flatnonzero(lack.rows)
-            own = lack.column in names_in([formula.response])
+            own = lack.column in names_in(formula.left_texts)
             column = None if own else lack.column
             drop = Drop(table, lacking, lack.reason, marker=formula.response, column=column)
             if own:
@@ -127,19 +151,26 @@ def read_marker(
         log.check(partial(_require_some, name=formula.response), left)
 
     fitted = [evaluator.restrict(*pair, keep, refit=known is None) for pair in fitted]
+    if known is None:
+        response = response.on_rows(keep, family.unit.has_grades)
+        note_levels(response, formula.response, family, log)
     position = np.arange(len(table)) if keep is None else np.flatnonzero(keep)
     chosen = slice(None) if keep is None else position
-    (fixed, x), (random, z), *rest = fitted
+    (_, x), (_, z), *rest = fitted
     rows = MarkerRows(
-        response=response.copy() if keep is None else response[position],
+        response=response.values.copy() if keep is None else response.values[position],
         fixed=x,
         random=_shared_with(x, z),
         family_design=_shared_with(x, rest[0][1]) if rest else None,
         time=None if visits.time is None else _shared_with(x, visits.time[None, chosen])[0],
         subject=visits.subject[chosen],
         position=position,
+        offset=np.sum([values[chosen] for _, values in offsets], axis=0) if offsets else None,
+        known=None if response.known is None else response.known[:, chosen],
     )
-    designs = known or MarkerDesigns(expression, fixed, random, rest[0][0] if rest else None)
+    designs = known or evaluated._replace(response=response, fitted=fitted).designs()
+    if not is_new:
+        note_values(rows.response, rows.known, designs.levels, formula.response, family, log)
     if known is None:
         check_designs(request, m, designs, rows, len(position))
     return designs, rows
@@ -167,23 +198,6 @@ def _shared_with(fixed: Floats, columns: Floats) -> Floats:
     return columns if columns.flags.owndata else columns.copy()
 
 
-def note_binary(request: Request, markers: Sequence[MarkerRows], log: Log) -> None:
-    for formula, rows in zip(request.markers, markers, strict=True):
-        values = pd.unique(rows.response[:256])
-        values = pd.unique(rows.response) if len(values) <= 2 else values
-        log.check(partial(_warn_if_binary, name=formula.response), values[:3].tolist())
-
-
-def _warn_if_binary(log: Log, found: list[float], name: str) -> None:
-    if len(set(found)) == 2:
-        log.warn(
-            f"The marker {name!r} has only the values {min(found):.10g} and {max(found):.10g}, but "
-            "is fitted with normal errors of constant variance, so its coefficients are not log "
-            "odds and the associations may be biased. Model the measurement behind it, or use it "
-            "as a covariate on start-stop rows."
-        )
-
-
 def check_designs(
     request: Request, m: int, designs: MarkerDesigns, rows: MarkerRows, n_rows: int
 ) -> None:
@@ -196,6 +210,9 @@ def check_designs(
                 f"{formula.response!r} has {counted(n_rows, 'usable measurement')}, too "
                 f"few for the {counted(len(matrix), 'column')} of {where}."
             )
+        if not design.intercept:  # the cut points take its place
+            matrix = np.vstack([np.ones(len(response)), matrix])
+            design = replace(design, labels=("Intercept", *design.labels))
         dependence = find_dependence(matrix, last=response if i == 0 else None)
         if dependence is None:
             continue
@@ -207,7 +224,9 @@ def check_designs(
                 f"{response[0]:.10g}. Check the response in {where}."
             )
         partners = ", ".join(repr(design.labels[j]) for j in dependence.partners)
+        unit = request.families[m].unit
+        how = " (complete separation)" * (unit.has_trials or unit.has_grades)
         raise JointModelError(
-            f"The marker {formula.response!r} is an exact linear function of {partners}, which "
-            f"leaves no variation to model. Check the terms of {where}."
+            f"The marker {formula.response!r} is an exact linear function of {partners}{how}, "
+            f"which leaves no variation to model. Check the terms of {where}."
         )

@@ -17,7 +17,7 @@ from jmstats.tables.causes import check_censor
 from jmstats.tables.dropped import Log, drop_notes
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table, read_table
-from jmstats.tables.markers import note_binary, read_marker
+from jmstats.tables.markers import read_marker
 from jmstats.tables.misreads import naming_misreads, warn_of_misreads
 from jmstats.tables.per_subject import trajectory_table
 from jmstats.tables.repeats import note_repeats
@@ -40,6 +40,7 @@ def read_study(
     time: str | None = None,
     variance_formula: str | None = None,
     association: Any = "shared",
+    family: Any = "gaussian",
     censor: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
@@ -47,7 +48,7 @@ def read_study(
 ) -> Study:
     """Check the arguments of `JointModel.from_formula`, and evaluate the formulas."""
     request = parse_request(
-        long_formula, surv_formula, random, variance_formula, association, **events
+        long_formula, surv_formula, random, variance_formula, association, family, **events
     )
     censor, scope = check_options(request, censor, missing, context)
     long, surv = read_tables(request, data, surv_data, time, scope)
@@ -66,8 +67,7 @@ def read_study(
         visits = read_visits(long, surv.table, survival, time_name, log)
         read = [read_marker(request, m, visits, log) for m in range(len(request.markers))]
     designs, markers = zip(*read, strict=True)
-    note_binary(request, markers, log)
-    long.adopt_vectors(part for marker in designs for part in vars(marker).values())
+    long.adopt_vectors(part for marker in designs for part in marker.parts)
     surv.adopt_vectors(vars(survival.outcome).values())
     for hazard in survival.hazards:
         surv.adopt_vectors([hazard.covariates, *hazard.offsets, *hazard.strata])

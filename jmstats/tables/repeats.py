@@ -79,7 +79,8 @@ def _copies(rows: MarkerRows, table: Table) -> tuple[Ints, list[Any]]:
     """
     none, subject, response = np.empty(0, dtype=int), rows.subject, rows.response
     times = [] if rows.time is None else [rows.time]
-    if not response.any() or _is_in_order(subject, times[0] if times else rows.fixed[-1]):
+    clock = [*times, *rows.fixed[-1:], *rows.random[-1:]][0]
+    if not response.any() or _is_in_order(subject, clock):
         return none, []
     keys = np.sort(measurement_keys(rows, subject))
     if (keys[1:] != keys[:-1]).all():

@@ -19,6 +19,8 @@ from jmstats.formula import (
     parse_survival,
     parse_variance,
 )
+from jmstats.formula.kinds import several_responses
+from jmstats.submodels.families import FAMILIES, FamilyChoice, read_families
 from jmstats.submodels.features import FEATURES, read_associations
 from jmstats.tables.event_options import EventOptions
 
@@ -32,6 +34,7 @@ class Request:
     survivals: tuple[SurvivalFormula, ...]  # one for all causes, or one for each
     variance: str | None  # the right-hand side
     associations: tuple[str, ...]
+    families: tuple[FamilyChoice, ...]  # one for each marker
     events: EventOptions = field(default_factory=EventOptions)
 
     @property
@@ -46,8 +49,12 @@ class Request:
 
     def long_texts(self, responses: bool = True) -> list[str]:
         """List what is evaluated on the table of visits."""
-        texts = [marker.response for marker in self.markers] if responses else []
-        texts += [marker.rhs for marker in self.markers]
+        texts = [text for marker in self.markers for text in marker.left_texts if responses]
+        return texts + self.design_texts() + [t for marker in self.markers for t in marker.offsets]
+
+    def design_texts(self) -> list[str]:
+        """List those of them that give matrices."""
+        texts = [marker.rhs for marker in self.markers]
         texts += [random.rhs for random in self.randoms]
         return texts if self.variance is None else [*texts, self.variance]
 
@@ -110,6 +117,7 @@ def parse_request(
     random: Any,
     variance_formula: Any,
     association: Any,
+    family: Any = "gaussian",
     **events: Any,
 ) -> Request:
     """Parse every formula and check that they fit together. `events` are `EventOptions`."""
@@ -129,9 +137,11 @@ def parse_request(
             f"variance_formula must be one formula such as '~ age', not {brief(variance_formula)}."
         )
     variance = None if variance_formula is None else parse_variance(variance_formula)
-    options = read_associations(association), EventOptions.of(**events)
+    families = read_families(family, len(markers))
+    options = read_associations(association), families, EventOptions.of(**events)
     request = Request(markers, randoms, survivals, variance, *options)
     _check_agreement(request)
+    _check_families(request)
     _check_combination(request)
     request.events.check_formula(survivals[0])
     return request
@@ -163,6 +173,23 @@ def _check_agreement(request: Request) -> None:
                 "Every formula in surv_formula must have the same Surv(...), but "
                 f"{request.survivals[0].text!r} and {survival.text!r} differ. "
                 "Use one status with a code for each cause, and vary only the right-hand sides."
+            )
+
+
+def _check_families(request: Request) -> None:
+    for marker, family in zip(request.markers, request.families, strict=True):
+        if "trials" in marker.known and not family.unit.has_trials:
+            raise several_responses(marker.text)
+        if "lower" in marker.known and not family.unit.can_be_censored:
+            able = " or ".join(repr(name) for name, f in FAMILIES.items() if f.can_be_censored)
+            raise JointModelError(
+                f"censored() cannot be combined with family={family.name!r}. Use {able}."
+            )
+        if request.variance is not None and (marker.known or not family.unit.is_quadratic):
+            given = "censored()" if family.unit.is_quadratic else f"family={family.name!r}"
+            raise JointModelError(
+                f"variance_formula cannot be combined with {given}, since it models the residual "
+                "variance of a normal marker. Leave one of them out."
             )
 
 

@@ -17,6 +17,7 @@ from jmstats.cohort.structure import (
 )
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Expression, Scope, parse_survival
+from jmstats.submodels.families import FamilyChoice
 from jmstats.submodels.model import Submodels
 from jmstats.tables.event_options import EventOptions
 from jmstats.tables.recurrences import recurrent_cause
@@ -31,6 +32,7 @@ FORMAT_1: dict[str, Any] = {
     "baselines": [],
     "late_entries": None,
 }
+FORMAT_2: dict[str, Any] = {"families": "gaussian"}  # likewise for format 3
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,13 @@ class MarkerDesigns:
     fixed: Design
     random: Design
     family_design: Design | None = None
+    offsets: tuple[Expression, ...] = ()
+    beside: Mapping[str, Expression] = field(default_factory=dict)  # as in `MarkerFormula`
+    levels: tuple[Any, ...] = ()  # of the response
+
+    @property
+    def parts(self) -> list[Design | Expression]:
+        return [self.response, *self.beside.values(), *self.designs, *self.offsets]
 
     @property
     def designs(self) -> list[Design]:
@@ -101,6 +110,16 @@ class Specification:
         return [name for marker in self.markers for name in marker.response.variables]
 
     @property
+    def offset_variables(self) -> list[str]:
+        """The columns of the markers' offsets, which no hazard needs."""
+        return columns_read(offset for marker in self.markers for offset in marker.offsets)
+
+    @property
+    def families(self) -> list[str]:
+        """Each marker's, as `family=` takes it."""
+        return [str(FamilyChoice(m.family, m.link)) for m in self.structure.markers]
+
+    @property
     def marker_variables(self) -> list[str]:
         """The columns that the right sides of the markers' formulas read."""
         return columns_read(d for m in self.markers for d in m.designs)
@@ -138,6 +157,7 @@ class Specification:
             self.random_formulas,
             self.variance_formula,
             self.structure.associations or None,
+            self.families,
             **self.events.arguments(),
         )
 
@@ -150,9 +170,10 @@ class Specification:
             "links": list(self.structure.associations),
             "causes": list(self.causes.values()),
             "scope": self.scope.to_dict(),
-            "markers": [_parts_to_dict(marker) for marker in self.markers],
+            "markers": [_marker_to_dict(marker) for marker in self.markers],
+            "families": self.families,
             "hazards": [_hazard_to_dict(h) for h in self.hazards[: len(self.surv_formulas)]],
-            "outcome": _parts_to_dict(self.outcome),
+            "outcome": {name: part and part.to_dict() for name, part in vars(self.outcome).items()},
             "extent": self.extent.to_dict(),
             "events": self.events.arguments(),
             "baselines": [_baseline_to_dict(baseline) for baseline in self.structure.baselines],
@@ -174,7 +195,8 @@ class Specification:
         events = {key: saved["events"][key] for key in EventOptions().arguments()}
         causes = dict(enumerate(saved["causes"], 1))
         recurrent = _check_events(events, surv, causes, saved["censor"])
-        request = parse_request(long, surv, random, variance, saved["links"] or None, **events)
+        options = saved["links"] or None, saved["families"]
+        request = parse_request(long, surv, random, variance, *options, **events)
         markers = tuple(_marker_from_dict(marker) for marker in saved["markers"])
         hazards = tuple(_hazard_from_dict(hazard) for hazard in saved["hazards"])
         if len(hazards) == 1:
@@ -234,6 +256,7 @@ def describe(
     recurrent: int | None,
 ) -> Structure:
     """Reduce fitted designs to their labels."""
+    given = request.markers, request.randoms, request.families
     described = tuple(
         MarkerStructure(
             response=formula.response,
@@ -241,8 +264,12 @@ def describe(
             random=_columns(designs.random),
             diagonal=random.diagonal,
             family_design=_columns(designs.family_design) if designs.family_design else None,
+            family=family.name,
+            link=family.link,
+            known=formula.known,
+            levels=designs.levels,
         )
-        for formula, random, designs in zip(request.markers, request.randoms, markers, strict=True)
+        for formula, random, family, designs in zip(*given, markers, strict=True)
     )
     columns = tuple(_columns(hazard.covariates) for hazard in hazards)
     return Structure(
@@ -267,17 +294,30 @@ def _columns(design: Design) -> Columns:
     return Columns(tuple(design.labels), tuple(design.terms))
 
 
-def _parts_to_dict(parts: MarkerDesigns | Outcome) -> dict[str, Any]:
-    saved = {name.replace("family_design", "scale"): part for name, part in vars(parts).items()}
-    return {name: part and part.to_dict() for name, part in saved.items()}
+def _marker_to_dict(marker: MarkerDesigns) -> dict[str, Any]:
+    return {
+        "response": marker.response.to_dict(),
+        "fixed": marker.fixed.to_dict(),
+        "random": marker.random.to_dict(),
+        "scale": marker.family_design and marker.family_design.to_dict(),
+        "offsets": [offset.to_dict() for offset in marker.offsets],
+        "beside": {role: part.to_dict() for role, part in marker.beside.items()},
+        "levels": list(marker.levels),
+    }
 
 
 def _marker_from_dict(saved: Mapping[str, Any]) -> MarkerDesigns:
+    levels = saved.get("levels", [])  # the last three keys came with format 3
+    if not isinstance(levels, list) or not all(isinstance(x, str | int | float) for x in levels):
+        raise TypeError("its levels have the wrong type")
     return MarkerDesigns(
         Expression.from_dict(saved["response"]),
         Design.from_dict(saved["fixed"]),
         Design.from_dict(saved["random"]),
         None if saved["scale"] is None else Design.from_dict(saved["scale"]),
+        tuple(map(Expression.from_dict, saved.get("offsets", ()))),
+        {role: Expression.from_dict(part) for role, part in saved.get("beside", {}).items()},
+        tuple(levels),
     )
 
 

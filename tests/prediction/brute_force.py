@@ -105,7 +105,8 @@ class Subject:
     def trajectory(self, marker, t, fixed=True):
         """(times, grid)."""
         row, total = self.rows.iloc[0], 0
-        for term, beta in block(self.res, "long." if marker == "y" else f"{marker}.").items():
+        betas = {"Intercept": 0.0} | block(self.res, "long." if marker == "y" else f"{marker}.")
+        for term, beta in betas.items():
             total = total + np.outer(TERMS[term](t, row), beta * fixed + self.effect(marker, term))
         return total
 
@@ -130,18 +131,21 @@ class Subject:
             found.append(self.jumps[k - 1, chosen, None] * np.exp(log))
         return np.array(found)
 
+    def log_densities(self, marker, t):
+        """(visits, grid)."""
+        if "scale" in self.labels:
+            terms = block(self.res, "scale.").items()
+            level = sum(tau * TERMS[term](t, self.rows.iloc[0]) for term, tau in terms)
+            variance = np.exp(level[:, None] + self.b[-1])
+        else:
+            variance = self.res.params["sigma2" if marker == "y" else f"sigma2.{marker}"]
+        residual = self.visits[[marker]].to_numpy() - self.trajectory(marker, t)
+        return -0.5 * (residual**2 / variance + np.log(variance))
+
     def _posterior(self):
         log = -0.5 * (self.b * np.linalg.solve(self.res.cov_re, self.b)).sum(axis=0)
-        t = self.visits.t.to_numpy()
         for marker in self.markers:
-            if "scale" in self.labels:
-                terms = block(self.res, "scale.").items()
-                level = sum(tau * TERMS[term](t, self.rows.iloc[0]) for term, tau in terms)
-                variance = np.exp(level[:, None] + self.b[-1])
-            else:
-                variance = self.res.params["sigma2" if marker == "y" else f"sigma2.{marker}"]
-            residual = self.visits[[marker]].to_numpy() - self.trajectory(marker, t)
-            log -= 0.5 * np.nansum(residual**2 / variance + np.log(variance), axis=0)
+            log += np.nansum(self.log_densities(marker, self.visits.t.to_numpy()), axis=0)
         log -= self.hazards(self.past).sum(axis=(0, 1))
         weight = np.exp(log - log.max())
         return weight / weight.sum()

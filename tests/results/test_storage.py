@@ -71,7 +71,7 @@ def test_a_fit_comes_back_exactly(res, path):
 def test_the_document_is_strict_json(path):
     with zipfile.ZipFile(path) as archive:
         document = json.loads(archive.read("fit.json"), parse_constant=pytest.fail)
-    assert (document["format"], document["version"]) == ("jmstats-fit", 2)
+    assert (document["format"], document["version"]) == ("jmstats-fit", 3)
 
 
 def test_a_failed_write_keeps_the_old_file(res, path, monkeypatch):
@@ -128,7 +128,7 @@ def test_foreign_files_are_refused(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d, m: d.update(version=3), "newer jmstats, in format 3"),
+        (lambda d, m: d.update(version=4), "newer jmstats, in format 4"),
         (lambda d, m: d.update(version="1"), "format version"),
         (lambda d, m: d.update(format="other"), "not a saved"),
         (lambda d, m: d.pop("specification"), "'specification' is missing"),

@@ -11,10 +11,10 @@ import jmstats as jm
 from jmstats.fitting.climbing import Log
 from jmstats.fitting.driver import maximize
 from jmstats.integration.rules import StandardRule
-from jmstats.submodels.family import Family
+from jmstats.submodels.families import FAMILIES
+from jmstats.submodels.families.base import Family
 from jmstats.submodels.features import FEATURES, Feature
 from jmstats.submodels.hazard_forms import FORMS, HazardForm
-from jmstats.submodels.model import FAMILIES
 
 SD = 0.3
 
@@ -22,17 +22,20 @@ SD = 0.3
 class KnownError(Family):
     """An assay whose error is known, so that the family has no parameter and no EM step."""
 
+    title, is_quadratic = "normal with a known error", True
+
     def parameters(self, suffix):
         return []
 
-    def log_density(self, y, eta, extra):
-        return norm.logpdf(y, eta, SD)
+    def terms(self, y, eta, extra):
+        yield norm.logpdf(y, eta, SD)
+        yield (y - eta) / SD**2
 
-    def derivatives(self, y, eta, extra):
-        return (y - eta) / SD**2, np.array([SD**-2])
+    def weight(self, y, eta, extra):
+        return np.array([SD**-2])
 
-    def own_scores(self, rows, eta, extra):
-        return np.empty((0, len(eta)))
+    def tail(self, y, eta, extra, upper):
+        return norm.sf(y, eta, SD) if upper else norm.cdf(y, eta, SD)
 
     def variance(self, eta, extra):
         return np.full(len(eta), SD**2)

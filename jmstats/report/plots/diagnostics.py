@@ -6,9 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jmstats.cohort.rows import MarkerRows
 from jmstats.common.arrays import Floats
 from jmstats.fitting.driver import Optimum
-from jmstats.inference.residuals import subject_fit
+from jmstats.inference.marker_residuals import (
+    effect_draws,
+    marker_fit,
+    quantile_residuals,
+    subject_fit,
+)
 from jmstats.prediction.censoring import Incidence
 from jmstats.prediction.cohort_incidence import CohortIncidence, cohort_incidence
 from jmstats.prediction.predictor import Predictor
@@ -23,7 +29,6 @@ if TYPE_CHECKING:
 _MOST_POINTS = 5000  # more are shown as a density
 _QUANTILES = 600
 _STEPS = 1000
-_RESIDUAL = "Standardised residual"
 
 
 def plot_diagnostics(
@@ -36,11 +41,10 @@ def plot_diagnostics(
     inches = (11.0 * n_columns / 3, 0.5 + 3.0 * len(markers))
     axes = canvas.panels(ax, (len(markers), n_columns), inches, cells)
     for row, m in enumerate(markers):
-        rows, name = study.markers[m], study.spec.structure.markers[m].response
-        fitted, variance = subject_fit(optimum, m, rows)
-        residuals = (rows.response - fitted) / np.sqrt(variance)
-        _draw_residuals(axes[2 * row], fitted, residuals, name)
-        _draw_quantiles(axes[2 * row + 1], residuals, name)
+        name = study.spec.structure.markers[m].response
+        fitted, residuals, kind = _residuals(optimum, m, study.markers[m])
+        _draw_residuals(axes[2 * row], fitted, residuals, name, kind)
+        _draw_quantiles(axes[2 * row + 1], residuals, name, kind)
     curves = cohort_incidence(study, predictor)
     if predictor.terminal:
         panel, rows_of = axes[2 * len(markers)], {k: k for k in predictor.terminal}
@@ -52,7 +56,18 @@ def plot_diagnostics(
     return canvas.figure_of(axes[0])
 
 
-def _draw_residuals(panel: Axes, fitted: Floats, residuals: Floats, name: str) -> None:
+def _residuals(optimum: Optimum, m: int, rows: MarkerRows) -> tuple[Floats, Floats, str]:
+    """Fitted values (N,), residuals that are normal under the model, and what they are called."""
+    layout = optimum.layout
+    if layout.families[m].is_quadratic:
+        fitted, variance = subject_fit(optimum, m, rows)
+        return fitted, (rows.response - fitted) / np.sqrt(variance), "Standardised residual"
+    # Against the fit at E[b], and not at the same draw, these would show a trend.
+    drawn = layout, layout.user_values(optimum.point), m, rows, effect_draws(optimum, 0)
+    return marker_fit(*drawn)[0], quantile_residuals(*drawn, 0), "Quantile residual"
+
+
+def _draw_residuals(panel: Axes, fitted: Floats, residuals: Floats, name: str, kind: str) -> None:
     if len(fitted) <= _MOST_POINTS:
         panel.scatter(fitted, residuals, s=7, color=canvas.GREY, alpha=0.5, linewidths=0)
     else:
@@ -65,10 +80,10 @@ def _draw_residuals(panel: Axes, fitted: Floats, residuals: Floats, name: str) -
     x, means = canvas.binned_means(fitted, residuals)
     (trend,) = panel.plot(x, means, color=canvas.style(5).colour, linewidth=2)
     canvas.add_legend(panel, [(trend, "local mean")], "upper right")
-    canvas.name_panel(panel, title="Residuals against fitted", x=f"Fitted {name}", y=_RESIDUAL)
+    canvas.name_panel(panel, title="Residuals against fitted", x=f"Fitted {name}", y=kind)
 
 
-def _draw_quantiles(panel: Axes, residuals: Floats, name: str) -> None:
+def _draw_quantiles(panel: Axes, residuals: Floats, name: str, kind: str) -> None:
     from scipy.special import ndtr, ndtri
 
     n, ordered = len(residuals), np.sort(residuals)
@@ -84,7 +99,7 @@ def _draw_quantiles(panel: Axes, residuals: Floats, name: str) -> None:
     ends = ndtri(np.array([0.5, n - 0.5]) / n)
     line = (lower + upper) / 2 + ends * (upper - lower) / (2 * ndtri(0.75))
     panel.plot(ends, line, color=canvas.INK, linewidth=0.8)
-    canvas.name_panel(panel, title=f"Normal Q–Q of {name}", x="Normal quantile", y=_RESIDUAL)
+    canvas.name_panel(panel, title=f"Normal Q–Q of {name}", x="Normal quantile", y=kind)
 
 
 def _draw_events(

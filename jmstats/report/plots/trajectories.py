@@ -10,7 +10,7 @@ from jmstats.cohort.fingerprint import last_exit
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted
 from jmstats.fitting.driver import Optimum
-from jmstats.inference.residuals import subject_fit
+from jmstats.inference.marker_residuals import subject_fit
 from jmstats.prediction.cohort_incidence import spread_evenly
 from jmstats.prediction.landmarks import with_visit_times
 from jmstats.report.plots import canvas

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,27 +14,41 @@ from jmstats.cohort.statistics import MarkerStatistics, MarkerUnits
 from jmstats.cohort.structure import MarkerStructure
 from jmstats.common.algebra import apply, inner, mix
 from jmstats.common.arrays import Floats
-from jmstats.submodels.family import Family, VisitSums
+from jmstats.submodels.families.base import Family
+from jmstats.submodels.families.special import scipy_special
+from jmstats.submodels.families.sums import VisitSums
 from jmstats.submodels.parameters import Parameter, coefficients
 
 
 class Normal(Family):
     """`extra` is the log variance. A pass reads each subject's sums of products, and no visit."""
 
-    has_em_step, reads_visits = True, False
+    title, can_be_censored = "normal", True
+    is_quadratic, has_em_step, reads_visits = True, True, False
+
+    @classmethod
+    def of(cls, marker: MarkerStructure) -> Family:
+        return cls(marker) if marker.family_design is None else NormalWithVarianceModel(marker)
 
     def parameters(self, suffix: str) -> list[Parameter]:
         return [Parameter(f"sigma2{suffix}", "sigma2", f"sigma2{suffix}")]
 
-    def log_density(self, y: Floats, eta: Floats, extra: Floats) -> Floats:
-        return -0.5 * (np.log(2 * np.pi) + extra[0] + (y - eta) ** 2 * np.exp(-extra[0]))
+    def terms(self, y: Floats, eta: Floats, extra: Floats) -> Iterator[Floats]:
+        slope = (y - eta) * np.exp(-extra[0])
+        half_square = 0.5 * (y - eta) * slope
+        yield -0.5 * (np.log(2 * np.pi) + extra[0]) - half_square
+        yield slope
+        yield half_square - 0.5
 
-    def derivatives(self, y: Floats, eta: Floats, extra: Floats) -> tuple[Floats, Floats]:
-        weight = np.exp(-extra[0])
-        return (y - eta) * weight, weight
+    def weight(self, y: Floats, eta: Floats, extra: Floats) -> Floats:
+        return np.exp(-extra[0])
 
-    def own_scores(self, rows: VisitRows, eta: Floats, extra: Floats) -> Floats:
-        return 0.5 * ((rows.response - eta) ** 2 * np.exp(-extra) - 1.0)
+    def tail(self, y: Floats, eta: Floats, extra: Floats, upper: bool) -> Floats:
+        standard = (eta - y if upper else y - eta) * np.exp(-extra[0] / 2)
+        return np.asarray(scipy_special().ndtr(standard))
+
+    def shift_rate(self, y: Floats) -> float:
+        return 1.0
 
     def variance(self, eta: Floats, extra: Floats) -> Floats:
         return np.exp(extra[0])
@@ -44,16 +59,15 @@ class Normal(Family):
     def working_units(self, rows: MarkerRows, units: MarkerUnits) -> MarkerUnits:
         return replace(units, own_origin=2 * np.log([units.sd]))
 
-    def start(self, statistics: MarkerStatistics) -> tuple[Floats, Floats]:
-        """Split the residuals' unit variance by a moment estimate of its share within subjects."""
-        products, counts = statistics.products, statistics.counts
-        within = products[-1, -1].sum() - (products[0, -1] ** 2 / np.maximum(counts, 1)).sum()
-        within = np.clip((within + 0.5) / (np.maximum(counts - 1, 0).sum() + 1), 1e-8, 0.9)
-        n_others = len(statistics.units.random_map) - 1
-        noise = within / 2 if n_others else within
-        return np.log([noise]), np.sqrt([1 - within] + [noise / max(n_others, 1)] * n_others)
+    def first_guess(self, statistics: MarkerStatistics, noise: float) -> Floats:
+        return np.log([noise])
 
-    def sums(
+    def log_variance(self, statistics: MarkerStatistics, own: Floats) -> float:
+        units, design = statistics.units, getattr(statistics.visits, "family_design", None)
+        extra = self.extra(units.own_origin + units.own_map @ own, design)
+        return float(extra.mean() - 2 * np.log(units.sd))
+
+    def fast_sums(
         self, statistics: MarkerStatistics, subjects: slice, fixed: Floats, own: Floats
     ) -> Any:
         return ProductSums(statistics, subjects, fixed, own[0])
@@ -79,12 +93,12 @@ class NormalWithVarianceModel(Normal):
         return coefficients("scale", "scale", self.marker.family_design)
 
     def extra(
-        self, own: Floats, design: Any, effect: Any = 0.0, effect_variance: Any = 0.0
+        self, own: Floats, data: Any, effect: Any = 0.0, effect_variance: Any = 0.0
     ) -> Floats:
-        return own[None] @ design + effect + effect_variance / 2
+        return own[None] @ data + effect + effect_variance / 2
 
-    def own_scores(self, rows: Any, eta: Floats, extra: Floats) -> Floats:
-        return rows.family_design * super().own_scores(rows, eta, extra)
+    def own_scores(self, rows: Any, by_extra: Floats) -> Floats:
+        return np.asarray(rows.family_design * by_extra)
 
     def working_units(self, rows: Any, units: MarkerUnits) -> MarkerUnits:
         design, own_map = whiten(rows.family_design)
@@ -96,14 +110,16 @@ class NormalWithVarianceModel(Normal):
         residuals = rows.response - units.fixed_origin @ rows.fixed
         return VisitRows.of(replace(rows, response=residuals), n_subjects)
 
-    def sums(self, statistics: Any, subjects: slice, fixed: Floats, own: Floats) -> Any:
+    def fast_sums(self, statistics: Any, subjects: slice, fixed: Floats, own: Floats) -> Any:
         units = replace(statistics.units, fixed_origin=0.0)
         return VisitSums(self, statistics.visits.take(subjects), units, fixed, own)
 
-    def start(self, statistics: Any) -> tuple[Floats, Floats]:
-        log_variance, sds = super().start(statistics)
-        on_design = statistics.visits.family_design.mean(axis=1) @ statistics.units.own_map
-        return log_variance * on_design, sds
+    def first_guess(self, statistics: Any, noise: float) -> Floats:
+        units = statistics.units
+        on_design = statistics.visits.family_design.mean(axis=1) @ units.own_map
+        return np.asarray(
+            units.own_origin + units.own_map @ on_design * np.log(noise / units.sd**2)
+        )
 
     def em_step(self, mean_score: Floats) -> Floats:
         return 2 * mean_score / max(1.0, 2 * float(np.linalg.norm(mean_score)))
@@ -116,10 +132,6 @@ class NormalWithVarianceModel(Normal):
         extra = self.extra(units.own_origin + units.own_map @ own, rows.family_design, effect)
         fixed = units.fixed_map.T @ rows.fixed
         return np.asarray((fixed * np.exp(-extra)) @ fixed.T)
-
-
-def normal_family(marker: MarkerStructure) -> Family:
-    return Normal(marker) if marker.family_design is None else NormalWithVarianceModel(marker)
 
 
 class ProductSums:
