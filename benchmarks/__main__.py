@@ -15,10 +15,11 @@ from benchmarks import (
     error_note,
     event_coverage,
     floor,
+    many_effects,
     prediction,
     scaling,
 )
-from benchmarks.cases import DESIGNS, EVENT_DESIGNS, FAMILY_DESIGNS, ROOT
+from benchmarks.cases import ASSOCIATION_DESIGNS, DESIGNS, EVENT_DESIGNS, FAMILY_DESIGNS, ROOT
 from benchmarks.peers import R_PACKAGES
 from benchmarks.tables import describe_machine
 
@@ -26,6 +27,7 @@ from benchmarks.tables import describe_machine
 GROUPS = {
     "event": (list(EVENT_DESIGNS), "the baselines, transformations and event data", 300_000),
     "family": (list(FAMILY_DESIGNS), "the families of markers", 100_000),
+    "association": (list(ASSOCIATION_DESIGNS), "the formulas of association", 100_000),
 }
 
 
@@ -104,6 +106,9 @@ def make_parser() -> ArgumentParser:
     )
     command = add("markers", scaling.markers, [20_000], 1)
     command.add_argument("--markers", type=count, nargs="+", default=[2, 10], help="markers")
+    add("splines", many_effects.splines, [10_000], 0)
+    command = add("effects", many_effects.effects, [1000], 1)
+    command.add_argument("--markers", type=count, nargs="+", default=[4, 6, 8, 12], help="markers")
     command = add("threads", scaling.threads, [10**5, 10**6])
     command.add_argument("--jobs", type=count, nargs="+", default=[2], help="threads, besides 1")
     command = add("visits", scaling.visits, [10_000])

@@ -21,6 +21,7 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "value": {"association": "value"},
     "markers": {"markers": 2},
 }
+FASTJM_DESIGNS = tuple(DESIGNS)  # whose errors are those that FastJM gives
 # Baselines, transformations and event data that FastJM lacks. Their coverage is measured too.
 _LATE = {"max_entry": 5, "truncation": "population"}
 # With the marker near 0, the baseline is no extrapolation whose error would hide its own.
@@ -52,7 +53,20 @@ FAMILY_DESIGNS: dict[str, dict[str, Any]] = {
     "beta": {"family": "beta", **_OFTEN},
     "censored": {"detection_limits": (-0.5, None), **_CENTRED},
 }
-DESIGNS |= EVENT_DESIGNS | FAMILY_DESIGNS
+_NEAR_ZERO = {"params": {"long.Intercept": 0}, "visit_spacing": 0.5}
+ASSOCIATION_DESIGNS: dict[str, dict[str, Any]] = {
+    "lag-cumulative": {"association": "value(lag=1) + cumulative", **_NEAR_ZERO},
+    "window-dose": {"association": "area(window=2)", "dose": True, **_NEAR_ZERO},
+    "products": {"association": "value + value:x2 + value:t", "causes": 1, **_NEAR_ZERO},
+    "probability": {
+        "association": "value(scale='response')",
+        "family": "binomial",
+        "causes": 1,
+        "visit_spacing": 0.5,
+    },
+    "tt": {"tt": "x2:log1p(t)"},
+}
+DESIGNS |= EVENT_DESIGNS | FAMILY_DESIGNS | ASSOCIATION_DESIGNS
 
 
 @dataclass(frozen=True)

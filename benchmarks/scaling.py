@@ -9,7 +9,7 @@ import sys
 from argparse import Namespace
 from dataclasses import replace
 
-from benchmarks.cases import DESIGNS, EVENT_DESIGNS, FAMILY_DESIGNS, ROOT, simulated
+from benchmarks.cases import DESIGNS, FASTJM_DESIGNS, ROOT, simulated
 from benchmarks.measure import Measurement, distance, measure
 from benchmarks.tables import Row, cells, number, print_table, ratio, seconds
 
@@ -19,7 +19,7 @@ MEAN_FOLLOW_UP = 2.4  # in the paper's design
 def growth(args: Namespace) -> None:
     """Measure time and memory against the number of subjects."""
     for model in args.models:
-        cov_type = "observed" if model in EVENT_DESIGNS | FAMILY_DESIGNS else "opg"
+        cov_type = "opg" if model in FASTJM_DESIGNS else "observed"
         runs = {
             n: measure(replace(simulated(n, **DESIGNS[model]), cov_type=cov_type), args.repeats)
             for n in sorted(args.sizes)

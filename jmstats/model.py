@@ -48,8 +48,9 @@ class JointModel:
         *,
         family: str | Sequence[str] = "gaussian",
         time: str | None = None,
-        variance_formula: str | None = None,
-        association: str | Sequence[str] | None = "shared",
+        variance_formula: str | Sequence[str | None] | None = None,
+        association: str | Sequence[str] | Mapping[str, Any] | None = "shared",
+        independent_markers: bool = False,
         baseline: str | Sequence[str] = "unspecified",
         knots: int | Sequence[Any] | None = None,
         transformation: float = 0,
@@ -66,11 +67,13 @@ class JointModel:
         long_formula
             The marker and its fixed effects, `"log(bili) ~ year + sex"`, or a list for several.
             Its left may be `cbind(successes, failures)` or `censored(y, lower=0.5)`, and its right
-            may hold `offset()`.
+            may hold `offset()`, and `locf(dose)` for a covariate that keeps its value until the
+            next visit.
         surv_formula
             `"Surv(time, status) ~ age"` or `"Surv(entry, exit, status) ~ age"`, which may hold
-            `strata()` and `offset()`. A list gives each cause its own covariates. For an event
-            between two visits, `"Surv(left, right, type='interval2') ~ age"`.
+            `strata()`, `offset()` and, for an effect that changes with time, `tt(sex:log(time))`.
+            A list gives each cause its own covariates. For an event between two visits,
+            `"Surv(left, right, type='interval2') ~ age"`.
         random
             The random effects and the subject's id, `"~ year | id"`, or a list, one for each
             marker. `||` makes them uncorrelated.
@@ -87,10 +90,15 @@ class JointModel:
         time
             The column of visit times. By default, the only variable left of the bar in `random`.
         variance_formula
-            `"~ year"` models the log residual variance, with a random intercept of its own.
+            `"~ year"` models the log residual variance, with a random intercept of its own. It is
+            for every normal marker, unless a list gives each marker its own or None.
         association
-            `"shared"` (the random effects), `"value"`, `"slope"`, `"deviation"`, a list of the
-            last three, or None to fit the submodels apart.
+            `"shared"` (the random effects), None to fit the submodels apart, or a formula over
+            `value`, `slope`, `acceleration`, `deviation`, `area` and `cumulative`, such as
+            `"~ value(lag=1) + area(window=2) + value:sex"`. A dict by response gives each marker
+            its own; one that it leaves out has none.
+        independent_markers
+            Whether the random effects of different markers are uncorrelated.
         baseline
             The baseline hazard: `"unspecified"`, `"weibull"`, `"piecewise"` (constant between
             knots) or `"spline"` (cubic, for its log). A list gives each cause its own.
@@ -122,6 +130,7 @@ class JointModel:
             "time": time,
             "variance_formula": variance_formula,
             "association": association,
+            "independent_markers": independent_markers,
             "baseline": baseline,
             "knots": knots,
             "transformation": transformation,

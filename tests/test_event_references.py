@@ -1,4 +1,4 @@
-"""Parametric baselines, transformations, event data and families, against an independent fitter.
+"""Baselines, event data, families and associations, against an independent fitter.
 
 fixtures/pbc_*_references.json hold its answers for the PBC data. It differentiates each likelihood
 automatically, with 21 adaptive nodes a dimension, or up to 61 for a family.
@@ -17,7 +17,7 @@ import jmstats as jm
 FIXTURES = Path(__file__).parent / "fixtures"
 PBC = {
     name: reference
-    for kind in ("event", "family")
+    for kind in ("event", "family", "association")
     for name, reference in json.loads(
         (FIXTURES / f"pbc_{kind}_references.json").read_text()
     ).items()
@@ -29,7 +29,9 @@ def pbc_tables():
     long, surv = jm.datasets.load_pbc()
     died, last_visit = surv.status == 2, surv.id.map(long.groupby("id").year.max())
     ends = {"left": last_visit.where(died, surv.years), "right": surv.years.where(died)}
-    return long.assign(logbili=np.log(long.bili)), surv.assign(death=1 * died, **ends)
+    return long.assign(logbili=np.log(long.bili)), surv.assign(
+        death=1 * died, male=1 * (surv.sex == "m"), **ends
+    )
 
 
 def fitted(reference, folder, **changes):

@@ -4,66 +4,60 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from jmstats.cohort.span_grid import SpanGrid
+from jmstats.cohort.structure import HazardTerm
 from jmstats.cohort.time_grid import TimeGrid
 from jmstats.common.arrays import Floats, Ints
+
+_BY_ROW = (
+    "time_constant",
+    "time_varying",
+    "varying_at_events",
+    "random_at_events",
+    "multiplier",
+    "outside_at_events",
+)
 
 
 @dataclass(frozen=True)
 class AssociationDesign:
-    """What one association coefficient multiplies: x(t)'β + z(t)'b, in the user's units.
+    """What the coefficient of one `HazardTerm` multiplies: x(t)'β + z(t)'b, in the user's units.
 
     x is taken relative to one reference subject. That only moves the baseline, and leaves a
     flatter function to interpolate. A parametric baseline can take up only a constant, so under one
     the reference is that subject at one time.
 
-    The events are in V groups: the one that ends follow-up, and then any recurrences.
+    x is on the R rows of follow-up, and is right for the times within each. It includes the term's
+    covariates and function of time, and z the latter. On the response scale both stay `outside`,
+    and there is no reference. A term of tt() has one column of x, whose β is 1, and no z.
     """
 
-    marker: int
+    term: HazardTerm
     unit: float  # the size of a typical value, by which the working coefficient is scaled
-    reference: tuple[int, int]  # that subject's part of the cohort, and place there
+    reference: tuple[int, int]  # that subject's part of the cohort, and row there
     at_reference: Floats  # (p, J) its x
     constant_columns: Ints  # the columns of x that are constant in time
-    time_constant: Floats  # (h, n)
-    varying_columns: Ints  # those that differ both in time and between subjects
-    time_varying: Floats  # (g, J, n)
-    varying_at_events: Floats  # (V, g, n) the means over each subject's events of a group
+    time_constant: Floats  # (h, R)
+    varying_columns: Ints  # those that differ both in time and between rows
+    time_varying: Floats  # (g, J, R)
+    varying_at_events: Floats  # (g, R) where a row ends in one
     random: Floats  # (J, q)
-    random_at_events: Floats  # (V, q, n)
+    random_at_events: Floats  # (q, R)
+    multiplier: Floats | None = None  # (R,) of z'b; the same on all of a subject's rows
+    outside: Floats | None = None  # (J,)
+    outside_at_events: Floats | None = None  # (R,)
 
-    @classmethod
-    def plain(
-        cls, marker: int, fixed: Floats, random: Floats, random_at_events: Floats | None = None
-    ) -> AssociationDesign:
-        """From x (p, J, n) and z (J, q) as they are. x is left out at the events."""
-        (p, _, n), none = fixed.shape, np.empty(0, np.intp)
-        if random_at_events is None:
-            random_at_events = np.zeros((1, random.shape[1], n))
-        at_events = np.zeros((len(random_at_events), p, n))
-        columns = none, np.empty((0, n)), np.arange(p), fixed, at_events
-        return cls(
-            marker, 1.0, (0, 0), np.zeros(fixed.shape[:2]), *columns, random, random_at_events
-        )
-
-    def take(self, subjects: Ints) -> AssociationDesign:
-        return replace(
-            self,
-            time_constant=self.time_constant.take(subjects, axis=1),
-            time_varying=self.time_varying.take(subjects, axis=2),
-            varying_at_events=self.varying_at_events.take(subjects, axis=2),
-            random_at_events=self.random_at_events.take(subjects, axis=2),
-        )
+    def take(self, rows: Ints) -> AssociationDesign:
+        by_row = {name: getattr(self, name) for name in _BY_ROW}
+        return replace(self, **{k: v.take(rows, -1) for k, v in by_row.items() if v is not None})
 
 
 @dataclass(frozen=True)
 class AssociationDesigns:
-    """One design for each marker and feature, in the order of the association coefficients."""
+    """One design for each of the structure's `terms`."""
 
     grid: TimeGrid | SpanGrid
     terms: tuple[AssociationDesign, ...]
 
-    def take(self, subjects: Ints) -> AssociationDesigns:
-        return AssociationDesigns(self.grid, tuple(term.take(subjects) for term in self.terms))
+    def take(self, rows: Ints) -> AssociationDesigns:
+        return AssociationDesigns(self.grid, tuple(term.take(rows) for term in self.terms))

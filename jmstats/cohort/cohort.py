@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 
 from jmstats.cohort.association_designs import AssociationDesign, AssociationDesigns
+from jmstats.cohort.pieces import Stretches, cut_rows
 from jmstats.cohort.ragged import OneEach, Ragged
 from jmstats.cohort.risk_sets import RiskSets, index_risk_sets
-from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows, is_last
+from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows, is_last, taken
 from jmstats.cohort.scaling import centre_within, whiten
 from jmstats.cohort.scans import accumulate, leaving, remaining
 from jmstats.cohort.statistics import MarkerStatistics
 from jmstats.cohort.structure import Structure
 from jmstats.cohort.windows import Role, Windows, with_intervals, with_time_before_entry
 from jmstats.common.arrays import Floats, Held, Ints
+
+_BEFORE_ZERO = -1e-300  # the entry of one who is at risk from the start, time 0 included
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,8 @@ class Cohort:
     role: Ints | None = None  # (R,) of `Role`, unless all are simply time at risk
     association_designs: AssociationDesigns | None = None  # for hazards that follow a trajectory
     shared_risk_sets: tuple[RiskSets, ...] = ()  # if they are not those of these subjects alone
+    keys: Any = None  # (n,) hashes of the ids, where subjects may get quasi-random points
+    multipliers: Floats | None = None  # (F, R) as in `FollowUp`
 
     @property
     def n_subjects(self) -> int:
@@ -83,6 +88,11 @@ class Cohort:
     @property
     def windows(self) -> Windows:
         return Windows.of(self.rows_by_subject, self.role)
+
+    @property
+    def stretches(self) -> Stretches:
+        subject = self.rows_by_subject.repeat(self.origin)
+        return Stretches.of(subject, self.entry, self.exit, self.multipliers)
 
     def while_seen(self, values: Floats, within: float = 0.0) -> Floats:
         """Zero the values (..., R) before entry, and scale those `within` an event's interval."""
@@ -155,7 +165,30 @@ class Cohort:
             self.ending.take(rows),
             _once_each(lambda hazard: hazard.take(rows), self.hazards),
             None if self.role is None else self.role[rows],
-            self.association_designs and self.association_designs.take(subjects),
+            self.association_designs and self.association_designs.take(rows),
+            keys=taken(self.keys, subjects),
+            multipliers=taken(self.multipliers, rows),
+        )
+
+    def cut_at(self, cuts: Any) -> Cohort:
+        """The same follow-up in more rows. `cuts` are as in `cut_rows`, by `origin`."""
+        owner = self.rows_by_subject.repeat(np.arange(self.n_subjects))
+        entry = np.full(len(owner), _BEFORE_ZERO) if self.entry is None else self.entry
+        source, entry, exit = cut_rows(self.origin[owner], entry, self.exit, cuts)
+        return self.with_rows(source, entry, exit, taken(self.role, source))
+
+    def with_rows(self, source: Ints, entry: Floats, exit: Floats, role: Ints | None) -> Cohort:
+        """Replace each row by one or more copies, of which the last has its event."""
+        owner = self.rows_by_subject.repeat(np.arange(self.n_subjects))
+        return replace(
+            self,
+            rows_by_subject=Ragged.from_counts(np.bincount(owner[source])),
+            entry=entry,
+            exit=exit,
+            ending=self.ending[source] * is_last(source),
+            hazards=_once_each(lambda hazard: hazard.take(source), self.hazards),
+            role=role,
+            multipliers=taken(self.multipliers, source),
         )
 
 
@@ -175,16 +208,13 @@ def unsorted_cohort(structure: Structure, follow_up: FollowUp) -> Cohort:
     if follow_up.recurs is not None and structure.recurrent:
         ending[follow_up.recurs] = structure.recurrent
     hazards = _once_each(_working_design, follow_up.hazards)
+    rows = runs, follow_up.entry, follow_up.exit, ending, hazards
+    cohort = Cohort(structure, origin, (), *rows, multipliers=follow_up.multipliers)
     if follow_up.last_free is not None:
-        source, *times, role = with_intervals(follow_up)
-    elif structure.truncation == "population":
-        source, *times, role = with_time_before_entry(follow_up)
-    else:
-        return Cohort(structure, origin, (), runs, follow_up.entry, follow_up.exit, ending, hazards)
-    runs = Ragged.from_counts(np.bincount(source if owner is None else owner[source]))
-    hazards = _once_each(lambda hazard: hazard.take(source), hazards)
-    ending = ending[source] * is_last(source)
-    return Cohort(structure, origin, (), runs, times[0], times[1], ending, hazards, role)
+        return cohort.with_rows(*with_intervals(follow_up))
+    if structure.truncation == "population":
+        return cohort.with_rows(*with_time_before_entry(follow_up))
+    return cohort
 
 
 def build_cohort(

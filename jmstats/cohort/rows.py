@@ -5,7 +5,7 @@ Subjects are numbered 0..n-1. Every value is finite, but for a limit of detectio
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,8 +33,7 @@ class Occasions(NamedTuple):
     offset: Floats | None = None  # (N,)
 
     def take(self, rows: Ints) -> Occasions:
-        taken: list[Any] = [None if part is None else part.take(rows, axis=-1) for part in self]
-        return Occasions(*taken)
+        return Occasions(*(taken(part, rows) for part in self))
 
 
 @dataclass(frozen=True)
@@ -88,14 +87,13 @@ class VisitRows:
         order = chosen[np.argsort(subject, kind="stable")]
         runs = Ragged.from_counts(np.bincount(subject, minlength=n_subjects))
         parts = rows.response, rows.fixed, rows.random, rows.family_design, rows.offset, rows.known
-        taken: list[Any] = [None if part is None else part.take(order, axis=-1) for part in parts]
-        return cls(runs, *taken)
+        return cls(runs, *(taken(part, order) for part in parts))
 
     def take(self, subjects: Ints | slice) -> VisitRows:
         runs, *parts = vars(self).values()
         runs, rows = runs.block(subjects) if isinstance(subjects, slice) else runs.take(subjects)
-        taken: list[Any] = [p if p is None else np.ascontiguousarray(p[..., rows]) for p in parts]
-        return VisitRows(runs, *taken)
+        own: list[Any] = [p if p is None else np.ascontiguousarray(p[..., rows]) for p in parts]
+        return VisitRows(runs, *own)
 
 
 @dataclass(frozen=True)
@@ -125,3 +123,25 @@ class FollowUp:
     # (last_free, exit]. The two are equal for an exact time and for a right-censored one.
     last_free: Floats | None = None
     recurs: Bools | None = None  # (R,) the rows that end in a recurrence, if a cause may recur
+    multipliers: Floats | None = None  # (F, R) the covariates in tt() and in the association
+
+    def take(
+        self, rows: Ints, subject: Ints | None, entry: Floats | None, exit: Floats
+    ) -> FollowUp:
+        """Let some rows, with repeats if any, serve these subjects and times."""
+        hazards = (HazardRows(*(taken(v, rows) for v in vars(h).values())) for h in self.hazards)
+        return replace(
+            self,
+            subject=subject,
+            entry=entry,
+            exit=exit,
+            hazards=tuple(hazards),
+            position=self.position[rows],
+            recurs=taken(self.recurs, rows),
+            multipliers=taken(self.multipliers, rows),
+        )
+
+
+def taken(values: Any, rows: Ints) -> Any:
+    """Some rows of an array (..., R) that may be None."""
+    return None if values is None else values.take(rows, axis=-1)

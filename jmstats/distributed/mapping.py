@@ -114,7 +114,7 @@ class Mapping:
 
         spec, followed = replace(self.reader.spec, extent=extent), None
         cohort: Cohort = SplitCohort.of(made.cohorts)
-        if spec.structure.features:
+        if spec.structure.terms:
             with log.explaining():
                 cohort, followed = follow_trajectories(cohort, spec, made.others[1])
         check_dimension(cohort, spec.submodels)
@@ -183,7 +183,7 @@ class Mapping:
         designs = replace(designs, **parts)
         markers = *spec.markers[:m], designs, *spec.markers[m + 1 :]
         same = spec.structure.marker_list, spec.structure.baselines, spec.structure.recurrent
-        structure = describe(reader.request, markers, spec.hazards, *same)
+        structure = describe(reader.request, markers, spec.hazards, spec.modifiers, *same)
         self.reader = replace(reader, spec=replace(spec, markers=markers, structure=structure))
         return structure != spec.structure
 

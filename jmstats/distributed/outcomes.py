@@ -23,9 +23,10 @@ from jmstats.tables.dropped import Log, drop_notes, drops_frame
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table, read_table
 from jmstats.tables.misreads import naming_misreads, warn_of_misreads
-from jmstats.tables.per_subject import Source, trajectory_columns
+from jmstats.tables.per_subject import Source
 from jmstats.tables.request import Request
 from jmstats.tables.specification import Specification
+from jmstats.tables.subject_table import trajectory_columns
 from jmstats.tables.subjects import ascending_subjects, place_ids
 from jmstats.tables.survival import Spans, Survival, read_survival
 

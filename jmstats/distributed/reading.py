@@ -44,8 +44,9 @@ class Reading:
             "family",
         )
         events = {name: arguments[name] for name in EventOptions().arguments() if name in arguments}
+        events |= {name: arguments[name] for name in ("time", "independent_markers")}
         self.request = request = parse_request(*(arguments[name] for name in names), **events)
-        self.formulas = [arguments[name] for name in (*names[:2], names[3])]
+        self.formulas = [arguments[name] for name in (*names[:2], names[3], "time")]
         self.time, self.missing = arguments["time"], arguments["missing"]
         self.censor, scope = check_options(
             request, arguments["censor"], self.missing, arguments["context"]
@@ -68,6 +69,7 @@ class Reading:
             evaluator.require_names(texts)
             hidden, found = evaluator.table.frame.columns, scope.narrowed(texts).names()
             self.context |= {k: v for k, v in found.items() if k not in hidden or callable(v)}
+        self.context = scope.narrowed(request.association.texts(timed=True)).names() | self.context
         if self.time is not None:
             self.long.require_column(self.time, "the column in time=")
 

@@ -21,15 +21,17 @@ from jmstats.distributed.frames import joined, read_part
 from jmstats.distributed.outcomes import Roster, Subjects
 from jmstats.distributed.tasks import size_of
 from jmstats.formula.scope import WholeTable
+from jmstats.tables.carrying import fill_forward
 from jmstats.tables.dropped import Log
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table
 from jmstats.tables.markers import read_marker
 from jmstats.tables.misreads import naming_misreads, warn_of_misreads
-from jmstats.tables.per_subject import trajectory_columns, trajectory_table
 from jmstats.tables.repeats import measurement_keys, note_repeats
 from jmstats.tables.request import Request
 from jmstats.tables.specification import Specification
+from jmstats.tables.study import completed
+from jmstats.tables.subject_table import carried_columns, trajectory_columns, trajectory_table
 from jmstats.tables.subjects import ascending_subjects
 from jmstats.tables.survey import latest_visits, sampled_rows
 from jmstats.tables.visits import Visits, check_visit_times, kept_subjects, timed_visits
@@ -106,6 +108,8 @@ class VisitReader:
             subject = kept_subjects(table, subject, renumber, drops)
             long = Evaluator(table, spec.scope.for_some_rows(WholeTable()))
             visits = timed_visits(long, subject, spec.time_name)
+            if visits.time is not None:
+                fill_forward(table, self.request.carried, subject, visits.time)
             known = enumerate(spec.markers)
             markers = [read_marker(self.request, m, visits, log, own)[1] for m, own in known]
         return Rows(visits, markers, numbers, log)
@@ -162,6 +166,7 @@ class VisitReader:
         table = visits.evaluator.table
         if names := [name for name in trajectory_columns(spec) if name in table.frame.columns]:
             kept = np.flatnonzero(visits.subject >= 0)
+            names += [spec.time_name or "", spec.id_name] if carried_columns(spec) else []
             covariates = table.frame[names].take(kept).set_axis(numbers[visits.subject[kept]])
             is_new = ~covariates.assign(**{_ROW: covariates.index}).duplicated().to_numpy()
             share["covariates"] = covariates[is_new].assign(**{_ROW: table.index[kept[is_new]]})
@@ -214,9 +219,10 @@ def assembled(
         hashes.append(hashed)
 
     covariates = None
-    if spec.structure.features:
+    if spec.structure.terms:
         frame, subject = pieces("covariates", _ROW)
         visits = Table("data", frame.reset_index(drop=True), pd.Index(frame[_ROW]), ())
+        visits = replace(visits, id_name=spec.id_name)
         covariates = trajectory_table(spec, (visits, subject), subjects.covariates, subjects.ids)
     samples = [share.frames["sample"].copy() for share in shares if share.frames]
     unmeasured = int(np.count_nonzero(sum(marker.counts for marker in markers) == 0))
@@ -225,4 +231,5 @@ def assembled(
     has_repeats = bool((keys[1:] == keys[:-1]).any())
     found = hash_subjects(subjects.hashes, hashes), unmeasured, has_repeats
     cohort = replace(subjects.cohort, markers=tuple(markers))
+    cohort = completed(cohort, spec, subjects.ids, covariates)
     return found, cohort, (subjects.ids, covariates, samples)

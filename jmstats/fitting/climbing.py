@@ -10,7 +10,7 @@ import numpy as np
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
-from jmstats.fitting.driver import Optimum, Report, Step, maximize
+from jmstats.fitting.driver import Optimum, Report, Secants, Step, maximize
 from jmstats.fitting.em import breslow, markers_apart
 from jmstats.fitting.grids import Refiner, regrid_by
 from jmstats.fitting.score_information import ScoreInformation
@@ -20,7 +20,6 @@ from jmstats.fitting.start import (
     with_baselines,
     with_matching_baselines,
 )
-from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
 
 _SUBSAMPLE_FROM = 6_000  # subjects; a larger fit starts from that of a subsample
@@ -37,6 +36,7 @@ class Start(NamedTuple):
     near: bool  # to the maximum
     metric: ScoreInformation | None = None  # of a search that ended here
     given: bool = False  # by the user
+    secants: Secants | None = None
 
     @classmethod
     def at(cls, likelihood: Likelihood, point: Floats, near: bool = True) -> Start:
@@ -48,7 +48,7 @@ class Start(NamedTuple):
 
     @classmethod
     def after(cls, optimum: Optimum) -> Start:
-        return cls(optimum.likelihood, optimum.state, True, optimum.metric)
+        return cls(optimum.likelihood, optimum.state, True, optimum.metric, False, optimum.secants)
 
 
 class Log:
@@ -150,7 +150,7 @@ class Climber:
 
             if all(sets.n_events >= _SUBSAMPLE_EVENTS for sets in sample.risk_sets):
                 small = Climber(Log(_ROUGH_PASSES), refine and refine_both, _ROUGH_TOL)
-                rule = AdaptiveRule.within(0.03, sample.n_subjects)
+                rule = likelihood.rule.rough(0.03, sample.n_subjects)
                 end = small._roughly(small.own_start(replace(likelihood, cohort=sample, rule=rule)))
                 if not end.stopped:
                     whole = replace(likelihood, cohort=grids[0]) if refine else likelihood

@@ -24,6 +24,7 @@ _MOST_ROUNDS = 12
 def hessian_products(optimum: Optimum) -> Callable[[Floats], Floats]:
     """A function that multiplies directions (D, P + event times) by minus the Hessian."""
     likelihood, state, metric = optimum.likelihood, optimum.state, optimum.metric
+    likelihood = likelihood.with_rule(likelihood.rule.for_curvature())
     base = likelihood.evaluate(state.point, state, adapt=False).gradient
 
     def curve(directions: Floats) -> Floats:

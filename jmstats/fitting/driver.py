@@ -18,7 +18,6 @@ from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
 from jmstats.fitting.em import em_step
 from jmstats.fitting.score_information import ScoreInformation
-from jmstats.integration.quadrature import LADDER
 from jmstats.integration.rules import Rule
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
 from jmstats.likelihood.profile import ProfileInformation
@@ -69,6 +68,8 @@ class Optimum:
     stopped: str | None  # why, if it failed: "maxiter", "stalled", "quadrature" or "runaway"
     curvature: ProfileInformation | None = None  # the observed one, if the fit measured it
     rival: Optimum | None = None  # where another start ended: the lower, unless that failed
+    secants: Secants | None = None  # what a search under a noisy rule has learnt of the curvature
+    point_error: float | None = None  # in standard errors, if quasi-random points were used
 
     @property
     def cohort(self) -> Cohort:
@@ -87,7 +88,19 @@ class Optimum:
         return replace(self, likelihood=replace(self.likelihood, mapper=mapper), rival=None)
 
 
-class _Secants:
+def in_standard_errors(optimum: Optimum, step: Floats) -> Floats:
+    """How far a step from `optimum` would move each of the user's parameters."""
+    layout, point = optimum.layout, optimum.point
+    # Where a fit has run away, rounding can leave the metric indefinite and the step huge.
+    with np.errstate(all="ignore"):
+        jacobian = layout.jacobian(point)
+        spread = jacobian @ optimum.metric.inverse[: layout.size, : layout.size]
+        moved = layout.to_user(point + step) - layout.to_user(point)
+        errors = np.abs(moved) / np.sqrt((spread * jacobian).sum(axis=1))
+    return np.where(np.isnan(errors), 0.0, errors)
+
+
+class Secants:
     """Recent steps and the changes of the gradient over them (limited-memory BFGS)."""
 
     def __init__(self, size: int) -> None:
@@ -124,7 +137,7 @@ class _Search:
         self.regrid, self.on_grid = regrid, 0.0  # and the way gone since the grid was looked at
         self.likelihood, self.state = likelihood, state
         self.passes_left, self.report = maxiter, report
-        self.secants = _Secants(len(state.point))
+        self.secants = Secants(len(state.point))
         self.metric: ScoreInformation | None = None
         self.travelled = np.inf  # since the metric was made
         self.stretch = 1.0  # of the next step, where the likelihood is not concave
@@ -154,7 +167,7 @@ class _Search:
             self.report(Step("rejected", trial.llf, np.nan), None)
             # A mode that the finest rule misses makes the likelihood jump as the nodes move.
             if not all(family.has_one_mode for family in self.likelihood.layout.families):
-                self.unresolved += any(max(orders) >= LADDER[-1] for orders in trial.orders)
+                self.unresolved += self.likelihood.rule.is_exhausted(trial.orders)
         return accepted
 
     def ensure_posteriors(self) -> None:
@@ -235,9 +248,10 @@ class _Search:
             renew = self.travelled + length > _METRIC_RANGE
             trial = self.evaluate(before.point + step, adapt=renew, posteriors=renew or posteriors)
             gain, rise = trial.llf - before.llf, float(step @ before.gradient)
-            if abs(gain) < noise and length < _SHORT_STEP * n_subjects**0.5:
-                # The quadrature's error hides so small a gain, but not the slopes.
-                gain = (rise + float(step @ trial.gradient)) / 2
+            by_slopes = np.nan if np.isnan(gain) else (rise + float(step @ trial.gradient)) / 2
+            is_hidden = abs(gain) < noise and length < _SHORT_STEP * n_subjects**0.5
+            if is_hidden or (self.likelihood.rule.is_noisy and abs(gain - by_slopes) < noise):
+                gain = by_slopes  # the rule's error hides so small a gain, but not the slopes
             if self.settle(trial, kind, gain > 1e-4 * rise):
                 concave = self.secants.add(step, before.gradient - trial.gradient)
                 self.stretch = 1.0 if concave else 3 * share
@@ -284,6 +298,7 @@ def maximize(
     rough: bool = False,
     checked: bool = False,
     metric: ScoreInformation | None = None,
+    secants: Secants | None = None,
     regrid: Regrid | None = None,
     until: Callable[[Floats], bool] | None = None,
 ) -> Optimum:
@@ -293,9 +308,10 @@ def maximize(
     `given` stay until the baselines suit them. A `rough` search, which only seeks a start for
     another, skips the check with more nodes, and may end at a point that satisfies `until`. So
     does one whose rule is `checked` already. A search that goes on from another takes over its
-    `metric`. `regrid` repeats a pass on a finer grid of times, if it needs one.
+    `metric` and `secants`. `regrid` repeats a pass on a finer grid of times, if it needs one.
     """
     search = _Search(likelihood, state, maxiter, report, regrid)
+    search.secants = secants or search.secants
     if metric is not None:
         search.metric, search.travelled, search.unreported = metric, 0.0, ""
     else:
@@ -341,4 +357,5 @@ def maximize(
             search.em()
     if not rough:
         search.ensure_posteriors()
-    return Optimum(search.likelihood, search.state, metric, distance, stopped)
+    kept = search.secants if search.likelihood.rule.is_noisy else None
+    return Optimum(search.likelihood, search.state, metric, distance, stopped, secants=kept)

@@ -48,7 +48,8 @@ def _update_variances(
     for family, count, part in zip(families, counts, layout.places.family, strict=True):
         point[part] += family.em_step(gradient[part] / count)
     second = second / likelihood.n_subjects
-    root = np.linalg.cholesky(np.diag(np.diag(second)) if layout.effects.diagonal else second)
+    blocks = layout.effects.blocks[layout.effects.order]
+    root = np.linalg.cholesky(second * (blocks[:, None] == blocks))
     point[layout.places.factor] = (layout.split(point).factor @ root)[layout.effects.free]
     return np.asarray(root)
 
@@ -96,7 +97,7 @@ def _update_coefficients(
         score -= cox.means @ on_jumps @ cox.directions
         responses.append((log_jumps, cox))
 
-    hazard_part = np.r_[(*layout.places.hazard, layout.places.association.ravel())]
+    hazard_part = np.concatenate(list(map(layout.places.of_cause, range(layout.n_causes))))
     moved = np.r_[(*layout.places.fixed, hazard_part)]
     ridge = 1e-6 * np.eye(len(moved))
     step = np.zeros(layout.size)
@@ -113,8 +114,8 @@ def _expected_sums(part: Part) -> tuple[Floats, ...]:
     families: list[Any] = part.layout.families
     on_fixed = []
     for m, (family, marker) in enumerate(zip(families, markers, strict=True)):
-        sd = values.factor[part.layout.effects.of_family[m], :1]  # of its own effect, if it has one
-        effect = sd * posteriors.mean[0], sd**2 * posteriors.covariance[0, 0]
+        own = values.factor[part.layout.effects.of_family[m]]  # of its own effect, if it has one
+        effect = own @ posteriors.mean, np.einsum("sa,sb,abn->sn", own, own, posteriors.covariance)
         on_fixed.append(family.fixed_information(marker, values.family[m], *effect))
     second = posteriors.covariance.sum(axis=2) + posteriors.mean @ posteriors.mean.T
     return np.array([marker.counts.sum() for marker in markers]), second, *on_fixed

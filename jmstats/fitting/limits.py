@@ -38,6 +38,7 @@ class Limits:
     inseparable: tuple[int, ...]  # the variances that the times of the visits cannot tell apart
     unsplit: tuple[int, ...]  # the associations, which depend on how those are split
     flat: tuple[int, ...]  # any others along which the likelihood has no curvature
+    n_still: int = 0  # the number of directions in which the random effects do not vary
 
     @property
     def unidentified(self) -> tuple[int, ...]:
@@ -72,7 +73,8 @@ def find_limits(optimum: Optimum) -> Limits:
         infinite = new([*runaways, *shapes])
         zero, dependent = new(vanished), new(tied)
         flat = new(_flat_parameters(optimum))
-    return Limits(infinite, zero, dependent, unsupported, uncompared, inseparable, unsplit, flat)
+    by_design = uncompared, inseparable, unsplit
+    return Limits(infinite, zero, dependent, unsupported, *by_design, flat, still.shape[1])
 
 
 def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
@@ -167,7 +169,7 @@ def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Float
     signals, directions = np.linalg.eigh(working.factor.T @ precision @ working.factor)
     rest = np.flatnonzero(~vanished)
     n_dependent = min(np.sum(signals < no_signal) - vanished.sum(), len(rest) - 1)
-    if layout.effects.diagonal or n_dependent <= 0:
+    if layout.effects.are_uncorrelated or n_dependent <= 0:
         return zero, [], directions[:, : vanished.sum()]
     standardised = root[rest] / np.sqrt(variances[rest])[:, None]
     null = np.linalg.eigh(standardised @ standardised.T)[1][:, :n_dependent]
@@ -207,10 +209,9 @@ def _resting_on(optimum: Optimum, still: Floats) -> list[int]:
         return [*flagged, *layout.places.loadings[:, shares > _RESTING].ravel().tolist()]
     left, sds, right = np.linalg.svd(working.factor)  # lifted clear of rounding
     working = replace(working, factor=left * np.maximum(sds, 1e-4) @ right)
-    association = likelihood.association(working)
     for cause, hazard_map in enumerate(layout.hazard_maps):
         own, first = layout.places.of_cause(cause), len(hazard_map)
-        features = islice(association.covariates(cause), len(own) - first)
+        features = islice(likelihood.covariates(working, cause), len(own) - first)
         loadings = np.array([feature.loadings @ still for feature in features])
         events = np.asarray(cohort.interpolation[cause]) @ cohort.risk_sets[cause].events
         owed = np.einsum("j,ajw,bjw->ab", events, loadings, loadings)

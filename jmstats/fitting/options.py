@@ -17,8 +17,10 @@ from jmstats.common.wording import brief, suggest
 from jmstats.errors import JointModelError
 from jmstats.fitting.search import Options
 from jmstats.fitting.start import neutral_parameters
-from jmstats.integration.quadrature import LADDER, MOST_DIMENSIONS, MOST_NODES
+from jmstats.integration.general import MOST_PRODUCT_DIMENSIONS
+from jmstats.integration.quadrature import LADDER, MOST_NODES
 from jmstats.likelihood.evaluation import Likelihood
+from jmstats.likelihood.integrand import is_too_large
 from jmstats.parallel.workers import count_workers
 from jmstats.submodels.model import Submodels
 
@@ -71,6 +73,7 @@ def read_options(cohort: Cohort, request: FitRequest) -> Options:
         "recurrent": model.effects.has_frailty,
         'truncation="population"': cohort.structure.truncation == "population",
         "a marker that is censored or not normal": model.markers_with_nodes,
+        "a covariate in association": model.has_no_short_cut,
     }
     for option in (name for name, used in adaptive_only.items() if used and method != "adaptive"):
         raise JointModelError(
@@ -79,7 +82,11 @@ def read_options(cohort: Cohort, request: FitRequest) -> Options:
     points = _DEFAULT_POINTS[method]
     if quadpoint is not None:
         points = whole_number("quadpoint", quadpoint, 1 if method == "adaptive" else 2)
-    dimension = check_dimension(cohort, model)
+    dimension, passes = check_dimension(cohort, model), whole_number("maxiter", maxiter, 1)
+    if method == "adaptive" and _needs_points(dimension, model):
+        remedy = "Lower quadpoint, or leave it out: the fit chooses the number that it needs."
+        limits.POINTS.check(points or 0, "quadpoint asks for", remedy)
+        return Options(method, points, float(tol), passes, by_points=True)
     if method != "adaptive" and dimension:
         dimension = model.n_effects
     if points and (points > LADDER[-1] or points**dimension > MOST_NODES):
@@ -89,34 +96,32 @@ def read_options(cohort: Cohort, request: FitRequest) -> Options:
             f"each subject. The limits are {LADDER[-1]} a dimension and {MOST_NODES:,} in all. "
             'Lower quadpoint, or leave it and method out: "adaptive" chooses what it needs.'
         )
-    return Options(method, points, float(tol), whole_number("maxiter", maxiter, 1))
+    return Options(method, points, float(tol), passes)
 
 
 def check_dimension(cohort: Cohort, model: Submodels) -> int:
-    """Return the dimension of the adaptive rule, or refuse one that is too high."""
+    """Return the dimension that a product rule would have, or refuse too many random effects."""
     normal = [m for m, family in enumerate(model.families) if family.is_quadratic]
     dimension = model.association.dimension(cohort, normal) + model.effects.has_frailty
-    if cohort.association_designs is None:
+    if not model.structure.features:
         dimension = min(dimension, model.n_causes)
     of_visits = sum(len(model.structure.markers[m].random.labels) for m in model.markers_with_nodes)
     dimension += model.effects.n_of_families + of_visits
-    if dimension > MOST_DIMENSIONS:
-        remedy = "Merge causes, or use fewer random effects."
-        if of_visits:
-            remedy = (
-                "Each random effect of a marker that is censored or not normal takes one. Use "
-                "fewer such markers, or give them a random intercept alone."
-            )
-        elif cohort.association_designs is not None:
-            remedy = (
-                'Use fewer markers or random effects, or association="shared", which needs one '
-                "dimension for each cause."
-            )
-        raise JointModelError(
-            f"This model needs quadrature in {dimension} dimensions, and the limit is "
-            f"{MOST_DIMENSIONS}. {remedy}"
+    if model.has_no_short_cut:
+        dimension = model.n_effects
+    if _needs_points(dimension, model):
+        remedy = "Use fewer markers, or fewer random effects for each."
+        if not of_visits and model.structure.features:
+            remedy += ' With normal markers, association="shared" allows more.'
+        limits.EFFECTS_BY_POINTS.check(
+            model.n_effects, "This model needs quasi-Monte Carlo over", remedy
         )
     return dimension
+
+
+def _needs_points(dimension: int, model: Submodels) -> bool:
+    is_general = model.has_no_short_cut and dimension > MOST_PRODUCT_DIMENSIONS
+    return is_general or is_too_large(dimension, model)
 
 
 def read_covariance(study: Any, cov_type: str, keywords: Any, **defaults: Any) -> CovarianceOptions:

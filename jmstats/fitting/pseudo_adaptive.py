@@ -29,8 +29,7 @@ def _mixed_fit(likelihood: Likelihood, parameters: Floats) -> _MixedFit:
     cohort, layout = likelihood.cohort, likelihood.layout
     working, n, q = layout.split(parameters), cohort.n_subjects, layout.n_effects
     markers = Part(cohort, layout, parameters).markers(working)
-    no_hazard = HazardTerms(np.zeros((q, n)), np.zeros((1, 1, n)), np.zeros((1, 1, q)))
-    integrand: Any = markers.integrand(no_hazard)
+    integrand: Any = markers.integrand(HazardTerms.none(q, n))
     normal, n_fixed = centred_at_mode(integrand), layout.places.fixed[-1].stop
     llf = sum(marker.log_constant for marker in markers.sums) + normal.log_scale.sum()
     mean, factor = working.factor @ normal.centre, mix(working.factor, normal.factor)

@@ -13,8 +13,9 @@ from jmstats.fitting.driver import Optimum, maximize
 from jmstats.fitting.grids import Refiner
 from jmstats.fitting.pseudo_adaptive import pseudo_adaptive_rule
 from jmstats.fitting.second_look import SMALL, resumed, second_look
+from jmstats.fitting.sizing import FIRST_TOL, first_rule, with_enough_points
 from jmstats.fitting.start import carry_over
-from jmstats.integration.rules import AdaptiveRule, StandardRule
+from jmstats.integration.rules import AdaptiveRule, Rule, StandardRule
 from jmstats.likelihood.evaluation import Likelihood
 
 _SETTLE_GRID_FROM = 1000  # subjects
@@ -26,6 +27,7 @@ class Options:
     quadpoint: int | None
     tol: float
     maxiter: int
+    by_points: bool = False  # whether a product rule would be too large
 
 
 def fit(
@@ -42,11 +44,14 @@ def fit(
     """
     n_subjects, tol = likelihood.cohort.n_subjects, options.tol
     layout = likelihood.layout
-    has_nodes = layout.association_labels or layout.effects.has_frailty or layout.markers_with_nodes
+    in_hazards = layout.association_labels or layout.effects.has_frailty
+    has_nodes = in_hazards or layout.markers_with_nodes or layout.has_no_short_cut
     if not has_nodes:  # with no integral to approximate, more cheap passes give a Cox fit's digits
         tol = max(tol * 1e-4, min(tol, 1e-7))
     adaptive = options.method == "adaptive" or not has_nodes
-    rule = AdaptiveRule.within(tol, n_subjects, options.quadpoint if adaptive else None)
+    rule: Rule = AdaptiveRule.within(tol, n_subjects, options.quadpoint if adaptive else None)
+    if options.by_points:
+        rule, tol = first_rule(options.quadpoint), max(tol, FIRST_TOL)
     climber = Climber(log, refine, tol)
     if start is None:
         first = climber.own_start(likelihood.with_rule(rule))
@@ -57,12 +62,13 @@ def fit(
         first = climber.on_fine_grid(Start.at(likelihood.with_rule(rule), start, near=False))
     else:
         # Estimates come from a checked rule. On a ridge a coarser one would lead away from them.
-        rule = replace(rule, extra=int(n_subjects <= SMALL and likelihood.layout.n_effects <= 3))
+        rule = rule.careful() if n_subjects <= SMALL and layout.n_effects <= 3 else rule
         first = climber.start_at(likelihood.with_rule(rule), start)._replace(given=True)
         first = climber.on_fine_grid(first)
     if adaptive:
         end = climber.climb(resumed(climber, first) if first.given else first)
-        return second_look(climber, end)
+        end = second_look(climber, end)
+        return with_enough_points(climber, end, options.tol) if options.by_points else end
     assert options.quadpoint is not None
     likelihood, point, fixed = first.likelihood, first.state.point, StandardRule(options.quadpoint)
     if options.method == "pseudo-adaptive":

@@ -24,7 +24,7 @@ from jmstats.fitting.identification import compared_events
 from jmstats.fitting.limits import NO_INFORMATION, find_limits, infinite_coefficients
 from jmstats.fitting.score_information import ScoreInformation
 from jmstats.fitting.start import neutral_parameters
-from jmstats.integration.rules import AdaptiveRule
+from jmstats.integration.visit_terms import VISIT_COST
 from jmstats.likelihood.part import Part
 from jmstats.likelihood.profile import ProfileInformation
 from jmstats.submodels.layout import Layout
@@ -36,12 +36,12 @@ _DOMINANT = 0.7  # one subject's share of the information about σ², the mark o
 _MOST_STARTS = 12
 _PASSES_A_START = 25
 _BUDGET = 3e8  # evaluations of a hazard at a node, for the starts and again for the curvature
-_VISIT_COST = 4  # in those evaluations
 _SAME = 0.5  # standard errors; a search that comes this close to a maximum will end in it
 _SCOUT_TOL, _SCOUT_PASSES = 0.03, 50  # of a search from another start
 _FIRST_SCOUTS, _EASY_CLIMB = 4, 20  # starts, and passes
 _FINALISTS, _FINALIST_PASSES = 2, 150  # of those that are followed to their end
 _HIGHER = 0.005  # log-likelihood; maxima that differ by less are as good as equal
+_HIGHER_IF_NOISY = 0.1
 _MOST_CONFIRMATIONS, _NEWTON_PASSES = 4, 15
 
 
@@ -67,7 +67,7 @@ def resumed(climber: Climber, start: Start) -> Start:
 def _highest(climber: Climber, optimum: Optimum) -> Optimum:
     """Climb from other starts. The passes of one that ends higher are added to the log."""
     log, likelihood = climber.log, optimum.likelihood
-    rough = likelihood.with_rule(AdaptiveRule.within(_SCOUT_TOL / 3, likelihood.n_subjects))
+    rough = likelihood.with_rule(likelihood.rule.rough(_SCOUT_TOL / 3, likelihood.n_subjects))
     height, arrived = rough.evaluate(optimum.point).llf, _near_to(optimum)
     ends, n_back = [], 0
     for number, parameters in enumerate(_other_starts(optimum)):
@@ -83,6 +83,7 @@ def _highest(climber: Climber, optimum: Optimum) -> Optimum:
                 ends.append((end, scout))
 
     best, runaway, steps = optimum, None, []
+    higher = _HIGHER_IF_NOISY if likelihood.rule.is_noisy else _HIGHER
     for end, scout in sorted(ends, key=lambda pair: -pair[0].state.llf)[:_FINALISTS]:
         is_beaten = best is not optimum and end.state.llf < best.state.llf - 1
         if is_beaten or _near_to(best)(end.point):
@@ -91,16 +92,16 @@ def _highest(climber: Climber, optimum: Optimum) -> Optimum:
         with suppress(JointModelError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             fine = end.likelihood.with_rule(likelihood.rule.unrefined())
             end = scout.climb(Start.at(fine, end.point))
-            if end.state.llf < best.state.llf + (-_HIGHER if best.stopped else _HIGHER):
+            if end.state.llf < best.state.llf + (-higher if best.stopped else higher):
                 continue
             known = set(infinite_coefficients(optimum))
             if not end.stopped and known.issuperset(infinite_coefficients(end)):
                 best, steps = end, scout.log.steps
-            elif runaway is None and end.state.llf > optimum.state.llf + _HIGHER:
+            elif runaway is None and end.state.llf > optimum.state.llf + higher:
                 runaway = end
     for number, step in enumerate(steps):
         log(step if number else replace(step, kind="other start"))
-    if runaway and not best.stopped and runaway.state.llf > best.state.llf + _HIGHER:
+    if runaway and not best.stopped and runaway.state.llf > best.state.llf + higher:
         return replace(best, rival=runaway)
     return best if best is optimum or optimum.stopped else replace(best, rival=optimum)
 
@@ -123,7 +124,7 @@ def _confirmed(climber: Climber, optimum: Optimum) -> Optimum:
         if higher is not None:
             optimum = climber.climb(Start.at(optimum.likelihood, higher))
         else:
-            here = Start.after(optimum)._replace(metric=newton)
+            here = Start.after(optimum)._replace(metric=newton, secants=None)
             optimum = climber.search(here, _NEWTON_PASSES, tol=tol / 4, checked=True, regrid=None)
             optimum = replace(optimum, stopped=None)  # the next round judges it
     return optimum
@@ -164,16 +165,15 @@ def _squared_variance_scores(part: Part) -> tuple[Floats, Floats]:
 def _affordable_passes(optimum: Optimum) -> float:
     """Count the work from the model's sizes, so that no result depends on a clock."""
     likelihood, orders = optimum.likelihood, optimum.state.orders
-    n_causes, n_times, _ = likelihood.association(
-        optimum.layout.split(optimum.point)
-    ).loadings.shape
+    n_causes, designs = optimum.layout.n_causes, optimum.cohort.association_designs
+    n_times = len(designs.grid.nodes) if designs else 1
     nodes = min(map(math.prod, orders), default=1) * (4 if len(orders) > 1 else 1)
     if optimum.layout.markers_with_nodes:  # whose subjects differ far more in their nodes
         nodes = max(nodes, int(np.median(list(map(math.prod, orders)))))
     q = likelihood.layout.n_effects
     work = (nodes + 5 * q) * (n_causes * n_times + 2) + 2 * q**3 + 100
     of_visits = optimum.cohort.total(_visits_at_nodes, optimum.layout.markers_with_nodes)
-    return float(_BUDGET / (work * likelihood.n_subjects + _VISIT_COST * nodes * of_visits))
+    return float(_BUDGET / (work * likelihood.n_subjects + VISIT_COST * nodes * of_visits))
 
 
 def _visits_at_nodes(part: Cohort, markers: list[int]) -> float:

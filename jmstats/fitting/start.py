@@ -65,8 +65,8 @@ def with_matching_baselines(likelihood: Likelihood, parameters: Floats) -> Float
 
 def _hazards_given_markers(part: Part) -> list[Floats]:
     rows, association, values = part.cohort.rows_by_subject, part.association, part.values
-    levels: Floats = association.loadings @ part.markers(values).modes()
-    levels = association.log_relative_hazard(rows.repeat(levels), slice(None), rows)
+    levels = association.effects(part.rows).at(part.markers(values).modes())
+    levels = association.log_relative_hazard(rows.repeat(levels))
     causes = zip(part.cohort.hazards, values.hazard, levels, strict=True)
     return [np.exp(hazard.predictor(gamma) + level) for hazard, gamma, level in causes]
 

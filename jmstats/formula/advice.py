@@ -80,7 +80,7 @@ _EQUIVALENTS = {
         for name in ("cumsum", "cumprod", "cummax", "cummin")
     },
     "first last": f"{_BY_SUBJECT} data.groupby('id')['x'].transform('first'), or 'last'.",
-    "locf na.locf fill": f"{_BY_SUBJECT} data.groupby('id')['x'].ffill().",
+    "na.locf fill": f"{_BY_SUBJECT} data.groupby('id')['x'].ffill().",
     "ave tapply": f"{_COLUMN}, as in data.groupby('id')['x'].transform('mean').",
     "rank min_rank dense_rank percent_rank cume_dist ecdf": f"{_COLUMN}, with data['x'].rank() "
     "and its `method` and `pct`.",
@@ -90,8 +90,8 @@ _EQUIVALENTS = {
     "methods of data['g'].str.",
     "value slope": "How a marker enters the hazards is set by association='value', 'slope' or "
     "['value', 'slope'], not in the formula.",
-    "area Delta vexpit Dexpit coefs": "This association is not offered. Those that are go in "
-    "association=: 'shared', 'value', 'slope' and 'deviation'.",
+    "area Delta vexpit Dexpit coefs": "It goes in association=, which has area, slope(window=), "
+    "value(scale='response') and 'shared', among others.",
     "dns dbs ins ibs": "Derivatives and integrals of splines are not needed: association='slope' "
     "differentiates the marker's formula.",
     "terminal": "Put both events in one status, as in Surv(start, stop, ifelse(death == 1, 2, "

@@ -243,7 +243,7 @@ TRANSFORMS: dict[str, Transform] = {
     "cospi": _of_one(lambda x: np.cos(np.pi * x)),
     "pmax": _parallel(np.maximum, np.fmax),
     "pmin": _parallel(np.minimum, np.fmin),
-    **dict.fromkeys(("I", "identity"), Transform(lambda x: x)),
+    **dict.fromkeys(("I", "identity", "locf"), Transform(lambda x: x)),
     "ifelse": Transform(_ifelse),
     "if_else": Transform(
         lambda state, condition, true, false: _ifelse(state, condition, true, false)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from jmstats.errors import JointModelError
@@ -44,7 +45,7 @@ class RandomFormula:
 
 @dataclass(frozen=True)
 class SurvivalFormula:
-    """`Surv([entry,] time, status) ~ rhs + strata(...) + offset(...)`, as expression texts."""
+    """`Surv([entry,] time, status) ~ rhs + strata(...) + offset(...) + tt(...)`, as texts."""
 
     text: str
     entry: str | None
@@ -55,6 +56,7 @@ class SurvivalFormula:
     rhs: str
     strata: tuple[str, ...]
     offsets: tuple[str, ...]
+    timed: tuple[str, ...] = ()  # what is inside each tt()
 
     @property
     def is_inexact(self) -> bool:
@@ -127,6 +129,21 @@ def _offset_argument(call: Node) -> Node:
     return call.args[0]
 
 
+def _timed_argument(call: Node) -> Node:
+    if len(call.args) != 1:
+        raise JointModelError(f"`{call.text}` must have one argument, as in `tt(sex:log(time))`.")
+    return call.args[0]
+
+
+def carried_names(texts: Iterable[str]) -> tuple[str, ...]:
+    """The variables that some right sides use within locf(), and nowhere else."""
+    nodes = [node for text in texts for node in parse(text).walk()]
+    marked = {inner for node in nodes if node.is_call("locf") for inner in node.walk()}
+    plain = {node.value for node in nodes if node.kind == "name" and node not in marked}
+    names = (node.value for node in nodes if node.kind == "name")
+    return tuple(name for name in dict.fromkeys(names) if name not in plain)
+
+
 def parse_variance(text: str) -> str:
     """The right side of the one-sided formula of the log residual variance."""
     left, right = _sides(text)
@@ -176,7 +193,7 @@ def parse_random(text: str) -> RandomFormula:
 
 
 def parse_survival(text: str) -> SurvivalFormula:
-    """Split a survival formula, and take strata() and offset() out of its right side."""
+    """Split a survival formula, and take strata(), offset() and tt() out of its right side."""
     left, right = _sides(text)
     if left is None or not (surv := left.ungrouped()).is_call("Surv"):
         raise JointModelError(
@@ -187,16 +204,19 @@ def parse_survival(text: str) -> SurvivalFormula:
         )
     arguments = surv_arguments(surv)
     specials: list[Node] = []
-    rhs = _without_specials(right, specials, "strata", "offset") or "1"
+    rhs = _without_specials(right, specials, "strata", "offset", "tt") or "1"
     expand(rhs)
     strata: list[Node] = []
     offsets: list[Node] = []
+    timed: list[Node] = []
     for call in specials:
         if call.value == "strata":
             strata += _strata_arguments(call)
+        elif call.value == "tt":
+            timed.append(_timed_argument(call))
         else:
             offsets.append(_offset_argument(call))
-    return SurvivalFormula(text, *arguments, rhs, _distinct(strata), _distinct(offsets))
+    return SurvivalFormula(text, *arguments, rhs, *map(_distinct, (strata, offsets, timed)))
 
 
 def _sides(text: str) -> tuple[Node | None, Node]:

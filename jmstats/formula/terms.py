@@ -22,8 +22,8 @@ _FRAILTY = (
 _REFUSED = {
     "cluster": "For clustered standard errors, fit with cov_type='robust' and "
     f"cov_kwds={{'groups': ...}}. For recurrent events, leave it out and {_RECURRENT}.",
-    "tt": "Time-transformed covariates are not supported. Use start-stop rows, "
-    "`Surv(start, stop, status)`.",
+    "tt": "tt() belongs in the survival formula, added as a term of its own with the whole product "
+    "inside, as in `tt(sex:log(time))`.",
     **dict.fromkeys(("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"), _FRAILTY),
     "pspline": "Penalised terms are not supported. Use `ns(x, 4)` for a smooth effect.",
     "ridge": "Penalised terms are not supported. Add the variables as plain terms.",

@@ -111,7 +111,7 @@ def _log_errors(
         j for j, p in enumerate(record.parameters) if p.kind == "hazard" and p.cause == cause + 1
     ]
     slopes = response - (baseline.trend if len(baseline.trend) else 0.0)
-    slopes[own] -= baseline.centre[:, baseline.stratum]
+    slopes[own[: len(baseline.centre)]] -= baseline.centre[:, baseline.stratum]
     covariance = np.nan_to_num(record.covariance.matrix, posinf=0.0, neginf=0.0)
     unknown = record.estimates * ~np.isfinite(np.diag(record.covariance.matrix))
     variances = np.empty(len(baseline.time))

@@ -26,10 +26,13 @@ def user_baselines(optimum: Optimum) -> tuple[BaselineJumps, ...]:
         log_hazard = baseline.log_rises(cohort, values) - level[stratum]
         terms = cohort.association_terms if baseline.is_free else ()
         trend = np.zeros((layout.size if terms else 0, len(time)))
-        for place, term in zip(places.association[k], terms, strict=False):
-            design = term.at_reference @ np.asarray(cohort.interpolation[k])
-            trend[place] = user[places.fixed[term.marker]] @ design
-            trend[places.fixed[term.marker]] += user[place] * design
+        for place, own in zip(places.terms[k], terms, strict=False):
+            if place < 0:
+                continue
+            design = own.at_reference @ np.asarray(cohort.interpolation[k])
+            trend[place] = places.coefficients_of(own.term, user) @ design
+            if own.term.marker is not None:
+                trend[places.fixed[own.term.marker]] += user[place] * design
             log_hazard -= user[place] * trend[place]
         firsts, lasts = zip(*cohort.each(_spans, k, len(level)), strict=True)
         first, last = np.min(firsts, axis=0), np.max(lasts, axis=0)
@@ -55,7 +58,7 @@ def baseline_jumps(baseline: BaselineJumps, cause: int) -> Floats:
 def _spans(part: Cohort, cause: int, n_strata: int) -> tuple[Floats, Floats]:
     """Each stratum's earliest entry and latest exit."""
     stratum = part.hazards[cause].stratum
-    entry = np.zeros(len(part.exit)) if part.entry is None else part.entry
+    entry = np.zeros(len(part.exit)) if part.entry is None else np.maximum(part.entry, 0.0)
     if part.role is not None:
         entry = np.where(part.role == Role.SEEN, entry, np.inf)
     return -_greatest(-entry, stratum, n_strata), _greatest(part.exit, stratum, n_strata)

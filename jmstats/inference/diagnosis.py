@@ -7,19 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from jmstats.common.arrays import Floats
 from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
-from jmstats.fitting.driver import Optimum, Step
+from jmstats.fitting.driver import Optimum, Step, in_standard_errors
 from jmstats.fitting.identification import compared_events
 from jmstats.fitting.limits import Limits, find_limits
 from jmstats.fitting.search import Options, adaptive_maximum
 from jmstats.inference import remedies
-from jmstats.inference.record import Convergence
+from jmstats.inference.record import FEW_COVARIANCES, Convergence
 from jmstats.submodels.families.base import Family
 from jmstats.submodels.layout import Layout
 
 _FEW_EVENTS = 3  # for each coefficient of a cause
+_FEW_EFFECTS = 6  # which a note can name
 _COARSE_RULE = 0.1  # standard errors
 _COLLAPSED = -25.0  # the log of a residual variance, as a share of the marker's
 _REMEDIES = {
@@ -44,7 +44,7 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
     if optimum.stopped == "runaway":
         notes.append("The fit did not converge, as the likelihood has no maximum within reach.")
     elif optimum.stopped:
-        errors = _in_standard_errors(optimum, optimum.metric.solve(optimum.state.gradient))
+        errors = in_standard_errors(optimum, optimum.metric.solve(optimum.state.gradient))
         otherwise = remedies.for_no_progress(optimum.distance)
         remedy = _REMEDIES[optimum.stopped].format(maxiter=options.maxiter, otherwise=otherwise)
         notes.append(
@@ -55,7 +55,7 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
             notes += (_why_run_away(own) for own in layout.families if not own.has_one_mode)
     elif rule.converged(optimum.likelihood.n_subjects) is not rule:
         exact = adaptive_maximum(optimum)
-        errors = _in_standard_errors(exact, optimum.point - exact.point)
+        errors = in_standard_errors(exact, optimum.point - exact.point)
         worst = int(np.argmax(errors))
         if errors[worst] > _COARSE_RULE:
             here, there = (f.layout.to_user(f.point)[worst] for f in (optimum, exact))
@@ -64,6 +64,11 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
                 f"these data: {named([worst])} is {here:.4g}, against {there:.4g} at the true "
                 'maximum. Leave out method and quadpoint, to use method="adaptive".'
             )
+    if (optimum.point_error or 0.0) > _COARSE_RULE:
+        notes.append(
+            f"The integration may be off by {optimum.point_error:.2g} standard errors, even with "
+            f"{_node_range(optimum)[1]:,} points a subject. Use fewer random effects."
+        )
     if collapsed := _collapsed_variances(optimum):
         lost = limits.infinite + limits.unsupported + limits.flat
         notes.append(
@@ -96,6 +101,7 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
         },
         boundary=tuple(layout.names[j] for j in limits.infinite + limits.zero + limits.dependent),
         notes=tuple(notes),
+        point_error=optimum.point_error,
     )
 
 
@@ -178,7 +184,18 @@ def _limit_notes(optimum: Optimum, limits: Limits) -> list[str]:
             f"error means little.{'' if limits.dependent else resting} "
             + remedies.for_zero(cohort.structure, layout, limits.zero)
         )
-    if limits.dependent:
+    if len(limits.dependent) > FEW_COVARIANCES:
+        q, entries = layout.n_effects, np.subtract(limits.dependent, layout.places.factor.start)
+        involved = np.unique(np.array(layout.effects.pairs)[:, entries])
+        which = ", ".join(layout.effects.labels[j] for j in involved)
+        notes.append(
+            "The covariance of the random effects is singular, as is common with many: its rank "
+            f"cannot be told from {q - limits.n_still} of {q}, so "
+            f"{which if len(involved) <= _FEW_EFFECTS else 'they'} partly determine each other."
+            f"{resting} For a simpler model, use fewer random effects"
+            + (", || or independent_markers=True." if len(layout.families) > 1 else " or ||.")
+        )
+    elif limits.dependent:
         notes.append(
             f"A correlation cannot be told from ±1: {_named(layout, limits.dependent)}. The "
             f"data do not separate these random effects.{resting} "
@@ -200,7 +217,7 @@ def _rival_note(optimum: Optimum, rival: Optimum) -> str:
     layout, gain = optimum.layout, optimum.state.llf - rival.state.llf
     with np.errstate(all="ignore"):
         here, there = (layout.to_user(each.point) for each in (optimum, rival))
-    errors = _in_standard_errors(optimum, rival.point - optimum.point)
+    errors = in_standard_errors(optimum, rival.point - optimum.point)
     worst = int(np.argmax(errors))
     where = f"{layout.names[worst]} is {there[worst]:.4g}, against {here[worst]:.4g} here"
     if gain > 0:
@@ -226,18 +243,6 @@ def _collapsed_variances(optimum: Optimum) -> list[int]:
         if optimum.point[j] * (-1 if inverse else 1) < _COLLAPSED:
             collapsed.append(j)
     return collapsed
-
-
-def _in_standard_errors(optimum: Optimum, step: Floats) -> Floats:
-    """How far a step from `optimum` would move each of the user's parameters."""
-    layout, point = optimum.layout, optimum.point
-    # Where a fit has run away, rounding can leave the metric indefinite and the step huge.
-    with np.errstate(all="ignore"):
-        jacobian = layout.jacobian(point)
-        spread = jacobian @ optimum.metric.inverse[: layout.size, : layout.size]
-        moved = layout.to_user(point + step) - layout.to_user(point)
-        errors = np.abs(moved) / np.sqrt((spread * jacobian).sum(axis=1))
-    return np.where(np.isnan(errors), 0.0, errors)
 
 
 def _few_events(optimum: Optimum) -> list[str]:

@@ -51,16 +51,13 @@ class SamplingLaw:
             for k, baseline in enumerate(record.baselines)
             if model.baselines[k].is_free
         }
-        self._hazard = [
-            [j for j, p in enumerate(record.parameters) if p.kind == "hazard" and p.cause == k]
-            for k in range(1, len(sizes) + 1)
-        ]
+        self._hazard = model.places.hazard
         self._response, self._smooth_root = record.baseline_law.response, record.baseline_law.root
         if model.is_cox_given_effects and not model.places.association.size:
             # A Cox model's baseline answers to its own γ alone. The rest is sampling noise.
             tied = np.zeros(self._response.shape, bool)
-            for shapes, hazard in zip(self._shapes, self._hazard, strict=True):
-                tied[shapes, hazard] = True
+            for k, shapes in enumerate(self._shapes):
+                tied[shapes, model.places.of_cause(k)] = True
             self._response, self._smooth_root = self._response * tied, self._smooth_root[:, :0]
         self.root = _tamed(root, np.vstack([watched, self._response]))
 

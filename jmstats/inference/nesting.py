@@ -7,7 +7,7 @@ a recoded column is not taken for the original. A loaded fit has only its labels
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from jmstats.common.arrays import Floats
 from jmstats.inference import spans
 from jmstats.inference.comparable import Fit as Fit
 from jmstats.submodels.families import FAMILIES
+from jmstats.submodels.features import has_fixed_part
 from jmstats.submodels.hazard_forms import HazardForm
-from jmstats.submodels.model import Submodels
 
 if TYPE_CHECKING:
     from jmstats.formula import Expression
@@ -143,29 +143,56 @@ def _structure_reason(larger: Specification, smaller: Specification) -> str | No
             )
         if outer.has_grades and outer.marker.levels != inner.marker.levels:
             return f"their grades of {inner.marker.response} differ"
-    if small.markers[0].family_design is not None and big.markers[0].family_design is None:
-        return "only the smaller model has a variance_formula"
-    if big.markers[0].diagonal and not _is_diagonal(small):
+        if inner.marker.family_design is not None and outer.marker.family_design is None:
+            return "only the smaller model has a variance_formula"
+    if not _correlated(smaller) <= _correlated(larger):
         return "only the smaller model has correlated random effects"
-
-    associations = set(small.associations)
-    if all(m.random.labels == _INTERCEPT.labels and m.family_design is None for m in small.markers):
-        # With a random intercept alone, ν'b and the deviation Z(t)'b are one and the same.
-        own = "shared" if big.associations == ("shared",) else "deviation"
-        associations = {
-            own if association in ("shared", "deviation") else association
-            for association in associations
-        }
-    elif associations - {"shared"} and big.associations and larger.time_name != smaller.time_name:
+    has_slopes = any(marker.random.labels != _INTERCEPT.labels for marker in small.markers)
+    needs_time = any(has_slopes or has_fixed_part(feature) for feature in small.features)
+    if needs_time and big.associations and larger.time_name != smaller.time_name:
         return "their trajectories follow different time columns"
-    if missing := associations - set(big.associations):
-        lacking = missing & set(small.associations) or small.associations
-        return f"the larger model lacks the association {min(lacking)!r}"
+    for k in range(len(small.hazards)):
+        has, needs = (_hazard_terms(own, small, k) for own in (larger, smaller))
+        if lacking := [name for key, name in needs.items() if key not in has]:
+            return f"the larger model lacks the {lacking[0]}"
+    functions = larger.modifiers
+    for design in smaller.modifiers:
+        if any(
+            own.labels == design.labels and own.to_dict()["memory"] != design.to_dict()["memory"]
+            for own in functions
+        ):
+            return f"their `{design.terms[0]}` have different knots or scales"
     return None
 
 
-def _is_diagonal(structure: Structure) -> bool:
-    return structure.markers[0].diagonal or Submodels(structure).n_effects == 1
+def _correlated(spec: Specification) -> set[tuple[int, int, bool]]:
+    """The pairs of markers with correlated effects, and whether a residual variance's is one."""
+    effects = spec.submodels.effects
+    first = effects.of_marker[-1].stop
+    pairs = ((int(a), int(b)) for a, b in zip(*effects.pairs, strict=True) if a != b)
+    return {(effects.owners[a], effects.owners[b], a >= first) for a, b in pairs}
+
+
+def _hazard_terms(spec: Specification, small: Structure, cause: int) -> dict[Any, str]:
+    """Name what a cause has besides its covariates, by keys that two models can share."""
+    found: dict[Any, str] = {}
+    if spec.structure.associations == ("shared",):
+        found = {(m, "shared"): "association 'shared'" for m in range(len(small.markers))}
+        if any(marker.family_design for marker in spec.structure.markers):
+            found["scale"] = "association 'shared'"
+    for term in (term for term in spec.structure.terms if term.is_in(cause)):
+        if term.marker is None:
+            found[frozenset(term.label.split(":"))] = f"term {term.label!r} of cause {cause + 1}"
+            continue
+        marker = spec.structure.markers[term.marker]
+        label = term.label.removeprefix(f"{marker.response}." * spec.structure.marker_list)
+        key: Any = frozenset(label.split(":"))
+        # With a random intercept alone, ν'b and the deviation Z(t)'b are one and the same.
+        is_alone = small.markers[term.marker].random.labels == _INTERCEPT.labels
+        if term.group == "shared" or (label == "deviation" and is_alone):
+            key, label = "shared", term.group
+        found[term.marker, key] = f"association {label!r}"
+    return found
 
 
 def _marker_reason(
@@ -195,7 +222,7 @@ def _marker_reason(
                 if part == "fixed":
                     basis = _fixed_span(larger, m, basis)
                 # Uncorrelated effects may be dropped or rescaled, but a mixture is correlated.
-                one_by_one = part == "random" and big.markers[0].diagonal
+                one_by_one = part == "random" and outer.diagonal
                 bases = basis[:, None] if one_by_one else basis[None]
                 outside = np.all([spans.outside(b, columns) for b in bases], axis=0).tolist()
             if any(outside):

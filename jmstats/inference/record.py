@@ -68,6 +68,9 @@ class Sample:
     fingerprint: str  # equal for fits to the same outcomes, in any row order
 
 
+FEW_COVARIANCES = 3  # more of them at a limit are not named one by one
+
+
 @dataclass(frozen=True)
 class Convergence:
     """How the maximum was sought."""
@@ -81,6 +84,7 @@ class Convergence:
     history: dict[str, list[float | int | str]]  # columns, with a row for each iteration
     boundary: tuple[str, ...]  # parameters at a limit: 0, a correlation of ±1, or infinity
     notes: tuple[str, ...]  # the warnings it gave
+    point_error: float | None = None  # of quasi-Monte Carlo, in standard errors
 
 
 @dataclass(frozen=True)

@@ -157,7 +157,8 @@ def for_dependent(structure: Structure, layout: Layout, positions: Sequence[int]
 
 def _owners(structure: Structure) -> list[int | None]:
     """Each random effect's marker in the user's order, or None for the residual variance's."""
-    return [*(m for m, own in enumerate(structure.markers) for _ in own.random.labels), None]
+    owners = [m for m, own in enumerate(structure.markers) for _ in own.random.labels]
+    return [*owners, *[None] * len(structure.markers)]
 
 
 def _without(structure: Structure, marker: int | None, which: str) -> str:

@@ -68,9 +68,9 @@ def _hazard_residuals(part: Part, given: list[Floats], kind: str) -> Floats:
 def _accrued(part: Part, hazards: BlockHazards, subjects: slice) -> Floats:
     """E[G] (n,) from entry to the event or censoring, where that is not linear in the hazard."""
     outcome, terms, weights = part.layout.outcome, hazards.terms(), hazards.weights[:, 0]
-    sums, loadings = np.zeros((2, weights.shape[2])), part.association.loadings[0]
+    sums = np.zeros((2, weights.shape[2]))
     for nodes in place_nodes(part.markers(part.values, subjects).integrand(terms), _ERROR):
-        relative = np.exp(np.minimum(loadings @ nodes.effects, 300.0))
+        relative = np.exp(np.minimum(hazards.effects.at(nodes.effects, nodes.owner)[0], 300.0))
         windows = np.maximum([inner(w.take(nodes.owner, axis=1), relative) for w in weights], 0.0)
         accrued = outcome.accrued(windows[0])
         if hazards.has_divisor:
@@ -128,9 +128,13 @@ def _schoenfeld(
     covariates, designs = cohort.hazards[cause].covariates, cohort.association_designs
     values[: len(covariates)] = covariates[:, sets.failed]
     weights = designs.grid.weights(time) if designs else np.ones((1, len(time)))
-    for row, x in zip(values[len(covariates) :], part.association.covariates(cause), strict=False):
-        level = np.broadcast_to(x.level, (len(weights), cohort.n_subjects))[:, owner]
-        row[:] = inner(level + x.loadings @ part.posteriors.mean[:, owner], weights)
+    added, posteriors = part.association.covariates(cause, part.rows), part.posteriors
+    at_event = np.zeros((posteriors.tilted_mean.shape[1], 1, cohort.n_subjects))
+    q = len(posteriors.mean)
+    at_event[:q, 0], at_event[q :: 2 + q, 0] = posteriors.mean, posteriors.responses
+    for row, x in zip(values[len(covariates) :], added, strict=False):
+        level = np.broadcast_to(x.level, (len(weights), len(cohort.exit)))[:, sets.failed]
+        row[:] = inner(level + x.of_effects(at_event)[:, owner], weights)
     for row, mean in zip(values, means, strict=True):
         row -= mean[sets.failed_at]
     subjects = cohort.origin[owner]

@@ -18,7 +18,6 @@ from jmstats.fitting.driver import Optimum
 from jmstats.fitting.search import refit, with_adaptive_nodes
 from jmstats.inference import covariance
 from jmstats.inference.record import Understated
-from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Evaluation
 from jmstats.likelihood.profile import ProfileInformation, with_response
 
@@ -50,7 +49,7 @@ def understated_in_subsample(
     if stride == 1:
         return understated(optimum, kind, at_limit)
     sample = cohort.every(stride)
-    adaptive = optimum.likelihood.with_rule(AdaptiveRule.within(_TOL, sample.n_subjects))
+    adaptive = optimum.likelihood.with_rule(optimum.likelihood.rule.rough(_TOL, sample.n_subjects))
     try:
         with np.errstate(all="ignore"):
             source = replace(optimum, likelihood=adaptive)

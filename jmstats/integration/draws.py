@@ -6,6 +6,7 @@ import numpy as np
 
 from jmstats.common.algebra import apply, inner
 from jmstats.common.arrays import Floats
+from jmstats.integration.general import GeneralIntegrand
 from jmstats.integration.posterior import Integrand
 from jmstats.integration.risk_nodes import AnyIntegrand
 from jmstats.integration.variance_effect import VarianceIntegrand
@@ -35,6 +36,8 @@ def posterior_draws(
 
 def log_density(integrand: AnyIntegrand, effects: Floats) -> Floats:
     """Of each subject's posterior (n,) at their own u (q, n), but for a constant."""
+    if isinstance(integrand, GeneralIntegrand):
+        return integrand.at(effects)
     if isinstance(integrand, VarianceIntegrand):
         given = integrand.given(effects[:1])
         return log_density(given, effects[1:]) + given.log_factor

@@ -125,7 +125,7 @@ class WeightedMoments(NamedTuple):
     total: Floats | float  # (n,) E[s]
     mean: Floats  # (q, n) E[s u]
     second: Floats  # (q, q, n) E[s uu']
-    sd_score: Floats | float  # (n,) of ω's standard deviation
+    sd_score: Floats  # (k, n) of ω's loadings on the first k of u
 
 
 class VisitMeans(NamedTuple):
@@ -145,13 +145,11 @@ class Moments:
     second: Floats  # (q, q, n) E[uu']
     # With w the derivative of minus a law's log by the sum that holds t, and otherwise 1:
     expected_relative_hazard: Floats  # (T, n) E[w exp(N_t u)]
-    tilted_mean: Floats  # (q, T, n) E[u w exp(N_t u)]
-    with_variance_effect: WeightedMoments | None = None
+    # (q, T, n) E[u w exp(N_t u)]. After u come g, g' and g'u for each term on the response scale.
+    tilted_mean: Floats
+    of_variances: tuple[WeightedMoments, ...] = ()  # for each marker with a variance effect
     of_visits: tuple[VisitMeans, ...] = ()  # for each marker whose visits are terms
-
-    @property
-    def weighted(self) -> WeightedMoments:
-        return self.with_variance_effect or WeightedMoments(1.0, self.mean, self.second, 0.0)
+    at_events: tuple[Floats, ...] = ()  # for each such term (1 + q, 2, n): (1, u) times g and g'
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,20 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jmstats.common.algebra import apply, mix
 from jmstats.common.arrays import Floats, Ints
+from jmstats.integration.general import (
+    MOST_PRODUCT_DIMENSIONS,
+    GeneralIntegrand,
+    normalised,
+    points_for,
+)
 from jmstats.integration.modes import by_window
+from jmstats.integration.points import SobolPoints
 from jmstats.integration.posterior import (
     CentredIntegrand,
     Integrand,
@@ -25,11 +32,11 @@ from jmstats.integration.posterior import (
     centred_at_mode,
     distant_start,
 )
-from jmstats.integration.quadrature import product_grid
+from jmstats.integration.quadrature import Resolution, product_grid
 from jmstats.integration.variance_effect import VarianceIntegrand
 from jmstats.integration.visit_integrand import VisitIntegrand
 
-AnyIntegrand = Integrand | VarianceIntegrand | VisitIntegrand
+AnyIntegrand = Integrand | VarianceIntegrand | VisitIntegrand | GeneralIntegrand
 
 _HERMITE = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19)
 _EVEN = (31, 41, 55, 75, 101, 141, 201, 281, 401)  # even spacing follows a steep fall better
@@ -85,6 +92,9 @@ def _joined(parts: list[WeightedNodes]) -> WeightedNodes:
 
 
 def _parts(integrand: AnyIntegrand, error: float, skewed: bool) -> Iterator[WeightedNodes]:
+    if isinstance(integrand, GeneralIntegrand):
+        yield from _in_all_dimensions(integrand, error, skewed)
+        return
     if isinstance(integrand, VisitIntegrand):
         yield from _with_visits(integrand, error, skewed)
         return
@@ -114,6 +124,47 @@ def _parts(integrand: AnyIntegrand, error: float, skewed: bool) -> Iterator[Weig
         for nodes in _around(centred, log_share, sizes[owner].astype(float), error, skewed):
             effects = np.vstack([first[nodes.owner], nodes.effects])
             yield WeightedNodes(owner[nodes.owner], nodes.weight, nodes.relative, effects)
+
+
+class _Product(NamedTuple):
+    """A `NodeSet` from the results of `_grid`."""
+
+    x: Floats
+    log_weight: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.x)
+
+    def of(self, subjects: Ints | slice) -> tuple[Floats, Floats]:
+        return np.vstack([np.ones(self.size), self.x.T])[None], self.log_weight[None]
+
+
+def _in_all_dimensions(
+    integrand: GeneralIntegrand, error: float, skewed: bool
+) -> Iterator[WeightedNodes]:
+    (n, q), basis = integrand.shape, integrand.placed(None, True)[0]
+    sets: list[tuple[Ints, Any]]
+    if q > MOST_PRODUCT_DIMENSIONS:
+        sets = [(np.arange(n), SobolPoints.shifted(points_for(Resolution(error)), q, None))]
+    else:
+        slopes = integrand.hazards.slopes(basis[..., :1]).reshape(n, -1, q)
+        spread = np.nan_to_num(np.abs(slopes @ basis[..., 1:]).max(axis=1)).T
+        is_curved = integrand.visits or integrand.variances or integrand.hazards.curves
+        least = _HERMITE.index(19 if is_curved else 8)
+        indices = np.maximum(_order_indices(spread, error, skewed), least)
+        rules, chosen = np.unique(indices, axis=1, return_inverse=True)
+        members = (np.flatnonzero(chosen.ravel() == j) for j in range(rules.shape[1]))
+        sets = [
+            (own, _Product(*_grid(tuple(r))))
+            for own, r in zip(members, rules.T.tolist(), strict=True)
+        ]
+    for own, nodes in sets:
+        for part, x, log_weight, _ in integrand.take(own).weighted(basis[own], nodes):
+            weight = normalised(log_weight)[0]
+            subject, node = np.nonzero(weight * nodes.size > error / 1e4)
+            effects, weight = (basis[own[part]] @ x)[subject, :, node].T, weight[subject, node]
+            yield WeightedNodes(own[part][subject], weight, weight * nodes.size, effects)
 
 
 def _with_visits(integrand: VisitIntegrand, error: float, skewed: bool) -> Iterator[WeightedNodes]:

@@ -17,6 +17,7 @@ from jmstats.integration.posterior import Moments, Nodes, centred_at, moments
 from jmstats.integration.quadrature import LADDER, MOST_NODES, MOST_POINTS, NodeGroup, Resolution
 
 Orders = Collection[tuple[int, ...]]  # the product rules in use, each as its nodes along the axes
+FEWEST_POINTS, _POINTS_FOR_CURVATURE = 256, 512
 
 
 class Rule(ABC):
@@ -24,6 +25,8 @@ class Rule(ABC):
 
     name: str
     error: float  # in one subject's log-likelihood, from one pass to the next
+    is_general = False  # whether it needs a `GeneralIntegrand`
+    is_noisy = False  # whether its scores say more than its likelihood, however long a step is
 
     @abstractmethod
     def integrate(
@@ -45,6 +48,22 @@ class Rule(ABC):
     def unrefined(self) -> Rule:
         """The rule before any check, for a search that will make its own."""
         return self
+
+    def rough(self, tol: float, n_subjects: int) -> Rule:
+        """A rule for a search that need only come within about `tol` standard errors."""
+        return AdaptiveRule.within(tol, n_subjects)
+
+    def careful(self) -> Rule:
+        """The rule for a start that may be the maximum already."""
+        return self
+
+    def for_curvature(self) -> Rule:
+        """The rule whose scores are differenced for the observed information."""
+        return self
+
+    def is_exhausted(self, orders: Orders) -> bool:
+        """Whether some subject has as many nodes as it ever gives by itself."""
+        return False
 
     def converged(self, n_subjects: int) -> Rule:
         """A rule that gives the model's own likelihood: itself, unless its error is by design."""
@@ -82,8 +101,44 @@ class AdaptiveRule(Resolution, Rule):
     def unrefined(self) -> Rule:
         return replace(self, extra=0)
 
+    def careful(self) -> Rule:
+        return replace(self, extra=1)
+
+    def is_exhausted(self, orders: Orders) -> bool:
+        return any(max(own) >= LADDER[-1] for own in orders)
+
     def for_sample(self, cohort: Cohort, sample: Cohort, tol: float) -> Rule:
         return self.within(tol, sample.n_subjects, self.least)
+
+
+@dataclass(frozen=True)
+class QuasiRandomRule(Rule):
+    """The same number of Sobol's points for each subject. `fitting/sizing.py` chooses it."""
+
+    n_points: int = FEWEST_POINTS
+    series: int = 0  # another one gives independent errors
+    name, is_general, is_noisy = "quasi-Monte Carlo", True, True
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return 1 / self.n_points
+
+    def integrate(
+        self, integrand: Any, previous: Any, adapt: bool, subjects: slice, factor: Floats
+    ) -> tuple[Moments, Any]:
+        return integrand.by_points(previous, adapt, self.n_points, self.series)
+
+    def refined(self, orders: Orders) -> Rule:
+        return self
+
+    def for_sample(self, cohort: Cohort, sample: Cohort, tol: float) -> Rule:
+        return self.for_curvature()
+
+    def rough(self, tol: float, n_subjects: int) -> Rule:
+        return QuasiRandomRule()
+
+    def for_curvature(self) -> Rule:
+        return replace(self, n_points=min(self.n_points, _POINTS_FOR_CURVATURE))
 
 
 @dataclass(frozen=True)

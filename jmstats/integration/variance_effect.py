@@ -153,7 +153,7 @@ def _integrate_at(
     weight = np.exp(-integrand.sd * first)
     weighted = share * weight
     excess = weight * integrand.expected_squares(mean, second) - integrand.counts
-    sd_score = inner(share * first, excess) / 2
+    sd_score = inner(share * first, excess)[None] / 2
     by_weight = weighted.sum(axis=0), average(mean, weighted), average(second, weighted), sd_score
     plain = largest + np.log(total), average(mean), average(second), average(relative), tilted
-    return Moments(*plain, WeightedMoments(*by_weight)), inner_nodes
+    return Moments(*plain, (WeightedMoments(*by_weight),)), inner_nodes

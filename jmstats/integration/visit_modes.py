@@ -8,16 +8,14 @@ import numpy as np
 
 from jmstats.common.algebra import apply, inner, log_determinant, solve
 from jmstats.common.arrays import Floats, Ints
+from jmstats.integration.density import Density
 from jmstats.integration.modes import by_window, hazard_expansion
 from jmstats.integration.visit_terms import Visits
 from jmstats.submodels.outcomes import EventLaw
 
-_MOST_STEPS, _MOST_HALVINGS = 200, 40
-_SETTLED = 0.05  # the length of a step, in widths of the posterior
-
 
 @dataclass(frozen=True)
-class SeenDensity:
+class SeenDensity(Density):
     """n log densities in the d directions that need nodes: a quadratic, hazards and visits."""
 
     precision: Floats  # (d, d, n)
@@ -37,14 +35,12 @@ class SeenDensity:
         return SeenDensity(precision, linear, weights, self.loadings, law, visits)
 
     def at(self, point: Floats) -> Floats:
-        """Its value (n,) at each subject's point (d, n)."""
         hazards = by_window(self.weights * np.exp(self.loadings @ point), self.law).sum(axis=1)
         loss = np.abs(hazards[0]) if self.law is None else self.law.at(hazards)[0]
         value = inner(self.linear - apply(self.precision, point) / 2, point) - loss
         return sum((marker.log_density(point) for marker in self.visits), value)
 
-    def newton(self, point: Floats) -> tuple[Floats, Floats, Floats]:
-        """Newton's step (d, n), a factor of the inverse curvature, and the step's length in it."""
+    def expansion(self, point: Floats) -> tuple[Floats, Floats]:
         pull, curvature = hazard_expansion(self.weights, self.loadings, self.law, point)
         gradient = self.linear - apply(self.precision, point) - pull
         curvature += self.precision
@@ -52,43 +48,7 @@ class SeenDensity:
             k, (slope, bend) = len(marker.loadings), marker.expansion(point)
             gradient[:k] += slope
             curvature[:k, :k] += bend
-        step, factor = solve(curvature, gradient.copy())
-        return step, factor, np.sqrt(np.abs(inner(step, gradient)))
-
-    def mode(self, start: Floats) -> tuple[Floats, Floats]:
-        """Climb from `start` (d, n). Return the mode and a factor (d, d, n) of its covariance.
-
-        They only place the nodes, so they need not be exact.
-        """
-        mode, factor = start.copy(), np.empty(self.precision.shape)
-        own, density, height = np.arange(start.shape[1]), self, np.full(start.shape[1], np.nan)
-        for _ in range(_MOST_STEPS):
-            point = mode[:, own]
-            step, factor[:, :, own], length = density.newton(point)
-            mode[:, own] = point + step
-            if not len(moving := np.flatnonzero(length > _SETTLED)):
-                break
-            own, density, point = own[moving], density.take(moving), point[:, moving]
-            height = density.at(point) if np.isnan(height).all() else height[moving]
-            mode[:, own], height = density._uphill(point, step[:, moving], height)
-            if not len(moving := np.flatnonzero((mode[:, own] != point).any(axis=0))):
-                break
-            own, density, height = own[moving], density.take(moving), height[moving]
-        return mode, factor
-
-    def _uphill(self, point: Floats, step: Floats, height: Floats) -> tuple[Floats, Floats]:
-        """Shorten each step until it rises. Return where it ends, and the height there."""
-        end, reached, own, density = point.copy(), height.copy(), np.arange(len(height)), self
-        for _ in range(_MOST_HALVINGS):
-            trial = point[:, own] + step
-            with np.errstate(all="ignore"):  # a long step may overflow
-                there = density.at(trial)
-            rose = there > height[own]
-            end[:, own[rose]], reached[own[rose]] = trial[:, rose], there[rose]
-            if not len(fell := np.flatnonzero(~rose)):
-                break
-            own, density, step = own[fell], density.take(fell), step[:, fell] / 3
-        return end, reached
+        return gradient, curvature
 
     def log_mass(self, mode: Floats, factor: Floats) -> Floats:
         """Laplace's approximation (n,) to what lies about a mode."""

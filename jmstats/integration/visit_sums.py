@@ -10,18 +10,15 @@ import numpy as np
 from jmstats.common.arrays import Floats
 from jmstats.integration.node_sums import NodeTerms, add_sums, empty_sums, log_densities
 from jmstats.integration.quadrature import Grid
-from jmstats.integration.visit_terms import Visits
+from jmstats.integration.visit_terms import VISIT_COST, Visits
 
 _CACHE_NUMBERS = 250_000
-_VISIT_COST = 4  # in evaluations of a hazard
 
 
 def runs_of_subjects(n_nodes: int, terms: NodeTerms, visits: Sequence[Visits]) -> Iterator[slice]:
     """Split the subjects into runs whose arrays over the nodes stay in the cache."""
     _, n_terms, n = terms.hazards.shape
-    load = (n_terms + 2) * np.arange(1, n + 1) + _VISIT_COST * sum(
-        m.runs.bounds[1:] for m in visits
-    )
+    load = (n_terms + 2) * np.arange(1, n + 1) + VISIT_COST * sum(m.runs.bounds[1:] for m in visits)
     stops = np.flatnonzero(np.diff(load * n_nodes // _CACHE_NUMBERS)) + 1
     return map(slice, [0, *stops.tolist()], [*stops.tolist(), n])
 

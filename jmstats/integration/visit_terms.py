@@ -14,6 +14,8 @@ from jmstats.common.arrays import Floats, Ints
 from jmstats.submodels.families.base import Family
 from jmstats.submodels.families.sums import VisitTerms
 
+VISIT_COST = 4  # at a node, in evaluations of a hazard
+
 
 @dataclass(frozen=True)
 class Visits:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort, added
+from jmstats.cohort.ragged import OneEach
 from jmstats.common.algebra import mix
 from jmstats.common.arrays import Floats, Held
 from jmstats.integration.posterior import Loadings, Moments
@@ -18,9 +19,9 @@ from jmstats.likelihood.hazards import BlockHazards, prepared_baselines
 from jmstats.likelihood.integrand import Markers
 from jmstats.likelihood.part import Part, SubjectPosteriors, subject_blocks
 from jmstats.parallel.workers import Mapper
-from jmstats.submodels.associations import Association, Expected
 from jmstats.submodels.baselines import free_baselines
 from jmstats.submodels.layout import Layout
+from jmstats.submodels.terms import Expected, HazardCovariate, Rows
 
 
 @dataclass
@@ -53,10 +54,11 @@ class Likelihood:
     def with_rule(self, rule: Rule) -> Likelihood:
         return replace(self, rule=rule)
 
-    def association(self, values: Any) -> Association:
-        """The association at some `Values`, for no subject."""
-        terms = [term.take(np.empty(0, np.intp)) for term in self.cohort.association_terms]
-        return self.layout.association(self.layout, values, terms)
+    def covariates(self, values: Any, cause: int) -> Iterator[HazardCovariate]:
+        """What the association adds to a cause at some `Values`, for no subject."""
+        none = Rows(np.empty(0, np.intp), OneEach(), np.empty((self.layout.n_causes, 0)))
+        designs = [design.take(none.last) for design in self.cohort.association_terms]
+        return self.layout.association(self.layout, values, designs).covariates(cause, none)
 
     def map(self, function: Callable[..., Any], at: Evaluation | Floats, *arguments: Any) -> Held:
         """`Cohort.map`, for a function of a `Part` at some parameters or after a pass."""
@@ -162,7 +164,9 @@ class _Sweep:
         self.posteriors = None
         if keep:
             n_windows = 1 if cohort.role is None else 2
-            shapes = [(layout.size,), (q,), (q, q), (n_windows, q, n_causes, n_nodes)]
+            n_curved = sum(term.on_response for term in layout.structure.terms)
+            tilted = n_windows, q + n_curved * (2 + q), n_causes, n_nodes
+            shapes = [(layout.size,), (q,), (q, q), tilted, (n_curved,)]
             arrays = (np.empty((*s, cohort.n_subjects)) for s in shapes)
             self.posteriors = SubjectPosteriors(*arrays)
 
@@ -177,14 +181,14 @@ class _Sweep:
         """The log integrals' sum, the posteriors, the results of `_on_grid`, and the nodes."""
         _, n_causes, size, _ = hazards.weights.shape
         options, terms = (self.adapt, subjects, self.values.factor), hazards.terms()
-        integrand = markers.integrand(terms, self.axes)
+        integrand = markers.integrand(terms, self.axes, self.rule.is_general)
         posterior, nodes = self.rule.integrate(integrand, previous.own, *options)
         expected, tilted = _on_grid(posterior, n_causes, terms.weights.shape[1], size)
         llf = posterior.log_integral.sum()
         if not hazards.has_divisor:
             return llf, posterior, expected, tilted, _BlockNodes(nodes)
         terms = hazards.divisor_terms()
-        integrand = markers.without_visits(terms, self.axes)
+        integrand = markers.without_visits(terms, self.axes, self.rule.is_general)
         divisor, others = self.rule.integrate(integrand, previous.divisor, *options)
         less = _on_grid(divisor, n_causes, terms.weights.shape[1], size)
         both = np.concatenate([expected, -less[0]]), np.concatenate([tilted, -less[1]])
@@ -202,7 +206,8 @@ class _Sweep:
         scores = np.empty((layout.size, subjects.stop - subjects.start))
         factor_scores, relative = markers.scores(posterior, scores), self.relative[:, :, rows]
         np.multiply(hazards.at_zero, hazards.windows.repeat(expected), out=relative)
-        excess = hazards.ended - np.einsum("kjr,kjr->kr", hazards.exposure, relative)
+        accrued = hazards.exposure * relative
+        excess = hazards.ended - accrued.sum(axis=1)
         for k, (design, accrual) in enumerate(
             zip(self.cohort.hazards, hazards.accruals, strict=True)
         ):
@@ -212,11 +217,10 @@ class _Sweep:
             log_hazards, by_row = accrual.at_events(relative[k], hazards.ended[k])
             scores[places.baseline[k]] = hazards.by_subject.total(by_row)
             llf += log_hazards
-        weighted = (
-            added(list(map(np.multiply, hazards.weights, each))) for each in (expected, tilted)
-        )
-        moments = Expected(hazards.events, posterior.mean, *weighted)
-        association.add_scores(subjects, moments, scores, factor_scores)
+        of_hazards = accrued, added(list(map(np.multiply, hazards.weights, tilted)))
+        of_events = hazards.of_terms, hazards.events, posterior.mean
+        moments = Expected(*of_events, *of_hazards, posterior.at_events)
+        association.add_scores(moments, scores, factor_scores)
 
         def through_loadings() -> Floats:
             loadings = values.association[association.multiplies_effects]
@@ -232,4 +236,6 @@ class _Sweep:
             kept.mean[:, subjects] = mean = posterior.mean
             np.subtract(posterior.second, mean[:, None] * mean, out=kept.covariance[..., subjects])
             np.divide(tilted, expected[:, None], out=kept.tilted_mean[..., subjects])
+            for response, means in zip(kept.responses, posterior.at_events, strict=True):
+                response[subjects] = means[0, 0]
         return llf, scores.sum(axis=1), nodes

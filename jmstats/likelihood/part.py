@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from jmstats.cohort.cohort import Cohort, added
 from jmstats.common.arrays import Floats
 from jmstats.likelihood.integrand import Markers
@@ -14,6 +16,7 @@ from jmstats.submodels.associations import Association
 from jmstats.submodels.families.sums import block_sums
 from jmstats.submodels.layout import Layout
 from jmstats.submodels.parameters import Values
+from jmstats.submodels.terms import Rows
 
 _BLOCK_NUMBERS = 210_000  # a block holds about this many numbers in each of its larger arrays
 _USUAL_GRID = 12  # not the actual size, so that a finer grid has the same blocks
@@ -26,7 +29,8 @@ class SubjectPosteriors:
     scores: Floats  # (P, n) with the baseline held fixed
     mean: Floats  # (q, n) E[u]
     covariance: Floats  # (q, q, n)
-    tilted_mean: Floats  # (W, q, K, J, n) the mean of u weighted by each hazard, by window
+    tilted_mean: Floats  # (W, Q, K, J, n) the mean of u weighted by each hazard, by window
+    responses: Floats  # (terms on the response scale, n) the mean of each at the subject's event
 
 
 def subject_blocks(cohort: Cohort, layout: Layout) -> tuple[slice, ...]:
@@ -69,13 +73,21 @@ class Part:
     def association(self) -> Association:
         return self.layout.association(self.layout, self.values, self.cohort.association_terms)
 
+    @property
+    def rows(self) -> Rows:
+        """All of them, without their events."""
+        cohort = self.cohort
+        no_events = np.broadcast_to(0.0, (self.layout.n_causes, len(cohort.exit)))
+        return Rows(slice(0, len(cohort.exit)), cohort.rows_by_subject, no_events)
+
     def markers(self, values: Values, subjects: slice | None = None) -> Markers:
         layout, subjects = self.layout, subjects or slice(0, self.cohort.n_subjects)
         parts = zip(layout.families, self.cohort.markers, values.fixed, values.family, strict=True)
         sums = [
             block_sums(family, marker, subjects, fixed, own) for family, marker, fixed, own in parts
         ]
-        return Markers(layout, values.factor, sums)
+        keys = None if self.cohort.keys is None else self.cohort.keys[subjects]
+        return Markers(layout, values.factor, sums, keys)
 
     def sum_over_blocks(self, function: Callable[[slice], Floats]) -> Floats:
         return added(list(self.mapper(function, subject_blocks(self.cohort, self.layout))))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,7 @@ class RowCovariate:
 
     tilted: Floats  # (J or 1, R) E[x e] / E[e]
     loadings: Floats  # (J, q) on u
+    multiplier: Floats | None = None  # (1, n) of those
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,12 @@ class ProfileInformation:
 def _row_covariates(part: Part, cause: int) -> Iterator[RowCovariate]:
     """Yield the F covariates of a cause, numbered from 0, and then what the association adds."""
     tilted_mean, windows = part.posteriors.tilted_mean[:, :, cause], part.cohort.windows
-    fixed = np.zeros(tilted_mean.shape[2:0:-1])
+    fixed = np.zeros(part.association.loadings.shape[1:])
     for column in part.cohort.hazards[cause].covariates:
         yield RowCovariate(column[None], fixed)
-    for added in part.association.covariates(cause):
-        tilted = added.level + np.einsum("jq,wqjn->wjn", added.loadings, tilted_mean)
-        yield RowCovariate(windows.repeat(tilted), added.loadings)
+    for added in part.association.covariates(cause, part.rows):
+        tilted = added.level + windows.repeat(added.of_effects(tilted_mean))
+        yield RowCovariate(tilted, added.loadings, added.multiplier if added.row is None else None)
 
 
 def _tilted_hazards(part: Part, cause: int) -> Iterator[Floats]:
@@ -55,7 +58,7 @@ def _tilted_hazards(part: Part, cause: int) -> Iterator[Floats]:
 def risk_set_means(likelihood: Likelihood, state: Evaluation, cause: int) -> tuple[Floats, Floats]:
     """Each covariate's coefficient by the working parameters (F, P), and its x̄(t) (F, E)."""
     layout, risk_set_sums = likelihood.layout, state.risk_set_sums[cause]
-    added = likelihood.association(layout.split(state.point)).covariates(cause)
+    added = likelihood.covariates(layout.split(state.point), cause)
     own = np.eye(layout.size)[layout.places.hazard[cause]]
     directions = np.vstack([own, *(covariate.direction for covariate in added)])
     sums = likelihood.cohort.sum_over_risk_sets(
@@ -80,11 +83,16 @@ def _second_moments(part: Part, cause: int, totals: Floats) -> Floats:
     cohort, covariates = part.cohort, list(_row_covariates(part, cause))
     moments = np.zeros((len(covariates),) * 2)
     hazards = accrued(totals, cohort.risk_sets[cause]) * part.relative_hazard[cause]
+    groups: list[Any] = [([j for j, x in enumerate(covariates) if x.multiplier is None], 1.0)]
+    groups += [([j], x.multiplier[0]) for j, x in enumerate(covariates) if x.multiplier is not None]
     for node, row in enumerate(hazards):
         tilted = np.array([x.tilted[node % len(x.tilted)] for x in covariates])
         loadings = np.array([x.loadings[node] for x in covariates])
-        spread = part.posteriors.covariance @ cohort.rows_by_subject.total(row)
-        moments += (tilted * row) @ tilted.T + loadings @ spread @ loadings.T
+        moments += (tilted * row) @ tilted.T
+        by_subject = cohort.rows_by_subject.total(row)
+        for (left, first), (right, second) in product(groups, repeat=2):
+            spread = part.posteriors.covariance @ (by_subject * first * second)
+            moments[np.ix_(left, right)] += loadings[left] @ spread @ loadings[right].T
     return moments
 
 

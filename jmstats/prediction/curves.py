@@ -144,8 +144,8 @@ class _Course:
             nodes.owner,
         )
         strata = period.strata + (0,) * (len(timeline.places) - len(period.strata))  # the clock's
-        segments, loadings = timeline.segments, self.posterior.loadings
-        log_rate = period.log_rate(self.values, self.jumps, self.posterior.level)
+        segments, in_block = timeline.segments, period.members[owner]
+        log_rate = period.log_rate(self.values, self.jumps, self.posterior.level_of(period.rows))
         curves = np.zeros((self.wanted.n_curves, len(asked), n))
         first, last = period.start.min(), period.stop.max()
         done = 0  # how many of the asked times lie in earlier segments
@@ -163,7 +163,7 @@ class _Course:
             span = Span(start, stops, ends[owner] if ends.min() < stops[-1] else None, survived)
 
             log_rates = log_rate[:, segment].take(owner, axis=2)
-            log_rates += loadings[:, segment] @ nodes.effects
+            log_rates += self.posterior.added(segment, in_block, nodes.effects)
             rates = segments.coefficients(segment, np.exp(np.minimum(log_rates, LARGEST_LOG_RATE)))
             found = self._in_segment(strata, segment, rates, span, nodes, alive, n)
             curves[:, done:inside] += found[:, : inside - done]

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jmstats.cohort.fingerprint import last_exit
-from jmstats.cohort.rows import FollowUp, HazardRows, MarkerRows
+from jmstats.cohort.rows import FollowUp, MarkerRows, taken
 from jmstats.cohort.times import is_after
-from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.common.arrays import Bools, Floats
 from jmstats.common.wording import suggest
 from jmstats.errors import JointModelError
 from jmstats.prediction.known import Known
@@ -64,41 +63,31 @@ def known_at(study: Study, chosen: Bools, landmark: float, *, visits: bool = Tru
     owner, n = renumber[row_owners(follow_up)], int(chosen.sum())
     rows = np.flatnonzero((owner >= 0) & has_begun(follow_up, landmark))
     exit = np.where(np.diff(owner[rows], append=n) > 0, np.inf, follow_up.exit[rows])
-    recurs = _take(follow_up.recurs, rows)
+    recurs = taken(follow_up.recurs, rows)
     if recurs is not None:
         recurs &= ~is_after(follow_up.exit[rows], landmark, follow_up.rounding)
         exit = np.where(recurs, follow_up.exit[rows], exit)
     subject = None if follow_up.subject is None else owner[rows]
-    hazards = tuple(
-        HazardRows(h.covariates[:, rows], _take(h.offset, rows), _take(h.stratum, rows))
-        for h in follow_up.hazards
-    )
-    entry, position = _take(follow_up.entry, rows), follow_up.position[rows]
-    open_ended = FollowUp(
-        subject, entry, exit, np.zeros(n, int), hazards, position, follow_up.rounding, recurs=recurs
-    )
+    open_ended = follow_up.take(rows, subject, taken(follow_up.entry, rows), exit)
+    open_ended = replace(open_ended, cause=np.zeros(n, int), last_free=None, recurs=recurs)
     markers = []
     for marker in study.markers:
         known = chosen[marker.subject] & visits
         if marker.time is not None:
             known &= ~is_after(marker.time, landmark)
         kept = np.flatnonzero(known)
-        taken = MarkerRows(**{name: _take(values, kept) for name, values in vars(marker).items()})
-        markers.append(replace(taken, subject=renumber[taken.subject]))
+        own = MarkerRows(**{name: taken(values, kept) for name, values in vars(marker).items()})
+        markers.append(replace(own, subject=renumber[own.subject]))
     table = study.subject_table
     return replace(
         study,
         markers=tuple(markers),
         follow_up=open_ended,
         ids=study.ids[chosen],
-        subject_table=None if table is None else table[chosen].reset_index(drop=True),
+        subject_table=None if table is None else table.known(chosen, landmark),
         _visits=(study._visits[0], renumber[study._visits[1]]),
         _survival=(study._survival[0], renumber[study._survival[1]]),
     )
-
-
-def _take(values: Any, rows: Ints) -> Any:
-    return None if values is None else values.take(rows, axis=-1)
 
 
 def incidences(predictor: Predictor, known: Study, landmark: float, times: Floats) -> Floats:

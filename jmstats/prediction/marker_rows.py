@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmstats.cohort.pieces import just_after
 from jmstats.cohort.rows import Occasions
-from jmstats.common.arrays import Floats, Ints
+from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.limits import check_rows
 from jmstats.errors import JointModelError, warn
 from jmstats.formula import Design
 from jmstats.prediction.inputs import supplying_rows
+from jmstats.tables.carrying import fill_forward
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table, as_pandas, read_table
 from jmstats.tables.missing import any_missing
 from jmstats.tables.new_data import check_durations
+from jmstats.tables.per_subject import Source
 from jmstats.tables.specification import MarkerDesigns, Specification, missing_time
+from jmstats.tables.subject_table import SubjectTable, subject_table
 from jmstats.tables.subjects import match_subjects, number_subjects
 
 
@@ -32,6 +36,20 @@ class Targets:
     subject: Ints  # (N,), -1 for a row of none of the subjects
     labels: Any  # (N,) the id of each row
     time: Floats | None  # (N,)
+    time_name: str | None
+    ids: pd.Index  # of the subjects
+    sources: tuple[Source, ...]  # the user's tables
+
+    def subject_table(self, spec: Specification, names: list[str], rows: Bools) -> SubjectTable:
+        """Some columns for the subjects of some `rows`, who are numbered anew."""
+        chosen = np.unique(self.subject[rows])
+        renumber = np.full(len(self.ids) + 1, -1)
+        renumber[chosen] = np.arange(len(chosen))
+        sources = [(table, renumber[subject]) for table, subject in self.sources]
+        carried = spec.request().carried
+        if not len(chosen):
+            return SubjectTable.constant(pd.DataFrame())
+        return subject_table(names, carried, self.time_name or "", sources, self.ids[chosen])
 
     def occasions(self, marker: MarkerDesigns, spec: Specification) -> Occasions:
         """Evaluate a marker's formulas; NaN where a variable is missing."""
@@ -86,12 +104,17 @@ def read_targets(
         ids = tables[0].index.to_flat_index()
         owners, labels = [np.arange(len(ids))], ids.array
 
+    carried, whose = (
+        spec.request().carried,
+        (time_name, ids, tuple(zip(tables, owners, strict=True))),
+    )
     if times is None:
         table, own = tables[0], None
         if time_name is not None:
             Evaluator(table, spec.scope).require_column(time_name, "the visit time")
             own = as_numbers(table.frame[time_name], f"The visit time {time_name!r}", table, False)
-        return Targets(table, owners[0], labels, own)
+            fill_forward(table, carried, owners[0], own)
+        return Targets(table, owners[0], labels, own, *whose)
     if time_name is None:
         raise missing_time("predicting a marker at new times")
     check_rows(len(ids), len(times), numbers_per_row(spec))
@@ -99,7 +122,12 @@ def read_targets(
     frame = pd.DataFrame({time_name: np.tile(times, len(ids))})
     for name in names:
         if name != time_name and any(name in table.frame.columns for table in tables):
-            frame[name] = _by_subject(name, time_name, tables, owners, ids).array.take(subject)
+            if name in carried:
+                pieces = subject_table([name], carried, time_name, whose[2], ids)
+                rows = pieces.piece(subject, just_after(frame[time_name].to_numpy()))
+                frame[name] = pieces.frame[name].array.take(rows)
+            else:
+                frame[name] = _by_subject(name, time_name, tables, owners, ids).array.take(subject)
     held = dict.fromkeys(
         changing_columns(spec, time_name), "changes within subjects in the fitted data"
     )
@@ -114,12 +142,12 @@ def read_targets(
                 + _changing(time_name)
             )
     table = Table(tables[0].name, frame, ids.take(subject), ())
-    return Targets(table, subject, table.index.array, frame[time_name].to_numpy())
+    return Targets(table, subject, table.index.array, frame[time_name].to_numpy(), *whose)
 
 
 def changing_columns(spec: Specification, time_name: str) -> list[str]:
     """The markers' covariates, other than `time_name`, that changed within the fitted subjects."""
-    changing = {spec.time_name, *spec.extent.varying} - {time_name}
+    changing = {spec.time_name, *spec.extent.varying} - {time_name, *spec.request().carried}
     return [name for name in spec.marker_variables if name in changing]
 
 
@@ -132,7 +160,8 @@ def numbers_per_row(spec: Specification) -> int:
 
 def _changing(time_name: str) -> str:
     return (
-        f"If it is a function of time, write that in the formula, as in I({time_name}^2). Or add "
+        f"If it is a function of time, write that in the formula, as in I({time_name}^2), and if "
+        "it keeps its value until the next visit, put it in locf(). Or add "
         "rows with its values and a missing marker to data, and leave times= out."
     )
 

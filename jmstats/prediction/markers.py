@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from jmstats.cohort.pieces import Stretches, just_after
 from jmstats.cohort.ragged import Ragged
 from jmstats.cohort.rows import Occasions
+from jmstats.cohort.structure import FeatureChoice
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.wording import counted
 from jmstats.errors import warn
 from jmstats.inference.draws import covariance_root
-from jmstats.integration.visit_integrand import VisitIntegrand
 from jmstats.prediction.effects import Effects, posterior_effects
 from jmstats.prediction.known import Known
 from jmstats.prediction.marker_rows import Targets
@@ -22,6 +23,7 @@ from jmstats.prediction.responses import equivalent_shifts, posterior_responses
 from jmstats.submodels.families import mixtures
 from jmstats.submodels.families.base import Family
 from jmstats.submodels.families.special import scipy_special
+from jmstats.tables.specification import columns_read, missing_time
 
 _NUMBERS_AT_ONCE = 2_000_000
 
@@ -43,10 +45,18 @@ def marker_frame(
     known: Known | None,
     quantile: float | None,
     on_link: bool = False,
+    feature: FeatureChoice | None = None,
 ) -> pd.DataFrame:
-    """Tabulate each subject's own trajectory if they are `known`, or else the population's."""
+    """Tabulate each subject's own trajectory if they are `known`, or else the population's.
+
+    A `feature` takes the place of the value, and has no new measurement.
+    """
     spec, n_rows = predictor.spec, len(targets.subject)
     occasions = [targets.occasions(marker, spec) for marker in spec.markers]
+    if feature is not None:
+        occasions = [
+            _featured(predictor, targets, m, feature, own) for m, own in enumerate(occasions)
+        ]
     options = quantile is not None, on_link
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         if known is None:
@@ -56,6 +66,7 @@ def marker_frame(
         pairs = zip(predictor.model.families, found, strict=True)
         frames = [pd.DataFrame(_columns(family, own, quantile, on_link)) for family, own in pairs]
     frame = pd.concat(frames, ignore_index=True).replace([np.inf, -np.inf], np.nan)
+    frame = frame[[name for name in frame if feature is None or not str(name).startswith("obs_")]]
     if (lacking := frame["mean"].isna().to_numpy().reshape(len(frames), -1).any(axis=0)).any():
         warn(
             f"The prediction is NaN in {counted(int(lacking.sum()), 'row')}, where a variable of "
@@ -69,6 +80,28 @@ def marker_frame(
         frame.insert(0, "marker", np.repeat([m.response for m in spec.structure.markers], n_rows))
     frame.insert(0, spec.id_name, targets.labels.take(row), allow_duplicates=True)
     return frame
+
+
+def _featured(
+    predictor: Predictor, targets: Targets, m: int, feature: FeatureChoice, rows: Occasions
+) -> Occasions:
+    """Replace the designs by a feature of them. As in a hazard, it leaves out any offset."""
+    spec, time = predictor.spec, targets.time
+    if time is None or targets.time_name is None:
+        raise missing_time(f"feature={feature.name!r}")
+    designs = spec.markers[m].fixed, spec.markers[m].random
+    names = [name for name in columns_read(designs) if name != targets.time_name]
+    is_usable = (targets.subject >= 0) & np.isfinite(time + rows.fixed.sum(0) + rows.random.sum(0))
+    own, table = np.flatnonzero(is_usable), targets.subject_table(spec, names, is_usable)
+    subject = np.unique(targets.subject[own], return_inverse=True)[1]
+    where = Stretches(subject, just_after(time[own]), None), time[None, own]
+    trajectories = predictor.trajectories(table)
+    formulas = replace(trajectories.formulas, time_name=targets.time_name)
+    trajectories = replace(trajectories, formulas=formulas)
+    fixed, random = (np.full(design.shape, np.nan) for design in (rows.fixed, rows.random))
+    for part, design in (("fixed", fixed), ("random", random)):
+        design[:, own] = trajectories.feature(m, feature, part, *where)[:, 0]
+    return Occasions(fixed, random, rows.for_family)
 
 
 def _columns(
@@ -153,7 +186,6 @@ def _subjects(
             if on_link or family.link == "identity":
                 path.responses[0, rows] = path.eta[rows]
             elif len(rows):
-                assert isinstance(effects.integrand, VisitIntegrand)
                 at_rows = occasions[m].take(rows)
                 path.responses[:, rows] = posterior_responses(
                     predictor, m, effects.integrand, runs, at_rows

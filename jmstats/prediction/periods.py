@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from jmstats.cohort.pieces import cut_rows
 from jmstats.cohort.ragged import Ragged
-from jmstats.cohort.rows import FollowUp, is_first
+from jmstats.cohort.rows import FollowUp, is_first, is_last
 from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.prediction.baselines import Timeline
@@ -45,12 +47,26 @@ def has_begun(follow_up: FollowUp, until: Floats | float) -> Bools:
     )
 
 
-def recurrences(follow_up: FollowUp, until: Floats) -> tuple[Ragged, Floats]:
-    """The times of the recurrences up to and including `until` (n,), by subject."""
-    rows = np.empty(0, np.intp) if follow_up.recurs is None else np.flatnonzero(follow_up.recurs)
-    owner, times = row_owners(follow_up)[rows], follow_up.exit[rows]
-    known = ~is_after(times, until[owner], follow_up.rounding)
-    return Ragged.from_counts(np.bincount(owner[known], minlength=len(until))), times[known]
+def recurrence_times(follow_up: FollowUp, until: Floats) -> Floats:
+    """That of each row (R,), if it has one up to and including `until` (n,), and otherwise NaN."""
+    if follow_up.recurs is None:
+        return np.full(len(follow_up.exit), np.nan)
+    later = is_after(follow_up.exit, until[row_owners(follow_up)], follow_up.rounding)
+    return np.where(follow_up.recurs & ~later, follow_up.exit, np.nan)
+
+
+def unbroken(follow_up: FollowUp, cuts: Any, from_zero: bool) -> tuple[FollowUp, Ints]:
+    """Let each row last until the next begins, or for ever, and then cut it as `cut_rows` does.
+
+    Also give each new row's source. With `from_zero`, time before entry is cut too.
+    """
+    owner = row_owners(follow_up)
+    entry = np.full(len(owner), -1.0) if follow_up.entry is None else follow_up.entry
+    exit = np.where(is_last(owner), np.inf, np.roll(entry, -1))
+    source, entry, exit = cut_rows(
+        owner, np.where(is_first(owner) & from_zero, -1.0, entry), exit, cuts
+    )
+    return follow_up.take(source, owner[source], entry, exit), source
 
 
 def grouped(keys: Ints) -> list[Ints]:
@@ -103,6 +119,15 @@ class Past(_Rows):
         start[self.runs.bounds[:-1]] = 0
         return replace(self, start=start)
 
+    def split_at(self, place: Places) -> tuple[Past, Past]:
+        """What lies before a place (n,) of each subject, and what lies after it."""
+        own = self.runs.repeat(place)
+        before, after = (
+            replace(self, start=side(self.start, own), stop=side(self.stop, own))
+            for side in (np.minimum, np.maximum)
+        )
+        return before, after
+
     def exposures(self, timeline: Timeline, own: Ints) -> tuple[Exposure, ...]:
         """By cause, what some of the rows have survived."""
         bounds, found = timeline.segments.bounds[:, None], []
@@ -119,15 +144,27 @@ class Ahead(_Rows):
 
     @classmethod
     def of(
-        cls, follow_up: FollowUp, current: Ints, now: Places, place: Callable[[Floats], Places]
+        cls,
+        follow_up: FollowUp,
+        current: Ints,
+        now: Places,
+        place: Callable[[Floats], Places],
+        all_differ: bool = False,
     ) -> Ahead:
-        """Begin with each subject's `current` row (n,), at the place `now` (n,)."""
+        """Begin with each subject's `current` row (n,), at the place `now` (n,).
+
+        Unless `all_differ`, one that has the covariates of the row before is joined to it.
+        """
         n, (end,) = len(current), place(np.array([np.inf]))
         owner: Ints = np.arange(n)
         rows, start, stop = current, now, np.full(n, end)
         if follow_up.subject is not None and follow_up.entry is not None:
-            changes = np.zeros(len(follow_up.subject), bool)
-            for values in (v for h in follow_up.hazards for v in vars(h).values() if v is not None):
+            changes = np.full(len(follow_up.subject), all_differ)
+            columns = [
+                follow_up.multipliers,
+                *(v for h in follow_up.hazards for v in vars(h).values()),
+            ]
+            for values in (own for own in columns if own is not None):
                 changes[1:] |= np.atleast_2d(np.diff(values) != 0).any(axis=0)
             number = np.arange(len(changes)) - current[follow_up.subject]
             rows = np.flatnonzero((number == 0) | ((number > 0) & changes))
@@ -149,6 +186,6 @@ class Ahead(_Rows):
         for part in grouped(keys):
             (*strata, number), rows = keys[:, part[0]].tolist(), own[part]
             span = self.start[rows], self.stop[rows]
-            period = Period(member[part], not number, tuple(strata), *span, *self._hazards(rows))
-            periods.append(period)
+            whose = member[part], self.rows[rows]
+            periods.append(Period(*whose, not number, tuple(strata), *span, *self._hazards(rows)))
         return tuple(periods)

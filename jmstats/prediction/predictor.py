@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from jmstats.cohort.pieces import Stretches
 from jmstats.cohort.ragged import OneEach, Ragged
-from jmstats.cohort.rows import MarkerRows, VisitRows
+from jmstats.cohort.rows import MarkerRows, VisitRows, is_first
 from jmstats.cohort.times import inclusive, lowered
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
@@ -22,18 +23,22 @@ from jmstats.prediction.histories import Histories
 from jmstats.prediction.periods import (
     Ahead,
     Past,
+    first_entry,
     grouped,
-    recurrences,
+    recurrence_times,
     row_entries,
     row_owners,
     row_strata,
+    unbroken,
 )
 from jmstats.prediction.segments import Segments
 from jmstats.submodels.parameters import Values
+from jmstats.submodels.terms import Rows
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
+from jmstats.tables.subject_table import SubjectTable
 from jmstats.tables.survey import out_of_bounds
-from jmstats.tables.trajectory import Trajectories
+from jmstats.tables.trajectory import TimedFormulas, Trajectories, delays
 
 _BLOCK = 8192  # subjects
 _BLOCK_NUMBERS = 400_000  # subjects times the nodes in time, or times the pairs of effects
@@ -154,7 +159,7 @@ class Predictor:
         latest, doublings = max(latest, until.max()), 0
         if forms and latest > last:
             doublings = int(np.ceil(np.log2(latest - first) - np.log2(last - first)))
-        most = _MOST_DOUBLINGS_FOLLOWED if self.spec.structure.features else _MOST_DOUBLINGS
+        most = _MOST_DOUBLINGS_FOLLOWED if self.spec.structure.terms else _MOST_DOUBLINGS
         if doublings > most:
             raise JointModelError(
                 f"The time {latest:g} is too far beyond the fitted follow-up, which ends at "
@@ -164,14 +169,14 @@ class Predictor:
         if (key := (start, doublings, clock)) not in self._lattices:
             later = first + (last - first) * 2.0 ** np.arange(1, doublings + 1)
             knots: Floats = np.empty(0)
-            if self.spec.structure.features:
-                knots = self._trajectories(pd.DataFrame()).knots
+            if self.spec.structure.terms:
+                knots = self.trajectories(SubjectTable.constant(pd.DataFrame())).knots
             breaks = np.r_[first, last, later]
             self._lattices[key] = Lattice(self._events, knots, start, breaks, clock)
         return self._lattices[key]
 
-    def _trajectories(self, subject_table: pd.DataFrame) -> Trajectories:
-        return Trajectories(self.spec, subject_table, *self.event_times[[0, -1]])
+    def trajectories(self, subject_table: SubjectTable) -> Trajectories:
+        return Trajectories(TimedFormulas.of(self.spec), subject_table, *self.event_times[[0, -1]])
 
     def extreme(self, study: Study) -> Bools:
         """Mark the subjects (n,) whose hazard, measurements or covariates are absurd."""
@@ -200,45 +205,61 @@ class Predictor:
         With `outcomes`, the study's events took place then, or in the intervals that end then.
         """
         follow_up, last_free = study.follow_up, study.follow_up.last_free if outcomes else None
-        past = Past.of(follow_up, until if last_free is None else last_free, axis.place)
-        terminal = past.from_zero() if self.from_zero else past
+        recurred, table = recurrence_times(follow_up, until), study.subject_table
+        trajectories = None if table is None else self.trajectories(table)
+        is_cut, seen_from = (
+            table is not None and table.has_changes,
+            axis.place(first_entry(follow_up)),
+        )
+        if table is not None and is_cut:
+            follow_up, source = unbroken(follow_up, table.cuts(delays(self.spec)), self.from_zero)
+            recurred = np.where(is_first(source), recurred[source], np.nan)
+        past, within = Past.of(follow_up, until, axis.place), None
         inexact = np.zeros(len(until), bool) if last_free is None else last_free < until
-        within = replace(past, start=past.stop, stop=axis.place(until)) if inexact.any() else None
+        if last_free is not None and inexact.any():
+            past, within = past.split_at(axis.place(last_free))
+        terminal = past.from_zero() if self.from_zero else past
+        if is_cut and self.from_zero and study.follow_up.entry is not None:
+            past = past.split_at(seen_from)[1]
         visits = [_known_visits(marker, until, all_visits) for marker in study.markers]
-        current, now = past.runs.last(past.rows), past.runs.last(past.stop)
+        current, now = terminal.runs.last(terminal.rows), terminal.runs.last(terminal.stop)
         strata = past.runs.last(past.strata)
-        ahead = Ahead.of(follow_up, current, now, axis.place)
-        ending = follow_up.cause * outcomes * ~inexact
-        recurred, recurrence_times = recurrences(follow_up, until)
-        table = study.subject_table
-        trajectories = None if table is None else self._trajectories(table)
+        ahead = Ahead.of(follow_up, current, now, axis.place, all_differ=is_cut)
+        # The event that ends each row, and its time.
+        ending, when = np.where(np.isnan(recurred), 0, self.spec.structure.recurrent or 0), recurred
+        failed = np.flatnonzero(follow_up.cause * outcomes * ~inexact)
+        ending[current[failed]], when[current[failed]] = follow_up.cause[failed], until[failed]
+        owner = row_owners(follow_up)
+        stretches = Stretches.of(owner, follow_up.entry, follow_up.exit, follow_up.multipliers)
         # Extreme subjects get blocks of their own, so that no other subject's nodes depend on them.
         far = self.extreme(study)
-        for timeline, members in self._by_timeline(axis, trajectories, far):
+        for timeline, members in self._by_timeline(axis, trajectories, stretches, far):
             nodes = timeline.segments.nodes.ravel()
-            width = min(_BLOCK, max(_BLOCK_NUMBERS // max(len(nodes), self.model.n_effects**2), 16))
+            each = max(len(nodes) * len(owner) // len(until), self.model.n_effects**2)
             if np.ptp(until):  # a block whose histories end together shares more of its panels
                 members = members[np.argsort(until[members], kind="stable")]
-            for subjects in _by_strata(members, strata, width):
-                cause, (rows_by_subject, own) = ending[subjects], past.runs.take(subjects)
-                events = self.model.outcome.events(cause, len(strata))
+            for subjects in _by_strata(
+                members, strata, min(_BLOCK, max(_BLOCK_NUMBERS // each, 16))
+            ):
+                (runs, own), periods = past.runs.take(subjects), ahead.periods(subjects)
+                by_subject = OneEach() if len(own) == len(subjects) else runs
+                rows = np.unique(np.concatenate([past.rows[own], *(p.rows for p in periods)]))
+                ended = self.model.outcome.events(ending[past.rows[own]], len(strata))
                 exposures = list(terminal.exposures(timeline, own))
-                groups = [(Ragged.from_counts(1 * (cause > 0)), until[subjects[cause > 0]])]
                 if (k := self.recurrent) is not None:
-                    by_subject, chosen = recurred.take(subjects)
-                    groups.append((by_subject, recurrence_times[chosen]))
-                    events[k] = np.diff(by_subject.bounds)
                     exposures[k] = past.exposures(timeline, own)[k]  # unseen before entry
+                where = stretches.take(rows), nodes, when[rows]
                 yield Histories(
                     subjects=subjects,
                     timeline=timeline,
                     strata=tuple(strata[:, subjects[0]].tolist()),
-                    periods=ahead.periods(subjects),
+                    periods=periods,
                     visits=tuple(marker.take(subjects) for marker in visits),
-                    rows_by_subject=OneEach() if len(own) == len(subjects) else rows_by_subject,
+                    rows=rows,
+                    past=Rows(np.searchsorted(rows, past.rows[own]), by_subject, ended),
                     exposures=tuple(exposures),
-                    terms=trajectories.designs(subjects, nodes, groups) if trajectories else [],
-                    events=events,
+                    terms=trajectories.designs(*where) if trajectories else [],
+                    events=by_subject.total(ended),
                     is_extreme=bool(far[subjects[0]]),
                     within=None
                     if within is None
@@ -246,7 +267,7 @@ class Predictor:
                 )
 
     def _by_timeline(
-        self, axis: Axis, trajectories: Trajectories | None, far: Bools
+        self, axis: Axis, trajectories: Trajectories | None, rows: Stretches, far: Bools
     ) -> Iterator[tuple[Timeline, Ints]]:
         """Give each subject the coarsest segments that can follow their trajectory."""
         pending = np.arange(len(far))
@@ -254,13 +275,17 @@ class Predictor:
             timeline = self._timeline(axis, -1, axis.segments(None))
             yield from ((timeline, pending[kind]) for kind in (~far, far) if kind.any())
             return
-        coarsest = axis.segments(trajectories.knots)
+        coarsest, runs = (
+            axis.segments(trajectories.knots),
+            Ragged.from_counts(np.bincount(rows.subject)),
+        )
         for number, (segments, finest) in enumerate(coarsest.refinements()):
-            fine = np.ones(len(pending), bool)
+            fine, own = np.ones(len(far), bool), runs.take(pending)[1]
             width = max(_BLOCK_NUMBERS // segments.probes.size, 16)
-            for begin in range(0, 0 if finest else len(pending), width):
-                part = slice(begin, begin + width)
-                fine[part] = self._followed(segments, trajectories, pending[part])
+            for begin in range(0, 0 if finest else len(own), width):
+                some = rows.take(own[begin : begin + width])
+                fine[some.subject[~self._followed(segments, trajectories, some)]] = False
+            fine = fine[pending]
             if len(segments) < _SEGMENTS_IF_FAR and not finest:  # such a trajectory is steep
                 fine &= ~far[pending]
             for kind in (fine & ~far[pending], fine & far[pending]):
@@ -270,17 +295,23 @@ class Predictor:
             if not len(pending):
                 return
 
-    def _followed(self, segments: Segments, trajectories: Trajectories, subjects: Ints) -> Bools:
-        probes, fine = segments.probes, np.ones(len(subjects), bool)
-        terms = trajectories.designs(subjects, probes.ravel())
-        association = self.model.association(self.model, self.values, terms)
-        levels = association.log_relative_hazard(np.zeros(1), slice(None), OneEach())
+    def _followed(self, segments: Segments, trajectories: Trajectories, rows: Stretches) -> Bools:
+        probes, n, q = segments.probes, len(rows.subject), self.model.n_effects
+        designs, fine = trajectories.designs(rows, probes.ravel()), np.ones(n, bool)
+        association = self.model.association(self.model, self.values, designs)
+        levels = association.log_relative_hazard(np.zeros(1))
+        effects = association.effects(Rows(slice(0, n), OneEach(), np.zeros((len(levels), n))))
         for level, loadings in zip(levels, association.loadings, strict=True):
-            own, spread = level.reshape(*probes.shape, -1), loadings.reshape(*probes.shape, -1)
+            own = np.broadcast_to(level, (probes.size, n)).reshape(*probes.shape, n)
+            spread = loadings.reshape(*probes.shape, -1)
             # The principal directions in which the random effects bend each segment's hazard.
             left, sizes, _ = np.linalg.svd(spread - spread[:, :1], full_matrices=False)
             bends = _TAIL * (left * sizes[:, None]).swapaxes(1, 2)
             fine &= segments.follow(np.concatenate([bends, -bends], axis=1), own)
+        flat = np.zeros((len(probes), 1, probes.shape[1]))
+        for u in () if effects.is_common else _TAIL * np.vstack([np.eye(q), -np.eye(q)]):
+            for own in levels + effects.at(np.repeat(u[:, None], n, axis=1)):
+                fine &= segments.follow(flat, own.reshape(*probes.shape, n))
         return fine
 
     def _timeline(self, axis: Axis, number: int, segments: Segments) -> Timeline:

@@ -18,6 +18,7 @@ from jmstats.prediction.markers import marker_frame
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import risk_frame
 from jmstats.prediction.roster import Roster
+from jmstats.tables.feature_options import feature_from_text
 
 
 def predict_risk(
@@ -53,10 +54,14 @@ def predict_marker(
     time: str | None,
     alpha: float | None,
     scale: str,
+    feature: str,
 ) -> pd.DataFrame:
     spec, associated = predictor.spec, predictor.associated
     one_of("level", level, ("subject", "population"))
     one_of("scale", scale, ("response", "link"))
+    chosen = feature_from_text(feature)
+    is_value = chosen.label == "value"
+    on_link = scale == "link" or not (is_value or chosen.on_response)
     quantile = None if alpha is None else normal_quantile(alpha)
     asked = None if times is None else read_asked_times(times, spec)
     if level == "population" and landmark is not None:
@@ -74,7 +79,7 @@ def predict_marker(
     targets = read_targets(spec, data, surv_data, asked, time or spec.time_name, ids)
     if known is not None:
         name_extremes(predictor, known.study, hazards=associated)
-    return marker_frame(predictor, targets, known, quantile, scale == "link")
+    return marker_frame(predictor, targets, known, quantile, on_link, None if is_value else chosen)
 
 
 def predict_effects(

@@ -8,9 +8,11 @@ from jmstats.cohort.ragged import Ragged
 from jmstats.cohort.rows import Occasions
 from jmstats.common.algebra import apply, inner, transpose
 from jmstats.common.arrays import Floats
+from jmstats.integration.risk_nodes import AnyIntegrand, place_nodes
 from jmstats.integration.visit_integrand import VisitIntegrand
 from jmstats.prediction.predictor import Predictor
 from jmstats.submodels.families import mixtures
+from jmstats.submodels.families.base import Family
 
 _ERROR = 1e-6  # of a mean over a posterior
 _NUMBERS_AT_ONCE = 200_000
@@ -18,14 +20,17 @@ _NUDGE = 1e-3  # of η, of its variance, and of a family's parameters in standar
 
 
 def posterior_responses(
-    predictor: Predictor, m: int, integrand: VisitIntegrand, runs: Ragged, rows: Occasions
+    predictor: Predictor, m: int, integrand: AnyIntegrand, runs: Ragged, rows: Occasions
 ) -> Floats:
     """The posterior means (1 + grades, N) of marker m's `responses`, at rows sorted by subject."""
-    model, values, centred = predictor.model, predictor.values, integrand.centred()
-    family, rest = model.families[m], centred.rest
-    k = len(centred.visits[model.markers_with_nodes.index(m)].loadings)  # the axes that it needs
+    model, values, family = predictor.model, predictor.values, predictor.model.families[m]
     eta, extra = model.marker_law(values, m, rows, np.zeros((model.n_effects, 1)))
     on_u = values.factor[model.effects.of_marker[m]].T @ rows.random
+    if not isinstance(integrand, VisitIntegrand):
+        return _at_all_nodes(family, integrand, runs, eta, on_u, extra)
+    centred = integrand.centred()
+    rest = centred.rest
+    k = len(centred.visits[model.markers_with_nodes.index(m)].loadings)  # the axes that it needs
     eta += inner(on_u, runs.repeat(rest.centre))
     loadings = apply(transpose(runs.repeat(rest.factor[:, :k])), on_u)
     spread, owner = np.zeros(rest.slope.shape), runs.repeat(np.arange(len(rest.log_scale)))
@@ -44,6 +49,23 @@ def posterior_responses(
             at_nodes = mixtures.responses(family, nodes, mixtures.of_rows(extra, some))
             found[:, some] = np.einsum("gmn,mn->gn", at_nodes, weight[:, whose])
     return found
+
+
+def _at_all_nodes(
+    family: Family, integrand: AnyIntegrand, runs: Ragged, eta: Floats, on_u: Floats, extra: Floats
+) -> Floats:
+    """Average over each row's subject's nodes, where η is `eta` (N,) plus `on_u` (q, N) times u."""
+    found, counts = 0 * mixtures.responses(family, eta, extra), np.diff(runs.bounds)
+    total = np.zeros(len(counts))
+    for nodes in place_nodes(integrand, _ERROR):
+        total += np.bincount(nodes.owner, nodes.weight, len(total))
+        for number in range(counts[nodes.owner].max(initial=0)):  # each subject's first row, ...
+            own = np.flatnonzero(counts[nodes.owner] > number)
+            row = runs.bounds[nodes.owner[own]] + number
+            at_nodes = eta[row] + inner(on_u[:, row], nodes.effects[:, own])
+            responses = mixtures.responses(family, at_nodes, mixtures.of_rows(extra, row))
+            found += [np.bincount(row, each * nodes.weight[own], len(eta)) for each in responses]
+    return np.asarray(found / runs.repeat(total))
 
 
 def equivalent_shifts(

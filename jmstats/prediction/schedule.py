@@ -17,6 +17,7 @@ from jmstats.prediction.doubts import some_subjects
 from jmstats.prediction.periods import row_entries, row_owners
 from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.hazards import draft_hazard, finish_hazard
+from jmstats.tables.modifiers import draft_multipliers, finish_multipliers
 from jmstats.tables.study import Study
 
 
@@ -84,6 +85,8 @@ def _continued(study: Study, timed: list[str], source: Ints, entry: Floats) -> S
         if not all(np.isfinite(values).all() for _, values in draft.columns()):
             raise JointModelError("A term is undefined in a later period.")
         added.append(finish_hazard(draft, evaluator, None, None)[1])
+    drafts = draft_multipliers(spec.request(), spec, evaluator, lambda: np.ones(len(frame), bool))
+    multipliers = finish_multipliers(drafts, evaluator, None, None, refit=False)[1]
 
     owner = row_owners(follow_up)
     owner = np.append(owner, owner[source])
@@ -109,5 +112,6 @@ def _continued(study: Study, timed: list[str], source: Ints, entry: Floats) -> S
         recurs=recurs,
         hazards=hazards,
         position=joined(follow_up.position, position),
+        multipliers=joined(follow_up.multipliers, multipliers),
     )
     return replace(study, follow_up=longer)

@@ -47,13 +47,15 @@ def _by_id(_: object, values: Floats, ids: pd.Index, columns: Sequence[str]) -> 
 
 def schoenfeld_residuals(optimum: Optimum, ids: Held, scaled: bool) -> Held:
     """A covariate that a cause lacks is NaN in its rows."""
-    hazards = optimum.layout.structure.hazards
+    structure = optimum.layout.structure
+    hazards = structure.hazards
     associations = [f"assoc.{label}" for label in optimum.layout.association_labels]
 
     def joined(_: object, causes: list[residuals.Schoenfeld], ids: pd.Index) -> pd.DataFrame:
         frames = []
         for k, (columns, own) in enumerate(zip(hazards, causes, strict=True), 1):
             labels = [f"covariate.{c}" if c in ("cause", "time") else c for c in columns.labels]
+            labels += structure.timed_columns(k - 1).labels
             values = dict(zip(labels + associations, own.values, strict=True))
             frames.append(pd.DataFrame({"cause": k, "time": own.time, **values}, ids[own.subjects]))
         frame = pd.concat(frames)

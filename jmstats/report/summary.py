@@ -7,7 +7,8 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from jmstats.inference.likelihood import information_criteria
-from jmstats.inference.record import Convergence, FitRecord, Understated
+from jmstats.inference.record import FEW_COVARIANCES, Convergence, FitRecord, Understated
+from jmstats.integration.rules import QuasiRandomRule
 from jmstats.report import formats, latex
 from jmstats.report.cells import Cell, Report, Table, count, fixed
 from jmstats.report.coefficients import (
@@ -78,14 +79,22 @@ def _model_facts(spec: Specification) -> list[tuple[str, Cell]]:
         *_numbered("Marker", spec.long_formulas),
         *_numbered("Family", _families(spec)),
         *_numbered("Random effects", _once_if_equal(spec.random_formulas)),
-        *([("Log variance", spec.variance_formula)] if spec.variance_formula else []),
+        *_numbered("Log variance", _variance_formulas(spec)),
         *_numbered("Survival", _once_if_equal(spec.surv_formulas)),
     ]
     facts: list[tuple[str, Cell]] = [(label, " ".join(text.split())) for label, text in formulas]
     facts.append(("Association", spec.submodels.association.describe(spec.structure)))
+    if spec.structure.independent_markers and len(spec.markers) > 1:
+        facts.append(("Between markers", "uncorrelated random effects"))
     facts += event_model_facts(spec)
     facts.append(("Time column", "not set" if spec.time_name is None else str(spec.time_name)))
     return facts
+
+
+def _variance_formulas(spec: Specification) -> list[str]:
+    given = spec.variance_formula
+    texts = given if isinstance(given, list) else [given]
+    return [text or "constant" for text in texts] if any(texts) else []
 
 
 def _families(spec: Specification) -> list[str]:
@@ -157,6 +166,9 @@ def _method(fit: Convergence) -> str:
     fewest, most = fit.nodes
     if most == 0:
         return "maximum likelihood (no quadrature needed)"
+    if fit.point_error is not None or fit.method == QuasiRandomRule.name:
+        error = "" if fit.point_error is None else f", error {fit.point_error:.2g} standard errors"
+        return f"maximum likelihood, {fit.method} ({most:,} points a subject{error})"
     nodes = str(most) if fewest == most else f"{fewest} to {most}"
     return f"maximum likelihood, {fit.method} quadrature ({nodes} nodes a dimension)"
 
@@ -186,7 +198,7 @@ def _abbreviated(ratio: str) -> str:
 
 def _family_notes(spec: Specification) -> list[str]:
     notes = []
-    for family in spec.submodels.families:
+    for m, family in enumerate(spec.submodels.families):
         name = family.marker.response
         if family.ratio and family.marker.fixed.labels not in ((), ("Intercept",)):
             of_what = "of a higher grade of" if family.has_grades else "for"
@@ -194,8 +206,10 @@ def _family_notes(spec: Specification) -> list[str]:
                 f"{_abbreviated(family.ratio)} is the {family.ratio} {of_what} {name}, for a "
                 "difference of one unit and given the random effects."
             )
-        if family.link != "identity" and spec.structure.associations:
-            notes.append(f"The associations with {name} are on its {family.link} scale.")
+        scales = {term.on_response for term in spec.structure.terms if term.marker == m}
+        if family.link != "identity" and (False in scales or spec.request().association.is_shared):
+            unless = ", unless they say scale=response" * (True in scales)
+            notes.append(f"The associations with {name} are on its {family.link} scale{unless}.")
         notes += [family.remark] * bool(family.remark)
     return notes
 
@@ -211,7 +225,10 @@ def _title(spec: Specification, parameter: Parameter) -> str:
         title = title.partition(" (status")[0] if structure.interval_censored else title
     response = structure.markers[parameter.marker or 0].response
     status = spec.causes[parameter.cause or 1]
-    return title.format(response=response, cause=parameter.cause, status=status)
+    of_marker = f": {response}" * (len(structure.markers) > 1)
+    return title.format(
+        response=response, of_marker=of_marker, cause=parameter.cause, status=status
+    )
 
 
 def understated_notes(found: Understated | None, among: Container[str]) -> tuple[str, ...]:
@@ -231,10 +248,14 @@ def understated_notes(found: Understated | None, among: Container[str]) -> tuple
 def _notes(spec: Specification, record: FitRecord, alpha: float) -> tuple[str, ...]:
     notes = [*record.convergence.notes, *record.covariance.notes]
     notes += understated_notes(record.covariance.understated, record.names)
-    if record.convergence.boundary:
+    if at_limit := list(record.convergence.boundary):
+        tied = [p.name for p in record.parameters if p.kind == "covariance" and p.name in at_limit]
+        if len(tied) > FEW_COVARIANCES:
+            at_limit = [name for name in at_limit if name not in tied]
+            at_limit.append(f"the {len(tied)} covariances of effects that determine each other")
         notes.append(
             "At a limit of the parameter space, where z, p and the interval do not hold: "
-            f"{', '.join(record.convergence.boundary)}."
+            f"{', '.join(at_limit)}."
         )
     logs, words = log_ratio_frame(record, alpha), ratio_words(spec.structure.transformation)
     notes += extreme_ratio_notes(record, logs, words, "written as exp(...)")

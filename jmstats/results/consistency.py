@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from jmstats.cohort.structure import TimeAxis
-from jmstats.common.limits import GRADES
+from jmstats.common.limits import EFFECTS, GRADES
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Expression, Scope, SurvivalFormula
 from jmstats.formula.scope import ABSENT
 from jmstats.inference.record import BaselineJumps, FitRecord
+from jmstats.submodels.features import has_fixed_part
 from jmstats.tables.event_options import WITH_KNOTS, EventOptions, Knots
 from jmstats.tables.request import Request, names_in
 from jmstats.tables.specification import HazardDesigns, MarkerDesigns, Specification
@@ -29,8 +30,10 @@ def check_fit(spec: Specification, record: FitRecord) -> None:
     size, causes = len(record.parameters), len(spec.structure.hazards)
     # Listing the parameters of an absurd model would itself take long.
     q = sum(len(marker.random.labels) for marker in spec.structure.markers)
-    least = q if spec.structure.markers[0].diagonal else q * (q + 1) // 2
-    least += sum(len(h.labels) + bool(spec.structure.associations) for h in spec.structure.hazards)
+    _require(q <= EFFECTS.most, "parameters")
+    least = q + sum(
+        len(h.labels) + bool(spec.structure.associations) for h in spec.structure.hazards
+    )
     least += 0 if spec.structure.recurrent is None else causes  # its variance and coefficients
     least += sum(1 + len(axis.knots) for own in spec.structure.baselines for axis in own.axes)
     _require(size >= least and record.parameters == spec.submodels.parameters, "parameters")
@@ -89,7 +92,7 @@ def _check_specification(spec: Specification) -> None:
     _require(all(isinstance(name, str) for name in spec.durations), "durations")
     _require(spec.structure.marker_list or len(spec.markers) == 1, "markers")
     needs_time = request.follows_trajectory and (
-        request.associations != ("deviation",)
+        any(map(has_fixed_part, request.association.features))
         or any(marker.random.variables for marker in spec.markers)
     )
     _require(isinstance(spec.time_name, str if needs_time else str | None), "visit times")
@@ -102,6 +105,9 @@ def _check_specification(spec: Specification) -> None:
         _check_hazard(hazard, survival)
     parts = [*vars(spec.outcome).values(), *(part for own in spec.markers for part in own.parts)]
     parts += [part for h in spec.hazards for part in (h.covariates, *h.offsets, *h.strata)]
+    parts += spec.modifiers
+    for design in spec.modifiers_of(timed=True):
+        _require(design.variables and {*design.variables} <= {*request.association.clocks}, "times")
     _require(all(_has_sources(part, spec.scope) for part in parts if part), "variables")
 
 
@@ -111,7 +117,7 @@ def _check_marker(marker: MarkerDesigns, request: Request, m: int) -> None:
         *formula.left_texts,
         formula.rhs,
         request.randoms[m].rhs,
-        *filter(None, [request.variance]),
+        *filter(None, [request.variances[m]]),
         *formula.offsets,
     )
     _require(len(texts) == len(marker.parts) and all(map(_reads, marker.parts, texts)), part)

@@ -393,6 +393,7 @@ class JointResults:
         time: str | None = None,
         alpha: float | None = 0.05,
         scale: str = "response",
+        feature: str = "value",
     ) -> pd.DataFrame:
         """The markers' trajectories, on the scale of each formula's response.
 
@@ -411,6 +412,9 @@ class JointResults:
             For 1 - alpha intervals; None leaves them out.
         scale
             `"link"` gives the linear predictor, such as the log odds, and no new measurement.
+        feature
+            Any that an association can have, such as `"slope"` or `"area(window=2)"`, whether or
+            not this model does. As there, it is of the linear predictor, without any offset.
 
         Returns
         -------
@@ -418,7 +422,7 @@ class JointResults:
         `mean`, `mean_lower` and `mean_upper` for the true mean, and `obs_lower` and `obs_upper`
         for a new measurement. An ordinal marker adds `prob.<grade>` for each grade.
         """
-        request = data, surv_data, times, level, landmark, time, alpha, scale
+        request = data, surv_data, times, level, landmark, time, alpha, scale, feature
         return requests.predict_marker(self._fit.predictor("predict_marker"), *request)
 
     def predict_random_effects(

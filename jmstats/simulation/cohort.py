@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jmstats.cohort.rows import Occasions, is_first
+from jmstats.cohort.times import is_after
 from jmstats.common import limits
 from jmstats.common.arguments import one_of, random_generator, whole_number
 from jmstats.common.arrays import Floats, Ints
@@ -19,7 +20,6 @@ from jmstats.simulation.design import POWERS_OF_TIME, Design
 from jmstats.simulation.markers import Measured
 from jmstats.simulation.subjects import Outcomes, Subjects, draw_entrants, draw_outcomes
 from jmstats.simulation.truth import Truth, reported_params, true_values
-from jmstats.submodels.features import read_associations
 from jmstats.tables.event_options import EventOptions
 
 _PILOT = 1000  # subjects
@@ -53,7 +53,11 @@ def simulate(
     markers: int | None = None,
     family: str | Sequence[str] = "gaussian",
     random_effects: int = 2,
-    association: str | Sequence[str] | None = "shared",
+    uncorrelated: bool = False,
+    independent_markers: bool = False,
+    association: str | Sequence[str] | Mapping[str, Any] | None = "shared",
+    tt: str | None = None,
+    dose: bool = False,
     variance_model: bool = False,
     error_df: float | None = None,
     trials: int = 1,
@@ -93,7 +97,12 @@ def simulate(
         markers: the number of markers. Several are named `y1`, `y2`, ... None: one for each family.
         family: that of all the markers, or a list with one for each, as in `from_formula`.
         random_effects: 1, 2 or 3 for each marker: on the intercept, `t` and `I(t^2)`.
-        association: how the marker enters the hazards, as in `JointModel.from_formula`.
+        uncorrelated: make all the random effects uncorrelated, as `||` does.
+        independent_markers: make those of different markers uncorrelated.
+        association: how the markers enter the hazards, as in `JointModel.from_formula`. Its
+            products may have `x1`, `x2` and functions of `t`.
+        tt: effects that change with time, as inside a fit's `tt()`, such as `"x2:log1p(t)"`.
+        dose: add `locf(dose)` to the markers. It turns from 0 to 1 at a random visit.
         variance_model: let the log residual variance depend on `t`, `x2` and a random effect.
         error_df: draw errors from a t distribution, scaled to keep their variance. None: normal.
         trials: of each binomial measurement. If several, `y` counts the successes among `trials`.
@@ -130,7 +139,11 @@ def simulate(
         markers=whole_number("markers", markers, 1),
         measured=Measured.of(family, trials, grades, detection_limits),
         random_effects=whole_number("random_effects", random_effects, 1),
-        associations=read_associations(association),
+        association=association,
+        tt=tt,
+        uncorrelated=uncorrelated,
+        independent_markers=independent_markers,
+        dose=dose,
         variance_model=variance_model,
         strata=whole_number("strata", strata, 1),
         time_varying=time_varying,
@@ -211,6 +224,8 @@ def _visits(
     model, effects = design.model, people.effects.take(subject, axis=1)
     terms = dict(zip(POWERS_OF_TIME, (np.ones(len(t)), t, t**2), strict=True), x2=x2)
     columns: dict[str, Any] = {"id": subject + 1, "t": t}
+    if outcomes.dosed is not None:
+        terms["locf(dose)"] = columns["dose"] = 1 * ~is_after(outcomes.dosed[subject], t)
     for m, (response, family) in enumerate(zip(design.responses, model.families, strict=True)):
         x, z, *own = (np.array([terms[a] for a in d.labels]) for d in family.marker.designs)
         beside = own[0] if own else design.measured.known(family.marker)

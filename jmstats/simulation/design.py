@@ -9,6 +9,10 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from jmstats import formula
 from jmstats.cohort.structure import (
     BaselineStructure,
     Columns,
@@ -17,16 +21,29 @@ from jmstats.cohort.structure import (
     TimeAxis,
 )
 from jmstats.common import limits
+from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.simulation.markers import Measured
+from jmstats.simulation.modifiers import fixed_modifier
 from jmstats.submodels.model import Submodels
 from jmstats.tables.causes import MAX_CAUSES
 from jmstats.tables.event_options import WITH_KNOTS, EventOptions
 from jmstats.tables.knots import WITHOUT_KNOTS
+from jmstats.tables.request import Request, parse_request
 from jmstats.tables.sizes import check_baseline_size
+from jmstats.tables.trajectory import TimedFormulas
 
 POWERS_OF_TIME = ("Intercept", "t", "I(t^2)")
 _KNOTS = 3
+_SCOPE = formula.Scope({})
+_FLAGS = (
+    "variance_model",
+    "uncorrelated",
+    "independent_markers",
+    "dose",
+    "time_varying",
+    "interval_censored",
+)
 
 
 @dataclass(frozen=True)
@@ -37,8 +54,12 @@ class Design:
     markers: int
     measured: Measured
     random_effects: int
-    associations: tuple[str, ...]
+    association: Any  # as in a fit
+    tt: str | None  # what is inside it
     variance_model: bool
+    uncorrelated: bool
+    independent_markers: bool
+    dose: bool
     strata: int
     time_varying: bool
     max_entry: float
@@ -60,11 +81,11 @@ class Design:
             limit.check(count, "The simulation has", f"Lower `{limit.unit}`.")
         if self.random_effects > len(POWERS_OF_TIME):
             raise JointModelError("random_effects must be 1, 2 or 3: those of 1, t and t^2.")
-        for name in ("variance_model", "time_varying", "interval_censored"):
+        for name in _FLAGS:
             if getattr(self, name) not in (True, False):
                 raise JointModelError(f"{name} must be True or False.")
-        if self.variance_model and self.markers > 1:
-            raise JointModelError("variance_model=True needs a single marker. Use markers=1.")
+        if not isinstance(self.tt, str | None):
+            raise JointModelError("tt must be a product in quotes, such as 'x2:log1p(t)'.")
         if len(self.measured.families) not in (1, self.markers):
             raise JointModelError(
                 f"family has {len(self.measured.families)} entries, but markers is {self.markers}. "
@@ -176,6 +197,51 @@ class Design:
         """Whether those with an event before their entry time are drawn, and then left out."""
         return "population" in (self.normal_among, self.events.truncation) and self.max_entry > 0
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return ("x1", "x2", "x3") if self.time_varying else ("x1", "x2")
+
+    @cached_property
+    def marker_structures(self) -> tuple[MarkerStructure, ...]:
+        fixed = _columns(*POWERS_OF_TIME[: self.fixed_powers], "x2", *["locf(dose)"] * self.dose)
+        random = _columns(*POWERS_OF_TIME[: self.random_effects])
+        log_variance = _columns("Intercept", "t", "x2") if self.variance_model else None
+        rest = fixed, random, self.uncorrelated, log_variance
+        return tuple(
+            self.measured.of_marker(m, MarkerStructure(y, *rest))
+            for m, y in enumerate(self.responses)
+        )
+
+    @cached_property
+    def request(self) -> Request:
+        """Its `formulas`, parsed as a fit would."""
+        return parse_request(**{"variance_formula": None, **self.formulas()})
+
+    @cached_property
+    def modifiers(self) -> list[formula.Design]:
+        own = self.request.association
+        return [fixed_modifier(each, own, self.covariates, self.last) for each in own.modifiers]
+
+    def multipliers(self, columns: dict[str, Any]) -> Floats | None:
+        """As in `FollowUp`, from the `covariates`."""
+        designs = self.modifiers[: len(self.request.association.texts(timed=False))]
+        frame = pd.DataFrame(columns)
+        return np.vstack([design.matrix(frame, _SCOPE) for design in designs]) if designs else None
+
+    @cached_property
+    def timed_formulas(self) -> TimedFormulas:
+        request, terms = self.request, self.model.structure.terms
+        frame = pd.DataFrame({name: [0.0, 1.0, 2.0] for name in ("t", "x2", "dose")})
+        fixed = [
+            formula.Design.fit(own.rhs, frame, _SCOPE, intercept=not family.unit.has_grades)[0]
+            for own, family in zip(request.markers, request.families, strict=True)
+            if terms
+        ]
+        random = [formula.Design.fit(own.rhs, frame, _SCOPE)[0] for own in request.randoms if terms]
+        functions = self.modifiers[len(request.association.texts(timed=False)) :]
+        clocks = request.association.clocks
+        return TimedFormulas(terms, fixed, random, functions, "t", clocks, _SCOPE, self.dose)
+
     @cached_property
     def model(self) -> Submodels:
         """Describe the model as the fitter does, so that both use the same units and names."""
@@ -183,19 +249,15 @@ class Design:
 
     def model_until(self, lasts: Sequence[float]) -> Submodels:
         """The model of data in which each stratum's follow-up ends at one of `lasts`."""
-        fixed = _columns(*POWERS_OF_TIME[: self.fixed_powers], "x2")
-        random = _columns(*POWERS_OF_TIME[: self.random_effects])
-        log_variance = _columns("Intercept", "t", "x2") if self.variance_model else None
-        hazard = _columns("x1", "x2", "x3") if self.time_varying else _columns("x1", "x2")
-        markers = tuple(
-            self.measured.of_marker(m, MarkerStructure(y, fixed, random, False, log_variance))
-            for m, y in enumerate(self.responses)
-        )
+        association = self.request.association
+        columns = [Columns(design.labels, design.terms) for design in self.modifiers]
         structure = Structure(
-            markers,
+            self.marker_structures,
             self.markers > 1,
-            (hazard,) * self.causes,
-            self.associations,
+            (_columns(*self.covariates),) * self.causes,
+            association.names,
+            terms=association.terms(self.marker_structures, self.markers > 1, columns),
+            independent_markers=self.independent_markers,
             baselines=tuple(self._baseline(*own, lasts) for own in self.baselines),
             transformation=self.events.transformation,
             truncation=self.events.truncation,
@@ -217,22 +279,28 @@ class Design:
 
     def formulas(self) -> dict[str, Any]:
         """Give the keyword arguments of `JointModel.from_formula`, other than the data."""
-        structure = self.model.structure
-        marker = structure.markers[0]
-        right = " + ".join([*POWERS_OF_TIME[1 : self.fixed_powers], "x2"])
-        long = [f"{self.measured.left_side(own)} ~ {right}" for own in structure.markers]
+        marker = self.marker_structures[0]
+        right = " + ".join(
+            [*POWERS_OF_TIME[1 : self.fixed_powers], "x2", *["locf(dose)"] * self.dose]
+        )
+        long = [f"{self.measured.left_side(own)} ~ {right}" for own in self.marker_structures]
         outcome = "Surv(entry, time, status)" if self.has_entry else "Surv(time, status)"
         if self.interval_censored:
             outcome = "Surv(left, right, type='interval2')"
-        hazard = structure.hazards[0].labels + (("strata(stratum)",) if self.strata > 1 else ())
-        several = list(self.associations) or None
+        hazard = [*self.covariates, *["strata(stratum)"] * (self.strata > 1)]
+        hazard += [] if self.tt is None else [f"tt({self.tt})"]
+        association, bar = self.association, "||" if self.uncorrelated else "|"
+        if isinstance(association, list | tuple):
+            association = association[0] if len(association) == 1 else list(association)
         formulas: dict[str, Any] = {
-            "long_formula": long if structure.marker_list else long[0],
+            "long_formula": long if self.markers > 1 else long[0],
             "surv_formula": f"{outcome} ~ {' + '.join(hazard)}",
-            "random": f"~ {' + '.join(marker.random.labels[1:]) or 1} | id",
+            "random": f"~ {' + '.join(marker.random.labels[1:]) or 1} {bar} id",
             "time": "t",
-            "association": self.associations[0] if len(self.associations) == 1 else several,
+            "association": association,
         }
+        if self.independent_markers:
+            formulas["independent_markers"] = True
         if (families := list(map(str, self.measured.families))) != ["gaussian"]:
             formulas["family"] = families if len(families) > 1 else families[0]
         if marker.family_design is not None:

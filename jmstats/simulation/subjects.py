@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from jmstats.errors import JointModelError
 from jmstats.simulation.baselines import TrueBaseline
 from jmstats.simulation.design import Design
 from jmstats.simulation.events import Sampler, first_event
-from jmstats.simulation.polynomials import association_polynomials
+from jmstats.simulation.hazards import Courses, stretches
 from jmstats.simulation.truth import Truth
 
 _MOST_BATCHES = 1000  # of candidates for entry
@@ -40,6 +41,7 @@ class Outcomes:
     switch: Floats | None  # when x3 turns from 0 to 1; may be after `time`
     right: Floats | None = None  # the inspection that found the event; NaN if none did
     recurrences: tuple[Ints, Floats] | None = None  # whose each is, and its time
+    dosed: Floats | None = None  # the visit at which `dose` turns from 0 to 1; may be after `time`
 
     @property
     def last_seen(self) -> Floats:
@@ -54,8 +56,7 @@ def draw_entrants(n: int, design: Design, truth: Truth, rng: np.random.Generator
     found, size = 0, max(n, 1000)
     for drawn in range(1, _MOST_BATCHES + 1):
         people = _draw_subjects(size, design, truth, rng)
-        hazards, terminal = log_hazards(people, design, truth), _terminal(people, design, truth)
-        _, cause = first_event(hazards, np.zeros(size), people.entry, rng, terminal)
+        _, cause = _first_event(people, design, truth, (), np.zeros(size), people.entry, rng)
         kept = np.flatnonzero(cause == 0)[: n - found]
         batches.append([getattr(people, field.name)[..., kept] for field in fields(Subjects)])
         found += len(kept)
@@ -94,41 +95,48 @@ def draw_outcomes(
     if np.isfinite(design.censor_mean):
         observed = np.minimum(observed, rng.exponential(design.censor_mean, n))
     end = people.entry + observed
-    hazards, terminal = log_hazards(people, design, truth), _terminal(people, design, truth)
     switch = people.entry + rng.uniform(0, design.follow_up, n) if design.time_varying else None
-    if switch is None:
-        time, status = first_event(hazards, people.entry, end, rng, terminal)
-        stretches = [(hazards, people.entry, time)]
-    else:
-        time, status = first_event(hazards, people.entry, np.minimum(switch, end), rng, terminal)
-        later = hazards.copy()
-        later[:, 0] += np.array(truth.values.hazard)[:, 2:]
-        later_time, later_status = first_event(later, switch, end, rng, terminal)
-        goes_on = (status == 0) & (switch < end)
-        time, status = np.where(goes_on, later_time, time), np.where(goes_on, later_status, status)
-        stretches = [(hazards, people.entry, np.minimum(switch, time)), (later, switch, time)]
+    dosed = None
+    if design.dose:
+        visit = np.ceil(rng.uniform(0, design.follow_up / design.visit_spacing, n))
+        dosed = people.entry + visit * design.visit_spacing
+    time, status = _first_event(people, design, truth, (switch, dosed), people.entry, end, rng)
 
-    outcomes = Outcomes(time, status, switch)
+    outcomes = Outcomes(time, status, switch, dosed=dosed)
     if design.interval_censored:
         return _inspect(outcomes, end, design.visit_spacing)
     if design.recurrent is None:
         return outcomes
     # Given the random effects, recurrences are a Poisson process that the exit only cuts short.
-    k = design.recurrent - 1
+    k, whole = design.recurrent - 1, (people.entry, time)
     found = [
-        _recur(truth.baselines[k], people.stratum, of_stretch[k], start, stop, rng)
-        for of_stretch, start, stop in stretches
+        _recur(truth.baselines[k], people.stratum, hazards[k], start, stop, rng)
+        for hazards, start, stop in _log_hazards(people, design, truth, (switch, dosed), *whole)
     ]
     owners, times = map(np.concatenate, zip(*found, strict=True))
     return replace(outcomes, recurrences=(owners, times))
 
 
-def _terminal(people: Subjects, design: Design, truth: Truth) -> list[Sampler | None]:
-    """How to draw each cause that ends follow-up."""
-    return [
+def _first_event(
+    people: Subjects,
+    design: Design,
+    truth: Truth,
+    changes: tuple[Floats | None, ...],
+    start: Floats,
+    stop: Floats,
+    rng: np.random.Generator,
+) -> tuple[Floats, Ints]:
+    """As `first_event`, of the causes that end follow-up. `changes` are the last of `Courses`."""
+    samplers: list[Sampler | None] = [
         None if cause == design.recurrent else baseline.sampler(people.stratum)
         for cause, baseline in enumerate(truth.baselines, 1)
     ]
+    time, status = stop.copy(), np.zeros(len(stop), np.int64)
+    for stretch in _log_hazards(people, design, truth, changes, start, time):
+        latent, cause = first_event(*stretch, rng, samplers)
+        is_first = (cause > 0) & (status == 0)
+        time[is_first], status[is_first] = latent[is_first], cause[is_first]
+    return time, status
 
 
 def _inspect(outcomes: Outcomes, end: Floats, spacing: float) -> Outcomes:
@@ -162,16 +170,17 @@ def _recur(
     return np.concatenate(owners)[len(start) :], np.concatenate(times)[len(start) :]
 
 
-def log_hazards(people: Subjects, design: Design, truth: Truth) -> Floats:
-    """Give the coefficients (K, 3, n) of 1, t and t² in each log hazard, while x3 is 0.
-
-    A baseline that changes with time is left out, as its sampler adds it.
-    """
-    hazards = np.zeros((design.causes, 3, len(people.entry)))
-    hazards[:, 0] = np.array([own.log_rates for own in truth.baselines])[:, people.stratum]
-    hazards[:, 0] += people.log_gamma
-    gamma = np.array(truth.values.hazard)
-    hazards[:, 0] += gamma[:, :1] * people.x1 + gamma[:, 1:2] * people.x2
-    added = association_polynomials(design, truth.values, people.x2.astype(float), people.effects)
-    hazards[:, : added.shape[1]] += added
-    return hazards
+def _log_hazards(
+    people: Subjects,
+    design: Design,
+    truth: Truth,
+    changes: tuple[Floats | None, ...],
+    start: Floats,
+    stop: Floats,
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """As `stretches`, with any constant baseline. One that changes is added by its sampler."""
+    courses = Courses(people.x1, people.x2, people.effects, *changes)
+    levels = np.array([own.log_rates for own in truth.baselines])[:, people.stratum]
+    for hazards, since, until in stretches(design, truth.values, courses, start, stop):
+        hazards[:, 0] += levels + people.log_gamma
+        yield hazards, since, until

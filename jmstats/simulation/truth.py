@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -23,14 +23,15 @@ from jmstats.simulation.baselines import (
     restated,
 )
 from jmstats.simulation.design import Design
-from jmstats.simulation.polynomials import association_polynomials
+from jmstats.simulation.hazards import Courses, log_relative_hazards
+from jmstats.submodels.model import Submodels
 from jmstats.submodels.parameters import Values
 
-_FIXED = {"Intercept": 10.0, "t": 1.0, "I(t^2)": -0.1, "x2": -1.5}
+_FIXED = {"Intercept": 10.0, "t": 1.0, "I(t^2)": -0.1, "x2": -1.5, "locf(dose)": -1.0}
 _VARIANCE = {"Intercept": 0.5, "t": 0.25, "I(t^2)": 0.02, "scale": 0.25, "frailty": 0.5}
 _FAMILY = {"sigma2": 0.5, "scale.Intercept": math.log(0.5), "scale.t": 0.1, "scale.x2": 0.4}
 # Under a link that is not the identity, these keep the mean clear of its bounds.
-_LINKED_FIXED = {"Intercept": 0.3, "t": 0.2, "I(t^2)": -0.02, "x2": -0.6}
+_LINKED_FIXED = {"Intercept": 0.3, "t": 0.2, "I(t^2)": -0.02, "x2": -0.6, "locf(dose)": -0.5}
 _LINKED_VARIANCE = {"Intercept": 1.0, "t": 0.16, "I(t^2)": 0.005}
 _CORRELATION = 0.3  # of like effects of two markers, and of the intercept with the scale effect
 # One value for each of three causes; a fourth cause starts over.
@@ -45,7 +46,12 @@ _ASSOCIATION = {
     "value": (0.4, 0.2, -0.3),
     "slope": (0.5, -0.3, 0.4),
     "deviation": (0.5, 0.3, -0.3),
+    "acceleration": (0.5, -0.3, 0.4),
+    "area": (0.4, 0.2, -0.3),
+    "cumulative": (0.03, 0.02, -0.02),
 }
+_TIMED = (0.3, -0.2, 0.2)
+_IN_A_PRODUCT = 0.1  # times the feature's own
 
 
 @dataclass(frozen=True)
@@ -118,7 +124,6 @@ def _default_values(design: Design) -> Floats:
     """The defaults in the order of the parameters, with correlations for covariances."""
     model, places = design.model, design.model.places
     # Later markers differ from the first, so that a mix-up shows, and weigh less in the hazard.
-    owners = {response: m for m, response in enumerate(design.responses)}
     values = np.zeros(model.size)
     for m, marker in enumerate(model.structure.markers):
         family = model.families[m]
@@ -129,10 +134,11 @@ def _default_values(design: Design) -> Floats:
     for cause, hazard in enumerate(model.structure.hazards):
         k = cause % len(_BASELINE)
         values[places.hazard[cause]] = [_HAZARD[label][k] for label in hazard.labels]
-        for place, name in zip(places.association[cause], model.association_labels, strict=True):
-            response, _, label = name.rpartition(".")
-            m = owners.get(response, 0)
-            values[place] = _ASSOCIATION.get(label, (0, 0, 0))[k] * (-1) ** m / (m + 1)
+        values[places.timed[cause]] = _TIMED[k]
+        for place, (m, name, share) in zip(
+            places.association[cause], _associated(model), strict=True
+        ):
+            values[place] = _ASSOCIATION.get(name, (0, 0, 0))[k] * (-1) ** m / (m + 1) * share
     # The recurrent cause's place is that of the frailty's variance, which is set next.
     values[places.frailty] = np.resize(_ASSOCIATION["frailty"], len(places.frailty))
     labels = [label.rpartition(".")[2] for label in model.effects.labels]
@@ -148,10 +154,27 @@ def _default_values(design: Design) -> Floats:
     return values
 
 
+def _associated(model: Submodels) -> Iterator[tuple[int, str, float]]:
+    """For each association: its marker, its feature or random effect, and its relative size."""
+    if not model.structure.features:
+        for m, label in zip(model.effects.owners, model.association_labels, strict=False):
+            yield m, label.rpartition(".")[2], 1.0
+    for term in model.structure.terms:
+        if term.feature and term.marker is not None:
+            is_shared, is_product = term.group == "shared", term.multipliers or term.time_functions
+            name = term.label.rpartition(".")[2] if is_shared else term.feature.name
+            yield term.marker, name, _IN_A_PRODUCT if is_product else 1.0
+
+
 def _default_baseline(design: Design, values: Values) -> Floats:
     """Give rates (K,) that offset the mean trajectory at time 0, so that events stay as common."""
-    no_effects = np.zeros((design.model.n_effects, 1))
-    offset = association_polynomials(design, values, np.zeros(1), no_effects)[:, 0, 0]
+    zero, terms = np.zeros(1), design.model.structure.terms
+    typical, start = Courses(zero, zero, np.zeros((design.model.n_effects, 1))), zero
+    if any(term.time_functions for term in terms):  # which may have no value at 0
+        steady = [not term.time_functions for term in terms if term.feature] or 1
+        values = replace(values, association=values.association * steady, timed=0 * values.timed)
+        start = zero + 1e-6 * design.span
+    offset = log_relative_hazards(design, values, typical, zero, start)[:, 0, 0]
     if np.abs(offset).max() > 500:
         raise JointModelError(
             "The marker's mean times its association is too large for a hazard. "

@@ -176,7 +176,7 @@ class _ParametricAccrual(Accrual):
         ):
             own: Any = slice(None) if stratum is None else np.flatnonzero(stratum[rows] == s)
             end = Reached(integrals, self.exit[own])
-            begin = None if entry is None else Reached(integrals, entry[own])
+            begin = None if entry is None else Reached(integrals, np.maximum(entry[own], 0.0))
             self.exposure[:, own] = end.exposure() - (begin.exposure() if begin else 0.0)
             self.strata.append((own, begin, end, jacobian, place))
 

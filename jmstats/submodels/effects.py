@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jmstats.cohort.structure import Structure
-from jmstats.common.arrays import Floats, consecutive
+from jmstats.common.arrays import Floats, Ints, consecutive
 from jmstats.submodels.families.base import Family
 from jmstats.submodels.parameters import Parameter
 
@@ -16,24 +16,36 @@ class RandomEffects:
     """Each marker's effects in turn, then any that a family adds, and then any frailty.
 
     L is lower triangular with its rows in `order`, which puts a family's effect first, so that it
-    depends on u[0] alone. A frailty is independent of the rest, which are the `shared` ones.
+    depends on u[0] alone. A frailty is independent of the rest, which are the `shared` ones. Σ and
+    L are 0 between effects of different `blocks`.
     """
 
     def __init__(self, structure: Structure, families: Sequence[Family]) -> None:
         groups = [structure.qualified(marker, marker.random.labels) for marker in structure.markers]
-        groups += [family.effect_labels for family in families]
+        for family in families:
+            own = family.effect_labels
+            groups.append(structure.qualified(family.marker, own) if len(families) > 1 else own)
         shared = tuple(label for group in groups for label in group)
         self.has_frailty = structure.recurrent is not None
         self.labels, self.shared = shared + ("frailty",) * self.has_frailty, slice(len(shared))
         rows = consecutive(map(len, groups))
         self.of_marker, self.of_family = rows[: len(families)], rows[len(families) :]
         q = len(self.labels)
+        self.with_variance = [m for m, family in enumerate(families) if family.effect_labels]
         self.n_of_families = len(shared) - self.of_marker[-1].stop
         self.order = np.r_[np.roll(np.arange(len(shared)), self.n_of_families), len(shared) : q]
-        self.diagonal = structure.markers[0].diagonal
-        below = np.tril_indices(0 if self.diagonal else len(shared), -1)
-        self.pairs = np.r_[:q, below[0]], np.r_[:q, below[1]]  # each parameter's entry of Σ,
-        self.free = self.order[self.pairs[0]], self.pairs[1]  # and of L
+        self.owners = [m % len(families) for m, group in enumerate(groups) for _ in group]
+        self.blocks = np.arange(q) + len(families)
+        for effect, m in enumerate(self.owners):
+            if not structure.markers[m].diagonal:
+                self.blocks[effect] = m * structure.independent_markers
+        self.pairs = _entries(self.blocks)  # each parameter's entry of Σ,
+        rows_in_order, columns = _entries(self.blocks[self.order])
+        self.free = self.order[rows_in_order], columns  # and of L
+
+    @property
+    def are_uncorrelated(self) -> bool:
+        return len(self.pairs[0]) == len(self.labels)
 
     def parameters(self) -> list[Parameter]:
         names = [f"var({label})" for label in self.labels]
@@ -52,13 +64,20 @@ class RandomEffects:
         """L, even for a singular Σ. Where variances of `sizes` are 1, eigenvalues stop at 0."""
         sd = np.sqrt(np.where(sizes > 0, sizes, 1.0))
         values, vectors = np.linalg.eigh(self.covariance(entries) / sd / sd[:, None])
-        triangle = triangular((vectors * np.sqrt(np.maximum(values, 0.0)))[self.order])
-        if self.has_frailty:  # where the rest is singular, it could land in their columns
-            triangle[-1] = np.linalg.norm(triangle[-1]) * np.eye(len(sd))[-1]
-        return np.asarray(sd[:, None] * triangle[np.argsort(self.order)])
+        return np.asarray(sd[:, None] * self.triangular(vectors * np.sqrt(np.maximum(values, 0.0))))
+
+    def triangular(self, root: Floats) -> Floats:
+        """The L of the `blocks` of root @ root' whose diagonal is not negative."""
+        factor = np.zeros((len(root),) * 2)
+        for block in np.unique(self.blocks):
+            columns = np.flatnonzero(self.blocks[self.order] == block)
+            triangle = np.linalg.qr(root[self.order[columns]].T)[1].T
+            signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)
+            factor[np.ix_(self.order[columns], columns)] = triangle * signs
+        return factor
 
 
-def triangular(root: Floats) -> Floats:
-    """The lower triangular root of root @ root' whose diagonal is not negative."""
-    triangle = np.linalg.qr(root.T)[1].T
-    return np.asarray(triangle * np.where(np.diag(triangle) < 0, -1.0, 1.0))
+def _entries(blocks: Ints) -> tuple[Ints, Ints]:
+    """The diagonal, and then what lies below it within the blocks."""
+    rows, columns = np.nonzero(np.tril(blocks[:, None] == blocks, -1))
+    return np.r_[: len(blocks), rows], np.r_[: len(blocks), columns]

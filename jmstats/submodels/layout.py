@@ -12,7 +12,6 @@ import numpy as np
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats, Held
 from jmstats.submodels.baselines import split_jumps
-from jmstats.submodels.effects import triangular
 from jmstats.submodels.model import Submodels
 from jmstats.submodels.parameters import Values
 
@@ -26,8 +25,8 @@ class Layout(Submodels):
         self.hazard_maps = tuple(hazard.coefficient_map for hazard in cohort.hazards)
         self._centres = tuple((hazard.centre, hazard.offset_centre) for hazard in cohort.hazards)
         self.effect_map = np.eye(self.n_effects)  # working b to the user's
-        places, terms = self.places, cohort.association_terms
-        self._references = [(term.marker, term.at_reference[:, 0]) for term in terms]
+        places, designs = self.places, cohort.association_terms
+        self._references = [(design.term, design.at_reference[:, 0]) for design in designs]
         # Each block is first origin + matrix @ working.
         self._affine: list[tuple[slice, Floats, Floats]] = [
             (p, np.zeros(len(m)), m) for p, m in zip(places.hazard, self.hazard_maps, strict=True)
@@ -41,7 +40,9 @@ class Layout(Submodels):
             for own, fixed, units in zip(places.family, places.fixed, self.units, strict=True)
             if units.own_on_fixed is not None
         ]
-        self._term_units = np.array([term.unit for term in terms] or 1.0)
+        self._term_units = np.ones(self.size)
+        for design, own in zip(designs, places.terms.T, strict=False):
+            self._term_units[own[own >= 0]] = design.unit
 
     def to_user(self, point: Floats) -> Floats:
         """Map (..., P or more) to the user's parameters (..., P)."""
@@ -51,7 +52,7 @@ class Layout(Submodels):
         for own, fixed, matrix in self._carried:
             user[..., own] += point[..., fixed] @ matrix.T
         user[..., places.logged] = np.exp(user[..., places.logged])
-        user[..., places.association] /= self._term_units
+        user /= self._term_units
         if places.loadings.size:
             shared = self.effects.shared
             on_effects = point[..., places.loadings] @ np.linalg.inv(factor[..., shared, shared])
@@ -67,7 +68,7 @@ class Layout(Submodels):
 
     def from_user(self, user: Floats) -> Floats:
         """Invert `to_user`. Raises `LinAlgError` if Σ has a clearly negative eigenvalue."""
-        places, order, point = self.places, self.effects.order, user.astype(float)
+        places, point = self.places, user.astype(float)
         point[places.logged] = np.log(user[places.logged])
         for part, origin, matrix in self._affine:
             point[part] = np.linalg.solve(matrix, point[part] - origin)
@@ -75,11 +76,11 @@ class Layout(Submodels):
             point[own] -= matrix @ point[fixed]
         for k, part in enumerate(places.baseline):
             point[part] = self.baselines[k].from_user(user[part], self.centre_level(user, k))
-        inverse = np.linalg.inv(self.effect_map)[order]
+        inverse = np.linalg.inv(self.effect_map)
         covariance = inverse @ self.effects.covariance(user[places.factor]) @ inverse.T
-        factor = _cholesky(covariance)[np.argsort(order)]
+        factor = self.effects.triangular(_root(covariance))
         point[places.factor] = factor[self.effects.free]
-        point[places.association] *= self._term_units
+        point *= self._term_units
         shared = self.effects.shared
         point[places.loadings] = user[places.loadings] @ (self.effect_map @ factor)[shared, shared]
         point[self.frailty_coefficients] *= factor[-1, -1]
@@ -121,8 +122,10 @@ class Layout(Submodels):
         (centre, offset), places = self._centres[cause], self.places
         level = user[..., places.hazard[cause]] @ centre + offset
         references = () if self.baselines[cause].is_free else self._references
-        for place, (marker, x) in zip(places.association[cause], references, strict=False):
-            level = level + (user[..., place] * (user[..., places.fixed[marker]] @ x))[..., None]
+        for place, (term, x) in zip(places.terms[cause], references, strict=False):
+            if place >= 0:
+                mean = places.coefficients_of(term, user) @ x
+                level = level + (user[..., place] * mean)[..., None]
         return level
 
     def baseline_values(self, cohort: Cohort, point: Floats) -> list[Floats]:
@@ -135,10 +138,10 @@ class Layout(Submodels):
         return [baseline.for_parts(cohort, values) for baseline, values in pairs]
 
 
-def _cholesky(covariance: Floats) -> Floats:
+def _root(covariance: Floats) -> Floats:
     """Factor a covariance, which may be singular but for rounding, as an estimate often is."""
     sd = np.sqrt(np.abs(np.diag(covariance)))
     values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
     if not values[0] > -1e-3:
         raise np.linalg.LinAlgError("not positive semidefinite")
-    return triangular(sd[:, None] * vectors * np.sqrt(np.maximum(values, 1e-16)))
+    return np.asarray(sd[:, None] * vectors * np.sqrt(np.maximum(values, 1e-16)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jmstats.cohort.rows import Occasions
 from jmstats.cohort.statistics import MarkerUnits
-from jmstats.cohort.structure import Structure
+from jmstats.cohort.structure import HazardTerm, Structure
 from jmstats.common.algebra import inner
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
@@ -30,18 +30,33 @@ class Places:
     hazard: tuple[slice, ...]
     baseline: tuple[slice, ...]
     association: Ints  # (K, a)
+    timed: Ints  # (K, b) the terms of tt(); -1 where a cause lacks one
+    terms: Ints  # (K, A) likewise all of the structure's `terms`
     factor: slice
     logged: Ints  # the parameters that are fitted in logs
     loadings: Ints  # (K or 0, shared effects) the associations that multiply b
     frailty: Ints  # (K or 0,) each cause's coefficient of it; the recurrent one has its variance
 
     def of_cause(self, cause: int) -> Ints:
-        """The covariates' coefficients of a cause, numbered from 0, and then its associations."""
-        return np.r_[self.hazard[cause], self.association[cause]]
+        """A cause's coefficients, numbered from 0: of covariates, of tt(), and of the markers."""
+        timed = self.timed[cause]
+        return np.r_[self.hazard[cause], timed[timed >= 0], self.association[cause]]
+
+    def coefficients_of(self, term: HazardTerm, parameters: Floats) -> Floats:
+        """Those (..., p) of the columns of a term's fixed design."""
+        return np.ones(1) if term.marker is None else parameters[..., self.fixed[term.marker]]
 
 
 def _association(cause: int, label: str) -> Parameter:
     return Parameter(f"assoc{cause}.{label}", "association", f"assoc{cause}", cause=cause)
+
+
+def _of_marker(parameter: Parameter, response: str) -> Parameter:
+    """Say whose variance model it belongs to, where there are several markers."""
+    if parameter.kind != "scale":
+        return parameter
+    name, term = (f"scale.{response}{text[5:]}" for text in (parameter.name, parameter.term))
+    return replace(parameter, name=name, term=term)
 
 
 def _frailty(cause: int) -> Parameter:
@@ -67,31 +82,45 @@ class Submodels:
             for marker, family in zip(structure.markers, self.families, strict=True)
         )
 
-        fixed, own, hazard, association, frailty = [], [], [], [], []
+        fixed, own, hazard, timed, association, frailty = [], [], [], [], [], []
         covariance, baseline = self.effects.parameters(), [b.parameters() for b in self.baselines]
         for m, (marker, family) in enumerate(zip(structure.markers, self.families, strict=True)):
             prefix = marker.response if structure.marker_list else "long"
             fixed.append(coefficients(prefix, "fixed", marker.fixed, marker=m))
             declared = family.parameters(f".{marker.response}" if structure.marker_list else "")
+            if len(structure.markers) > 1:
+                declared = [_of_marker(parameter, marker.response) for parameter in declared]
             own.append([replace(parameter, marker=m) for parameter in declared])
         for k, columns in enumerate(structure.hazards, 1):
             hazard.append(coefficients(f"cause{k}", "hazard", columns, cause=k))
+            timed.append(
+                coefficients(f"cause{k}", "hazard", structure.timed_columns(k - 1), cause=k)
+            )
             association += [_association(k, label) for label in self.association_labels]
             if self.effects.has_frailty:
                 variance = covariance[self.n_effects - 1]
                 frailty.append(variance if k == structure.recurrent else _frailty(k))
         coefficients_of_frailty = [p for p in frailty if p.kind == "association"]
         by_cause = sorted(association + coefficients_of_frailty, key=lambda p: p.cause or 0)
-        table = ParameterTable(chain(*fixed, *own, *hazard, *baseline, by_cause, covariance))
+        covariates = map(chain, hazard, timed)
+        table = ParameterTable(chain(*fixed, *own, *covariates, *baseline, by_cause, covariance))
         self.parameters, self.size = table.parameters, len(table.parameters)
         self.names = [parameter.name for parameter in self.parameters]
         associations = table.positions(association).reshape(self.n_causes, -1)
+        of_tt = [term for term in structure.terms if term.marker is None]
+        in_time = np.full((self.n_causes, len(of_tt)), -1)
+        for k, declared in enumerate(timed):
+            in_time[k, np.flatnonzero([term.is_in(k) for term in of_tt])] = table.positions(
+                declared
+            )
         self.places = Places(
             fixed=tuple(map(table.place, fixed)),
             family=tuple(map(table.place, own)),
             hazard=tuple(map(table.place, hazard)),
             baseline=tuple(map(table.place, baseline)),
             association=associations,
+            timed=in_time,
+            terms=np.hstack([in_time, associations])[:, : len(structure.terms)],
             factor=table.place(covariance),
             logged=np.flatnonzero([p.block.transform == "log" for p in self.parameters]),
             loadings=associations[self.association.multiplies_effects].reshape(-1, len(shared)),
@@ -116,6 +145,17 @@ class Submodels:
         return [m for m, family in enumerate(self.families) if not family.is_quadratic]
 
     @property
+    def has_no_short_cut(self) -> bool:
+        """Whether every posterior needs nodes in all its dimensions, however few they are."""
+        terms = (term for term in self.structure.terms if term.feature)
+        is_common = not any(term.multipliers or term.on_response for term in terms)
+        return self.has_variances_among_markers or not is_common
+
+    @property
+    def has_variances_among_markers(self) -> bool:
+        return bool(self.effects.n_of_families) and len(self.families) > 1
+
+    @property
     def has_em_step(self) -> bool:
         return self.is_cox_given_effects and all(family.has_em_step for family in self.families)
 
@@ -127,7 +167,8 @@ class Submodels:
         blocks = places.fixed, places.family, places.hazard, places.baseline
         fixed, own, hazard, baseline = (tuple(point[..., part] for part in b) for b in blocks)
         association, frailty = point[..., places.association], point[..., places.frailty]
-        return Values(fixed, own, hazard, baseline, association, factor, frailty)
+        timed = point[..., places.timed] * (places.timed >= 0)
+        return Values(fixed, own, hazard, baseline, association, timed, factor, frailty)
 
     def values(self, estimates: Floats, factor: Floats) -> Values:
         """Arrange parameters (P,) as they are reported, given a root `factor` of their Σ."""

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.submodels.hazard_effects import HazardEffects
 
 _TINY = 1e-300
 
 
 class HazardTerms(NamedTuple):
-    """n subjects' log-likelihood given u: event_loadings'u - Σ_kj weights exp(loadings u).
+    """n subjects' log-likelihood given u: event_loadings'u - Σ_kj weights exp(effects at u).
 
     A `law` replaces minus that sum by its own function of the sum over j. The first axis then
     numbers its windows.
@@ -21,12 +22,19 @@ class HazardTerms(NamedTuple):
 
     event_loadings: Floats  # (q, n)
     weights: Floats  # (K, J, n)
-    loadings: Floats  # (K, J, q)
+    effects: HazardEffects
     law: EventLaw | None = None
+
+    @property
+    def loadings(self) -> Floats:
+        """Those that all subjects share, for each of the weights: (T, q)."""
+        loadings = self.effects.loadings
+        copies = len(self.weights) // len(loadings)
+        return np.tile(loadings.reshape(-1, loadings.shape[2]), (copies, 1))
 
     @classmethod
     def none(cls, q: int, n: int) -> HazardTerms:
-        return cls(np.zeros((q, n)), np.zeros((1, 1, n)), np.zeros((1, 1, q)))
+        return cls(np.zeros((q, n)), np.zeros((1, 1, n)), HazardEffects(np.zeros((1, 1, q))))
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ class Outcome:
     def terms(
         self,
         hazards: Floats,
-        loadings: Floats,
+        effects: HazardEffects,
         event_loadings: Floats,
         events: Floats,
         within: tuple[Bools, Floats] | None = None,
@@ -56,9 +64,9 @@ class Outcome:
         """
         if within is None:
             law = EventLaw(self, events[0], None) if self.transformation else None
-            return HazardTerms(event_loadings, hazards, loadings, law)
-        both = np.concatenate([hazards, within[1]]), np.concatenate([loadings, loadings])
-        return HazardTerms(event_loadings, *both, EventLaw(self, events[0], within[0]))
+            return HazardTerms(event_loadings, hazards, effects, law)
+        both = np.concatenate([hazards, within[1]])
+        return HazardTerms(event_loadings, both, effects, EventLaw(self, events[0], within[0]))
 
     def slope(self, cumulative: Floats) -> Floats | float:
         """G'(H), by which having survived H scales all later hazards."""

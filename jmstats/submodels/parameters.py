@@ -41,7 +41,7 @@ _HAZARD, _COMPONENTS = "Hazard of cause {cause} (status {status})", "Variance co
 # In the order of `params`.
 BLOCKS: dict[Kind, Block] = {
     "fixed": Block("Marker: {response}"),
-    "scale": Block("Log residual variance"),
+    "scale": Block("Log residual variance{of_marker}"),
     "hazard": Block(_HAZARD, is_log_hazard_ratio=True),
     "association": Block(_HAZARD, is_log_hazard_ratio=True),
     "sigma2": Block(_COMPONENTS, "log", is_positive=True),
@@ -111,5 +111,6 @@ class Values:
     hazard: tuple[Floats, ...]  # γ, by cause
     baseline: tuple[Floats, ...]  # each baseline's own
     association: Floats  # (K, a); those that multiply b are held as their loadings L'ν on u
+    timed: Floats  # (K, b) of the terms of tt(); 0 where a cause lacks one
     factor: Floats  # (q, q) L
     frailty: Floats  # (K or 0,) the causes' loadings on the last of u, if one cause recurs

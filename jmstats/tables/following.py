@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
@@ -10,15 +11,17 @@ import pandas as pd
 
 from jmstats.cohort.association_designs import AssociationDesign, AssociationDesigns
 from jmstats.cohort.cohort import Cohort, added
-from jmstats.cohort.ragged import Ragged
-from jmstats.cohort.rank import Dependence, find_dependence
-from jmstats.cohort.scaling import centre_within, triangular_root
+from jmstats.cohort.pieces import Stretches
 from jmstats.cohort.span_grid import SpanGrid
+from jmstats.cohort.structure import HazardTerm
 from jmstats.cohort.time_grid import TimeGrid
-from jmstats.common.arrays import Floats, Held, Ints
+from jmstats.common.arrays import Floats, Held
 from jmstats.errors import JointModelError
+from jmstats.submodels.families import family_for
+from jmstats.tables.aliasing import described, refuse_aliased
 from jmstats.tables.specification import Specification
-from jmstats.tables.trajectory import Trajectories
+from jmstats.tables.subject_table import SubjectTable
+from jmstats.tables.trajectory import TimedFormulas, Trajectories, multiplier_of
 
 _EXAMPLES = 16  # subjects whose designs guide the choice of panels
 _SMALL = 1000  # subjects
@@ -49,21 +52,21 @@ def follow_trajectories(
     """Give a cohort its association's designs, on a first grid or on every event time."""
     times = np.unique(np.concatenate([sets.time for sets in cohort.risk_sets]))
     stride = max(cohort.n_subjects // _EXAMPLES, 1)
-    some = pd.concat(cohort.each(lambda part, table: table.take(part.origin[::stride]), tables))
+    some, rows = _joined(cohort.each(_examples, tables, stride))
     forms = [form for baseline in spec.submodels.baselines for form in baseline.forms]
     span = times[0], times[-1]
     if forms:  # whose hazards run between the event times too
         span = min(form.start for form in forms), max(form.axis.last for form in forms)
-    examples = Trajectories(spec, some, *span)
+    examples = Trajectories(TimedFormulas.of(spec), some, *span)
 
     def curves(when: Floats) -> Floats:
         found: list[Floats] = []
-        for marker, feature in spec.structure.terms:
-            fixed = examples.fixed(marker, feature, np.arange(len(some)), when)
-            if not forms:  # a free baseline takes up what all subjects share
+        for term in spec.structure.terms:
+            fixed = examples.fixed(term, rows, when)
+            if not forms and not term.on_response:  # a free baseline takes up what all share
                 fixed = fixed - fixed[:, :, :1]
             found.append(fixed.swapaxes(1, 2).reshape(-1, len(when)))
-            found.append(examples.random(marker, feature, when).T)
+            found += [examples.random(term, when).T, examples.in_time(term, when)[None]]
         return np.concatenate(found)
 
     grid: Grid
@@ -75,8 +78,30 @@ def follow_trajectories(
         grid = TimeGrid.exact(times) if exact else TimeGrid.choose(times, examples.knots, curves)
     followed = Followed(examples, tables)
     cohort = _on_grid(cohort, followed, grid)
-    _refuse_aliased(cohort)
+    refuse_aliased(cohort)
     return cohort, followed
+
+
+def _examples(part: Cohort, table: SubjectTable, stride: int) -> tuple[SubjectTable, Stretches]:
+    """Every so many subjects, each with the last of their rows."""
+    subjects = np.arange(0, part.n_subjects, stride)
+    rows = part.stretches.take(part.rows_by_subject.last(np.arange(len(part.exit)))[subjects])
+    chosen = np.zeros(part.n_subjects, bool)
+    chosen[rows.subject] = True
+    return table.known(chosen), rows._replace(subject=(np.cumsum(chosen) - 1)[rows.subject])
+
+
+def _joined(parts: Sequence[tuple[SubjectTable, Stretches]]) -> tuple[SubjectTable, Stretches]:
+    tables, rows = zip(*parts, strict=True)
+    firsts = np.cumsum([0, *(len(own.subject) for own in rows)])
+    subject, row_subject = (
+        np.concatenate([own.subject + first for own, first in zip(each, firsts, strict=False)])
+        for each in (tables, rows)
+    )
+    frame = pd.concat([table.frame for table in tables], ignore_index=True)
+    table = SubjectTable(frame, subject, np.concatenate([table.since for table in tables]))
+    multipliers = None if rows[0].multipliers is None else np.hstack([r.multipliers for r in rows])
+    return table, Stretches(row_subject, np.concatenate([r.moment for r in rows]), multipliers)
 
 
 def _on_grid(cohort: Cohort, followed: Followed, grid: Grid) -> Cohort:
@@ -87,21 +112,16 @@ def _on_grid(cohort: Cohort, followed: Followed, grid: Grid) -> Cohort:
         return replace(part, association_designs=designs, shared_risk_sets=part.risk_sets)
 
     pairs = zip_longest(cohort.structure.terms, cohort.association_terms)
-    terms = [_term(cohort, followed, grid, m, name, like) for (m, name), like in pairs]
+    terms = [_term(cohort, followed, grid, term, like) for term, like in pairs]
     return cohort.with_parts(cohort.map(with_designs, terms))
 
 
 def _term(
-    cohort: Cohort,
-    followed: Followed,
-    grid: Grid,
-    marker: int,
-    feature: str,
-    like: AssociationDesign | None,
+    cohort: Cohort, followed: Followed, grid: Grid, term: HazardTerm, like: AssociationDesign | None
 ) -> Held:
-    examples, units, nodes = followed.examples, cohort.markers[marker].units, grid.nodes
-    fixed = cohort.keep(cohort.map(_fixed, examples, followed.tables, marker, feature, nodes))
-    random = examples.random(marker, feature, nodes)
+    examples, nodes = followed.examples, grid.nodes
+    fixed = cohort.keep(cohort.map(_fixed, examples, followed.tables, term, nodes))
+    random = examples.random(term, nodes)
     sizes = np.max(
         cohort.each(lambda _, x: np.maximum(x.max(axis=(1, 2)), -x.min(axis=(1, 2))), fixed), axis=0
     )
@@ -113,32 +133,38 @@ def _term(
         constant = at_reference[:, [typical]] if like is None else like.at_reference[:, :1]
         at_reference = np.repeat(constant, len(nodes), axis=1)
 
+    origin = np.ones(1) if term.marker is None else cohort.markers[term.marker].units.fixed_origin
     changes, levels, squares = zip(
-        *cohort.each(_departures, fixed, at_reference, units.fixed_origin), strict=True
+        *cohort.each(_departures, fixed, at_reference, origin), strict=True
     )
     varies, differs = (np.max(each, axis=0) > 1e-9 * sizes for each in (changes, levels))
-    if like is None:
-        by_node = added(squares) / cohort.n_subjects
-        of_effects = np.mean((random @ units.random_map) ** 2) * len(units.random_map)
-        # The subjects may differ at earlier times only.
-        unit = float(np.sqrt(of_effects + by_node[-1] or by_node.mean()))
-        if unit == 0:
-            response = cohort.structure.markers[marker].response
-            raise JointModelError(
-                f"The {feature} of {response} is the same for all subjects, so its effect cannot "
-                f"be told from the baseline hazard. Add {examples.spec.time_name} to the "
-                f"random effects, or leave {feature!r} out of association."
-            )
-    else:
+    n_rows, of_multiplier = cohort.total(_multiplier_squares, term)
+    # So that z alone tells how much the random effects matter.
+    size = float(np.sqrt(of_multiplier / n_rows)) or 1.0
+    outside = size * examples.in_time(term, nodes) if term.on_response else None
+    random = random if term.on_response else random * size
+    if like is not None:
         unit = like.unit
+    else:
+        unit = _unit(cohort, examples.formulas.time_name, term, random, added(squares) / n_rows)
+        if outside is not None:
+            mean = family_for(cohort.structure.markers[term.marker or 0]).inverse_link
+            centre = np.median(origin @ at_reference)
+            unit *= float(mean(centre + unit * np.linspace(-1, 1, 5))[1].mean())
+            unit *= float(np.sqrt(np.mean(outside**2)))
+    if outside is not None:
+        varies, differs = varies | np.ptp(at_reference, axis=1).astype(bool), sizes > 0
+        at_reference = 0 * at_reference
     time_varying, time_constant = np.flatnonzero(varies), np.flatnonzero(~varies & differs)
 
     def design(part: Cohort, fixed: Floats) -> AssociationDesign:
-        weights = _at_events(part, grid)
-        varying = fixed[time_varying]
+        # So events read the same interpolant as the risk sets do.
+        ends, weights = np.flatnonzero(part.ending), np.zeros((len(nodes), len(part.exit)))
+        weights[:, ends] = grid.weights(part.exit[ends])
+        varying, multiplier = fixed[time_varying], multiplier_of(term, part.stretches)
         varying -= at_reference[time_varying, :, None]
         return AssociationDesign(
-            marker=marker,
+            term=term,
             unit=unit,
             reference=reference,
             at_reference=at_reference,
@@ -146,58 +172,68 @@ def _term(
             time_constant=fixed[time_constant, 0] - at_reference[time_constant, :1],
             varying_columns=time_varying,
             time_varying=varying,
-            varying_at_events=np.einsum("gjn,vjn->vgn", varying, weights),
+            varying_at_events=np.einsum("gjr,jr->gr", varying, weights),
             random=random,
             random_at_events=random.T @ weights,
+            multiplier=None if multiplier is None or term.marker is None else multiplier / size,
+            outside=outside,
+            outside_at_events=None if outside is None else outside @ weights,
         )
 
     return cohort.map(design, fixed)
 
 
-def _at_events(part: Cohort, grid: Grid) -> Floats:
-    """The nodes' mean weights (V, J, n) at each group of a subject's events.
+def _multiplier_squares(part: Cohort, term: HazardTerm) -> tuple[int, float]:
+    """With the number of rows."""
+    multiplier = multiplier_of(term, part.stretches) if term.multipliers else None
+    return len(part.exit), len(part.exit) if multiplier is None else float(multiplier @ multiplier)
 
-    So events read the same interpolant as the risk sets do.
-    """
-    recurrent, n = part.structure.recurrent, part.n_subjects
-    owner, recurs = part.rows_by_subject.repeat(np.arange(n)), part.ending == (recurrent or -1)
-    weights = np.zeros((1 if recurrent is None else 2, len(grid.nodes), n))
-    ends = np.flatnonzero((part.ending > 0) & ~recurs)
-    weights[0][:, owner[ends]] = grid.weights(part.exit[ends])
-    if recurrent is not None:
-        counts = np.bincount(owner[recurs], minlength=n)
-        sums = Ragged.from_counts(counts).total(grid.weights(part.exit[recurs]))
-        weights[1] = sums / np.maximum(counts, 1)
-    return weights
+
+def _unit(
+    cohort: Cohort, time_name: str, term: HazardTerm, random: Floats, by_node: Floats
+) -> float:
+    """From z (J, q), and the mean square (J,) of x'β about the reference."""
+    of_effects = 0.0
+    if term.marker is not None:
+        on_working = random @ cohort.markers[term.marker].units.random_map
+        of_effects = np.mean(on_working**2) * random.shape[1]
+    # The subjects may differ at earlier times only.
+    at_end = 0.0 if term.time_functions else by_node[-1]
+    if unit := float(np.sqrt(of_effects + at_end or by_node.mean())):
+        return unit
+    remedy = f"Leave {term.group!r} out of {'association' if term.feature else 'tt()'}"
+    if term.feature and not (term.multipliers or term.time_functions):
+        curved = f"I({time_name}^2)" if term.feature.name == "acceleration" else time_name
+        remedy = f"Add {curved} to the random effects, or leave {term.group!r} out of association"
+    raise JointModelError(
+        f"T{described(cohort.structure, term)[1:]} is the same for all subjects, so its effect "
+        f"cannot be told from the baseline hazard. {remedy}."
+    )
 
 
 def _fixed(
-    part: Cohort,
-    examples: Trajectories,
-    table: pd.DataFrame,
-    marker: int,
-    feature: str,
-    nodes: Floats,
+    part: Cohort, examples: Trajectories, table: SubjectTable, term: HazardTerm, nodes: Floats
 ) -> Floats:
-    """x as (p, J, n)."""
+    """x as (p, J, R)."""
     if len(nodes) * part.n_subjects > _MOST_NUMBERS:
         raise JointModelError(
             f"Following the trajectories needs {len(nodes)} times for each of "
             f"{part.n_subjects:,} subjects, beyond the limit of {_MOST_NUMBERS:,} in all. "
             'Use fewer knots in time, or association="shared".'
         )
-    return replace(examples, subject_table=table).fixed(marker, feature, part.origin, nodes)
+    return replace(examples, subject_table=table).fixed(term, part.stretches, nodes)
 
 
 def _central_subject(cohort: Cohort, fixed: Held, sizes: Floats) -> tuple[int, int]:
-    """The part and the place of the subject whose x is nearest the mean at the middle node."""
+    """The part and the place of the row whose x is nearest the mean at the middle node."""
 
     def nearest(_: Cohort, x: Floats) -> tuple[float, int]:
         distances = (((x - mean) / np.where(sizes, sizes, 1.0)[:, None]) ** 2).sum(axis=0)
         return distances.min(), int(np.argmin(distances))
 
     middle = cohort.map(lambda _, x: x[:, x.shape[1] // 2], fixed)
-    mean = cohort.total(lambda _, x: x.sum(axis=1, keepdims=True), middle) / cohort.n_subjects
+    mean = cohort.total(lambda _, x: x.sum(axis=1, keepdims=True), middle)
+    mean /= cohort.total(lambda part: len(part.exit))
     distances, places = zip(*cohort.each(nearest, middle), strict=True)
     return (number := int(np.argmin(distances))), places[number]
 
@@ -213,62 +249,3 @@ def _departures(
             changes[j], levels[j] = np.abs(column - column[0]).max(), np.abs(column[0]).max()
             mean += coefficient * column
     return changes, levels, np.einsum("jn,jn->j", mean, mean)
-
-
-def _refuse_aliased(cohort: Cohort) -> None:
-    """Refuse an association that no data could tell from the hazard's other terms.
-
-    Look at arbitrary β and b: a dependence that holds there holds for all.
-    """
-    nodes = np.arange(len(cohort.association_terms[0].random))
-    for cause, hazard in enumerate(cohort.hazards):
-        at_one_time = cohort.map(_hazard_terms, cause, nodes[[len(nodes) // 2]])
-        if None in cohort.each(_dependence, at_one_time):  # the usual case, at little cost
-            continue
-        few = cohort.each(_few_rows, cohort.map(_hazard_terms, cause, nodes))
-        columns, groups = map(np.hstack, zip(*few, strict=True))
-        found, first = _dependence(cohort, (columns, groups)), len(hazard.covariates)
-        if found is None or found.column < first:
-            continue
-        markers, terms = cohort.structure.markers, cohort.structure.terms
-        names = [f"the {feature} of {markers[marker].response}" for marker, feature in terms]
-        others = [names[column - first] for column in found.partners if column >= first]
-        if len(others) < len(found.partners):
-            others.append("the covariates in surv_formula")
-        raise JointModelError(
-            f"In the hazard of cause {cause + 1}, {names[found.column - first]} is determined by "
-            f"{' and '.join(others) or 'the baseline, or that of each stratum'}, so its effect "
-            "cannot be estimated. Leave a feature out of association, or a marker's covariate "
-            "out of surv_formula. A slope also becomes distinct with a random slope."
-        )
-
-
-def _hazard_terms(part: Cohort, cause: int, nodes: Ints) -> tuple[Floats, Ints]:
-    """A cause's covariates and associations on each node and row, and their groups.
-
-    The baseline takes up a constant for each group, which is a stratum at a time.
-    """
-    hazard, values = part.hazards[cause], []
-    for term in part.association_terms:
-        units = part.markers[term.marker].units
-        rng = np.random.default_rng(term.marker)  # a marker's features share its β and b
-        fixed = units.fixed_map @ rng.standard_normal(len(units.fixed_map))
-        effects = units.random_map @ rng.standard_normal((len(units.random_map), part.n_subjects))
-        level = np.tensordot(fixed[term.varying_columns], term.time_varying[:, nodes], 1)
-        level += fixed[term.constant_columns] @ term.time_constant
-        values.append(part.rows_by_subject.repeat(level + term.random[nodes] @ effects).ravel())
-    stratum = np.zeros(len(part.exit), np.intp) if hazard.stratum is None else hazard.stratum
-    groups = (stratum * len(nodes) + np.arange(len(nodes))[:, None]).ravel()
-    return np.vstack([np.tile(hazard.covariates, len(nodes)), *values]), groups
-
-
-def _few_rows(_: Cohort, terms: tuple[Floats, Ints]) -> tuple[Floats, Ints]:
-    """Rows with the same dependences: each group's mean, and the spread about the first one's."""
-    centred, means = centre_within(*terms)
-    groups = np.unique(terms[1])
-    spread = means[:, groups[:1]] + triangular_root(centred).T / centred.shape[1] ** 0.5
-    return np.hstack([means[:, groups], spread]), np.r_[groups, groups[:1].repeat(len(spread))]
-
-
-def _dependence(_: Cohort, terms: tuple[Floats, Ints]) -> Dependence | None:
-    return find_dependence(terms[0], centred=True, groups=terms[1])

@@ -112,8 +112,9 @@ def _warn_of_outcomes(formula: SurvivalFormula, evaluator: Evaluator) -> None:
         if name in right and not others:
             warn(
                 f"{name!r} is on both sides of {formula.text!r}, so the outcome predicts itself "
-                "and the estimates are biased. For an effect that changes with time, split the "
-                "follow-up into start-stop rows, and use a column that tells the periods apart."
+                "and the estimates are biased. For an effect that changes with time, put the "
+                f"product inside tt(), as in tt(x:log({name})), or use start-stop rows with a "
+                "column that tells the periods apart."
             )
 
 

@@ -53,7 +53,7 @@ def _evaluated(
 ) -> _Evaluated:
     evaluator, formula, family = visits.evaluator, request.markers[m], request.families[m]
     table = evaluator.table
-    texts = [formula.rhs, request.randoms[m].rhs, *filter(None, [request.variance])]
+    texts = [formula.rhs, request.randoms[m].rhs, *filter(None, [request.variances[m]])]
     measured = formula.left_texts if "trials" in formula.known else [formula.response]
     variables = evaluator.variables([*measured * responses, *texts, *formula.offsets])
     if visits.time_name is not None and visits.time_name not in variables:

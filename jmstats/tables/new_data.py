@@ -62,8 +62,11 @@ def read_new_study(
         if not hazards:
             zeros = (np.zeros((len(h.labels), len(survival.ids))) for h in spec.structure.hazards)
             rows = tuple(HazardRows(covariates, None, None) for covariates in zeros)
-            survival = replace(survival, follow_up=replace(survival.follow_up, hazards=rows))
-        visits = read_visits(long, surv.table, survival, spec.time_name, log)
+            width = sum(len(design.labels) for design in spec.modifiers_of(timed=False))
+            multipliers = np.zeros((width, len(survival.ids)))
+            follow_up = replace(survival.follow_up, hazards=rows, multipliers=multipliers)
+            survival = replace(survival, follow_up=follow_up)
+        visits = read_visits(request, long, surv.table, survival, spec.time_name, log)
         measured = [name for name in spec.response_variables if name in long.table.frame]
         nobodys = np.flatnonzero(long.table.ids.isna())
         nobodys = nobodys[long.table.frame[measured].take(nobodys).notna().any(axis=1)]
@@ -113,11 +116,14 @@ def visit_frame(spec: Specification, data: Any, surv_data: Any) -> pd.DataFrame:
 def without_covariates(spec: Specification, *, entry: bool) -> tuple[Request, Specification]:
     """Give what reads a survival table as if its formulas were `Surv(...) ~ 1`."""
     request = spec.request()
-    formula = replace(request.survivals[0], rhs="1", strata=(), offsets=())
+    formula = replace(request.survivals[0], rhs="1", strata=(), offsets=(), timed=())
     formula = formula if entry else replace(formula, entry=None)
     design = Design.fit("1", pd.DataFrame(index=range(1)), Scope({}), intercept=False)[0]
     empty = (HazardDesigns(design, (), (), (), None),) * len(spec.hazards)
-    return replace(request, survivals=(formula,)), replace(spec, hazards=empty)
+    products = tuple(own._replace(modifiers=()) for own in request.association.products)
+    association = replace(request.association, products=products)
+    request = replace(request, survivals=(formula,), association=association)
+    return request, replace(spec, hazards=empty)
 
 
 def check_durations(spec: Specification, *tables: Table) -> None:

@@ -12,17 +12,14 @@ from jmstats.common.wording import counted, examples, suggest
 from jmstats.errors import JointModelError
 from jmstats.formula.labels import factorized
 from jmstats.formula.suspects import warn_of_stray_labels
-from jmstats.formula.terms import expand
-from jmstats.submodels.features import FEATURES
 from jmstats.tables.frames import Table
 from jmstats.tables.intervals import comparable, sort_rows
-from jmstats.tables.specification import Specification, columns_read
 from jmstats.tables.subjects import locate_ids
 
 Source = tuple[Table, Ints]  # a table, and each row's subject or -1
 
 
-def _supplying_rows(column: pd.Series, subject: Ints, n: int) -> tuple[Ints, Ints]:
+def first_values(column: pd.Series, subject: Ints, n: int) -> tuple[Ints, Ints]:
     """Give each subject's first row with a value (or -1), and the rows that differ from it."""
     values, known = comparable(column)
     runs = sort_rows(np.where(known, subject, -1), None)
@@ -32,79 +29,6 @@ def _supplying_rows(column: pd.Series, subject: Ints, n: int) -> tuple[Ints, Int
     source, wrong = runs.settle(values, known)
     rows[subject[source]] = source
     return rows, wrong
-
-
-def trajectory_columns(spec: Specification) -> list[str]:
-    """The columns besides time on which the hazards depend through the markers' formulas."""
-    if not any(FEATURES[name].has_fixed_part for name in spec.structure.features):
-        return []
-    return [name for name in columns_read(m.fixed for m in spec.markers) if name != spec.time_name]
-
-
-def trajectory_table(
-    spec: Specification, visits: Source, survival: Source, ids: pd.Index
-) -> pd.DataFrame:
-    """The `subject_table` of what the hazards read of the markers' formulas.
-
-    The deviation reads no fixed effect. Nor does a slope read a term without time, so a subject
-    may lack its value, and it may change in steps. It must not be a function of time in disguise.
-    """
-    features, time_name = [FEATURES[name] for name in spec.structure.features], spec.time_name or ""
-    names, unread = trajectory_columns(spec), {}
-    if not any(feature.has_fixed_part and feature.sees_constants for feature in features):
-        terms = [term for marker in spec.markers for term in _names_by_term(marker.fixed.rhs)]
-        for name in set(names).difference(*(term for term in terms if time_name in term)):
-            for table, subject in (visits, survival):
-                known = table.frame.get(name, pd.Series(dtype=float)).dropna()
-                if len(known):
-                    stepwise = known.dtype.kind not in "iuf" or known.nunique() <= 2
-                    changes = _supplying_rows(table.frame[name], subject, len(ids))[1]
-                    if stepwise or not len(changes):
-                        unread[name] = known.array.take(np.zeros(len(ids), np.intp))
-                    break
-    read = [name for name in names if name not in unread]
-    return subject_table(read, time_name, visits, survival, ids).assign(**unread)[names]
-
-
-def _names_by_term(rhs: str) -> list[set[str]]:
-    expanded = expand(rhs)
-    names = [{n.value for n in node.walk() if n.kind == "name"} for node in expanded.variables]
-    return [{name for place in term for name in names[place]} for term in expanded.terms]
-
-
-def subject_table(
-    names: list[str], time_name: str, visits: Source, survival: Source, ids: pd.Index
-) -> pd.DataFrame:
-    """Collect what, besides time, a subject's trajectory depends on: row i is subject i."""
-    columns = {}
-    for name in names:
-        pieces, lacking = [], np.ones(len(ids), dtype=bool)
-        for table, subject in (visits, survival):
-            if name not in table.frame.columns or not lacking.any():
-                continue
-            open_rows = np.where(np.append(lacking, False)[subject], subject, -1)
-            rows, wrong = _supplying_rows(table.frame[name], open_rows, len(ids))
-            if len(wrong):
-                raise JointModelError(
-                    f"{name!r} changes within a subject ({examples('id', ids[subject[wrong]])}; "
-                    f"{table.rows(wrong)}), so the marker's trajectory between visits is unknown. "
-                    f"If it is a function of time, write that in the formula, as in "
-                    f"I({time_name}^2). Otherwise use its baseline value, or an association "
-                    "that needs no fixed effect between visits: 'deviation' or 'shared'."
-                )
-            found = np.flatnonzero(rows >= 0)
-            if len(found):
-                pieces.append(table.frame[name].iloc[rows[found]].set_axis(found))
-                lacking[found] = False
-        if lacking.any():
-            raise JointModelError(
-                f"The hazard follows the marker's trajectory, which needs {name!r} for every "
-                f"subject, but there is no value for {counted(int(lacking.sum()), 'subject')} "
-                f"({examples('id', ids[lacking])}). Give {name!r} in {survival[0].name} too, "
-                "or remove those subjects."
-            )
-        columns[name] = pd.concat(pieces).sort_index().array
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(ids)))
 
 
 def group_codes(values: Any, visits: Source, survival: Source, ids: pd.Index) -> Ints:
@@ -119,7 +43,7 @@ def group_codes(values: Any, visits: Source, survival: Source, ids: pd.Index) ->
     codes, labels = factorized(column)
     texts = [label for label in labels if isinstance(label, str)]
     warn_of_stray_labels(texts, title, "group", "rename them")
-    rows, wrong = _supplying_rows(pd.Series(np.where(codes < 0, np.nan, codes)), subject, n)
+    rows, wrong = first_values(pd.Series(np.where(codes < 0, np.nan, codes)), subject, n)
     if len(wrong):
         raise JointModelError(
             f"{title} changes within a subject ({examples('id', ids[subject[wrong]])}). "

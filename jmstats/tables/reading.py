@@ -11,7 +11,7 @@ from jmstats.cohort.fingerprint import fingerprint
 from jmstats.cohort.rows import MarkerRows
 from jmstats.common.wording import counted, listed
 from jmstats.errors import JointModelError
-from jmstats.formula import Scope, as_text
+from jmstats.formula import Scope
 from jmstats.formula.scope import ABSENT
 from jmstats.tables.causes import check_censor
 from jmstats.tables.dropped import Log, drop_notes
@@ -19,12 +19,19 @@ from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table, read_table
 from jmstats.tables.markers import read_marker
 from jmstats.tables.misreads import naming_misreads, warn_of_misreads
-from jmstats.tables.per_subject import trajectory_table
 from jmstats.tables.repeats import note_repeats
-from jmstats.tables.request import Request, as_texts, check_time, names_in, parse_request
+from jmstats.tables.request import (
+    Request,
+    as_texts,
+    check_time,
+    names_in,
+    parse_request,
+    variance_texts,
+)
 from jmstats.tables.sizes import check_model_size
 from jmstats.tables.specification import Specification, describe
 from jmstats.tables.study import Study
+from jmstats.tables.subject_table import trajectory_table
 from jmstats.tables.survey import surveyed
 from jmstats.tables.survival import Survival, read_survival
 from jmstats.tables.visits import Visits, check_visit_times, choose_time, read_visits
@@ -38,17 +45,24 @@ def read_study(
     surv_data: Any = None,
     *,
     time: str | None = None,
-    variance_formula: str | None = None,
+    variance_formula: Any = None,
     association: Any = "shared",
     family: Any = "gaussian",
     censor: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
-    **events: Any,
+    **options: Any,
 ) -> Study:
     """Check the arguments of `JointModel.from_formula`, and evaluate the formulas."""
     request = parse_request(
-        long_formula, surv_formula, random, variance_formula, association, family, **events
+        long_formula,
+        surv_formula,
+        random,
+        variance_formula,
+        association,
+        family,
+        time=time,
+        **options,
     )
     censor, scope = check_options(request, censor, missing, context)
     long, surv = read_tables(request, data, surv_data, time, scope)
@@ -64,14 +78,15 @@ def read_study(
         _note_swapped(long.table, surv.table, responses, log)
     with naming_misreads(long.table, surv.table), log.explaining():
         survival = read_survival(request, surv, log, censor=censor)
-        visits = read_visits(long, surv.table, survival, time_name, log)
+        visits = read_visits(request, long, surv.table, survival, time_name, log)
         read = [read_marker(request, m, visits, log) for m in range(len(request.markers))]
     designs, markers = zip(*read, strict=True)
     long.adopt_vectors(part for marker in designs for part in marker.parts)
     surv.adopt_vectors(vars(survival.outcome).values())
     for hazard in survival.hazards:
         surv.adopt_vectors([hazard.covariates, *hazard.offsets, *hazard.strata])
-    formulas = long_formula, surv_formula, variance_formula
+    surv.adopt_vectors(survival.modifiers)
+    formulas = long_formula, surv_formula, variance_formula, time
     durations = long.table.durations + surv.table.durations
     found = survival.described() | {"markers": designs, "time_name": time_name, "missing": missing}
     spec = specify(request, formulas, scope, durations, found)
@@ -91,7 +106,7 @@ def check_options(
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise JointModelError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     scope = Scope(context)
-    scope.require_functions(request.long_texts() + request.surv_texts())
+    scope.require_functions(request.all_texts())
     return censor, scope
 
 
@@ -102,21 +117,23 @@ def specify(
     durations: Sequence[str],
     found: dict[str, Any],
 ) -> Specification:
-    """Join the markers', survival and variance `formulas`, as given, to the fields `found`."""
-    long_formula, surv_formula, variance_formula = formulas
+    """Join the markers', survival and variance `formulas` and `time`, as given, to the rest."""
+    long_formula, surv_formula, variance_formula, time = formulas
     marker_list = isinstance(long_formula, list | tuple)
     found = dict(found)
-    parts = found["markers"], found["hazards"], marker_list, found.pop("baselines")
+    parts = found["markers"], found["hazards"], found["modifiers"], marker_list
     return Specification(
-        structure=describe(request, *parts, found.pop("recurrent")),
+        structure=describe(request, *parts, found.pop("baselines"), found.pop("recurrent")),
         events=request.events,
         long_formulas=as_texts(long_formula, "long_formula"),
         random_formulas=tuple(formula.text for formula in request.randoms),
         surv_formulas=as_texts(surv_formula, "surv_formula"),
-        variance_formula=as_text(variance_formula),
+        variance_formula=variance_texts(variance_formula),
+        association=request.association.given,
+        clock=time,
         id_name=request.id_name,
         durations=tuple(dict.fromkeys(durations)),
-        scope=scope.narrowed(request.long_texts() + request.surv_texts()),
+        scope=scope.narrowed(request.all_texts()),
         **found,
     )
 
@@ -213,7 +230,7 @@ def assemble(
     check_visit_times(visits, markers, survival.spans(), spec, log)
     sources = (long.table, visits.subject), (surv.table, survival.row_subject)
     covariates = None
-    if request.follows_trajectory:
+    if spec.structure.terms:
         with log.explaining():
             covariates = trajectory_table(spec, *sources, survival.ids)
     notes = summary_notes(drop_notes(log.drops), log, long.table.durations + surv.table.durations)

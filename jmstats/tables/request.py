@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jmstats.common import limits
@@ -19,9 +20,10 @@ from jmstats.formula import (
     parse_survival,
     parse_variance,
 )
-from jmstats.formula.kinds import several_responses
+from jmstats.formula.kinds import carried_names, several_responses
+from jmstats.formula.syntax import parse
 from jmstats.submodels.families import FAMILIES, FamilyChoice, read_families
-from jmstats.submodels.features import FEATURES, read_associations
+from jmstats.tables.association import Associations, Product, read_associations
 from jmstats.tables.event_options import EventOptions
 
 
@@ -32,10 +34,15 @@ class Request:
     markers: tuple[MarkerFormula, ...]
     randoms: tuple[RandomFormula, ...]  # one for each marker
     survivals: tuple[SurvivalFormula, ...]  # one for all causes, or one for each
-    variance: str | None  # the right-hand side
-    associations: tuple[str, ...]
+    variances: tuple[str | None, ...]  # each marker's right-hand side
+    association: Associations
     families: tuple[FamilyChoice, ...]  # one for each marker
     events: EventOptions = field(default_factory=EventOptions)
+    independent_markers: bool = False
+
+    @property
+    def associations(self) -> tuple[str, ...]:
+        return self.association.names
 
     @property
     def id_name(self) -> str:
@@ -45,7 +52,12 @@ class Request:
     @property
     def follows_trajectory(self) -> bool:
         """Whether a hazard needs the marker between its visits."""
-        return any(name in FEATURES for name in self.associations)
+        return bool(self.association.features)
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """The markers' covariates that keep their values from one visit to the next."""
+        return carried_names(marker.rhs for marker in self.markers)
 
     def long_texts(self, responses: bool = True) -> list[str]:
         """List what is evaluated on the table of visits."""
@@ -56,11 +68,12 @@ class Request:
         """List those of them that give matrices."""
         texts = [marker.rhs for marker in self.markers]
         texts += [random.rhs for random in self.randoms]
-        return texts if self.variance is None else [*texts, self.variance]
+        return texts + list(dict.fromkeys(filter(None, self.variances)))
 
     def hazard_texts(self) -> list[str]:
-        """List the survival covariates, strata and offsets."""
-        return [text for s in self.survivals for text in (s.rhs, *s.strata, *s.offsets)]
+        """List the survival covariates, strata and offsets, and the covariates in products."""
+        texts = [text for s in self.survivals for text in (s.rhs, *s.strata, *s.offsets)]
+        return texts + self.association.texts(timed=False)
 
     def outcome_texts(self) -> list[str]:
         """List the arguments of Surv()."""
@@ -76,11 +89,14 @@ class Request:
     def numeric_texts(self) -> list[str]:
         """List what may read numbers. The codes of the status and of strata are labels."""
         hazards = [text for s in self.survivals for text in (s.rhs, *s.offsets)]
-        return self.long_texts() + self.survivals[0].times + hazards
+        return self.long_texts() + self.survivals[0].times + hazards + self.association.texts(False)
 
     def surv_texts(self) -> list[str]:
         """List what is evaluated on the survival table."""
         return self.outcome_texts() + self.hazard_texts()
+
+    def all_texts(self) -> list[str]:
+        return self.long_texts() + self.surv_texts() + self.association.texts(timed=True)
 
 
 def check_time(time: Any) -> None:
@@ -118,6 +134,9 @@ def parse_request(
     variance_formula: Any,
     association: Any,
     family: Any = "gaussian",
+    *,
+    time: Any = None,
+    independent_markers: Any = False,
     **events: Any,
 ) -> Request:
     """Parse every formula and check that they fit together. `events` are `EventOptions`."""
@@ -131,20 +150,63 @@ def parse_request(
             f"random has {len(randoms)} formulas but long_formula has {len(markers)}. "
             "Give one for each marker, or one for all."
         )
-    variance_formula = as_text(variance_formula)
-    if variance_formula is not None and not isinstance(variance_formula, str):
+    if independent_markers not in (True, False):
         raise JointModelError(
-            f"variance_formula must be one formula such as '~ age', not {brief(variance_formula)}."
+            f"independent_markers must be True or False, not {brief(independent_markers)}."
         )
-    variance = None if variance_formula is None else parse_variance(variance_formula)
+    check_time(time)
     families = read_families(family, len(markers))
-    options = read_associations(association), families, EventOptions.of(**events)
-    request = Request(markers, randoms, survivals, variance, *options)
+    variances = _variances(variance_formula, markers, families)
+    responses, clocks = [marker.response for marker in markers], _clocks(time, randoms, survivals)
+    associations = read_associations(association, responses, survivals, clocks)
+    options = families, EventOptions.of(**events), bool(independent_markers)
+    request = Request(markers, randoms, survivals, variances, associations, *options)
     _check_agreement(request)
     _check_families(request)
-    _check_combination(request)
     request.events.check_formula(survivals[0])
-    return request
+    products = tuple(_on_its_scale(request, product) for product in associations.products)
+    if len(set(products)) < len(products):
+        raise JointModelError(
+            "association has a marker's value on both scales, which are the same under the "
+            "identity link. Give that marker its own terms, in a dict."
+        )
+    return replace(request, association=replace(associations, products=products))
+
+
+def _clocks(
+    time: str | None, randoms: Sequence[RandomFormula], survivals: Sequence[SurvivalFormula]
+) -> tuple[str, ...]:
+    """The names that mean the time itself in a hazard: that of the visits, and that of the exit."""
+    names = [time] if time else names_in([random.rhs for random in randoms])[:1]
+    exit_ = parse(survivals[0].time)
+    return tuple(dict.fromkeys([*names, exit_.value] if exit_.kind == "name" else names))
+
+
+def variance_texts(given: Any) -> str | list[str | None] | None:
+    """Check `variance_formula`: one formula, or a list with one or None for each marker."""
+    texts = list(map(as_text, given)) if isinstance(given, list | tuple) else as_text(given)
+    if not all(isinstance(x, str | None) for x in (texts if isinstance(texts, list) else [texts])):
+        raise JointModelError(
+            "variance_formula must be one formula such as '~ age', or a list with one or None for "
+            f"each marker, not {brief(given)}."
+        )
+    return texts
+
+
+def _variances(
+    given: Any, markers: Sequence[MarkerFormula], families: Sequence[FamilyChoice]
+) -> tuple[str | None, ...]:
+    """One formula is for every marker that can have it."""
+    texts = variance_texts(given)
+    if not isinstance(texts, list):
+        able = [f.unit.is_quadratic and not m.known for m, f in zip(markers, families, strict=True)]
+        texts = [texts if own or not any(able) else None for own in able]
+    if len(texts) != len(markers):
+        raise JointModelError(
+            f"variance_formula has {len(texts)} entries but long_formula has {len(markers)}. "
+            "Give a formula or None for each marker, or one formula for all."
+        )
+    return tuple(None if text is None else parse_variance(text) for text in texts)
 
 
 def _squeezed(text: str | None) -> str:
@@ -177,7 +239,8 @@ def _check_agreement(request: Request) -> None:
 
 
 def _check_families(request: Request) -> None:
-    for marker, family in zip(request.markers, request.families, strict=True):
+    parts = request.markers, request.families, request.variances
+    for marker, family, variance in zip(*parts, strict=True):
         if "trials" in marker.known and not family.unit.has_trials:
             raise several_responses(marker.text)
         if "lower" in marker.known and not family.unit.can_be_censored:
@@ -185,7 +248,7 @@ def _check_families(request: Request) -> None:
             raise JointModelError(
                 f"censored() cannot be combined with family={family.name!r}. Use {able}."
             )
-        if request.variance is not None and (marker.known or not family.unit.is_quadratic):
+        if variance is not None and (marker.known or not family.unit.is_quadratic):
             given = "censored()" if family.unit.is_quadratic else f"family={family.name!r}"
             raise JointModelError(
                 f"variance_formula cannot be combined with {given}, since it models the residual "
@@ -193,21 +256,21 @@ def _check_families(request: Request) -> None:
             )
 
 
-def _check_combination(request: Request) -> None:
-    several = len(request.markers) > 1
-    diagonal = any(random.diagonal for random in request.randoms)
-    if request.variance is not None:
-        refusal = "variance_formula cannot be combined with"
-        if several:
-            raise JointModelError(f"{refusal} several markers. Fit one marker at a time.")
-        if request.follows_trajectory:
-            given = f"association={request.associations[0]!r}"
-            raise JointModelError(f"{refusal} {given}. Use association='shared' or None.")
-        if diagonal:
-            given = "uncorrelated random effects (||)"
-            raise JointModelError(f"{refusal} {given}. Write a single | in random.")
-    if several and diagonal:
-        raise JointModelError(
-            "Uncorrelated random effects (||) cannot be combined with several markers, "
-            "which share one full covariance matrix. Write a single | in random."
-        )
+def _on_its_scale(request: Request, product: Product) -> Product:
+    """Check a term on the response scale. Under the identity link it is the plain one."""
+    if product.marker is None or not (product.feature and product.feature.on_response):
+        return product
+    marker, unit = request.markers[product.marker], request.families[product.marker].unit
+    if unit.links[0] == "identity":
+        return product._replace(feature=replace(product.feature, on_response=False))
+    for is_refused, reason in (
+        (unit.has_grades, "grades, which have no one probability or rate"),
+        (set(request.carried) & set(names_in([marker.rhs])), "locf() in its formula"),
+        (request.events.recurrent is not None, "recurrent="),
+    ):
+        if is_refused:
+            raise JointModelError(
+                f"value(scale='response') of {marker.response} cannot be combined with {reason}. "
+                "Use 'value', which is on the scale of the link."
+            )
+    return product

@@ -33,6 +33,7 @@ FORMAT_1: dict[str, Any] = {
     "late_entries": None,
 }
 FORMAT_2: dict[str, Any] = {"families": "gaussian"}  # likewise for format 3
+_UNLESS_SAVED: dict[str, Any] = {"modifiers": [], "clock": None, "independent_markers": False}
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Specification:
     long_formulas: tuple[str, ...]
     random_formulas: tuple[str, ...]  # one for each marker
     surv_formulas: tuple[str, ...]  # as given: one for all causes, or one for each
-    variance_formula: str | None
+    variance_formula: str | list[str | None] | None
     id_name: str
     time_name: str | None
     causes: dict[int, Any]  # 1..K to the user's code or label
@@ -104,6 +105,9 @@ class Specification:
     extent: Extent = field(default_factory=Extent)
     events: EventOptions = field(default_factory=EventOptions)  # as given
     late_entries: int | None = None  # the subjects who enter after time 0; unknown in format 1
+    association: Any = None  # as `Associations.given`
+    modifiers: tuple[Design, ...] = ()  # of its `modifiers`
+    clock: str | None = None  # `time` as given, where a modifier may have to be told by it
 
     @property
     def response_variables(self) -> list[str]:
@@ -126,8 +130,14 @@ class Specification:
 
     @property
     def hazard_variables(self) -> list[str]:
-        """The columns of the survival covariates, offsets and strata."""
-        return columns_read(p for h in self.hazards for p in (h.covariates, *h.offsets, *h.strata))
+        """The columns of the survival covariates, offsets and strata, and of any multipliers."""
+        parts = [part for h in self.hazards for part in (h.covariates, *h.offsets, *h.strata)]
+        return columns_read([*parts, *self.modifiers_of(timed=False)])
+
+    def modifiers_of(self, timed: bool) -> list[Design]:
+        """The designs of the functions of time, or those of the multipliers."""
+        pairs = zip(self.request().association.modifiers, self.modifiers, strict=False)
+        return [design for modifier, design in pairs if modifier.is_timed == timed]
 
     @cached_property
     def submodels(self) -> Submodels:
@@ -150,14 +160,19 @@ class Specification:
         return self.time_name
 
     def request(self) -> Request:
-        """Parse the formulas again."""
+        return self._request
+
+    @cached_property
+    def _request(self) -> Request:
         return parse_request(
             self.long_formulas,
             self.surv_formulas,
             self.random_formulas,
             self.variance_formula,
-            self.structure.associations or None,
+            _as_argument(self.association),
             self.families,
+            time=self.clock,
+            independent_markers=self.structure.independent_markers,
             **self.events.arguments(),
         )
 
@@ -167,7 +182,10 @@ class Specification:
             **{key: list(getattr(self, key)) for key in _LISTS},
             **{key: getattr(self, key) for key in _PLAIN},
             "marker_list": self.structure.marker_list,
-            "links": list(self.structure.associations),
+            "links": self.association,
+            "modifiers": [design.to_dict() for design in self.modifiers],
+            "clock": self.clock,
+            "independent_markers": self.structure.independent_markers,
             "causes": list(self.causes.values()),
             "scope": self.scope.to_dict(),
             "markers": [_marker_to_dict(marker) for marker in self.markers],
@@ -184,9 +202,9 @@ class Specification:
         cls, saved: Mapping[str, Any], context: Mapping[str, Any] | None = None
     ) -> Specification:
         """Rebuild what `to_dict` wrote. Its formulas are not trusted to run arbitrary code."""
-        kinds = dict.fromkeys([*_LISTS, "links", "causes", "baselines"], list) | {
-            "marker_list": bool
-        }
+        saved = _UNLESS_SAVED | dict(saved)
+        kinds: dict[str, Any] = dict.fromkeys([*_LISTS, "causes", "baselines", "modifiers"], list)
+        kinds |= {"marker_list": bool, "independent_markers": bool, "links": list | dict}
         for key, kind in kinds.items():
             if not isinstance(saved[key], kind):
                 raise TypeError(f"specification.{key} has the wrong type")
@@ -195,14 +213,17 @@ class Specification:
         events = {key: saved["events"][key] for key in EventOptions().arguments()}
         causes = dict(enumerate(saved["causes"], 1))
         recurrent = _check_events(events, surv, causes, saved["censor"])
-        options = saved["links"] or None, saved["families"]
+        options = _as_argument(saved["links"]), saved["families"]
+        events |= {"time": saved["clock"], "independent_markers": saved["independent_markers"]}
         request = parse_request(long, surv, random, variance, *options, **events)
+        modifiers = tuple(map(Design.from_dict, saved["modifiers"]))
         markers = tuple(_marker_from_dict(marker) for marker in saved["markers"])
         hazards = tuple(_hazard_from_dict(hazard) for hazard in saved["hazards"])
         if len(hazards) == 1:
             hazards *= len(saved["causes"])
         counts = len(request.markers), len(saved["causes"]), len(request.survivals)
-        if (len(markers), len(hazards), len(saved["hazards"])) != counts:
+        is_whole = [d.rhs for d in modifiers] == [m.rhs for m in request.association.modifiers]
+        if not is_whole or (len(markers), len(hazards), len(saved["hazards"])) != counts:
             raise JointModelError("The saved model's designs do not match its formulas.")
         parts = saved["outcome"]["entry"], saved["outcome"]["status"], saved["outcome"].get("upper")
         entry, status, upper = (None if p is None else Expression.from_dict(p) for p in parts)
@@ -212,7 +233,7 @@ class Specification:
         return cls(
             **fields,
             structure=describe(
-                request, markers, hazards, saved["marker_list"], baselines, recurrent
+                request, markers, hazards, modifiers, saved["marker_list"], baselines, recurrent
             ),
             id_name=request.id_name,
             causes=causes,
@@ -222,7 +243,17 @@ class Specification:
             outcome=Outcome(entry, Expression.from_dict(saved["outcome"]["exit"]), status, upper),
             events=request.events,
             extent=Extent.from_dict(saved.get("extent")),
+            association=request.association.given,
+            modifiers=modifiers,
+            clock=saved["clock"],
         )
+
+
+def _as_argument(association: Any) -> Any:
+    """Undo `Associations.given`, in which None is an empty list."""
+    if isinstance(association, dict):
+        return {key: texts or None for key, texts in association.items()}
+    return association or None
 
 
 def _check_events(
@@ -251,6 +282,7 @@ def describe(
     request: Request,
     markers: tuple[MarkerDesigns, ...],
     hazards: tuple[HazardDesigns, ...],
+    modifiers: tuple[Design, ...],
     marker_list: bool,
     baselines: tuple[BaselineStructure, ...],
     recurrent: int | None,
@@ -282,6 +314,8 @@ def describe(
         truncation=request.events.truncation,
         recurrent=recurrent,
         interval_censored=request.survivals[0].is_inexact,
+        terms=request.association.terms(described, marker_list, list(map(_columns, modifiers))),
+        independent_markers=request.independent_markers,
     )
 
 

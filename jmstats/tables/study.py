@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jmstats.cohort.cohort import Cohort, build_cohort
@@ -15,6 +16,26 @@ from jmstats.common.arrays import Ints
 from jmstats.tables.dropped import Log, drops_frame
 from jmstats.tables.per_subject import Source, group_codes
 from jmstats.tables.specification import Specification
+from jmstats.tables.subject_table import SubjectTable, carried_columns
+from jmstats.tables.trajectory import delays
+
+_FEW_EFFECTS = 3  # so few never get quasi-random points
+
+
+def completed(
+    cohort: Cohort, spec: Specification, ids: pd.Index, table: SubjectTable | None
+) -> Cohort:
+    """Cut a cohort's rows where a trajectory changes, and give it the keys of its subjects.
+
+    It may be a part of one. `ids` and the `table` are by `origin`.
+    """
+    if table is not None and carried_columns(spec):
+        cohort = cohort.cut_at(table.cuts(delays(spec)))
+    if spec.submodels.n_effects <= _FEW_EFFECTS:
+        return cohort
+    labels = pd.Index(np.asarray(ids)).infer_objects()
+    labels = labels.astype(float if labels.dtype.kind in "iuf" else str)
+    return replace(cohort, keys=pd.util.hash_array(labels.to_numpy())[cohort.origin])
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +46,7 @@ class Study:
     markers: tuple[MarkerRows, ...]
     follow_up: FollowUp
     ids: pd.Index  # subject i's id, in order of first appearance in the survival table
-    subject_table: pd.DataFrame | None  # for a trajectory: row i is subject i's covariates
+    subject_table: SubjectTable | None  # if a hazard has terms that change with time
     dropped_notes: tuple[str, ...]  # sentences for the summary
     _visits: Source = field(repr=False)  # with each row's subject, or -1
     _survival: Source = field(repr=False)
@@ -55,7 +76,8 @@ class Study:
         """Reduce the rows to what a fit reads."""
         reducers = (family.reduce for family in self.spec.submodels.families)
         markers = zip(reducers, self.markers, strict=True)
-        return build_cohort(self.spec.structure, markers, self.follow_up)
+        cohort = build_cohort(self.spec.structure, markers, self.follow_up)
+        return completed(cohort, self.spec, self.ids, self.subject_table)
 
     def fingerprint(self) -> str:
         """Hash the outcomes. Order, id labels and the splitting of follow-up do not matter."""

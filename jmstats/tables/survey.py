@@ -108,7 +108,9 @@ def out_of_bounds(study: Study, *, hazards: bool = True) -> Iterator[tuple[str, 
         (surv.frame, owner, spec.hazard_variables if hazards else []),
     ]
     if study.subject_table is not None:
-        sources.append((study.subject_table, np.arange(len(study.ids)), spec.marker_variables))
+        sources.append(
+            (study.subject_table.frame, study.subject_table.subject, spec.marker_variables)
+        )
     for frame, whose, names in sources:
         for name in names:
             if name in spec.extent.bounds and name in frame and frame[name].dtype.kind in "fi":

@@ -17,7 +17,8 @@ from jmstats.cohort.structure import BaselineStructure
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted, listed
 from jmstats.errors import JointModelError
-from jmstats.tables import missing
+from jmstats.formula import Design
+from jmstats.tables import missing, modifiers
 from jmstats.tables.causes import Status, find_causes, number_causes
 from jmstats.tables.censoring import count_kinds
 from jmstats.tables.dropped import Log, drop_notes
@@ -70,6 +71,7 @@ class Survival:
     outcome: Outcome
     baselines: tuple[BaselineStructure, ...]
     recurrent: int | None
+    modifiers: tuple[Design, ...]
     span: tuple[Floats, Floats] | None  # (n,) first entry and last exit, if rows were dropped
 
     def spans(self) -> Spans:
@@ -86,7 +88,7 @@ class Survival:
 
     def described(self) -> dict[str, Any]:
         """Its fields of a `Specification` and of a `Structure`."""
-        names = "causes", "censor", "hazards", "outcome", "baselines", "recurrent"
+        names = "causes", "censor", "hazards", "outcome", "baselines", "recurrent", "modifiers"
         late = {"late_entries": late_entries(self.follow_up)}
         return {name: getattr(self, name) for name in names} | late
 
@@ -130,6 +132,8 @@ def read_survival(
         for k, formula in enumerate(request.survivals)
     ]
     columns += [column for draft in drafts for column in draft.columns()]
+    factors = modifiers.draft_multipliers(request, known, inner, complete)
+    columns += [pair for design, rows in factors for pair in zip(design.terms, rows, strict=True)]
     ids, keep, renumber, holed = all_ids, None, None, np.zeros(len(all_ids), dtype=bool)
     bad = missing.unusable([values for _, values in columns])
     if bad is not None:
@@ -220,15 +224,17 @@ def read_survival(
     designs, hazards = zip(*(finish_hazard(d, inner, keep, order) for d in drafts), strict=True)
     copies = len(causes) // len(drafts)
     designs, hazards = designs * copies, hazards * copies
-    follow_up = FollowUp(
-        owner, entry, exit_, cause, hazards, position, read.tolerance, last_free, recurs
-    )
+    products, multipliers = modifiers.finish_multipliers(factors, inner, keep, order, known is None)
+    rest = read.tolerance, last_free, recurs, multipliers
+    follow_up = FollowUp(owner, entry, exit_, cause, hazards, position, *rest)
+    modifiers.check_constant(request, products, follow_up, table)
     baselines = known.structure.baselines if known else ()
     if known is None:
         _check_events(request, follow_up, causes, log)
         strata = [design.strata_labels for design in designs]
         baselines = lay_baselines(request.events, follow_up, causes, recurring, strata, log)
-    model = causes, censor, designs, read.fitted, baselines, recurring
+        products += modifiers.learn_time_functions(request, follow_up, evaluator.scope)
+    model = causes, censor, designs, read.fitted, baselines, recurring, products
     return Survival(follow_up, ids, all_ids, renumber, subject, *model, span)
 
 

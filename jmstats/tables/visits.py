@@ -14,7 +14,9 @@ from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
 from jmstats.formula.scope import VECTORS
-from jmstats.submodels.features import FEATURES
+from jmstats.formula.syntax import parse
+from jmstats.submodels.features import has_fixed_part
+from jmstats.tables.carrying import fill_forward
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.dropped import ORPHANED, Drop, Log
 from jmstats.tables.evaluator import Evaluator
@@ -48,8 +50,8 @@ def choose_time(request: Request, long: Evaluator, time: str | None) -> str | No
         time = variables[0]
     if request.follows_trajectory:
         association = f"association={request.associations[0]!r}"
-        has_fixed_part = any(FEATURES[name].has_fixed_part for name in request.associations)
-        if time is None and (has_fixed_part or names_in(texts)):
+        features = request.association.features
+        if time is None and (any(map(has_fixed_part, features)) or names_in(texts)):
             raise missing_time(association)
         others = [n for n in names_in(texts) if n != time and (n in variables or _by_row(n, long))]
         if others:
@@ -58,6 +60,14 @@ def choose_time(request: Request, long: Evaluator, time: str | None) -> str | No
                 f"random also uses {others[0]!r}. If that is a function of time, write it in the "
                 f"formula, as in I({time}^2)."
             )
+    if request.carried and time is None:
+        raise missing_time("locf()")
+    calls = (n for m in request.markers for n in parse(m.rhs).walk() if n.is_call("locf"))
+    if any(time in call.values("name") for call in calls):
+        raise JointModelError(
+            f"locf() cannot hold the time {time!r}, which does not wait for the next visit. Put "
+            f"the covariate alone inside, as in locf(dose):{time}."
+        )
     return time
 
 
@@ -67,13 +77,22 @@ def _by_row(name: str, long: Evaluator) -> bool:
 
 
 def read_visits(
-    long: Evaluator, surv: Table, survival: Survival, time_name: str | None, log: Log
+    request: Request,
+    long: Evaluator,
+    surv: Table,
+    survival: Survival,
+    time_name: str | None,
+    log: Log,
 ) -> Visits:
-    """Match each row to a subject, and read its time."""
-    if long.table is surv:
-        return timed_visits(long, survival.row_subject, time_name)
-    places = match_subjects(long.table, survival.all_ids, surv)
-    return timed_visits(long, kept_subjects(long.table, places, survival.renumber, log), time_name)
+    """Match each row to a subject, read its time, and carry forward what locf() marks."""
+    subject = survival.row_subject
+    if long.table is not surv:
+        places = match_subjects(long.table, survival.all_ids, surv)
+        subject = kept_subjects(long.table, places, survival.renumber, log)
+    visits = timed_visits(long, subject, time_name)
+    if visits.time is not None:
+        fill_forward(long.table, request.carried, subject, visits.time)
+    return visits
 
 
 def kept_subjects(table: Table, places: Ints, renumber: Ints | None, log: Log) -> Ints:

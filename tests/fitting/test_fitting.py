@@ -178,8 +178,8 @@ def test_bad_options_are_refused(sim, options, words):
 
 def test_quadrature_in_too_many_dimensions_is_refused_at_once():
     sim = jm.simulate(100, markers=4, seed=1)
-    with pytest.raises(jm.JointModelError, match="8 dimensions, and the limit is 6"):
-        model_of(sim, association="value")
+    with pytest.raises(jm.JointModelError, match="26 random effects, and the limit is 24"):
+        model_of(jm.simulate(100, markers=13, association="value", seed=1))
     with pytest.raises(jm.JointModelError, match="quadpoint=6 in 8 dimensions"):
         model_of(sim).fit(method="pseudo-adaptive")
 

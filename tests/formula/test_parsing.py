@@ -113,7 +113,7 @@ def test_strata_and_offsets(right, rhs, strata, offsets):
         (parse_survival, "Surv(t, d, origin = 5) ~ x", "origin"),
         (parse_survival, "Surv(t, d) ~ x + cluster(id)", "cluster.*robust"),
         (parse_survival, "Surv(t, d) ~ frailty(id)", "Frailty"),
-        (parse_survival, "Surv(t, d) ~ tt(x)", "start-stop"),
+        (parse_survival, "Surv(t, d) ~ tt(x):t", "whole product inside"),
         (parse_survival, "Surv(t, d) ~ pspline(x)", "pspline"),
         (parse_survival, "Surv(t, d) ~ x * strata(g)", "not in an interaction"),
         (parse_survival, "Surv(t, d) ~ x - offset(z)", "added as a term"),

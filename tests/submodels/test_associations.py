@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jmstats as jm
+from jmstats.cohort.pieces import Stretches
 from jmstats.tables import following
 
 LONG, SURV = jm.simulate(100, markers=2, strata=2, visit_spacing=0.5, seed=1)
@@ -45,7 +46,10 @@ def test_a_slope_is_that_from_the_left_at_any_jump_or_kink(term, slope):
     trajectories = replace(followed.examples, subject_table=followed.tables)
     times, subjects = np.array([0.01, 1, 1.5, 2, 2.001, 3]), np.arange(6)
     expected = slope(times[:, None], 1.0 + (subjects + 1) % 3) + np.zeros((6, 6))
-    assert_allclose(trajectories.fixed(0, "slope", subjects, times)[-1], expected, 1e-5, 1e-8)
+    found = trajectories.fixed(
+        *trajectories.formulas.terms, Stretches(subjects, times, None), times
+    )
+    assert_allclose(found[-1], expected, 1e-5, 1e-8)
 
 
 def test_two_spellings_of_a_step_give_one_fit():

@@ -36,11 +36,11 @@ def test_no_default_time(random):
 
 def test_trajectory_covariates_come_from_the_survival_table_without_visits():
     long = LONG[LONG.id != 4].astype({"sex": "category"})
-    table = read(long[::-1], SURV, association=["value", "slope"]).subject_table
+    table = read(long[::-1], SURV, association=["value", "slope"]).subject_table.frame
     assert table.to_dict("list") == {"sex": SURV.sex.tolist()}
     options = {"association": "value", "surv_formula": "Surv(time, status) ~ 1"}
     refused(["'sex'", "id 4"], long, SURV.drop(columns="sex"), **options)
-    assert len(read(LONG, SURV, long_formula="y ~ t", **options).subject_table) == 24
+    assert len(read(LONG, SURV, long_formula="y ~ t", **options).subject_table.frame) == 24
 
 
 def test_a_precomputed_function_of_time_is_refused():

@@ -23,7 +23,7 @@ from jmstats.prediction.inputs import (
 from jmstats.prediction.known import read_known, visit_times
 from jmstats.prediction.marker_rows import changing_columns, read_targets
 from jmstats.prediction.markers import marker_frame
-from jmstats.prediction.periods import first_entry, recurrences
+from jmstats.prediction.periods import first_entry, recurrence_times
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.reach import last_predictable
 from jmstats.prediction.risk import risk_frame
@@ -95,7 +95,8 @@ def plot_subject(
     cells += [(slice(None), column) for column in range(1, n_columns)]
     inches = (4.5 * n_columns, max(3.8, 1.0 + 1.7 * n_markers))
     axes = canvas.panels(ax, (n_markers, n_columns), inches, cells)
-    recurred = recurrences(study.follow_up, landmarks)[1]
+    recurred = recurrence_times(study.follow_up, landmarks)
+    recurred = recurred[~np.isnan(recurred)]
     for m, panel in enumerate(axes[:n_markers]):
         name, seen = spec.structure.markers[m].response, study.markers[m]
         path = paths[paths["marker"] == name] if spec.structure.marker_list else paths

@@ -22,6 +22,12 @@ SEPARATED_SUBJECTS = (
     "reproduce its every measurement, as when it never changes within subjects, or only in one "
     "direction. Make such a marker a covariate in surv_formula, with start-stop rows if it changes."
 )
+_LINK_SLOPES = {
+    "identity": lambda eta, mean: np.ones_like(eta),
+    "log": lambda eta, mean: mean,
+    "logit": lambda eta, mean: mean * (1 - mean),
+    "probit": lambda eta, mean: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi),
+}
 
 
 class Support(NamedTuple):
@@ -107,6 +113,11 @@ class Family(ABC):
     def mean(self, eta: Floats, extra: Floats) -> Floats:
         """Of a measurement. It rises with η."""
         return eta
+
+    def inverse_link(self, eta: Floats) -> tuple[Floats, Floats]:
+        """The `mean` and its derivative by η, for a family without grades."""
+        mean = self.mean(eta, np.empty((0, 1)))
+        return mean, _LINK_SLOPES[self.link](eta, mean)
 
     def working_response(self, rows: MarkerRows | VisitRows) -> Floats:
         """About the η that each measurement suggests by itself. It sets the units and the start."""
