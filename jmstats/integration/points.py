@@ -64,8 +64,11 @@ class SobolPoints:
         nodes = np.empty((n, 1 + q, self.size))
         nodes[:, 0], nodes[:, 1:, :half] = 1.0, points
         np.negative(points, out=nodes[:, 1:, half:])
-        log_weight = np.einsum("nqm,nqm->nm", points, points) / (2 * widening**2)
-        return nodes, np.tile(log_weight + (q * np.log(widening) - np.log(self.size)), 2)
+        squares = np.einsum("nqm,nqm->nm", points, points) / 2
+        log_weight = squares / widening**2
+        # Scaled so that they integrate a standard normal density exactly.
+        log_weight -= np.log(2 * np.exp(log_weight - squares).sum(axis=1, keepdims=True))
+        return nodes, np.tile(log_weight, 2)
 
 
 def _widening(q: int) -> float:

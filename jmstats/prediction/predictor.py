@@ -170,7 +170,7 @@ class Predictor:
             later = first + (last - first) * 2.0 ** np.arange(1, doublings + 1)
             knots: Floats = np.empty(0)
             if self.spec.structure.terms:
-                knots = self.trajectories(SubjectTable.constant(pd.DataFrame())).knots
+                knots = self.trajectories(SubjectTable.constant(pd.DataFrame())).finer_knots
             breaks = np.r_[first, last, later]
             self._lattices[key] = Lattice(self._events, knots, start, breaks, clock)
         return self._lattices[key]
@@ -276,7 +276,7 @@ class Predictor:
             yield from ((timeline, pending[kind]) for kind in (~far, far) if kind.any())
             return
         coarsest, runs = (
-            axis.segments(trajectories.knots),
+            axis.segments(trajectories.finer_knots),
             Ragged.from_counts(np.bincount(rows.subject)),
         )
         for number, (segments, finest) in enumerate(coarsest.refinements()):

@@ -20,6 +20,7 @@ from jmstats.tables.curves import HALVINGS, DesignCurve
 from jmstats.tables.specification import Specification
 from jmstats.tables.subject_table import SubjectTable, carried_columns
 
+_HALVINGS_TO_A_POLE = 32
 _ROWS_AT_ONCE = 500_000
 _ANYONE = Stretches(np.zeros(1, np.intp), np.zeros(1), None)
 _NO_COVARIATES = SubjectTable.constant(pd.DataFrame(index=range(1)))
@@ -118,6 +119,16 @@ class Trajectories:
             found += [delay + knot for delay in feature.delays for knot in own]
             found += filter(None, feature.delays)
         return np.unique(found)
+
+    @cached_property
+    def finer_knots(self) -> Floats:
+        """With ever closer ones towards 0, if a function such as log(t) has no value there."""
+        try:
+            for term in self.formulas.terms:
+                self.in_time(term, np.zeros(1))
+        except JointModelError:
+            return np.union1d(self.knots, self.last * 2.0 ** -np.arange(1, _HALVINGS_TO_A_POLE))
+        return self.knots
 
     def _knots(self, marker: int, feature: FeatureChoice) -> Floats:
         own = self.formulas

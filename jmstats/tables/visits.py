@@ -60,6 +60,8 @@ def choose_time(request: Request, long: Evaluator, time: str | None) -> str | No
                 f"random also uses {others[0]!r}. If that is a function of time, write it in the "
                 f"formula, as in I({time}^2)."
             )
+    if time in names_in(request.association.texts(timed=False)):
+        raise missing_time(f"telling {time!r} from a covariate in association or tt()")
     if request.carried and time is None:
         raise missing_time("locf()")
     calls = (n for m in request.markers for n in parse(m.rhs).walk() if n.is_call("locf"))
