@@ -11,7 +11,7 @@ import pandas as pd
 
 from jmstats.cohort.pieces import Stretches
 from jmstats.cohort.ragged import OneEach, Ragged
-from jmstats.cohort.rows import MarkerRows, VisitRows, is_first
+from jmstats.cohort.rows import MarkerRows, VisitRows
 from jmstats.cohort.times import inclusive, lowered
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.errors import JointModelError
@@ -21,17 +21,13 @@ from jmstats.prediction.axes import Axis, EventTimes, Lattice
 from jmstats.prediction.baselines import Jumps, Timeline
 from jmstats.prediction.histories import Histories
 from jmstats.prediction.periods import (
-    Ahead,
-    Past,
-    first_entry,
     grouped,
-    recurrence_times,
     row_entries,
     row_owners,
     row_strata,
-    unbroken,
 )
 from jmstats.prediction.segments import Segments
+from jmstats.prediction.stages import Stages
 from jmstats.submodels.parameters import Values
 from jmstats.submodels.terms import Rows
 from jmstats.tables.specification import Specification
@@ -204,51 +200,40 @@ class Predictor:
 
         With `outcomes`, the study's events took place then, or in the intervals that end then.
         """
-        follow_up, last_free = study.follow_up, study.follow_up.last_free if outcomes else None
-        recurred, table = recurrence_times(follow_up, until), study.subject_table
+        table = study.subject_table
         trajectories = None if table is None else self.trajectories(table)
-        is_cut, seen_from = (
-            table is not None and table.has_changes,
-            axis.place(first_entry(follow_up)),
+        stages = Stages.of(
+            study.follow_up,
+            axis,
+            until,
+            cuts=table.cuts(delays(self.spec)) if table and table.has_changes else (),
+            outcomes=outcomes,
+            from_zero=self.from_zero,
+            recurrent=self.spec.structure.recurrent,
         )
-        if table is not None and is_cut:
-            follow_up, source = unbroken(follow_up, table.cuts(delays(self.spec)), self.from_zero)
-            recurred = np.where(is_first(source), recurred[source], np.nan)
-        past, within = Past.of(follow_up, until, axis.place), None
-        inexact = np.zeros(len(until), bool) if last_free is None else last_free < until
-        if last_free is not None and inexact.any():
-            past, within = past.split_at(axis.place(last_free))
-        terminal = past.from_zero() if self.from_zero else past
-        if is_cut and self.from_zero and study.follow_up.entry is not None:
-            past = past.split_at(seen_from)[1]
         visits = [_known_visits(marker, until, all_visits) for marker in study.markers]
-        current, now = terminal.runs.last(terminal.rows), terminal.runs.last(terminal.stop)
-        strata = past.runs.last(past.strata)
-        ahead = Ahead.of(follow_up, current, now, axis.place, all_differ=is_cut)
-        # The event that ends each row, and its time.
-        ending, when = np.where(np.isnan(recurred), 0, self.spec.structure.recurrent or 0), recurred
-        failed = np.flatnonzero(follow_up.cause * outcomes * ~inexact)
-        ending[current[failed]], when[current[failed]] = follow_up.cause[failed], until[failed]
-        owner = row_owners(follow_up)
-        stretches = Stretches.of(owner, follow_up.entry, follow_up.exit, follow_up.multipliers)
+        past, within, strata = (
+            stages.survived,
+            stages.within,
+            stages.seen.runs.last(stages.seen.strata),
+        )
         # Extreme subjects get blocks of their own, so that no other subject's nodes depend on them.
         far = self.extreme(study)
-        for timeline, members in self._by_timeline(axis, trajectories, stretches, far):
+        for timeline, members in self._by_timeline(axis, trajectories, stages.rows, far):
             nodes = timeline.segments.nodes.ravel()
-            each = max(len(nodes) * len(owner) // len(until), self.model.n_effects**2)
+            each = max(len(nodes) * len(stages.ending) // len(until), self.model.n_effects**2)
+            width = min(_BLOCK, max(_BLOCK_NUMBERS // each, 16))
             if np.ptp(until):  # a block whose histories end together shares more of its panels
                 members = members[np.argsort(until[members], kind="stable")]
-            for subjects in _by_strata(
-                members, strata, min(_BLOCK, max(_BLOCK_NUMBERS // each, 16))
-            ):
-                (runs, own), periods = past.runs.take(subjects), ahead.periods(subjects)
+            for subjects in _by_strata(members, strata, width):
+                (runs, own), periods = past.runs.take(subjects), stages.ahead.periods(subjects)
                 by_subject = OneEach() if len(own) == len(subjects) else runs
                 rows = np.unique(np.concatenate([past.rows[own], *(p.rows for p in periods)]))
-                ended = self.model.outcome.events(ending[past.rows[own]], len(strata))
-                exposures = list(terminal.exposures(timeline, own))
+                ended = self.model.outcome.events(stages.ending[past.rows[own]], len(strata))
+                exposures = list(past.exposures(timeline, own))
                 if (k := self.recurrent) is not None:
-                    exposures[k] = past.exposures(timeline, own)[k]  # unseen before entry
-                where = stretches.take(rows), nodes, when[rows]
+                    exposures[k] = stages.seen.exposures(timeline, own)[k]
+                where = stages.rows.take(rows), nodes, stages.event_time[rows]
                 yield Histories(
                     subjects=subjects,
                     timeline=timeline,
@@ -263,7 +248,7 @@ class Predictor:
                     is_extreme=bool(far[subjects[0]]),
                     within=None
                     if within is None
-                    else (inexact[subjects], within.exposures(timeline, own)),
+                    else (stages.inexact[subjects], within.exposures(timeline, own)),
                 )
 
     def _by_timeline(
@@ -275,10 +260,8 @@ class Predictor:
             timeline = self._timeline(axis, -1, axis.segments(None))
             yield from ((timeline, pending[kind]) for kind in (~far, far) if kind.any())
             return
-        coarsest, runs = (
-            axis.segments(trajectories.finer_knots),
-            Ragged.from_counts(np.bincount(rows.subject)),
-        )
+        coarsest = axis.segments(trajectories.finer_knots)
+        runs = Ragged.from_counts(np.bincount(rows.subject))
         for number, (segments, finest) in enumerate(coarsest.refinements()):
             fine, own = np.ones(len(far), bool), runs.take(pending)[1]
             width = max(_BLOCK_NUMBERS // segments.probes.size, 16)

@@ -9,10 +9,6 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from jmstats import formula
 from jmstats.cohort.structure import (
     BaselineStructure,
     Columns,
@@ -21,21 +17,18 @@ from jmstats.cohort.structure import (
     TimeAxis,
 )
 from jmstats.common import limits
-from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.simulation.markers import Measured
-from jmstats.simulation.modifiers import fixed_modifier
+from jmstats.simulation.modifiers import Products
 from jmstats.submodels.model import Submodels
 from jmstats.tables.causes import MAX_CAUSES
 from jmstats.tables.event_options import WITH_KNOTS, EventOptions
 from jmstats.tables.knots import WITHOUT_KNOTS
 from jmstats.tables.request import Request, parse_request
 from jmstats.tables.sizes import check_baseline_size
-from jmstats.tables.trajectory import TimedFormulas
 
 POWERS_OF_TIME = ("Intercept", "t", "I(t^2)")
 _KNOTS = 3
-_SCOPE = formula.Scope({})
 _FLAGS = (
     "variance_model",
     "uncorrelated",
@@ -218,29 +211,8 @@ class Design:
         return parse_request(**{"variance_formula": None, **self.formulas()})
 
     @cached_property
-    def modifiers(self) -> list[formula.Design]:
-        own = self.request.association
-        return [fixed_modifier(each, own, self.covariates, self.last) for each in own.modifiers]
-
-    def multipliers(self, columns: dict[str, Any]) -> Floats | None:
-        """As in `FollowUp`, from the `covariates`."""
-        designs = self.modifiers[: len(self.request.association.texts(timed=False))]
-        frame = pd.DataFrame(columns)
-        return np.vstack([design.matrix(frame, _SCOPE) for design in designs]) if designs else None
-
-    @cached_property
-    def timed_formulas(self) -> TimedFormulas:
-        request, terms = self.request, self.model.structure.terms
-        frame = pd.DataFrame({name: [0.0, 1.0, 2.0] for name in ("t", "x2", "dose")})
-        fixed = [
-            formula.Design.fit(own.rhs, frame, _SCOPE, intercept=not family.unit.has_grades)[0]
-            for own, family in zip(request.markers, request.families, strict=True)
-            if terms
-        ]
-        random = [formula.Design.fit(own.rhs, frame, _SCOPE)[0] for own in request.randoms if terms]
-        functions = self.modifiers[len(request.association.texts(timed=False)) :]
-        clocks = request.association.clocks
-        return TimedFormulas(terms, fixed, random, functions, "t", clocks, _SCOPE, self.dose)
+    def products(self) -> Products:
+        return Products(self.request, self.covariates, self.last)
 
     @cached_property
     def model(self) -> Submodels:
@@ -249,14 +221,12 @@ class Design:
 
     def model_until(self, lasts: Sequence[float]) -> Submodels:
         """The model of data in which each stratum's follow-up ends at one of `lasts`."""
-        association = self.request.association
-        columns = [Columns(design.labels, design.terms) for design in self.modifiers]
         structure = Structure(
             self.marker_structures,
             self.markers > 1,
             (_columns(*self.covariates),) * self.causes,
-            association.names,
-            terms=association.terms(self.marker_structures, self.markers > 1, columns),
+            self.request.associations,
+            terms=self.products.terms(self.marker_structures),
             independent_markers=self.independent_markers,
             baselines=tuple(self._baseline(*own, lasts) for own in self.baselines),
             transformation=self.events.transformation,

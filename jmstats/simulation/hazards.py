@@ -51,7 +51,8 @@ class Courses(NamedTuple):
 
 
 def _trajectories(design: Design, table: SubjectTable) -> Trajectories:
-    return Trajectories(design.timed_formulas, table, 0.0, min(design.span, _WIDEST))
+    formulas = design.products.formulas(design.model.structure.terms)
+    return Trajectories(formulas, table, 0.0, min(design.span, _WIDEST))
 
 
 def log_relative_hazards(
@@ -64,7 +65,7 @@ def log_relative_hazards(
     plain = gamma @ np.array([courses.x1, courses.x2, x3][: gamma.shape[1]])
     designs = []
     if model.structure.terms:
-        multipliers = design.multipliers({"x1": courses.x1, "x2": courses.x2, "x3": x3})
+        multipliers = design.products.multipliers({"x1": courses.x1, "x2": courses.x2, "x3": x3})
         rows = Stretches(np.arange(n), moment, multipliers)
         designs = _trajectories(design, courses.table()).designs(rows, times)
     association = model.association(model, values, designs)

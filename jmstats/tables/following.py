@@ -25,7 +25,7 @@ from jmstats.tables.trajectory import TimedFormulas, Trajectories, multiplier_of
 
 _EXAMPLES = 16  # subjects whose designs guide the choice of panels
 _SMALL = 1000  # subjects
-_MOST_NUMBERS = 400_000_000  # subjects times nodes; a grid beyond this is not tried
+_MOST_NUMBERS = 400_000_000  # rows times nodes; a grid beyond this is not tried
 
 Grid = TimeGrid | SpanGrid
 
@@ -57,7 +57,8 @@ def follow_trajectories(
     span = times[0], times[-1]
     if forms:  # whose hazards run between the event times too
         span = min(form.start for form in forms), max(form.axis.last for form in forms)
-    examples = Trajectories(TimedFormulas.of(spec), some, *span)
+    changes = cohort.each(lambda _, own: own.since[own.since > 0].min(initial=np.inf), tables)
+    examples = Trajectories(TimedFormulas.of(spec), some, *span, min(changes))
 
     def curves(when: Floats) -> Floats:
         found: list[Floats] = []
@@ -148,10 +149,7 @@ def _term(
     else:
         unit = _unit(cohort, examples.formulas.time_name, term, random, added(squares) / n_rows)
         if outside is not None:
-            mean = family_for(cohort.structure.markers[term.marker or 0]).inverse_link
-            centre = np.median(origin @ at_reference)
-            unit *= float(mean(centre + unit * np.linspace(-1, 1, 5))[1].mean())
-            unit *= float(np.sqrt(np.mean(outside**2)))
+            unit = _on_response(cohort, term, unit, origin @ at_reference, outside)
     if outside is not None:
         varies, differs = varies | np.ptp(at_reference, axis=1).astype(bool), sizes > 0
         at_reference = 0 * at_reference
@@ -211,14 +209,23 @@ def _unit(
     )
 
 
+def _on_response(
+    cohort: Cohort, term: HazardTerm, unit: float, typical: Floats, outside: Floats
+) -> float:
+    """Carry the `unit` of η to the response scale, about its `typical` values (J,)."""
+    family = family_for(cohort.structure.markers[term.marker or 0])
+    slopes = family.inverse_link(np.median(typical) + unit * np.linspace(-1, 1, 5))[1]
+    return float(unit * slopes.mean() * np.sqrt(np.mean(outside**2)))
+
+
 def _fixed(
     part: Cohort, examples: Trajectories, table: SubjectTable, term: HazardTerm, nodes: Floats
 ) -> Floats:
     """x as (p, J, R)."""
-    if len(nodes) * part.n_subjects > _MOST_NUMBERS:
+    if len(nodes) * len(part.exit) > _MOST_NUMBERS:
         raise JointModelError(
             f"Following the trajectories needs {len(nodes)} times for each of "
-            f"{part.n_subjects:,} subjects, beyond the limit of {_MOST_NUMBERS:,} in all. "
+            f"{len(part.exit):,} rows of follow-up, beyond the limit of {_MOST_NUMBERS:,} in all. "
             'Use fewer knots in time, or association="shared".'
         )
     return replace(examples, subject_table=table).fixed(term, part.stretches, nodes)

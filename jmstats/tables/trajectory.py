@@ -66,6 +66,7 @@ class Trajectories:
     subject_table: SubjectTable
     first: float  # the earliest and
     last: float  # the latest event time
+    first_change: float = 0.0  # of any subject's covariate, if that is known
 
     def designs(
         self, rows: Stretches, times: Floats, events: Floats | None = None
@@ -115,7 +116,8 @@ class Trajectories:
             feature, own = term.feature, self._knots(term.marker, term.feature)
             if self.formulas.has_steps and (feature.window or feature.name == "area"):
                 halves = self.last * 2.0 ** -np.arange(1, HALVINGS)
-                found += list(feature.lag + halves[halves < (feature.window or np.inf)])
+                is_read = (halves < (feature.window or np.inf)) & (2 * halves > self.first_change)
+                found += list(feature.lag + halves[is_read])
             found += [delay + knot for delay in feature.delays for knot in own]
             found += filter(None, feature.delays)
         return np.unique(found)

@@ -15,6 +15,7 @@ from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
 from jmstats.formula.scope import VECTORS
 from jmstats.formula.syntax import parse
+from jmstats.formula.transform import Transform
 from jmstats.submodels.features import has_fixed_part
 from jmstats.tables.carrying import fill_forward
 from jmstats.tables.columns import as_numbers
@@ -62,14 +63,15 @@ def choose_time(request: Request, long: Evaluator, time: str | None) -> str | No
             )
     if time in names_in(request.association.texts(timed=False)):
         raise missing_time(f"telling {time!r} from a covariate in association or tt()")
-    if request.carried and time is None:
-        raise missing_time("locf()")
-    calls = (n for m in request.markers for n in parse(m.rhs).walk() if n.is_call("locf"))
-    if any(time in call.values("name") for call in calls):
-        raise JointModelError(
-            f"locf() cannot hold the time {time!r}, which does not wait for the next visit. Put "
-            f"the covariate alone inside, as in locf(dose):{time}."
-        )
+    calls = [n for m in request.markers for n in parse(m.rhs).walk() if n.is_call("locf")]
+    if calls and isinstance(long.scope.function("locf"), Transform):  # and not the caller's own
+        if time is None:
+            raise missing_time("locf()")
+        if any(time in call.values("name") for call in calls):
+            raise JointModelError(
+                f"locf() cannot hold the time {time!r}, which does not wait for the next visit. "
+                f"Put the covariate alone inside, as in locf(dose):{time}."
+            )
     return time
 
 

@@ -11,12 +11,15 @@ import jmstats as jm
 FOLDER = Path(__file__).parents[1] / "fixtures" / "format_3"
 # What each fit gave before it was saved.
 EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
+EXPECTED |= json.loads((FOLDER / "associations.json").read_text(encoding="utf-8"))
 SAID = {
     "yes_or_no": "binomial, probit link",
     "counts": "negative binomial, log link",
     "grades": "0 < 0.5 < 1",
     "censored": "censored Student's t",
     "positive": "beta, logit link",
+    "products": "area[window=2]:sex",
+    "by_marker": "quasi-Monte Carlo",
 }
 
 
