@@ -58,6 +58,7 @@ class AssociationDesigns:
 
     grid: TimeGrid | SpanGrid
     terms: tuple[AssociationDesign, ...]
+    mixing: tuple[Floats, ...] = ()  # by cause, as `mixing_matrices` gives them
 
     def take(self, rows: Ints) -> AssociationDesigns:
-        return AssociationDesigns(self.grid, tuple(term.take(rows) for term in self.terms))
+        return replace(self, terms=tuple(term.take(rows) for term in self.terms))

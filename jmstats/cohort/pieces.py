@@ -8,7 +8,7 @@ import numpy as np
 
 from jmstats.cohort.ragged import Ragged
 from jmstats.cohort.rows import is_first, is_last
-from jmstats.cohort.times import inclusive
+from jmstats.cohort.times import SINGLE, TIGHTEST
 from jmstats.common.arrays import Floats, Ints
 
 
@@ -38,9 +38,17 @@ def by_subject_and_time(subject: Ints, time: Any) -> Any:
     return keys
 
 
+def taking_effect(times: Any) -> Floats:
+    """When changes at these times, from 0, begin to hold: after any event that is tied with them.
+
+    Either table may have passed through single precision.
+    """
+    return np.asarray(np.multiply(times, 1 + SINGLE) + TIGHTEST)
+
+
 def just_after(times: Any) -> Floats:
     """A moment by which whatever changed at these times, but for rounding, has come to hold."""
-    return inclusive(inclusive(times))
+    return taking_effect(taking_effect(taking_effect(times)))
 
 
 def cut_rows(subject: Ints, entry: Floats, exit: Floats, cuts: Any) -> tuple[Ints, Floats, Floats]:

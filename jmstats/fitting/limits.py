@@ -88,6 +88,7 @@ def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
         if np.trace(optimum.metric.inverse[np.ix_(own, own)]) >= 0.2:
             to_user, sds = np.eye(len(own)), np.linalg.norm(np.linalg.inv(hazard_map), axis=0)
             to_user[: len(sds), : len(sds)] = sds[:, None] * hazard_map
+            to_user = to_user @ layout.mixing_of(cause)
             flagged.update(own[_without_information(_information(optimum, cause), to_user)])
         if np.trace(optimum.metric.inverse[np.ix_(of_baseline, of_baseline)]) >= 0.2:
             information = _fresh_metric(optimum).of_scores(of_baseline, of_baseline[:0])
@@ -138,7 +139,8 @@ def _information(optimum: Optimum, cause: int) -> Floats:
     if not layout.is_cox_given_effects:
         return _fresh_metric(optimum).of_scores(own, np.r_[layout.places.baseline[cause]])
     curvature = cox_information(optimum.likelihood, optimum.state, cause).curvature
-    return curvature[: len(own), : len(own)]
+    mixing = layout.mixing_of(cause)
+    return np.asarray(mixing.T @ curvature[: len(own), : len(own)] @ mixing)
 
 
 def _degenerate_variances(optimum: Optimum) -> tuple[list[int], list[int], Floats]:
@@ -214,12 +216,17 @@ def _resting_on(optimum: Optimum, still: Floats) -> list[int]:
         features = islice(likelihood.covariates(working, cause), len(own) - first)
         loadings = np.array([feature.loadings @ still for feature in features])
         events = np.asarray(cohort.interpolation[cause]) @ cohort.risk_sets[cause].events
-        owed = np.einsum("j,ajw,bjw->ab", events, loadings, loadings)
-        curvature = np.nan_to_num(_information(optimum, cause) + np.pad(owed, (first, 0)))
+        mixing, owed = (
+            layout.mixing_of(cause),
+            np.einsum("j,ajw,bjw->ab", events, loadings, loadings),
+        )
+        owed = mixing.T @ np.pad(owed, (first, 0)) @ mixing
+        curvature = np.nan_to_num(_information(optimum, cause) + owed)
         to_user = np.eye(len(own))
         to_user[:first, :first] = layout.hazard_maps[cause]
+        to_user = to_user @ mixing
         spread = to_user @ np.linalg.pinv(curvature, hermitian=True)
-        on_still = (spread[:, first:] @ owed * spread[:, first:]).sum(axis=1)
+        on_still = (spread @ owed * spread).sum(axis=1)
         flagged += own[on_still > _RESTING * (spread * to_user).sum(axis=1)].tolist()
     return flagged
 

@@ -6,6 +6,7 @@ a recoded column is not taken for the original. A loaded fit has only its labels
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -154,7 +155,7 @@ def _structure_reason(larger: Specification, smaller: Specification) -> str | No
     for k in range(len(small.hazards)):
         has, needs = (_hazard_terms(own, small, k) for own in (larger, smaller))
         if lacking := [name for key, name in needs.items() if key not in has]:
-            return f"the larger model lacks the {lacking[0]}"
+            return f"the larger model lacks the {lacking[0]}" + ", going by names" * bool(big.terms)
     functions = larger.modifiers
     for design in smaller.modifiers:
         if any(
@@ -173,6 +174,13 @@ def _correlated(spec: Specification) -> set[tuple[int, int, bool]]:
     return {(effects.owners[a], effects.owners[b], a >= first) for a, b in pairs}
 
 
+def _variables(spec: Specification, label: str) -> frozenset[str]:
+    """Those of a product, in any order and under any name of the time."""
+    clocks = "|".join(map(re.escape, spec.request().association.clocks))
+    label = re.sub(rf"(?<![\w.])({clocks})(?![\w.])", " ", label) if clocks else label
+    return frozenset(label.split(":"))
+
+
 def _hazard_terms(spec: Specification, small: Structure, cause: int) -> dict[Any, str]:
     """Name what a cause has besides its covariates, by keys that two models can share."""
     found: dict[Any, str] = {}
@@ -182,11 +190,11 @@ def _hazard_terms(spec: Specification, small: Structure, cause: int) -> dict[Any
             found["scale"] = "association 'shared'"
     for term in (term for term in spec.structure.terms if term.is_in(cause)):
         if term.marker is None:
-            found[frozenset(term.label.split(":"))] = f"term {term.label!r} of cause {cause + 1}"
+            found[_variables(spec, term.label)] = f"term {term.label!r} of cause {cause + 1}"
             continue
         marker = spec.structure.markers[term.marker]
         label = term.label.removeprefix(f"{marker.response}." * spec.structure.marker_list)
-        key: Any = frozenset(label.split(":"))
+        key: Any = _variables(spec, label)
         # With a random intercept alone, ν'b and the deviation Z(t)'b are one and the same.
         is_alone = small.markers[term.marker].random.labels == _INTERCEPT.labels
         if term.group == "shared" or (label == "deviation" and is_alone):
@@ -261,6 +269,10 @@ def _texts_differ(*offsets: Sequence[Expression]) -> bool:
 def _hazard_reason(
     larger: Specification, smaller: Specification, pairing: spans.Pairing | None
 ) -> str | None:
+    ours, theirs = pairing.multipliers if pairing else ({}, {})
+    for label in filter(ours.__contains__, theirs):
+        if not np.allclose(ours[label], theirs[label], rtol=1e-6, atol=0):
+            return f"the {label!r} in their products has different values"
     pairs = zip(larger.structure.hazards, smaller.structure.hazards, strict=True)
     for k, (has, needs) in enumerate(pairs):
         if pairing is None:

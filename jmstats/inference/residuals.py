@@ -109,7 +109,9 @@ def schoenfeld(optimum: Optimum, cause: int, *, scaled: bool) -> Held:
             f"The hazard of cause {cause + 1} overflows, because a coefficient ran to infinity, so "
             "it has no Schoenfeld residuals. Drop the term that the fit's warning names."
         )
-    to_user = layout.jacobian(state.point)[np.ix_(own, own)]
+    to_user = layout.jacobian(state.point)[np.ix_(own, own)] @ np.linalg.inv(
+        layout.mixing_of(cause)
+    )
     if scaled:
         origin, n_events = layout.to_user(state.point)[own], cohort.risk_sets[cause].n_events
         matrix = n_events * to_user @ np.linalg.pinv(cox.curvature[:size, :size])

@@ -24,6 +24,7 @@ class Pairing:
 
     markers: tuple[tuple[MarkerRows, MarkerRows], ...]
     hazards: tuple[tuple[HazardRows, HazardRows], ...]  # by cause
+    multipliers: tuple[dict[str, Floats], dict[str, Floats]]  # by label
 
 
 def outside(basis: Floats, columns: Floats, sizes: Floats | None = None) -> Bools:
@@ -85,9 +86,15 @@ def pair_rows(first: Study, second: Study) -> Pairing | None:
     if pieces is None:
         return None
     hazards = zip(first.follow_up.hazards, second.follow_up.hazards, strict=True)
-    return Pairing(
-        tuple(markers), tuple((_take(a, pieces[0]), _take(b, pieces[1])) for a, b in hazards)
-    )
+    by_cause = tuple((_take(a, pieces[0]), _take(b, pieces[1])) for a, b in hazards)
+    multipliers = _multipliers(first, pieces[0]), _multipliers(second, pieces[1])
+    return Pairing(tuple(markers), by_cause, multipliers)
+
+
+def _multipliers(study: Study, rows: Ints) -> dict[str, Floats]:
+    labels = [label for design in study.spec.modifiers_of(timed=False) for label in design.labels]
+    columns = study.follow_up.multipliers
+    return {} if columns is None else dict(zip(labels, columns[:, rows], strict=True))
 
 
 def _columns_by_label(study: Study, m: int) -> dict[str | None, Floats]:

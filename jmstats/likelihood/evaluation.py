@@ -230,6 +230,7 @@ class _Sweep:
             factor_scores, posterior, values.factor, through_loadings
         )
         scores[places.factor] = on_factor[layout.effects.free]
+        layout.mix_scores(scores)
 
         if (kept := self.posteriors) is not None:
             kept.scores[:, subjects] = scores

@@ -61,6 +61,7 @@ def risk_set_means(likelihood: Likelihood, state: Evaluation, cause: int) -> tup
     added = likelihood.covariates(layout.split(state.point), cause)
     own = np.eye(layout.size)[layout.places.hazard[cause]]
     directions = np.vstack([own, *(covariate.direction for covariate in added)])
+    directions = layout.mix_scores(directions.T).T
     sums = likelihood.cohort.sum_over_risk_sets(
         cause, likelihood.map(_tilted_hazards, state, cause)
     )

@@ -17,7 +17,7 @@ from jmstats.errors import warn
 from jmstats.inference.draws import covariance_root
 from jmstats.prediction.effects import Effects, posterior_effects
 from jmstats.prediction.known import Known
-from jmstats.prediction.marker_rows import Targets
+from jmstats.prediction.marker_rows import Targets, changing_columns
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.responses import equivalent_shifts, posterior_responses
 from jmstats.submodels.families import mixtures
@@ -91,6 +91,12 @@ def _featured(
         raise missing_time(f"feature={feature.name!r}")
     designs = spec.markers[m].fixed, spec.markers[m].random
     names = [name for name in columns_read(designs) if name != targets.time_name]
+    for name in set(names).intersection(changing_columns(spec, targets.time_name)):
+        if targets.table is targets.sources[0][0]:  # at new times, there was a warning already
+            warn(
+                f"{name!r} changes within subjects in the fitted data, but the {feature.name} "
+                "holds it still. If it is a function of time, write that in the formula."
+            )
     is_usable = (targets.subject >= 0) & np.isfinite(time + rows.fixed.sum(0) + rows.random.sum(0))
     own, table = np.flatnonzero(is_usable), targets.subject_table(spec, names, is_usable)
     subject = np.unique(targets.subject[own], return_inverse=True)[1]

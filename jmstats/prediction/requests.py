@@ -60,7 +60,9 @@ def predict_marker(
     one_of("level", level, ("subject", "population"))
     one_of("scale", scale, ("response", "link"))
     chosen = feature_from_text(feature)
-    is_value = chosen.label == "value"
+    is_value = feature.strip() == "value"
+    if chosen.on_response and scale == "link":
+        raise JointModelError(f"feature={feature!r} contradicts scale='link'. Leave one out.")
     on_link = scale == "link" or not (is_value or chosen.on_response)
     quantile = None if alpha is None else normal_quantile(alpha)
     asked = None if times is None else read_asked_times(times, spec)

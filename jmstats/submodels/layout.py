@@ -43,10 +43,35 @@ class Layout(Submodels):
         self._term_units = np.ones(self.size)
         for design, own in zip(designs, places.terms.T, strict=False):
             self._term_units[own[own >= 0]] = design.unit
+        # A product's working coefficient also moves those of the terms that it is close to.
+        matrices = cohort.association_designs.mixing if cohort.association_designs else ()
+        self._mixing = [(places.of_cause(k)[: len(own)], own) for k, own in enumerate(matrices)]
+
+    def unmixed(self, point: Floats) -> Floats:
+        """The same point (..., P or more), with each term's own working coefficient."""
+        point = point.copy() if self._mixing else point
+        for own, matrix in self._mixing:
+            point[..., own] = point[..., own] @ matrix.T
+        return point
+
+    def mix_scores(self, scores: Floats) -> Floats:
+        """From derivatives (P, ...) by the `unmixed` parameters to the working ones, in place."""
+        for own, matrix in self._mixing:
+            scores[own] = matrix.T @ scores[own]
+        return scores
+
+    def mixing_of(self, cause: int) -> Floats:
+        """The derivatives of the `unmixed` coefficients `of_cause` by the working ones."""
+        own = self.places.of_cause(cause)
+        return self.unmixed(np.eye(self.size)[own])[:, own].T
+
+    def split(self, point: Floats) -> Values:
+        return super().split(self.unmixed(point))
 
     def to_user(self, point: Floats) -> Floats:
         """Map (..., P or more) to the user's parameters (..., P)."""
-        places, factor, user = self.places, self.split(point).factor, point[..., : self.size].copy()
+        point = self.unmixed(point[..., : self.size])
+        places, factor, user = self.places, self.split(point).factor, point.copy()
         for part, origin, matrix in self._affine:
             user[..., part] = origin + point[..., part] @ matrix.T
         for own, fixed, matrix in self._carried:
@@ -84,6 +109,8 @@ class Layout(Submodels):
         shared = self.effects.shared
         point[places.loadings] = user[places.loadings] @ (self.effect_map @ factor)[shared, shared]
         point[self.frailty_coefficients] *= factor[-1, -1]
+        for mixed, matrix in self._mixing:
+            point[mixed] = np.linalg.solve(matrix, point[mixed])
         return point
 
     def jacobian(self, point: Floats) -> Floats:

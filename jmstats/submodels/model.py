@@ -177,7 +177,7 @@ class Submodels:
         free[places.loadings] = estimates[places.loadings] @ factor[shared, shared]
         free[places.frailty] = factor[-1, -1]
         free[self.frailty_coefficients] *= estimates[self.frailty_coefficients]
-        return replace(self.split(free), factor=factor)
+        return replace(Submodels.split(self, free), factor=factor)
 
     def check_families(self, estimates: Floats, source: str) -> None:
         """Refuse parameters (P,) that a family cannot have, although each is possible alone."""

@@ -119,15 +119,18 @@ class DesignCurve:
 
     def per_time(self, window: float = np.inf) -> DesignCurve:
         def at(times: Floats, moments: Floats) -> Floats:
-            times = elapsed = np.maximum(times, _AN_INSTANT * self.span)
-            if self.table.has_changes:
-                # Long before its own change a row's curve is not read, and must have no pole.
-                since = np.maximum(self.table.since[self.table.piece(self.subject, moments)], 0.0)
-                with np.errstate(divide="ignore"):
-                    elapsed = np.maximum(
-                        times, self.last * 2 ** np.floor(np.log2(since / self.last))
-                    )
-            return np.asarray(self.at(times, moments) / np.minimum(elapsed, window))
+            times = np.maximum(times, _AN_INSTANT * self.span)
+            whole = self.at(times, moments)
+            if not self.table.has_changes:
+                return np.asarray(whole / np.minimum(times, window))
+            # Long before its own change a row's curve is not read, but what the change adds to it
+            # must have no pole there.
+            unchanged = self.at(times, np.zeros(len(moments)))
+            since = np.maximum(self.table.since[self.table.piece(self.subject, moments)], 0.0)
+            with np.errstate(divide="ignore"):
+                elapsed = np.maximum(times, self.last * 2 ** np.floor(np.log2(since / self.last)))
+            added = (whole - unchanged) / np.minimum(elapsed, window)
+            return np.asarray(unchanged / np.minimum(times, window) + added)
 
         return replace(self, at=at)
 

@@ -19,6 +19,7 @@ from jmstats.common.arrays import Floats, Held
 from jmstats.errors import JointModelError
 from jmstats.submodels.families import family_for
 from jmstats.tables.aliasing import described, refuse_aliased
+from jmstats.tables.mixing import mixing_matrices
 from jmstats.tables.specification import Specification
 from jmstats.tables.subject_table import SubjectTable
 from jmstats.tables.trajectory import TimedFormulas, Trajectories, multiplier_of
@@ -80,7 +81,14 @@ def follow_trajectories(
     followed = Followed(examples, tables)
     cohort = _on_grid(cohort, followed, grid)
     refuse_aliased(cohort)
+    if mixing := mixing_matrices(cohort):
+        cohort = cohort.with_parts(cohort.map(_with_mixing, mixing))
     return cohort, followed
+
+
+def _with_mixing(part: Cohort, mixing: tuple[Floats, ...]) -> Cohort:
+    assert part.association_designs is not None
+    return replace(part, association_designs=replace(part.association_designs, mixing=mixing))
 
 
 def _examples(part: Cohort, table: SubjectTable, stride: int) -> tuple[SubjectTable, Stretches]:
@@ -109,7 +117,8 @@ def _on_grid(cohort: Cohort, followed: Followed, grid: Grid) -> Cohort:
     """Any designs that the cohort has already lend the new ones their working units."""
 
     def with_designs(part: Cohort, terms: list[AssociationDesign]) -> Cohort:
-        designs = AssociationDesigns(grid, tuple(terms))
+        mixing = part.association_designs.mixing if part.association_designs else ()
+        designs = AssociationDesigns(grid, tuple(terms), mixing)
         return replace(part, association_designs=designs, shared_risk_sets=part.risk_sets)
 
     pairs = zip_longest(cohort.structure.terms, cohort.association_terms)

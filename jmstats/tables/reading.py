@@ -13,6 +13,8 @@ from jmstats.common.wording import counted, listed
 from jmstats.errors import JointModelError
 from jmstats.formula import Scope
 from jmstats.formula.scope import ABSENT
+from jmstats.formula.syntax import names_called
+from jmstats.formula.transform import Transform
 from jmstats.tables.causes import check_censor
 from jmstats.tables.dropped import Log, drop_notes
 from jmstats.tables.evaluator import Evaluator
@@ -107,6 +109,13 @@ def check_options(
         raise JointModelError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     scope = Scope(context)
     scope.require_functions(request.all_texts())
+    for text in request.surv_texts() + request.association.texts(timed=True):
+        if "locf" in names_called(text) and isinstance(scope.function("locf"), Transform):
+            raise JointModelError(
+                f"`{text}` cannot have locf(), which is for the markers' formulas. A hazard's "
+                "covariate that changes between visits goes in start-stop rows, as in "
+                "Surv(start, stop, status) ~ dose."
+            )
     return censor, scope
 
 

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmstats.cohort.pieces import by_subject_and_time, just_after
+from jmstats.cohort.pieces import by_subject_and_time, just_after, taking_effect
 from jmstats.cohort.ragged import Ragged
-from jmstats.cohort.times import inclusive
 from jmstats.common.arrays import Bools, Floats, Ints
 from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError
@@ -60,7 +59,8 @@ class SubjectTable:
     def cuts(self, delays: Iterable[float]) -> Any:
         """The changes, each of the `delays` later, as keys `by_subject_and_time`."""
         keys = self._keys[np.isfinite(self.since)]
-        return np.unique(np.concatenate([keys[:0], *(keys + 1j * delay for delay in delays)]))
+        later = (keys + 1j * (delay and taking_effect(delay)) for delay in delays)
+        return np.unique(np.concatenate([keys[:0], *later]))
 
     def known(self, chosen: Bools, until: float = np.inf) -> SubjectTable:
         """Of some subjects (n,), without the changes after a time."""
@@ -154,7 +154,7 @@ def subject_table(
             source = np.where(last < 0, subject, n + last)
             column = pd.concat([column, visits.frame[name].take(steps[name][0])])
         columns[name] = column.take(source).reset_index(drop=True)
-    return SubjectTable(pd.DataFrame(columns), subject, inclusive(keys.imag))
+    return SubjectTable(pd.DataFrame(columns), subject, taking_effect(keys.imag))
 
 
 def _first_values(name: str, time_name: str, sources: Sequence[Source], ids: pd.Index) -> pd.Series:

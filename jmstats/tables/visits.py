@@ -59,7 +59,8 @@ def choose_time(request: Request, long: Evaluator, time: str | None) -> str | No
             raise JointModelError(
                 f"With {association}, the random effects may depend only on the time {time!r}, but "
                 f"random also uses {others[0]!r}. If that is a function of time, write it in the "
-                f"formula, as in I({time}^2)."
+                f"formula, as in I({time}^2). A covariate, even in locf(), can have only a fixed "
+                "effect."
             )
     if time in names_in(request.association.texts(timed=False)):
         raise missing_time(f"telling {time!r} from a covariate in association or tt()")

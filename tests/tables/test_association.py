@@ -106,6 +106,8 @@ def test_shared_effects_are_the_same_term_by_term():
         ({"hazard": "x1 + tt(x1:I(0 * t + 1))"}, r"of tt\(\) is determined by the covariates"),
         ({"long": "y1 ~ t + dose"}, r"locf\(dose\).*function of time.*I\(t\^2\)"),
         ({"long": "y1 ~ locf(dose) + t:dose"}, "wherever the markers' formulas have it"),
+        ({"hazard": "locf(x2)"}, "for the markers' formulas.*start-stop"),
+        ({"association": "value:locf(x2)"}, "for the markers' formulas"),
         ({"long": "y1 ~ locf(dose * t)"}, "cannot hold the time"),
         ({"long": "y1 ~ locf(dose)", "random": "~ 1 | id", "association": None}, "time="),
         (
@@ -211,6 +213,7 @@ def test_a_prediction_knows_no_dose_after_the_landmark():
         (("value + value:x2",), ("value",), 1),
         (("value + value:x2 + area",), ("x2:value + value",), 1),
         (("value", "y1 ~ t", "x1 + tt(x1:ns(t, 2))"), ("value",), 2),
+        (("value + value:time + slope",), ("value + t:value",), 1),
         (("value(lag=1) + slope",), ("value",), None),
         (("value + slope",), ("value", "y1 ~ t", "tt(x1:t)"), None),
     ],
@@ -221,6 +224,12 @@ def test_which_models_are_nested(larger, smaller, df):
     else:
         with pytest.raises(jm.JointModelError, match="lacks the (association 'value'|term 'x1:t')"):
             fit(*larger).lr_test(fit(*smaller))
+
+
+def test_products_with_different_columns_of_one_name_are_not_nested():
+    other = build("value + value:x2", surv=SURV.assign(x2=SURV.id % 2)).fit()
+    with pytest.raises(jm.JointModelError, match="'x2' in their products has different values"):
+        fit("value + value:x2 + area").lr_test(other)
 
 
 def test_blocks_of_the_covariance():
@@ -265,3 +274,53 @@ def test_a_simulation_recovers_terms_of_every_kind():
     long, surv = sim = jm.simulate(3000, association=association, **options, seed=1)
     res = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv).fit(cov_type="opg")
     assert np.abs((res.params - sim.params) / res.bse).max() < 3
+
+
+@pytest.mark.parametrize(
+    ("association", "long", "moved"),
+    [
+        ("value + value:x1", "y1 ~ t", {"surv": SURV.assign(x1=SURV.x1 + 2000)}),
+        ("value + value:x1", "y1 ~ t", {"data": LONG.assign(y1=LONG.y1 + 1000)}),
+        ("value + value:t", "y1 ~ t", {"data": LONG.assign(y1=LONG.y1 + 1000)}),
+        ("value + area", DOSED, {"data": LONG.assign(y1=LONG.y1 + 1000)}),
+        ("value + area(window=2)", DOSED, {"data": LONG.assign(y1=LONG.y1 + 1000)}),
+    ],
+)
+def test_the_origin_of_a_covariate_or_marker_does_not_matter(association, long, moved):
+    res, wanted = build(association, long, **moved).fit(), fit(association, long)
+    last = res.params.filter(like="assoc").index[-1]
+    assert res.llf == pytest.approx(wanted.llf, abs=1e-3)
+    assert res.params[last] == pytest.approx(wanted.params[last], abs=3e-3 * wanted.bse[last])
+    assert res.bse[last] == pytest.approx(wanted.bse[last], rel=2e-3)
+    ours, theirs = (
+        own.residuals("schoenfeld", standardize=True).iloc[:, -1] for own in (res, wanted)
+    )
+    assert_allclose(ours, theirs, atol=0.01 * theirs.std())
+
+
+@pytest.mark.parametrize("association", ["value", "value(lag=0.1)", "slope(window=0.1)"])
+@pytest.mark.parametrize("single", [["time"], ["t"], ["t", "time"]])
+def test_a_change_that_is_tied_with_an_event_follows_it_in_any_precision(association, single):
+    tables = LONG.assign(t=LONG.t / 10), SURV.assign(time=np.ceil(SURV.time) / 10)
+    rounded = [table.astype({n: "float32" for n in single if n in table}) for table in tables]
+    res, wanted = (build(association, DOSED, "x1", *own).fit() for own in (rounded, tables))
+    assert res.llf == pytest.approx(wanted.llf, abs=1e-3)
+
+
+def test_a_feature_is_on_the_scale_that_it_names():
+    res = fit("value", "I(y1 > 10) ~ t", family="binomial", random="~ 1 | id", time="t")
+
+    def mean(**options):
+        return res.predict_marker(LONG[:2], SURV[:1], times=1, **options)["mean"].item()
+
+    assert mean(feature="value(scale='link')") == pytest.approx(mean(scale="link"))
+    assert mean(feature="value(scale='response')") == pytest.approx(mean())
+    with pytest.raises(jm.JointModelError, match="contradicts"):
+        mean(feature="value(scale='response')", scale="link")
+
+
+def test_a_slope_warns_of_a_column_that_may_be_a_function_of_time():
+    long = LONG.assign(square=LONG.t**2)
+    res = build("shared", "y1 ~ t + square", data=long).fit()
+    with pytest.warns(jm.JointModelWarning, match="'square' changes.*holds it still"):
+        res.predict_marker(long[:1], SURV[:1], feature="slope")
