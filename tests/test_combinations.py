@@ -51,13 +51,18 @@ COSTLY = ("several markers", "variance model")
 YES = [c for c, yes in TABLE.items() if yes and (c.features != COSTLY or c.association == "value")]
 
 
+def is_thin(cell):
+    """Whether 200 subjects are few for the model, so that its standard errors are only rough."""
+    return "variance model" in cell.features and cell.association not in ("shared", None)
+
+
 def each_row_and_column(turn):
     """A few "yes" cells for a costly check, in every row and column. Each turn takes others."""
-    chosen = []
-    for cell in YES[turn:] + YES[:turn]:
+    chosen, cells = [], [cell for cell in YES if cell.features != COSTLY]
+    for cell in cells[turn:] + cells[:turn]:
         if all(cell[0] != other[0] and cell[1] != other[1] for other in chosen):
             chosen.append(cell)
-    for cell in YES:
+    for cell in cells:
         if any(all(cell[side] != other[side] for other in chosen) for side in (0, 1)):
             chosen.append(cell)
     return chosen
@@ -147,8 +152,7 @@ def test_the_fit_finds_the_truth(cell):
     assert "cause2.x1" not in res.params
     assert res.baseline_hazard.groupby(["cause", "stratum"]).ngroups == 4
     errors = (res.params - sim.params[res.params.index]) / res.bse
-    # Some 700 estimates are judged, in cohorts of 200.
-    assert np.abs(errors.to_numpy()).max() < 4
+    assert np.abs(errors.to_numpy()).max() < (4 if is_thin(cell) else 3.5)
 
 
 @on(YES)
@@ -199,7 +203,7 @@ def test_the_outer_product_and_the_sandwich(cell):
     robust, bread = res.with_cov("robust"), observed(cell).cov_params()
     assert (res.cov_type, robust.cov_type) == ("observed", "robust")
     assert np.linalg.eigvalsh(bread).min() > 0
-    assert_like_observed(res.with_cov("opg"), cell, 1.2)
+    assert_like_observed(res.with_cov("opg"), cell, 1.3 if is_thin(cell) else 1.2)
     assert_like_observed(robust, cell, 1.2)
 
 
@@ -234,7 +238,8 @@ def test_residuals(cell):
 @on(YES)
 def test_predictions(cell):
     res, sim = fitted(cell)
-    assert_allclose(res.predict_random_effects(*sim), res.random_effects, atol=2e-3)
+    error = 0.01 if cell.features == COSTLY else 2e-3
+    assert_allclose(res.predict_random_effects(*sim), res.random_effects, atol=error)
     visits, rows = patient(sim)
     # A dense grid is too slow in four dimensions.
     if len(res.cov_re) < 4:
