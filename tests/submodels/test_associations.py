@@ -89,7 +89,7 @@ def test_a_link_that_only_the_fixed_effects_tell_apart_is_accepted(arguments):
 
 def test_a_first_grid_beyond_the_limit_is_refused_before_it_is_built(monkeypatch):
     monkeypatch.setattr(following, "_MOST_NUMBERS", 400)
-    with pytest.raises(jm.JointModelError, match="5 times for each of 100 subjects"):
+    with pytest.raises(jm.JointModelError, match="5 times for each of 100 rows"):
         model("t", "value")
 
 
