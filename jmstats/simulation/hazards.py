@@ -1,7 +1,7 @@
 """A simulation's log hazards, as quadratics in time over stretches of each subject's follow-up.
 
 Under the value, slope or deviation of a polynomial trajectory that is exact. Other terms are
-followed over short panels, within about 1e-6.
+followed over short panels.
 """
 
 from __future__ import annotations
