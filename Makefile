@@ -1,5 +1,6 @@
 # Each target sets up what it needs in .venv. Choose the interpreter with PYTHON=python3.12.
 PYTHON ?= python3
+ENGINE ?= numba
 VENV := .venv
 LOWEST := .venv-lowest
 RUN := $(VENV)/bin/python -m
@@ -11,16 +12,19 @@ METADATA := setup.cfg pyproject.toml
 # The targets share one environment, which two pips must not write at once.
 .NOTPARALLEL:
 
-demo: $(VENV)/has-package
+demo: $(VENV)/has-fast
 	$(RUN) jmstats.demo
 
 # Whole files go to each process, since their tests share fits. ARGS=-n0 runs them in one.
+# They use the compiled kernels, or with ENGINE=numpy the code that those stand in for.
 test: $(VENV)/has-test
-	$(RUN) $(PYTEST) $(ARGS)
+	$(RUN) jmstats.compiled
+	JMSTATS_ENGINE=$(ENGINE) $(RUN) $(PYTEST) $(ARGS)
 
-# The same tests, in a second environment at the lowest versions that setup.cfg allows.
+# The same tests on NumPy, in a second environment at the lowest versions that setup.cfg allows.
 lowest: $(LOWEST)/ready
-	$(LOWEST)/bin/python -m $(PYTEST) $(ARGS)
+	$(LOWEST)/bin/python -m jmstats.compiled
+	JMSTATS_ENGINE=numpy $(LOWEST)/bin/python -m $(PYTEST) $(ARGS)
 
 # The test extra brings the libraries whose types the source refers to.
 lint: $(VENV)/has-test $(VENV)/has-dev
@@ -29,7 +33,7 @@ lint: $(VENV)/has-test $(VENV)/has-dev
 	$(RUN) mypy jmstats
 	$(VENV)/bin/lint-imports --no-cache
 
-benchmark: $(VENV)/has-plot
+benchmark: $(VENV)/has-plot $(VENV)/has-fast
 	$(RUN) benchmarks $(or $(ARGS),speed)
 
 clean:
@@ -49,10 +53,6 @@ $(LOWEST)/ready: $(METADATA) .ci/lowest.py
 	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --prefer-binary \
 		--constraint $(LOWEST)/constraints.txt --editable '.[test]'
-	@touch $@
-
-$(VENV)/has-package: $(VENV)/created $(METADATA)
-	$(INSTALL) .
 	@touch $@
 
 $(VENV)/has-%: $(VENV)/created $(METADATA)

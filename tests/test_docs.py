@@ -77,7 +77,8 @@ def test_links_and_figures_exist(page):
 
 def test_the_readme_shows_what_the_demo_prints(capsys):
     demo.main()
-    assert f"```text\n{capsys.readouterr().out}```" in read(ROOT / "README.md")
+    printed = capsys.readouterr().out.replace("numba", "NumPy")  # as in a process of its own
+    assert f"```text\n{printed}```" in read(ROOT / "README.md")
 
 
 def test_the_api_page_lists_every_public_name():

@@ -20,6 +20,7 @@ from jmstats.cohort.statistics import MarkerStatistics
 from jmstats.cohort.structure import Structure
 from jmstats.cohort.windows import Role, Windows, with_intervals, with_time_before_entry
 from jmstats.common.arrays import Floats, Held, Ints
+from jmstats.parallel.workers import Mapper
 
 _BEFORE_ZERO = -1e-300  # the entry of one who is at risk from the start, time 0 included
 
@@ -68,7 +69,7 @@ class Cohort:
     hazards: tuple[HazardDesign, ...]
     role: Ints | None = None  # (R,) of `Role`, unless all are simply time at risk
     association_designs: AssociationDesigns | None = None  # for hazards that follow a trajectory
-    shared_risk_sets: tuple[RiskSets, ...] = ()  # if they are not those of these subjects alone
+    shared_risk_sets: tuple[RiskSets, ...] = ()  # if made already, or not of these subjects alone
     keys: Any = None  # (n,) hashes of the ids, where subjects may get quasi-random points
     multipliers: Floats | None = None  # (F, R) as in `FollowUp`
 
@@ -80,10 +81,16 @@ class Cohort:
     def risk_sets(self) -> tuple[RiskSets, ...]:
         if self.shared_risk_sets:
             return self.shared_risk_sets
-        return tuple(
-            index_risk_sets(self.entry, self.exit, hazard.stratum, np.flatnonzero(self.ending == k))
-            for k, hazard in enumerate(self.hazards, 1)
-        )
+        return tuple(map(self._risk_sets_of, range(len(self.hazards))))
+
+    def _risk_sets_of(self, cause: int) -> RiskSets:
+        failed = np.flatnonzero(self.ending == cause + 1)
+        return index_risk_sets(self.entry, self.exit, self.hazards[cause].stratum, failed)
+
+    def indexed(self, mapper: Mapper) -> Cohort:
+        """With its risk sets, the causes' made side by side. Its rows must not change again."""
+        sets = mapper(self._risk_sets_of, range(len(self.hazards)))
+        return replace(self, shared_risk_sets=tuple(sets))
 
     @property
     def windows(self) -> Windows:
@@ -132,11 +139,11 @@ class Cohort:
         return added(self.each(function, *arguments))
 
     def running(self, cause: int, jumps: Floats) -> Held:
-        """Totals of values at a cause's event times (E,), for each part to read with `accrued`."""
+        """Totals of values at a cause's event times ([D,] E), for parts to read with `accrued`."""
         return accumulate(jumps, self.interpolation[cause])
 
     def at_events(self, cause: int, values: Floats) -> Held:
-        """Values at a cause's event times (E,), for each part to read at its `failed_at`."""
+        """Values at a cause's event times ([D,] E), for each part to read at its `failed_at`."""
         return values
 
     def sum_over_risk_sets(self, cause: int, columns: Held) -> list[Floats]:
@@ -221,15 +228,20 @@ def build_cohort(
     structure: Structure,
     markers: Iterable[tuple[Callable[[MarkerRows, int], MarkerStatistics], MarkerRows]],
     follow_up: FollowUp,
+    mapper: Mapper = map,
 ) -> Cohort:
     """Bring a study to working units, sorted by time. Each marker's rows come with a reducer."""
-    cohort, n = unsorted_cohort(structure, follow_up), len(follow_up.cause)
-    order, place = np.argsort(cohort.rows_by_subject.last(cohort.exit)), np.empty(n, np.intp)
-    cohort = cohort.take(order)
-    # It is cheaper to sum each subject's rows into its sorted place than to sort the sums.
-    place[order] = np.arange(n)
-    sums = (summed(replace(rows, subject=place.take(rows.subject)), n) for summed, rows in markers)
-    return replace(cohort, markers=tuple(sums))
+    n = len(follow_up.cause)
+
+    def sorted_follow_up() -> tuple[Cohort, Ints]:
+        cohort = unsorted_cohort(structure, follow_up)
+        order = np.argsort(cohort.rows_by_subject.last(cohort.exit))
+        return cohort.take(order), order
+
+    pending = mapper(lambda job: job(), [sorted_follow_up])
+    reduced = [summed(rows, n) for summed, rows in markers]
+    ((cohort, order),) = pending
+    return replace(cohort, markers=tuple(marker.take(order, mapper) for marker in reduced))
 
 
 def _once_each(function: Callable[[Any], HazardDesign], causes: Sequence[Any]) -> Any:

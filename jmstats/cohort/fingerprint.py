@@ -11,6 +11,7 @@ from jmstats.cohort.rows import FollowUp, MarkerRows, is_last
 from jmstats.common.arrays import Floats
 
 _Words = NDArray[np.uint64]
+_BLOCK = 16_384  # rows, which stay in the cache
 _IGNORED_BITS = 24  # of 52, so that rounding error does not count
 
 
@@ -66,13 +67,15 @@ def hash_outcomes(follow_up: FollowUp) -> _Words:
 def hash_responses(marker: MarkerRows, n_subjects: int) -> _Words:
     """Reduce each subject's measurements to one word, (n,). Those of more rows add to it."""
     sums = np.zeros(n_subjects, dtype=np.uint64)
-    words = _hashed(marker.response)
     beside = () if marker.known is None else tuple(marker.known)
-    for known in beside:
-        # Trials make a share another datum, and so does a limit that it has reached.
-        matters = known == marker.response if len(beside) > 1 else known != 1
-        words[matters] = mixed(words[matters] + _hashed(known[matters]))
-    np.add.at(sums, marker.subject, words)
+    for start in range(0, len(marker.response), _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        words = _hashed(response := marker.response[rows])
+        for known in (each[rows] for each in beside):
+            # Trials make a share another datum, and so does a limit that it has reached.
+            matters = known == response if len(beside) > 1 else known != 1
+            words[matters] = mixed(words[matters] + _hashed(known[matters]))
+        np.add.at(sums, marker.subject[rows], words)
     return sums
 
 

@@ -49,8 +49,16 @@ def index_risk_sets(
         time=exit[examples],
         stratum=np.zeros(len(keys), np.intp) if stratum is None else stratum[examples],
         events=events.astype(float),
-        since=None if starts is None else np.searchsorted(keys, starts, side="right"),
-        upto=np.searchsorted(keys, ends, side="right"),
+        since=None if starts is None else _count_up_to(keys, starts),
+        upto=_count_up_to(keys, ends),
         failed=failed,
         failed_at=failed_at,
     )
+
+
+def _count_up_to(keys: Floats, times: Floats) -> Ints:
+    """How many of the ascending keys are at most each time. Those mostly ascend as well."""
+    if (times[1:] < times[:-1]).any():
+        return np.searchsorted(keys, times, side="right")
+    firsts = np.searchsorted(times, keys)
+    return np.repeat(np.arange(len(keys) + 1), np.diff(firsts, prepend=0, append=len(times)))

@@ -16,6 +16,7 @@ from jmstats.cohort.scaling import standardize, whitening
 from jmstats.cohort.structure import MarkerStructure
 from jmstats.common.arrays import Floats, Ints
 from jmstats.errors import JointModelError
+from jmstats.parallel.workers import Mapper
 
 _GLANCE = 256  # rows looked at first, since most comparisons of columns fail there
 
@@ -55,20 +56,33 @@ class MarkerStatistics:
         """(n,) of measurements."""
         return self.products[0, 0]
 
+    def fixed_products(self, subjects: slice = slice(None)) -> Floats:
+        """X'X (p, p), summed over some subjects."""
+        moments = _moments(self.products[..., subjects], self.time_constant[:, subjects])
+        fixed = np.vstack([self.fixed_on_basis[:-1], self.fixed_on_constant])
+        return np.asarray(self.counts[subjects].sum() * (fixed.T @ moments @ fixed))
+
     def has_full_rank(self) -> bool:
         """Whether these subjects' measurements determine every fixed effect."""
-        moments = _moments(self.products, self.time_constant)
-        fixed = np.vstack([self.fixed_on_basis[:-1], self.fixed_on_constant])
-        return bool(np.all(np.linalg.eigvalsh(fixed.T @ moments @ fixed) > 1e-9))
+        return bool(np.all(np.linalg.eigvalsh(self.fixed_products()) > 1e-9 * self.counts.sum()))
 
-    def take(self, subjects: Ints) -> MarkerStatistics:
+    def take(self, subjects: Ints, mapper: Mapper = map) -> MarkerStatistics:
         """Select subjects, with repeats if any, in the same working units."""
-        return replace(
-            self,
-            products=self.products.take(subjects, axis=2, mode="wrap"),  # a faster loop
-            time_constant=self.time_constant.take(subjects, axis=1, mode="wrap"),
-            visits=self.visits and self.visits.take(subjects),
-        )
+        size, n = len(self.products), len(subjects)
+        products, constant = np.empty((size, size, n)), np.empty((len(self.time_constant), n))
+
+        def fill(row: int) -> None:
+            if row == size:  # "wrap" is a faster loop
+                self.time_constant.take(subjects, axis=1, mode="wrap", out=constant)
+            else:
+                self.products[row, row:].take(
+                    subjects, axis=1, mode="wrap", out=products[row, row:]
+                )
+                products[row + 1 :, row] = products[row, row + 1 :]
+
+        list(mapper(fill, range(size + 1)))
+        visits = self.visits and self.visits.take(subjects)
+        return replace(self, products=products, time_constant=constant, visits=visits)
 
 
 def summarize_marker(

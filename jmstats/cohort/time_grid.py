@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -13,14 +13,23 @@ from jmstats.common.arrays import Floats, Ints
 
 ORDER = 6  # nodes in a panel
 POINTS = legendre.leggauss(ORDER)[0]
+_HIGHEST = np.linalg.inv(legendre.legvander(POINTS, ORDER - 1))[-1]  # polynomial's coefficient
 _FIRST_PANELS = 2
 MOST_HALVINGS = 12
 
 
 def lagrange(local: Floats, points: Floats = POINTS) -> Floats:
     """The weights (len(local), J) of the nodes at `points` (J,), at positions from -1 to 1."""
-    at_nodes = legendre.legvander(points, len(points) - 1)
-    return legendre.legvander(local, len(points) - 1) @ np.linalg.inv(at_nodes)
+    powers = np.empty((len(points), *np.shape(local)))
+    powers[0] = 1.0
+    for power in range(1, len(points)):
+        np.multiply(powers[power - 1], local, out=powers[power, ...])
+    return np.asarray(np.moveaxis(powers, 0, -1) @ _on_powers(tuple(points.tolist())))
+
+
+@lru_cache(maxsize=16)
+def _on_powers(points: tuple[float, ...]) -> Floats:
+    return np.asarray(np.linalg.inv(np.vander(points, increasing=True)))
 
 
 def tolerances(values: Floats) -> Floats:
@@ -39,9 +48,8 @@ def panel_errors(firsts: Ints, values: Floats, exposure: Floats) -> Floats:
 
     It is the highest term of the panel's polynomial, which is small if that can follow them.
     """
-    highest = np.linalg.inv(legendre.legvander(POINTS, ORDER - 1))[-1]
     panels = [slice(first, first + ORDER) for first in firsts]
-    return np.array([highest @ values[nodes] * exposure[nodes].sum(axis=0) for nodes in panels])
+    return np.array([_HIGHEST @ values[nodes] * exposure[nodes].sum(axis=0) for nodes in panels])
 
 
 @dataclass(frozen=True)

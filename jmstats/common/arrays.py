@@ -18,3 +18,8 @@ Held = Any
 
 def consecutive(sizes: Iterable[int], start: int = 0) -> tuple[slice, ...]:
     return tuple(slice(*ends) for ends in pairwise(accumulate(sizes, initial=start)))
+
+
+def packed(values: Floats) -> Floats:
+    """As floats in C's order, which a compiled kernel needs. It is copied only if it is not."""
+    return np.ascontiguousarray(values, np.float64)

@@ -58,15 +58,16 @@ class SplitCohort(Cohort):
         return gather(held)
 
     def running(self, cause: int, jumps: Floats) -> Held:
-        if self._is_short(cause):
+        if self._is_short(cause, jumps[..., 0].size):
             return Spread(_read, super().running(cause, jumps), self.places[cause])
         totals = Spread(Cohort.running, self.outline, cause, jumps).staged()
         return Spread(_read, totals, self.places[cause]).staged()
 
     def at_events(self, cause: int, values: Floats) -> Held:
-        if self._is_short(cause):
-            return Spread(_read, np.append(0.0, values), self.places[cause])[1:]
-        return Spread(_read, given([np.append(0.0, values)]), self.places[cause]).staged()[1:]
+        from_zero = np.insert(values, 0, 0.0, axis=-1)
+        if self._is_short(cause, values[..., 0].size):
+            return Spread(_read_events, from_zero, self.places[cause])
+        return Spread(_read_events, given([from_zero]), self.places[cause]).staged()
 
     def sum_over_risk_sets(self, cause: int, columns: Held) -> list[Floats]:
         left = self.map(_leaving, cause, columns, self.places[cause])
@@ -74,10 +75,10 @@ class SplitCohort(Cohort):
             return _remaining(self, cause, gather(left))
         return gather(Spread(_remaining, self.outline, cause, together(left)))[0]
 
-    def _is_short(self, cause: int) -> bool:
+    def _is_short(self, cause: int, count: int = 1) -> bool:
         """Whether a scan costs less to make here and send whole than a task of its own would."""
         n_nodes = len(self.association_designs.grid.nodes) if self.association_designs else 1
-        return n_nodes * len(self.risk_sets[cause].time) <= _SHORT
+        return count * n_nodes * len(self.risk_sets[cause].time) <= _SHORT
 
     def with_parts(self, parts: Held) -> Cohort:
         (parts,) = keep(parts)
@@ -150,6 +151,10 @@ def _indexed(part: Cohort, whole: Cohort) -> tuple[Cohort, list[Ints]]:
 
 def _read(totals: Floats, places: Ints) -> Floats:
     return totals.take(places, axis=-1)
+
+
+def _read_events(values: Floats, places: Ints) -> Floats:
+    return values.take(places[1:], axis=-1)
 
 
 def _leaving(part: Cohort, cause: int, columns: Iterable[Floats], places: Ints) -> Any:

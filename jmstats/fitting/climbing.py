@@ -12,7 +12,7 @@ from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.fitting.driver import Optimum, Report, Secants, Step, maximize
 from jmstats.fitting.em import breslow, markers_apart
-from jmstats.fitting.grids import Refiner, regrid_by
+from jmstats.fitting.grids import Refiner, panel_shifts, regrid_by
 from jmstats.fitting.score_information import ScoreInformation
 from jmstats.fitting.start import (
     carry_over,
@@ -27,6 +27,7 @@ _SUBSAMPLE_SHARE = 12
 _SUBSAMPLE_EVENTS = 30  # of each cause, at least
 _ROUGH_TOL, _ROUGH_PASSES = 1.0, 30
 _MOST_GRID_REFINEMENTS = 5
+_GUESS_MARGIN = 5.0  # the guess of a grid's error has been this much too low
 _BRESLOW_STEPS = 4
 
 
@@ -90,6 +91,8 @@ class Climber:
                 return optimum
             if optimum.stopped in ("quadrature", "runaway") and optimum.layout.markers_with_nodes:
                 return optimum  # the visits are the cause, and no grid of times would help
+            if rough and self._is_clearly_fine(optimum):
+                return optimum  # the climb that follows will check it
             start, shift = self._halved(Start.after(optimum), optimum.metric)
             if shift < self.tol:
                 return optimum
@@ -99,6 +102,13 @@ class Climber:
             unchecked = start.likelihood.with_rule(start.likelihood.rule.unrefined())
             start = start._replace(likelihood=unchecked)
         return replace(optimum, stopped="grid", distance=shift)
+
+    def _is_clearly_fine(self, optimum: Optimum) -> bool:
+        designs = optimum.cohort.association_designs
+        if not (designs and designs.grid.panels) or optimum.state.row_relative_hazard is None:
+            return False
+        guess = np.linalg.norm(panel_shifts(optimum.likelihood, optimum.state))
+        return bool(_GUESS_MARGIN * guess < self.tol)
 
     def _roughly(self, start: Start) -> Optimum:
         return self.search(start, _ROUGH_PASSES, tol=_ROUGH_TOL, rough=True)

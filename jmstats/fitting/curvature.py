@@ -1,6 +1,7 @@
 """The observed information of the profile likelihood, in linear time.
 
-A difference of gradients gives the full Hessian times any direction, in one pass. The profile
+A difference of gradients gives the full Hessian times any direction, in one pass. The paper's model
+has a closed form that needs one pass for all directions. The profile
 information is the Hessian along directions in which the baselines keep to their maximum. Those
 start as the M-step's response and are improved by block conjugate gradients. An error in a
 direction enters the information only as its square, so few rounds are needed.
@@ -14,6 +15,7 @@ import numpy as np
 
 from jmstats.common.arrays import Floats
 from jmstats.fitting.driver import Optimum
+from jmstats.likelihood.information import has_closed_form, information_products
 from jmstats.likelihood.profile import ProfileInformation, breslow_response
 
 _STEP = 1e-7  # in standard errors of one subject's data
@@ -23,6 +25,13 @@ _MOST_ROUNDS = 12
 
 def hessian_products(optimum: Optimum) -> Callable[[Floats], Floats]:
     """A function that multiplies directions (D, P + event times) by minus the Hessian."""
+    if has_closed_form(optimum.likelihood, optimum.state):
+        return information_products(optimum.likelihood, optimum.state)
+    return differenced_products(optimum)
+
+
+def differenced_products(optimum: Optimum) -> Callable[[Floats], Floats]:
+    """The same for any model, at the cost of a pass for each direction."""
     likelihood, state, metric = optimum.likelihood, optimum.state, optimum.metric
     likelihood = likelihood.with_rule(likelihood.rule.for_curvature())
     base = likelihood.evaluate(state.point, state, adapt=False).gradient
@@ -48,7 +57,7 @@ def observed_curvature(optimum: Optimum) -> ProfileInformation:
     on_baselines = metric.given_parameters()
     searched = searched_products = np.empty((0, directions.shape[1]))
     for rounds in range(_MOST_ROUNDS + 1):
-        corrections = np.array([on_baselines.solve(row) for row in products])
+        corrections = on_baselines.solve(products)
         remainder = corrections @ products.T
         shares, vectors = np.linalg.eigh(yardstick @ remainder @ yardstick.T)
         if rounds == _MOST_ROUNDS or shares[-1] < _REMAINDER:
@@ -61,6 +70,5 @@ def observed_curvature(optimum: Optimum) -> ProfileInformation:
         directions -= amounts.T @ searched
         products -= amounts.T @ searched_products
     information = directions @ products.T - remainder
-    return ProfileInformation(
-        (information + information.T) / 2, (directions - corrections)[:, size:]
-    )
+    response = directions[:, size:] - corrections[:, size:]
+    return ProfileInformation((information + information.T) / 2, response)

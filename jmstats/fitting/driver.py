@@ -9,8 +9,9 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,7 @@ class Optimum:
     rival: Optimum | None = None  # where another start ended: the lower, unless that failed
     secants: Secants | None = None  # what a search under a noisy rule has learnt of the curvature
     point_error: float | None = None  # in standard errors, if quasi-random points were used
+    memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def cohort(self) -> Cohort:
@@ -143,6 +145,7 @@ class _Search:
         self.stretch = 1.0  # of the next step, where the likelihood is not concave
         self.reach = 1.0  # times the longest step; it grows while longer ones would have served
         self.unreported = "start"
+        self.earlier: Evaluation | None = None  # the last state, which a caller may still hold
         self.unresolved = 0  # steps that were rejected while some subject lacked nodes
         # Each repeats a pass exactly, with posteriors: the last trial's, and that of `state`.
         self.repeat_trial = self.repeat = partial(likelihood.evaluate, state.point, posteriors=True)
@@ -155,13 +158,18 @@ class _Search:
     def evaluate(self, point: Floats, *, adapt: bool, posteriors: bool) -> Evaluation:
         self.record()
         self.passes_left -= 1
-        self.state.posteriors = None  # much the largest part, and seldom needed again
+        # These are much the largest part, and seldom needed again.
+        self.state.posteriors = self.state.row_relative_hazard = None
         make = partial(self.likelihood.evaluate, point, self.state, adapt=adapt)
         self.repeat_trial = partial(make, posteriors=True)
         return make(posteriors=posteriors)
 
     def settle(self, trial: Evaluation, kind: str, accepted: bool) -> bool:
         if accepted:
+            if self.earlier is not None:
+                self.earlier.release()
+                self.earlier.nodes = None  # which only `repeat` still needed
+            self.earlier = self.state
             self.state, self.unreported, self.repeat = trial, kind, self.repeat_trial
         else:
             self.report(Step("rejected", trial.llf, np.nan), None)
@@ -281,6 +289,8 @@ class _Search:
     def check(self, direction: Floats, finer: Rule) -> bool:
         """Take what should be the last step, and look at its end with more nodes."""
         adapt = finer is not self.likelihood.rule
+        if self.earlier is not None:
+            self.earlier.release()
         self.likelihood = self.likelihood.with_rule(finer)
         trial = self.evaluate(self.state.point + direction, adapt=adapt, posteriors=True)
         return self.settle(trial, "check", bool(np.isfinite(trial.llf)))

@@ -51,21 +51,28 @@ def _regrid(
 
 
 def _steep_panels(likelihood: Likelihood, state: Evaluation) -> tuple[int, ...]:
-    cohort, layout = likelihood.cohort, likelihood.layout
-    assert cohort.association_designs is not None
-    grid = cohort.association_designs.grid
+    assert likelihood.cohort.association_designs is not None
+    grid = likelihood.cohort.association_designs.grid
     if not grid.panels or grid.is_too_fine:
         return ()
-    steep = np.zeros(len(grid.panels), bool)
-    with np.errstate(all="ignore"):
-        for k, values in enumerate(layout.baseline_values(cohort, state.point)):
-            baseline, sets = layout.baselines[k], cohort.risk_sets[k]
+    return tuple(np.flatnonzero(~(panel_shifts(likelihood, state) <= _STEEP).all(axis=0)).tolist())
+
+
+def panel_shifts(likelihood: Likelihood, state: Evaluation) -> Floats:
+    """Guess by how many standard errors each panel's error moves the estimates: (K, panels)."""
+    cohort, layout = likelihood.cohort, likelihood.layout
+
+    def of_cause(k: int, values: Floats) -> Floats:
+        baseline, sets = layout.baselines[k], cohort.risk_sets[k]
+        with np.errstate(all="ignore"):
             if baseline.is_free:  # whose jumps may be far from their maximum yet
                 values = np.log(sets.events / np.abs(state.risk_set_sums[k]))
             given = baseline.for_parts(cohort, values)
             squares = cohort.total(_squared_errors, baseline, state.row_relative_hazard[k], given)
-            steep |= ~(squares <= _STEEP**2 * sets.n_events)
-    return tuple(np.flatnonzero(steep).tolist())
+            return np.asarray(np.sqrt(squares / sets.n_events))
+
+    causes = list(enumerate(layout.baseline_values(cohort, state.point)))
+    return np.array(list(likelihood.mapper(lambda pair: of_cause(*pair), causes)))
 
 
 def _squared_errors(

@@ -53,6 +53,12 @@ def unidentified(optimum: Optimum) -> tuple[int, ...]:
 
 def find_limits(optimum: Optimum) -> Limits:
     """Give each parameter that is not identified the first reason that holds for it."""
+    if "limits" not in optimum.memo:
+        optimum.memo["limits"] = _limits(optimum)
+    return optimum.memo["limits"]  # type: ignore[no-any-return]
+
+
+def _limits(optimum: Optimum) -> Limits:
     cohort, layout = optimum.cohort, optimum.layout
     explained: set[int] = set()
 
@@ -216,10 +222,8 @@ def _resting_on(optimum: Optimum, still: Floats) -> list[int]:
         features = islice(likelihood.covariates(working, cause), len(own) - first)
         loadings = np.array([feature.loadings @ still for feature in features])
         events = np.asarray(cohort.interpolation[cause]) @ cohort.risk_sets[cause].events
-        mixing, owed = (
-            layout.mixing_of(cause),
-            np.einsum("j,ajw,bjw->ab", events, loadings, loadings),
-        )
+        mixing = layout.mixing_of(cause)
+        owed = np.einsum("j,ajw,bjw->ab", events, loadings, loadings)
         owed = mixing.T @ np.pad(owed, (first, 0)) @ mixing
         curvature = np.nan_to_num(_information(optimum, cause) + owed)
         to_user = np.eye(len(own))

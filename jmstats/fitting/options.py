@@ -58,8 +58,8 @@ class CovarianceOptions:
     progress: bool | str = "auto"
 
 
-def read_options(cohort: Cohort, request: FitRequest) -> Options:
-    model, (method, quadpoint, tol, maxiter) = Submodels(cohort.structure), request[:4]
+def read_options(cohort: Cohort, model: Submodels, request: FitRequest) -> Options:
+    method, quadpoint, tol, maxiter = request[:4]
     if isinstance(method, str) and method.endswith(("GH", "Laplace")):  # as in R's JM
         raise JointModelError(
             f"method={brief(method)} names a baseline hazard, which is part of the model. Pass "

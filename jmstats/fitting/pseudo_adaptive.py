@@ -37,10 +37,11 @@ def _mixed_fit(likelihood: Likelihood, parameters: Floats) -> _MixedFit:
     random_fixed = np.zeros((layout.n_effects, n_fixed, n))  # Z'WX
     score, information = np.zeros(n_fixed), np.zeros((n_fixed, n_fixed))
     for m, (block, rows) in enumerate(zip(markers.sums, layout.places.fixed, strict=True)):
+        basis_residual, basis_random = block.by_basis()
         random_fixed[layout.effects.of_marker[m], rows] = [
-            block.with_fixed(column) for column in transpose(block.basis_random)
+            block.with_fixed(column) for column in transpose(basis_random)
         ]
-        score[rows] = block.with_fixed(block.basis_residual).sum(axis=1)
+        score[rows] = block.with_fixed(basis_residual).sum(axis=1)
         weight = block.counts.sum() * np.exp(-working.family[m][0])
         information[rows, rows] = weight * np.eye(rows.stop - rows.start)
     score -= apply(transpose(random_fixed), mean).sum(axis=1)

@@ -9,6 +9,7 @@ information of the complete data: the number of events at each time.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from jmstats.common.algebra import apply, mix, product, transpose
 from jmstats.common.arrays import Floats, Ints, consecutive
 from jmstats.likelihood.evaluation import Evaluation, Likelihood
 from jmstats.likelihood.part import Part
-from jmstats.likelihood.profile import baseline_scores
+from jmstats.likelihood.profile import shape_scores, stacked
 from jmstats.submodels.baselines import free_causes
 
 _MOST_SHAPES = 6
@@ -70,10 +71,8 @@ def _curvature_at_limit(likelihood: Likelihood, state: Evaluation) -> Floats | f
 
 def _fall_with_variance(part: Part) -> Floats:
     """2G (q, q), from the markers alone."""
-    posteriors, on_effects = (
-        part.posteriors,
-        replace(part.values, factor=np.eye(part.layout.n_effects)),
-    )
+    posteriors = part.posteriors
+    on_effects = replace(part.values, factor=np.eye(part.layout.n_effects))
     precision, linear = part.markers(on_effects).quadratic(part.values.factor @ posteriors.mean)
     pull = transpose(mix(part.values.factor.T, precision))  # Z'WZ L
     residual = linear - apply(pull, posteriors.mean)
@@ -81,12 +80,12 @@ def _fall_with_variance(part: Part) -> Floats:
     return precision.sum(axis=2) - residual @ residual.T - spread
 
 
-def _score_products(part: Part, along: list[Floats]) -> Floats:
+def _score_products(part: Part, along: list[Any]) -> Floats:
     """The sums of products of 1, the parameters' scores and those `along` the shapes."""
 
     def block_sums(block: slice) -> Floats:
-        ones, scores = np.ones(block.stop - block.start), part.posteriors.scores[:, block]
-        joined = np.vstack([ones, scores, *(row[block] for row in along)])
+        ones = np.ones((1, block.stop - block.start))
+        joined = stacked(along, block, ones, part.posteriors.scores[:, block])
         return joined @ joined.T
 
     return part.sum_over_blocks(block_sums)
@@ -104,13 +103,10 @@ class ScoreInformation:
         cls, likelihood: Likelihood, state: Evaluation, like: ScoreInformation | None = None
     ) -> ScoreInformation:
         """Estimate it from a pass made with `posteriors`, with the shapes of `like` if given."""
-        cohort, free = likelihood.cohort, free_causes(likelihood.cohort)
-        shapes = like.shapes if like else [BaselineDirections.of(cohort.risk_sets[k]) for k in free]
-        along = likelihood.mapper(
-            lambda pair: baseline_scores(likelihood, state, pair[0], pair[1].values),
-            list(zip(free, shapes, strict=True)),
-        )
-        sums = likelihood.total(_score_products, state, [row for rows in along for row in rows])
+        sets = [likelihood.cohort.risk_sets[k] for k in free_causes(likelihood.cohort)]
+        shapes = like.shapes if like else list(likelihood.mapper(BaselineDirections.of, sets))
+        along = shape_scores(likelihood, state, [own.values for own in shapes])
+        sums = likelihood.total(_score_products, state, along)
         information = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / likelihood.n_subjects
 
         # Few subjects give a noisy or singular matrix, and a parameter at a limit has no score.
@@ -143,18 +139,24 @@ class ScoreInformation:
     def _split(self, vector: Floats) -> tuple[Floats, list[tuple[BaselineDirections, Floats]]]:
         """A point's parameters, and each baseline's log jumps with its shapes."""
         sizes = [len(shapes.events) for shapes in self.shapes]
-        parameters, *parts = (vector[s] for s in consecutive([len(vector) - sum(sizes), *sizes]))
+        places = consecutive([vector.shape[-1] - sum(sizes), *sizes])
+        parameters, *parts = (vector[..., place] for place in places)
         return parameters, list(zip(self.shapes, parts, strict=True))
 
     def solve(self, gradient: Floats) -> Floats:
-        """Multiply a gradient by the inverse of the information."""
+        """Multiply a gradient, or each row of several, by the inverse of the information."""
         head, parts = self._split(gradient)
-        smooth = np.concatenate([head, *(s.values @ part for s, part in parts)])
-        solved, size = self.inverse @ smooth, len(head)
-        # Dividing by the counts treats the smooth part too, so take that out again.
-        extra = [(solved - smooth)[s] for s in consecutive([len(s.values) for s, _ in parts], size)]
-        steps = (part / s.events + e @ s.values for (s, part), e in zip(parts, extra, strict=True))
-        return np.concatenate([solved[:size], *steps])
+        smooth = np.concatenate([head, *(part @ s.values.T for s, part in parts)], axis=-1)
+        solved, size, step = smooth @ self.inverse.T, head.shape[-1], np.empty(gradient.shape)
+        step[..., :size] = solved[..., :size]
+        places = consecutive([len(shapes.values) for shapes in self.shapes], size)
+        for (shapes, part), (_, own), place in zip(
+            parts, self._split(step)[1], places, strict=True
+        ):
+            np.divide(part, shapes.events, out=own)
+            # Dividing by the counts treats the smooth part too, so take that out again.
+            own += (solved - smooth)[..., place] @ shapes.values
+        return step
 
     def length(self, step: Floats, *, padded: bool = True) -> float:
         """The length of a step in standard errors. No one estimate moves by more."""

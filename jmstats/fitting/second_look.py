@@ -246,7 +246,7 @@ class ObservedMetric(ScoreInformation):
         return self.on_baselines
 
     def solve(self, gradient: Floats) -> Floats:
-        return self.on_baselines.solve(gradient) + (self.directions @ gradient) @ self.directions
+        return self.on_baselines.solve(gradient) + (gradient @ self.directions.T) @ self.directions
 
 
 def _measured(optimum: Optimum) -> ProfileInformation | None:

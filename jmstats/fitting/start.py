@@ -8,6 +8,7 @@ import numpy as np
 
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats
+from jmstats.compiled import exp
 from jmstats.likelihood.evaluation import Likelihood
 from jmstats.likelihood.part import Part
 from jmstats.submodels.baselines import free_causes, split_jumps
@@ -39,7 +40,7 @@ def _crude_baseline(cohort: Cohort, layout: Layout, parameters: Floats, cause: i
     """Estimate it as if the random effects had no part in the hazards."""
     coefficients = parameters[layout.places.hazard[cause]]
     predictor = cohort.map(lambda part: part.hazards[cause].predictor(coefficients)[None])
-    relative = cohort.map(lambda _, values: np.exp(np.clip(values, -30, 30)), predictor)
+    relative = cohort.map(lambda _, values: exp(np.clip(values, -30, 30)), predictor)
     return layout.baselines[cause].start(cohort, relative)
 
 
@@ -77,13 +78,13 @@ def carry_over(point: Floats, source: Cohort, target: Likelihood) -> Floats:
     The random effects change the crude baseline by a factor that is smooth in time.
     """
     layout = target.layout
-    moved = with_baselines(target, point[: layout.size])
-    span = (
-        2 * max(np.abs(sets.time).max() for sets in (*source.risk_sets, *target.cohort.risk_sets))
-        + 1
-    )
-    for k, log_jumps in split_jumps(moved, target.cohort).items():
+    every = (*source.risk_sets, *target.cohort.risk_sets)
+    span = 2 * max(np.abs(sets.time).max() for sets in every) + 1
+
+    def log_jumps(k: int) -> Floats:
         old, new = source.risk_sets[k], target.cohort.risk_sets[k]
         factor = split_jumps(point, source)[k] - _crude_baseline(source, layout, point, k)
-        log_jumps += np.interp(new.stratum * span + new.time, old.stratum * span + old.time, factor)
-    return moved
+        moved = np.interp(new.stratum * span + new.time, old.stratum * span + old.time, factor)
+        return np.asarray(moved + _crude_baseline(target.cohort, layout, point, k))
+
+    return np.concatenate([point[: layout.size], *target.mapper(log_jumps, free_causes(source))])

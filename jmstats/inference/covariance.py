@@ -77,8 +77,7 @@ def robust_covariance(
 
 def _efficient_scores(optimum: Optimum, curvature: ProfileInformation) -> Held:
     """Each subject's score (P, n), with the baselines' full response through the E-step."""
-    axes = np.eye(optimum.layout.size)
-    return with_response(optimum.likelihood, optimum.state, axes, curvature.response)
+    return with_response(optimum.likelihood, optimum.state, None, curvature.response)
 
 
 def _products(part: Cohort, scores: Floats, groups: Ints | None = None) -> tuple[int, Floats]:

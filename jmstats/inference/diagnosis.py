@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from jmstats import compiled
 from jmstats.common.wording import counted
 from jmstats.errors import JointModelError
 from jmstats.fitting.driver import Optimum, Step, in_standard_errors
@@ -102,6 +103,7 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
         boundary=tuple(layout.names[j] for j in limits.infinite + limits.zero + limits.dependent),
         notes=tuple(notes),
         point_error=optimum.point_error,
+        engine=compiled.engine(),
     )
 
 

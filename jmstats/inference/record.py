@@ -85,6 +85,7 @@ class Convergence:
     boundary: tuple[str, ...]  # parameters at a limit: 0, a correlation of ±1, or infinity
     notes: tuple[str, ...]  # the warnings it gave
     point_error: float | None = None  # of quasi-Monte Carlo, in standard errors
+    engine: str | None = None  # "NumPy" or "numba", if that was recorded
 
 
 @dataclass(frozen=True)

@@ -157,8 +157,9 @@ class _Sandwich:
         return self._at(self.optimum.point)
 
     def _at(self, point: Floats) -> Evaluation:
-        optimum = self.optimum
-        return optimum.likelihood.evaluate(point, optimum.state, adapt=False, posteriors=True)
+        likelihood = self.optimum.likelihood
+        likelihood = likelihood.with_rule(likelihood.rule.for_curvature())
+        return likelihood.evaluate(point, self.optimum.state, adapt=False, posteriors=True)
 
 
 def _exceeds_observed(sandwich: _Sandwich, residual: Bools) -> Bools:

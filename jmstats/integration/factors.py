@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
+from jmstats.compiled import exp
 from jmstats.integration.visit_terms import VISIT_COST, Visits
 from jmstats.submodels.families.base import Family
 from jmstats.submodels.outcomes import EventLaw, HazardTerms
@@ -112,7 +113,7 @@ class ScaledQuadratic(Factor):
 
     def at(self, basis: Floats, x: Floats) -> tuple[Floats, Iterable[Floats]]:
         effect = (self.loadings[None] @ basis @ x)[:, 0]
-        scale = np.exp(np.minimum(-effect, _LARGEST_EXPONENT))
+        scale = exp(np.minimum(-effect, _LARGEST_EXPONENT))
         misfit = scale * (self.squares / 2 - self.quadratic.at(basis, x)[0])
         functions = scale[:, None] * x, (misfit - self.counts / 2)[:, None]
         return -misfit - self.counts * effect / 2, functions
@@ -164,11 +165,15 @@ class PaddedVisits(Factor):
         by_place = self.filled[own], self.response[own], extra, self.eta[own], self.loadings[own]
         return PaddedVisits(self.family, *by_place)
 
+    def lines(self, basis: Floats) -> Floats:
+        """The coefficients (n, V, k) of η in x."""
+        lines = self.loadings @ basis
+        lines[..., 0] += self.eta
+        return lines
+
     def _arguments(self, basis: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
         """As a family takes them, with the places on the last axis."""
-        coefficients = self.loadings @ basis
-        coefficients[..., 0] += self.eta
-        eta = (coefficients @ x).reshape(self.eta.size, -1).T
+        eta = (self.lines(basis) @ x).reshape(self.eta.size, -1).T
         extra = self.extra if self.extra.ndim == 2 else self.extra.reshape(-1, self.eta.size)
         return self.response.ravel(), eta, extra
 
@@ -266,8 +271,8 @@ class Hazards(Factor):
         floor: Any = 0.0
         if weights.min() < 0:  # as in `NodeTerms`
             total = np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
-            floor = total / 2 * np.exp(np.minimum(weights / total @ logs, _LARGEST_EXPONENT))
-        np.exp(np.minimum(logs, _LARGEST_EXPONENT, out=logs), out=logs)
+            floor = total / 2 * exp(np.minimum(weights / total @ logs, _LARGEST_EXPONENT))
+        exp(np.minimum(logs, _LARGEST_EXPONENT, out=logs), overwrite=True)
         sums = np.maximum(weights @ logs, floor)
         if self.law is None:
             return sums[:, 0], by_node, means

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmstats import compiled
 from jmstats.common.algebra import solve
 from jmstats.common.arrays import Floats, Ints
 from jmstats.integration.density import Density
@@ -29,7 +30,8 @@ from jmstats.integration.factors import (
     ScaledQuadratic,
     turned,
 )
-from jmstats.integration.points import NodeSet, ProductNodes, SobolPoints
+from jmstats.integration.point_sums import point_sums
+from jmstats.integration.points import NodeSet, ProductNodes, SobolPoints, normalised
 from jmstats.integration.posterior import Moments, VisitMeans, WeightedMoments
 from jmstats.integration.quadrature import LADDER, NodeGroup, Resolution, grouped, wide_grid
 from jmstats.integration.visit_terms import Visits
@@ -132,10 +134,8 @@ class GeneralIntegrand(Density):
             return laplace @ correction, Placement(mode, correction, correction)
         correction = np.tile(np.eye(1 + q), (n, 1, 1))
         for _ in range(_SCOUTING_ROUNDS):
-            points, basis = (
-                SobolPoints.shifted(_SCOUTING_POINTS, q, self.keys),
-                laplace @ correction,
-            )
+            points = SobolPoints.shifted(_SCOUTING_POINTS, q, self.keys)
+            basis = laplace @ correction
             correction = correction @ self._stein(basis, self._sums(basis, points)[1]).move
         return laplace @ correction, Placement(mode, correction, correction)
 
@@ -152,6 +152,9 @@ class GeneralIntegrand(Density):
 
     def _sums(self, basis: Floats, nodes: NodeSet) -> tuple[Floats, list[list[Floats]]]:
         """The log integrals over x (n,), and by factor the means (n, rows, 1 + q) of f (1, x)."""
+        is_plain = not (self.variances or self.hazards.curves or self.law)
+        if is_plain and isinstance(nodes, SobolPoints) and compiled.kernels():
+            return point_sums(self.quadratic, self.hazards, self.visits, basis, nodes)
         (n, _, k), factors = basis.shape, self.factors
         log_integral = np.empty(n)
         sums: list[list[Floats]] = [[] for _ in factors]
@@ -182,7 +185,7 @@ class GeneralIntegrand(Density):
                 break
             before = found
         load = sum(factor.load for factor in self.factors)
-        return grouped(np.tile(chosen, (q, 1)), np.full(n, load), resolution)
+        return grouped(np.tile(chosen, (q, 1)), load, resolution)
 
     def _stein(self, basis: Floats, sums: Sequence[Sequence[Floats]]) -> _Stein:
         pairs = zip(self.factors, sums, strict=True)
@@ -259,14 +262,6 @@ class GeneralIntegrand(Density):
 def points_for(resolution: Resolution) -> int:
     """How many quasi-random points to spend on a prediction that asks for this error."""
     return int(2 ** np.clip(np.round(-np.log2(resolution.error) - 1), 8, 13))
-
-
-def normalised(log_weight: Floats) -> tuple[Floats, Floats]:
-    """Weights (n, M) that sum to 1, and the logs (n,) of their former sums."""
-    largest = log_weight.max(axis=1, keepdims=True)
-    weight = np.exp(log_weight - largest)
-    total = weight.sum(axis=1, keepdims=True)
-    return weight / total, (largest + np.log(total))[:, 0]
 
 
 def _of_effects(means: Floats, to_u: Floats) -> tuple[Floats, Floats, Floats]:

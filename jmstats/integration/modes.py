@@ -6,9 +6,11 @@ import numpy as np
 
 from jmstats.common.algebra import apply, mix, solve
 from jmstats.common.arrays import Floats
+from jmstats.compiled import exp
 from jmstats.submodels.outcomes import EventLaw
 
-_MODE_STEPS = 100
+MODE_STEPS = 100
+SETTLED = 0.1  # the change of a log hazard below which a step is the last
 _NUDGE = 1e-4  # of a log hazard, to difference a law
 
 
@@ -25,7 +27,7 @@ def find_mode(
     loadings: Floats,
     law: EventLaw | None,
     guess: Floats,
-    steps_left: int = _MODE_STEPS,
+    steps_left: int = MODE_STEPS,
 ) -> tuple[Floats, Floats]:
     """Newton's method in d dimensions. Return the mode and a factor of the inverse curvature.
 
@@ -34,7 +36,7 @@ def find_mode(
     pull, curvature = hazard_expansion(weights, loadings, law, guess)
     step, factor = solve(precision + curvature, linear - apply(precision, guess) - pull)
     change = loadings @ step
-    moving = np.flatnonzero(np.abs(change).max(axis=0) > 0.1)
+    moving = np.flatnonzero(np.abs(change).max(axis=0) > SETTLED)
     mode = guess + step
     if len(moving) and steps_left:
         # An exponential punishes an overshoot upwards far more than its quadratic model says.
@@ -58,7 +60,8 @@ def hazard_expansion(
     weights: Floats, loadings: Floats, law: EventLaw | None, point: Floats
 ) -> tuple[Floats, Floats]:
     """The gradient (d, n) and curvature (d, d, n) of what the hazards take from the log density."""
-    hazards = bent = weights * np.exp(loadings @ point)
+    hazards: Floats = weights * exp(loadings @ point)
+    bent = hazards
     if law is not None:
         hazards, bent, further = _linearised(law, hazards, loadings)
     products = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
+from jmstats.compiled import exp
 from jmstats.integration.quadrature import Grid
 from jmstats.submodels.outcomes import EventLaw
 
@@ -86,12 +87,12 @@ def log_densities(grid: Grid, terms: NodeTerms, part: slice) -> AtNodes:
     relative = grid.nodes @ loadings[:, :, part]
     if steepest * grid.reach > _LARGEST_EXPONENT:
         np.minimum(relative, _LARGEST_EXPONENT, out=relative)
-    np.exp(relative, out=relative)
+    exp(relative, overwrite=True)
     hazard = np.einsum("wtn,tmn->wmn", hazards[..., part], relative)
     if floor is not None:
         least = grid.monomials[:, : floor.shape[1]] @ floor[..., part]
         np.minimum(least, _LARGEST_EXPONENT, out=least)
-        np.maximum(hazard, np.exp(least, out=least), out=hazard)
+        np.maximum(hazard, exp(least, overwrite=True), out=hazard)
     loss, weights = (hazard[0], None) if law is None else law.take(part).at(hazard)
     density = grid.exponents @ coefficients[:, part]
     density -= loss
@@ -107,7 +108,7 @@ def add_sums(sums: Floats, grid: Grid, part: slice, at_nodes: AtNodes, near_mode
     if not near_mode:
         sums[-1, part] = density.max(axis=0)
         density -= sums[-1, part]
-    np.exp(density, out=density)
+    exp(density, overwrite=True)
     np.matmul(grid.monomials.T, density, out=sums[:n_monomials, part])
     for w, weighted in enumerate(density[None] if weights is None else weights * density):
         # The last window may overwrite the exponentials.

@@ -10,6 +10,7 @@ import numpy as np
 
 from jmstats.cohort.fingerprint import mixed
 from jmstats.common.arrays import Floats, Ints
+from jmstats.compiled import exp
 from jmstats.integration.quadrature import Grid
 from jmstats.submodels.families.special import scipy_special
 
@@ -57,6 +58,12 @@ class SobolPoints:
         words = mixed(keys[:, None] + mixed(np.arange(q * series, q * series + q, dtype=np.uint64)))
         return cls(size, (words >> np.uint64(64 - _BITS)).astype(np.intp))
 
+    def recipe(self, n: int) -> tuple[Ints, Ints, Floats, float]:
+        """Sobol's first points, n subjects' shifts, the quantiles they index, and the widening."""
+        q = self.shifts.shape[1]
+        shifts = np.ascontiguousarray(np.broadcast_to(self.shifts, (n, q)))
+        return _sobol(q, self.size // 2), shifts, _quantiles(_widening(q)), _widening(q)
+
     def of(self, subjects: Ints | slice) -> tuple[Floats, Floats]:
         shifts = self.shifts if len(self.shifts) == 1 else self.shifts[subjects]
         (n, q), half = shifts.shape, self.size // 2
@@ -69,6 +76,14 @@ class SobolPoints:
         # Scaled so that they integrate a standard normal density exactly.
         log_weight -= np.log(2 * np.exp(log_weight - squares).sum(axis=1, keepdims=True))
         return nodes, np.tile(log_weight, 2)
+
+
+def normalised(log_weight: Floats) -> tuple[Floats, Floats]:
+    """Weights (n, M) that sum to 1, and the logs (n,) of their former sums."""
+    largest = log_weight.max(axis=1, keepdims=True)
+    weight = exp(log_weight - largest, overwrite=True)
+    total = weight.sum(axis=1, keepdims=True)
+    return weight / total, (largest + np.log(total))[:, 0]
 
 
 def _widening(q: int) -> float:

@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jmstats import compiled
 from jmstats.common.algebra import (
     apply,
     complete,
@@ -31,9 +32,16 @@ from jmstats.common.algebra import (
     transpose,
 )
 from jmstats.common.arrays import Floats
+from jmstats.integration.fused import Fused
 from jmstats.integration.modes import by_window, find_mode
 from jmstats.integration.node_sums import NodeTerms, node_sums
-from jmstats.integration.quadrature import NodeGroup, Resolution, choose_groups, product_grid
+from jmstats.integration.quadrature import (
+    NodeGroup,
+    Resolution,
+    choose_groups,
+    difficulty,
+    product_grid,
+)
 from jmstats.submodels.outcomes import EventLaw
 
 _USUAL = Resolution(1e-6)
@@ -74,13 +82,19 @@ class Integrand:
 
         With `resolution` None the previous orders are kept, so that the result varies smoothly.
         """
-        centred, rank = (
-            centred_at_mode(self, previous.mode if previous else None),
-            self.loadings.rank,
-        )
+        rank, start = self.loadings.rank, previous.mode if previous else None
         groups = previous.groups if previous and resolution is None and rank else ()
-        if rank and not (groups and len(groups[0].orders) == rank):
-            groups = choose_groups(centred.as_if_plain(), centred.loadings, resolution or _USUAL)
+        chooses = rank > 0 and not (groups and len(groups[0].orders) == rank)
+        n_terms, resolution = len(self.weights), resolution or _USUAL
+        if rank and self.law is None and compiled.kernels():
+            fused = Fused.at_modes(self, start, chooses)
+            if chooses:
+                groups = choose_groups(fused.difficulty, n_terms, resolution)
+            return Moments(*fused.moments(groups)), Nodes(fused.centre, groups)
+        centred = centred_at_mode(self, start)
+        if chooses:
+            powers = difficulty(centred.as_if_plain(), centred.loadings)
+            groups = choose_groups(powers, n_terms, resolution)
         return moments(centred, groups), Nodes(centred.centre, groups)
 
 
@@ -273,7 +287,7 @@ def _substitute(
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
     """Substitute centre + factor @ x: the fields of `CentredIntegrand` from `log_scale` on."""
     gradient = linear - apply(precision, centre)
-    relative = np.exp(loadings @ centre)
+    relative = compiled.exp(loadings @ centre)
     return (
         0.5 * inner(linear + gradient, centre),
         apply(transpose(factor), gradient),
@@ -319,10 +333,8 @@ def node_terms(centred: CentredIntegrand) -> tuple[NodeTerms, int]:
 def summed_moments(centred: CentredIntegrand, sums: Floats) -> Moments:
     """From the `node_sums` of its `node_terms`, which are overwritten."""
     (n_terms, rank, n), centre, factor = centred.loadings.shape, centred.centre, centred.factor
-    n_monomials, covariance = (
-        1 + rank + rank * rank,
-        product(factor[:, rank:], transpose(factor[:, rank:])),
-    )
+    n_monomials = 1 + rank + rank * rank
+    covariance = product(factor[:, rank:], transpose(factor[:, rank:]))
     log_integral = centred.log_scale + np.log(sums[0]) + sums[-1] - centred.at_centre
     sums[1:-1] *= 1.0 / sums[0]
     x_mean = sums[1 : 1 + rank]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmstats.common.arrays import Floats, Ints
+from jmstats.compiled import exp
 from jmstats.integration.node_sums import NodeTerms, log_densities
 from jmstats.integration.posterior import CentredIntegrand, node_terms
 from jmstats.integration.quadrature import (
@@ -117,7 +118,7 @@ def _summaries(
             own = marker.runs.total(next(marker.at_nodes(nodes)))
             density += own.reshape(n_lines, -1, density.shape[2])
         density -= (largest := density.max(axis=(0, 1)))
-        weight = np.exp(density, out=density).sum(axis=0)
+        weight = exp(density, overwrite=True).sum(axis=0)
         sums = (members[:, None] * np.array([np.ones(len(x)), x, x * x / 2])) @ weight
         if spread is not None:
             log_hazard = np.subtract.outer(x, _FALLS).T[:, :, None] * spread[part]

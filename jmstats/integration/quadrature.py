@@ -102,14 +102,22 @@ def product_grid(orders: tuple[int, ...]) -> Grid:
 
 
 @lru_cache(maxsize=256)
+def product_axes(rules: tuple[tuple[int, ...], ...]) -> tuple[Ints, Floats, Floats]:
+    """G such rules with their axes end to end: the bounds (G, d + 1), nodes and log weights."""
+    bounds = np.cumsum([(0, *orders) for orders in rules], axis=1, dtype=np.intp)
+    found = np.zeros((2, len(rules), bounds.max()))
+    for number, orders in enumerate(rules):
+        found[:, number, : sum(orders)] = np.hstack(list(map(_hermite, orders)))
+    return bounds, found[0], found[1]
+
+
+@lru_cache(maxsize=256)
 def wide_grid(orders: tuple[int, ...]) -> Grid:
     return _product(list(map(wide_rule, orders)))
 
 
-def choose_groups(
-    hazards: Floats, loadings: Floats, resolution: Resolution
-) -> tuple[NodeGroup, ...]:
-    """Group subjects by the nodes they need.
+def difficulty(hazards: Floats, loadings: Floats) -> Floats:
+    """The spread⁶ and the odds² of the share (2, d, n), as in `_rule_errors`.
 
     At x, term t of the cumulative hazard is hazards[t] exp(loadings[t] @ x), with `hazards`
     (T, n) and `loadings` (T, d, n), and the posterior has mode 0 and unit curvature there.
@@ -119,45 +127,65 @@ def choose_groups(
     share = shares.sum(axis=0) + 1e-300
     # A high power lets the steepest term that matters speak for the axis.
     steepest = np.einsum("tdn,tdn->dn", shares, squares * squares * squares) / share
-    indices = _order_indices(np.log2(steepest + 1e-300) / 6, share, resolution)
-    return grouped(indices, np.full(indices.shape[1], len(hazards) + 2), resolution)
+    return np.array([steepest, _odds(share) ** 2])
 
 
-def grouped(indices: Ints, loads: Ints, resolution: Resolution) -> tuple[NodeGroup, ...]:
+def _odds(share: Floats) -> Floats:
+    return share / np.maximum(1 - share, 1e-3)
+
+
+def choose_groups(powers: Floats, n_terms: int, resolution: Resolution) -> tuple[NodeGroup, ...]:
+    """Group subjects by the nodes that their `difficulty` calls for."""
+    indices = _order_indices(powers, resolution)
+    return grouped(indices, n_terms + 2, resolution)
+
+
+def grouped(indices: Ints, loads: Ints | int, resolution: Resolution) -> tuple[NodeGroup, ...]:
     """Group subjects who want the places (d, n) in `LADDER`, and cost `loads` (n,) at a node."""
-    shape = tuple(indices.max(axis=1) + 1)
-    group = np.ravel_multi_index(tuple(indices), shape)
-    codes, group = _distinct(group)
-    wanted = np.transpose(np.unravel_index(codes, shape)).tolist()
-    merged, merged_into = _merge(wanted, np.bincount(group, loads).astype(int).tolist())
-    node_group = np.take(merged_into, group)
+    shape, codes = (indices.max(axis=1) + 1).tolist(), indices[0]
+    for size, row in zip(shape[1:], indices[1:], strict=True):
+        codes = codes * size + row
+    if math.prod(shape) > 10 * len(codes) + 10_000:
+        distinct, codes = np.unique(codes, return_inverse=True)
+    else:  # so small that they need no sort
+        distinct = np.arange(math.prod(shape))
+    totals = np.bincount(codes) * loads if isinstance(loads, int) else np.bincount(codes, loads)
+    found = np.flatnonzero(totals)
+    wanted = np.transpose(np.unravel_index(distinct[found], shape)).tolist()
+    merged, merged_into = _merge(wanted, totals[found].astype(int).tolist())
+    if len(merged) == 1:
+        return (NodeGroup(_orders(merged[0], resolution), slice(None)),)
+    by_code = np.zeros(len(totals), np.int16)
+    by_code[found] = merged_into
+    group = by_code.take(codes)
     return tuple(
-        NodeGroup(
-            _orders(joint, resolution),
-            slice(None) if len(merged) == 1 else np.flatnonzero(node_group == number),
-        )
+        NodeGroup(_orders(joint, resolution), (group == number).nonzero()[0])
         for number, joint in enumerate(merged)
     )
 
 
-def _distinct(codes: Ints) -> tuple[Ints, Ints]:
-    """As `np.unique` with its inverse, but without a sort where the codes are small."""
-    if codes.max() > 10 * len(codes) + 10_000:
-        return np.unique(codes, return_inverse=True)
-    occurs = np.bincount(codes) > 0
-    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(codes)
-
-
 def order_for_all(spread: Floats, share: Floats, resolution: Resolution) -> int:
     """One order along one axis for a whole block; `_rule_errors` explains the arguments."""
-    indices = _order_indices(np.log2(spread + 1e-300), np.maximum(share, 1e-300), resolution)
-    return _step_up(LADDER[int(indices.max())], resolution)
+    powers = np.array([spread**6, _odds(np.maximum(share, 0.0)) ** 2])
+    return _step_up(LADDER[int(_order_indices(powers, resolution).max())], resolution)
 
 
-def _order_indices(log_spread: Floats, share: Floats, resolution: Resolution) -> Ints:
-    spread = _cell(log_spread / _SPREAD_STEP, _SPREAD_CELLS)
-    odds = _cell(np.log2(share / np.maximum(1 - share, 1e-3)) / _ODDS_STEP, _ODDS_CELLS)
-    return _indices_needed(resolution.error).take(spread * len(_ODDS_CELLS) + odds)
+def _order_indices(powers: Floats, resolution: Resolution) -> Ints:
+    """From a `difficulty`. Its powers are those whose binary exponents tell the table's cell."""
+    spread, odds = powers.view(np.int64) >> 52
+    cells = _cells_by_exponent()
+    return _indices_needed(resolution.error).take(cells[0].take(spread) + cells[1].take(odds))
+
+
+@cache
+def _cells_by_exponent() -> tuple[Ints, Ints]:
+    """A cell's number is the sum of the two. What is not finite gets the first."""
+    logs = np.append(np.arange(2047) - 1022.5, -np.inf)
+    spread, odds = (
+        (np.ceil(np.clip(logs / step, cells[0], cells[-1])) - cells[0]).astype(np.intp)
+        for step, cells in ((6 * _SPREAD_STEP, _SPREAD_CELLS), (2 * _ODDS_STEP, _ODDS_CELLS))
+    )
+    return spread * len(_ODDS_CELLS), odds
 
 
 def _step_up(order: int, resolution: Resolution) -> int:
@@ -179,28 +207,17 @@ def _orders(indices: list[int], resolution: Resolution) -> tuple[int, ...]:
     return tuple(_step_up(order, resolution) for order in capped(indices, _MOST_FIRST_NODES))
 
 
-def _cell(position: Floats, cells: Ints) -> Ints:
-    return (np.ceil(np.fmin(np.fmax(position, cells[0]), cells[-1])) - cells[0]).astype(np.intp)
-
-
 def _merge(wanted: list[list[int]], loads: list[int]) -> tuple[list[list[int]], list[int]]:
     """Let a group join a finer one when that is cheaper than nodes of its own."""
-
-    def size(indices: list[int]) -> int:
-        return math.prod([LADDER[order_index] for order_index in indices])
-
-    groups: list[list[int]] = []
+    groups: list[tuple[int, ...]] = []
     merged_loads: list[int] = []
-    merged_into = [0] * len(wanted)
-    for group in sorted(range(len(wanted)), key=lambda group: -size(wanted[group])):
-        indices, load = wanted[group], loads[group]
-        best, least, best_rungs = len(groups), _GROUP_COST + size(indices) * load, indices
-        for number, node_group in enumerate(groups):
-            joined = list(map(max, node_group, indices))
-            cost = (
-                size(joined) * (load + merged_loads[number])
-                - size(node_group) * merged_loads[number]
-            )
+    merged_into, places = [0] * len(wanted), list(map(tuple, wanted))
+    for group in sorted(range(len(wanted)), key=lambda group: -_size(places[group])):
+        indices, load = places[group], loads[group]
+        best, least, best_rungs = len(groups), _GROUP_COST + _size(indices) * load, indices
+        for number, (node_group, its_load) in enumerate(zip(groups, merged_loads, strict=True)):
+            joined = tuple(map(max, node_group, indices))
+            cost = _size(joined) * (load + its_load) - _size(node_group) * its_load
             if cost < least:
                 best, least, best_rungs = number, cost, joined
         if best == len(groups):
@@ -209,7 +226,12 @@ def _merge(wanted: list[list[int]], loads: list[int]) -> tuple[list[list[int]], 
         groups[best] = best_rungs
         merged_loads[best] += load
         merged_into[group] = best
-    return groups, merged_into
+    return list(map(list, groups)), merged_into
+
+
+@lru_cache(maxsize=4096)
+def _size(indices: tuple[int, ...]) -> int:
+    return math.prod([LADDER[order_index] for order_index in indices])
 
 
 @lru_cache(maxsize=32)

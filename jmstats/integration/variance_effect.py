@@ -11,6 +11,7 @@ import numpy as np
 
 from jmstats.common.algebra import inner, product, solve, transpose
 from jmstats.common.arrays import Floats, Ints
+from jmstats.compiled import exp
 from jmstats.integration.posterior import Integrand, Loadings, Moments, Nodes, WeightedMoments
 from jmstats.integration.quadrature import Resolution, order_for_all, product_grid
 from jmstats.submodels.outcomes import EventLaw
@@ -40,14 +41,18 @@ class VarianceIntegrand:
     def given(self, first: Floats) -> Integrand:
         """Fix u[0] at M values a subject (M, n): the integrand in u[1:] of the M·n pairs."""
         size, rest = first.size, len(self.linear) - 1
-        weight = np.exp(-self.sd * first)
-        precision = self.precision[1:, 1:, None] * weight + np.eye(rest)[:, :, None, None]
-        linear = weight * (self.linear[1:, None] - self.precision[1:, 0, None] * first)
+        weight = exp(-self.sd * first)
+        precision = self.precision[1:, 1:, None] * weight
+        np.einsum("aamn->amn", precision)[:] += 1.0
+        linear = self.precision[1:, 0, None] * first
+        np.subtract(self.linear[1:, None], linear, out=linear)
+        linear *= weight
         linear += self.event_loadings[1:, None]
         squares = self.squares + first * (first * self.precision[0, 0] - 2 * self.linear[0])
         log_factor = first * (self.event_loadings[0] - (first + self.counts * self.sd) / 2)
         log_factor -= weight * squares / 2
-        weights = self.weights[:, None] * np.exp(self.loadings[:, :1, None] * first)
+        weights = exp(self.loadings[:, :1, None] * first, overwrite=True)
+        weights *= self.weights[:, None]
         return Integrand(
             precision.reshape(rest, rest, size),
             linear.reshape(rest, size),
@@ -57,10 +62,10 @@ class VarianceIntegrand:
             self.law and self.law.take(np.arange(size) % first.shape[1]),
         )
 
-    def expected_squares(self, mean: Floats, second: Floats) -> Floats:
-        """The expected sum of squares at ω = 0, from moments (q, M, n) and (q, q, M, n)."""
-        across = np.einsum("qn,qmn->mn", self.linear, mean)
-        return self.squares - 2 * across + np.einsum("abn,abmn->mn", self.precision, second)
+    def expected_squares(self, total: Floats | float, mean: Floats, second: Floats) -> Floats:
+        """Of the residuals at ω = 0, from `_moments_under` some weights."""
+        curved = np.einsum("abn,abn->n", self.precision, second)
+        return np.asarray(self.squares * total - 2 * inner(self.linear, mean) + curved)
 
     def integrate(
         self, previous: VarianceNodes | None, resolution: Resolution | None
@@ -114,21 +119,29 @@ def _first_guess(integrand: VarianceIntegrand) -> tuple[Floats, Floats]:
         given = integrand.given(first)
         mean, factor = solve(given.precision, given.linear)
         second = product(factor, transpose(factor)) + mean[:, None] * mean
-        squares = integrand.expected_squares(*_join(first, mean, second)) * np.exp(-sd * first)
+        moments = _moments_under(exp(-sd * first), first, mean, second)
+        squares = integrand.expected_squares(*moments)
         slope = sd * (squares - counts) / 2 - first
         # Averaging the observed and the expected curvature bounds the step.
         first = first + slope / (1 + sd**2 * (squares + counts) / 4)
     return first[0], (1 + sd**2 * np.maximum(counts - len(mean), 0) / 2) ** -0.5
 
 
-def _join(first: Floats, mean: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """Put u[0] (M, n) before the moments of u[1:]: (q, M, n) and (q, q, M, n)."""
-    rest = len(mean)
-    mean = np.concatenate([first[None], mean.reshape(rest, *first.shape)])
-    joined = np.empty((rest + 1, *mean.shape))
-    joined[0] = joined[:, 0] = first * mean
-    joined[1:, 1:] = second.reshape(rest, rest, *first.shape)
-    return mean, joined
+def _average(values: Floats, weights: Floats) -> Floats:
+    """Sum (..., M·n) over the nodes, with weights (M, n)."""
+    by_node = values.reshape(*values.shape[:-1], *weights.shape)
+    return np.asarray(np.einsum("...mn,mn->...n", by_node, weights))
+
+
+def _moments_under(
+    weights: Floats, first: Floats, mean: Floats, second: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Sum 1, u and uu' over the nodes, from u[0] (M, n) and the moments of u[1:] (..., M·n)."""
+    tilted, q = weights * first, len(mean) + 1
+    joined = np.empty((q, q, first.shape[1]))
+    joined[0, 0], joined[1:, 1:] = inner(tilted, first), _average(second, weights)
+    joined[0, 1:] = joined[1:, 0] = _average(mean, tilted)
+    return weights.sum(axis=0), np.vstack([tilted.sum(axis=0), _average(mean, weights)]), joined
 
 
 def _integrate_at(
@@ -138,22 +151,20 @@ def _integrate_at(
     moments, inner_nodes = integrand.given(first).integrate(nodes.inner, resolution)
     log_share = log_weight + moments.log_integral.reshape(first.shape)
     largest = log_share.max(axis=0)
-    share = np.exp(log_share - largest)
+    share = exp(log_share - largest)
     total = share.sum(axis=0)
     share /= total
 
-    def average(values: Floats, shares: Floats = share) -> Floats:
-        return np.einsum("...mn,mn->...n", values, shares)
+    given, tilted_share = (first, moments.mean, moments.second), share * first
+    _, mean, second = _moments_under(share, *given)
+    scale = exp(-integrand.sd * first)
+    squares = integrand.expected_squares(*_moments_under(tilted_share * scale, *given))
+    sd_score = (squares - integrand.counts * mean[0])[None] / 2
+    weighted = WeightedMoments(*_moments_under(share * scale, *given), sd_score)
 
-    mean, second = _join(first, moments.mean, moments.second)
-    own = np.exp(integrand.loadings[:, :1, None] * first)
+    own = exp(integrand.loadings[:, :1, None] * first) * share  # (T, M, n)
     relative = moments.expected_relative_hazard.reshape(own.shape) * own
-    tilted_rest = moments.tilted_mean.reshape(-1, *own.shape) * own
-    tilted = np.concatenate([average(relative, share * first)[None], average(tilted_rest)])
-    weight = np.exp(-integrand.sd * first)
-    weighted = share * weight
-    excess = weight * integrand.expected_squares(mean, second) - integrand.counts
-    sd_score = inner(share * first, excess)[None] / 2
-    by_weight = weighted.sum(axis=0), average(mean, weighted), average(second, weighted), sd_score
-    plain = largest + np.log(total), average(mean), average(second), average(relative), tilted
-    return Moments(*plain, (WeightedMoments(*by_weight),)), inner_nodes
+    rest = np.einsum("qtmn,tmn->qtn", moments.tilted_mean.reshape(-1, *own.shape), own)
+    tilted = np.concatenate([np.einsum("tmn,mn->tn", relative, first)[None], rest])
+    plain = largest + np.log(total), mean, second, relative.sum(axis=1), tilted
+    return Moments(*plain, (weighted,)), inner_nodes

@@ -8,6 +8,7 @@ import numpy as np
 
 from jmstats.common.algebra import apply, inner, log_determinant, solve
 from jmstats.common.arrays import Floats, Ints
+from jmstats.compiled import exp
 from jmstats.integration.density import Density
 from jmstats.integration.modes import by_window, hazard_expansion
 from jmstats.integration.visit_terms import Visits
@@ -35,7 +36,7 @@ class SeenDensity(Density):
         return SeenDensity(precision, linear, weights, self.loadings, law, visits)
 
     def at(self, point: Floats) -> Floats:
-        hazards = by_window(self.weights * np.exp(self.loadings @ point), self.law).sum(axis=1)
+        hazards = by_window(self.weights * exp(self.loadings @ point), self.law).sum(axis=1)
         loss = np.abs(hazards[0]) if self.law is None else self.law.at(hazards)[0]
         value = inner(self.linear - apply(self.precision, point) / 2, point) - loss
         return sum((marker.log_density(point) for marker in self.visits), value)

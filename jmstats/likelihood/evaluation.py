@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmstats import compiled
 from jmstats.cohort.cohort import Cohort, added
 from jmstats.cohort.ragged import OneEach
 from jmstats.common.algebra import mix
@@ -35,7 +36,12 @@ class Evaluation:
     orders: set[tuple[int, ...]]  # the product rules in use, each as its nodes along the axes
     row_relative_hazard: Held  # (K, J, R) minus the derivative of `llf` by each row's exposure
     nodes: Held  # by block
-    posteriors: Held | None  # `SubjectPosteriors`, which the driver frees on moving on
+    posteriors: Held | None  # `SubjectPosteriors`. The driver frees these three on moving on
+
+    def release(self) -> None:
+        """Free all but the point, its value and the nodes."""
+        self.row_relative_hazard = self.posteriors = None
+        self.gradient, self.risk_set_sums = np.empty(0), {}
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,8 @@ class Likelihood:
             if isinstance(at, Evaluation)
             else [at]
         )
-        part = self.cohort.map(Part, self.layout, point[: self.layout.size], self.mapper, *found)
+        running = self.mapper, compiled.kernels() is not None
+        part = self.cohort.map(Part, self.layout, point[: self.layout.size], *running, *found)
         return self.cohort.map(
             wraps(function)(lambda _, *given: function(*given)), part, *arguments
         )
@@ -89,21 +96,20 @@ class Likelihood:
         """
         cohort, options = self.cohort, (self.rule, adapt or near is None, posteriors)
 
-        def risk_set_sums(cause: int) -> Floats:
+        def of_cause(cause: int) -> tuple[Floats, Floats]:
             with np.errstate(all="ignore"):  # a thread does not inherit the caller's setting
-                return cohort.sum_over_risk_sets(cause, [made[1][cause]])[0]
+                (sums,) = cohort.sum_over_risk_sets(cause, [made[1][cause]])
+                return sums, free[cause].gradient(sums)
 
         with np.errstate(all="ignore"):
-            hazards, free = (
-                self.layout.baselines_for_parts(cohort, point),
-                free_baselines(point, cohort),
-            )
+            hazards = self.layout.baselines_for_parts(cohort, point)
+            free = free_baselines(point, cohort)
             made = cohort.keep(self.map(_sweep, point, hazards, near and near.nodes, *options))
             llf, scores, orders = added(cohort.gather(made[0]))
-            sums = dict(zip(free, self.mapper(risk_set_sums, list(free)), strict=True))
+            by_cause = list(self.mapper(of_cause, list(free)))
+            sums = {k: own for k, (own, _) in zip(free, by_cause, strict=True)}
             llf += sum(b.sets.events @ b.values for b in free.values())
-            on_jumps = [baseline.gradient(sums[k]) for k, baseline in free.items()]
-            gradient = np.concatenate([scores, *on_jumps])
+            gradient = np.concatenate([scores, *(on_jumps for _, on_jumps in by_cause)])
             llf = float(llf) if np.isfinite(llf + gradient.sum()) else np.nan
         kept = made[3] if posteriors else None
         return Evaluation(point, llf, gradient, sums, set(orders), made[1], made[2], kept)
@@ -118,21 +124,17 @@ def _sweep(part: Part, baselines: Sequence[Floats], starts: Any, *options: Any) 
     return sums, sweep.relative, nodes, sweep.posteriors
 
 
-def _pad(values: Floats, size: int, filler: float) -> Floats:
-    """Extend (..., J, n) to `size` nodes, whose values no risk set reads."""
-    if values.shape[-2] == size:
-        return values
-    padded = np.full((*values.shape[:-2], size, values.shape[-1]), filler)
-    padded[..., : values.shape[-2], :] = values
-    return padded
-
-
-def _on_grid(posterior: Moments, n_causes: int, reached: int, size: int) -> tuple[Floats, Floats]:
+def _on_grid(posterior: Moments, n_causes: int, reached: int) -> tuple[Floats, Floats]:
     """The expected relative hazards (W, K, J, n) and tilted means (W, q, K, J, n) of its terms."""
     q, _, n = posterior.tilted_mean.shape
     expected = posterior.expected_relative_hazard.reshape(-1, n_causes, reached, n)
-    tilted = posterior.tilted_mean.reshape(q, *expected.shape).swapaxes(0, 1)
-    return _pad(expected, size, 1.0), _pad(tilted, size, 0.0)
+    return expected, posterior.tilted_mean.reshape(q, *expected.shape).swapaxes(0, 1)
+
+
+def _less(own: Floats, divisor: Floats, filler: float) -> Floats:
+    """Join two of those as windows. The divisor's reach fewer nodes, and count against the rest."""
+    later = np.full((*divisor.shape[:-2], own.shape[-2] - divisor.shape[-2], own.shape[-1]), filler)
+    return np.concatenate([own, -np.concatenate([divisor, later], axis=-2)])
 
 
 class _BlockNodes(NamedTuple):
@@ -179,19 +181,19 @@ class _Sweep:
         self, hazards: BlockHazards, markers: Markers, subjects: slice, previous: _BlockNodes
     ) -> tuple[float, Moments, Floats, Floats, _BlockNodes]:
         """The log integrals' sum, the posteriors, the results of `_on_grid`, and the nodes."""
-        _, n_causes, size, _ = hazards.weights.shape
+        n_causes = self.layout.n_causes
         options, terms = (self.adapt, subjects, self.values.factor), hazards.terms()
         integrand = markers.integrand(terms, self.axes, self.rule.is_general)
         posterior, nodes = self.rule.integrate(integrand, previous.own, *options)
-        expected, tilted = _on_grid(posterior, n_causes, terms.weights.shape[1], size)
+        expected, tilted = _on_grid(posterior, n_causes, hazards.reached)
         llf = posterior.log_integral.sum()
         if not hazards.has_divisor:
             return llf, posterior, expected, tilted, _BlockNodes(nodes)
         terms = hazards.divisor_terms()
         integrand = markers.without_visits(terms, self.axes, self.rule.is_general)
         divisor, others = self.rule.integrate(integrand, previous.divisor, *options)
-        less = _on_grid(divisor, n_causes, terms.weights.shape[1], size)
-        both = np.concatenate([expected, -less[0]]), np.concatenate([tilted, -less[1]])
+        less = _on_grid(divisor, n_causes, terms.weights.shape[1])
+        both = _less(expected, less[0], 1.0), _less(tilted, less[1], 0.0)
         return llf - divisor.log_integral.sum(), posterior, *both, _BlockNodes(nodes, others)
 
     def _block(self, subjects: slice, previous: _BlockNodes) -> tuple[float, Floats, Any]:
@@ -205,9 +207,12 @@ class _Sweep:
 
         scores = np.empty((layout.size, subjects.stop - subjects.start))
         factor_scores, relative = markers.scores(posterior, scores), self.relative[:, :, rows]
-        np.multiply(hazards.at_zero, hazards.windows.repeat(expected), out=relative)
-        accrued = hazards.exposure * relative
-        excess = hazards.ended - accrued.sum(axis=1)
+        reached = slice(hazards.reached)
+        expected_by_row = hazards.windows.repeat(expected)
+        np.multiply(hazards.at_zero[:, reached], expected_by_row, out=relative[:, reached])
+        relative[:, hazards.reached :] = 0.0  # which no risk set reads
+        accrued = hazards.exposure[:, reached] * relative[:, reached]
+        excess = hazards.ended - (accrued[:, 0] if hazards.reached == 1 else accrued.sum(axis=1))
         for k, (design, accrual) in enumerate(
             zip(self.cohort.hazards, hazards.accruals, strict=True)
         ):
@@ -217,7 +222,7 @@ class _Sweep:
             log_hazards, by_row = accrual.at_events(relative[k], hazards.ended[k])
             scores[places.baseline[k]] = hazards.by_subject.total(by_row)
             llf += log_hazards
-        of_hazards = accrued, added(list(map(np.multiply, hazards.weights, tilted)))
+        of_hazards = accrued, added(list(map(np.multiply, hazards.weights[:, :, reached], tilted)))
         of_events = hazards.of_terms, hazards.events, posterior.mean
         moments = Expected(*of_events, *of_hazards, posterior.at_events)
         association.add_scores(moments, scores, factor_scores)
@@ -236,7 +241,8 @@ class _Sweep:
             kept.scores[:, subjects] = scores
             kept.mean[:, subjects] = mean = posterior.mean
             np.subtract(posterior.second, mean[:, None] * mean, out=kept.covariance[..., subjects])
-            np.divide(tilted, expected[:, None], out=kept.tilted_mean[..., subjects])
+            np.divide(tilted, expected[:, None], out=kept.tilted_mean[..., reached, subjects])
+            kept.tilted_mean[..., hazards.reached :, subjects] = 0.0
             for response, means in zip(kept.responses, posterior.at_events, strict=True):
                 response[subjects] = means[0, 0]
         return llf, scores.sum(axis=1), nodes

@@ -8,9 +8,9 @@ import numpy as np
 
 from jmstats.cohort.windows import Role, Windows
 from jmstats.common.arrays import Bools, Floats
+from jmstats.compiled import exp
 from jmstats.likelihood.part import Part
 from jmstats.submodels.baselines import Accrual
-from jmstats.submodels.hazard_effects import HazardEffects
 from jmstats.submodels.outcomes import HazardTerms
 from jmstats.submodels.terms import Rows
 
@@ -44,12 +44,13 @@ class BlockHazards:
         pairs = zip(cohort.hazards, part.values.hazard, strict=True)
         predictor = np.array([hazard.predictor(gamma, rows) for hazard, gamma in pairs])
         logs = self.association.log_relative_hazard(predictor[:, None], rows)
-        self.at_zero = np.exp(logs)  # (K, J or 1, R)
+        self.at_zero = exp(logs)  # (K, J or 1, R)
         if role is not None and (recurrent := cohort.structure.recurrent):
             self.at_zero[recurrent - 1] *= role == Role.SEEN  # a recurrence is no bar to entry
         self.accruals = [over(rows) for over in baselines]
         self.exposure = np.array([accrual.exposure for accrual in self.accruals])  # (K, J, R)
         self.weights = self.windows.total(self.exposure * self.at_zero)  # (W, K, J, n)
+        self.reached = _reached(self.weights)
         self.of_terms = Rows(rows, by_subject, self.ended)
         levels, self.event_loadings = self.association.at_event(self.of_terms, self.events)
         self.effects = self.association.effects(self.of_terms)
@@ -57,17 +58,23 @@ class BlockHazards:
 
     def terms(self) -> HazardTerms:
         """Those of the subjects' own integrals."""
-        weights, effects = self._reached(self.weights[: 1 if self.inexact is None else 2])
+        weights = self.weights[:, :, : self.reached]
+        effects = self.effects.at_nodes(slice(self.reached))
         within = None if self.inexact is None else (self.inexact, weights[1])
         return self.outcome.terms(weights[0], effects, self.event_loadings, self.events, within)
 
     def divisor_terms(self) -> HazardTerms:
         """Those of the chances of living to enter."""
-        (weights,), effects = self._reached(self.weights[1:])
+        reached = slice(_reached(self.weights[1:]))
+        effects = self.effects.at_nodes(reached).without_events()
         none = 0 * self.event_loadings, 0 * self.events
-        return self.outcome.terms(weights, effects.without_events(), *none)
+        return self.outcome.terms(self.weights[1, :, reached], effects, *none)
 
-    def _reached(self, weights: Floats) -> tuple[Floats, HazardEffects]:
-        """Subjects are sorted by time, so a block has no weight at the grid's later nodes."""
-        reached = int(np.flatnonzero(weights.any(axis=(0, 1, 3))).max(initial=0)) + 1
-        return weights[:, :, :reached], self.effects.at_nodes(slice(reached))
+
+def _reached(weights: Floats) -> int:
+    """Subjects are sorted by time, so a block has no weights (W, K, J, n) at the later nodes."""
+    if weights.shape[2] == 1:
+        return 1
+    known = int(np.flatnonzero(weights[..., -1].any(axis=(0, 1))).max(initial=0)) + 1
+    later = weights[:, :, known:].any(axis=(0, 1, 3))
+    return known + int(np.flatnonzero(later).max(initial=-1)) + 1

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.common.algebra import congruence, mix, product, solve
+from jmstats.common.algebra import congruence, solve
 from jmstats.common.arrays import Floats
 from jmstats.integration.factors import Hazards, PaddedVisits, Quadratic, ScaledQuadratic
 from jmstats.integration.general import MOST_PRODUCT_DIMENSIONS, GeneralIntegrand
@@ -83,14 +83,15 @@ class Markers:
             return self._general(hazards)
         precision, linear = self.quadratic()
         squares: Any = sum(s.squares for m, s in enumerate(self.sums) if m not in self.with_nodes)
-        (q, n), events = linear.shape, hazards.event_loadings
+        n, events = linear.shape[1], hazards.event_loadings
         weights = hazards.weights.reshape(-1, n)
         if effects.n_of_families:
             markers = precision, linear, squares, self.sums[0].counts
             sd = self.factor[effects.order[0], 0]
             return VarianceIntegrand(*markers, events, weights, sd, loadings, hazards.law)
-        precision += np.eye(q)[:, :, None]
-        rest = Integrand(precision, linear + events, weights, axes, -squares / 2, hazards.law)
+        np.einsum("aan->an", precision)[:] += 1.0
+        linear += events
+        rest = Integrand(precision, linear, weights, axes, -squares / 2, hazards.law)
         if not rows:
             return rest
         ends = np.cumsum([len(own) for own in rows])
@@ -149,12 +150,10 @@ class Markers:
                 )
                 factor_scores[rows] = sums.rows.rows_by_subject.total(sums.random[:, None] * tilted)
                 continue
-            weighted, factor = of_variances.get(m, plain), self.factor[rows]
-            products = mix(factor, weighted.second)  # bu'
-            own = sums.scores(weighted.total, factor @ weighted.mean, factor @ products)
-            scores[places.fixed[m]], scores[places.family[m]] = own
-            np.multiply(sums.linear[:, None], weighted.mean, out=factor_scores[rows])
-            factor_scores[rows] -= product(sums.precision, products)
+            weighted, own = of_variances.get(m, plain), (places.fixed[m], places.family[m])
+            sums.fill_scores(
+                self.factor[rows], weighted, scores[own[0]], scores[own[1]], factor_scores[rows]
+            )
             factor_scores[effects.of_family[m], : len(weighted.sd_score)] = weighted.sd_score
         return factor_scores
 

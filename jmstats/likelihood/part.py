@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from jmstats import compiled
 from jmstats.cohort.cohort import Cohort, added
 from jmstats.common.arrays import Floats
 from jmstats.likelihood.integrand import Markers
@@ -19,6 +21,7 @@ from jmstats.submodels.parameters import Values
 from jmstats.submodels.terms import Rows
 
 _BLOCK_NUMBERS = 210_000  # a block holds about this many numbers in each of its larger arrays
+_WORTH_TWO = 50_000  # numbers
 _USUAL_GRID = 12  # not the actual size, so that a finer grid has the same blocks
 
 
@@ -33,13 +36,19 @@ class SubjectPosteriors:
     responses: Floats  # (terms on the response scale, n) the mean of each at the subject's event
 
 
+def numbers_a_subject(cohort: Cohort, layout: Layout) -> int:
+    """About how many a pass holds in each of its larger arrays."""
+    q = layout.n_effects
+    n_terms = layout.n_causes * (_USUAL_GRID if cohort.association_terms else 1)
+    return int(q * (q + n_terms) * 4**layout.effects.n_of_families)
+
+
 def subject_blocks(cohort: Cohort, layout: Layout) -> tuple[slice, ...]:
     """Runs of subjects. They depend on the model alone, so threads cannot change a sum."""
-    n, q = cohort.n_subjects, layout.n_effects
-    n_terms = layout.n_causes * (_USUAL_GRID if cohort.association_terms else 1)
-    width = q * (q + n_terms) * 4**layout.effects.n_of_families
+    n, width = cohort.n_subjects, numbers_a_subject(cohort, layout)
     n_blocks = -(-n // max(_BLOCK_NUMBERS // width, 256))
-    n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # so that no thread idles at the end
+    if n_blocks > 1 or (n * width > _WORTH_TWO and n > 512):
+        n_blocks += n_blocks % 2  # so that no thread idles at the end
     return tuple(slice(i * n // n_blocks, (i + 1) * n // n_blocks) for i in range(n_blocks))
 
 
@@ -51,8 +60,12 @@ class Part:
     layout: Layout
     parameters: Floats
     mapper: Mapper = map
+    is_compiled: bool = False  # in the process that asked for this
     found_hazards: Floats | None = None
     found_posteriors: SubjectPosteriors | None = None
+
+    def __post_init__(self) -> None:
+        compiled.follow(self.is_compiled)
 
     @property
     def relative_hazard(self) -> Floats:
@@ -89,5 +102,8 @@ class Part:
         keys = None if self.cohort.keys is None else self.cohort.keys[subjects]
         return Markers(layout, values.factor, sums, keys)
 
+    def for_blocks(self, function: Callable[[slice], Any]) -> list[Any]:
+        return list(self.mapper(function, subject_blocks(self.cohort, self.layout)))
+
     def sum_over_blocks(self, function: Callable[[slice], Floats]) -> Floats:
-        return added(list(self.mapper(function, subject_blocks(self.cohort, self.layout))))
+        return added(self.for_blocks(function))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -98,35 +99,55 @@ def _second_moments(part: Part, cause: int, totals: Floats) -> Floats:
 
 
 def baseline_scores(
-    likelihood: Likelihood, state: Evaluation, cause: int, directions: Iterable[Floats]
+    likelihood: Likelihood, state: Evaluation, cause: int, directions: Floats
 ) -> list[Held]:
-    """Each subject's score (n,) along each direction (E,) in a free baseline's log jumps."""
+    """`Breslow.jump_scores`, after a pass."""
     baseline = free_baselines(state.point, likelihood.cohort)[cause]
-    return [baseline.jump_scores(state.row_relative_hazard[cause], each) for each in directions]
+    return baseline.jump_scores(state.row_relative_hazard[cause], directions)
+
+
+def shape_scores(likelihood: Likelihood, state: Evaluation, shapes: Sequence[Floats]) -> list[Held]:
+    """Those along some directions for each free baseline in turn."""
+    pairs = list(zip(free_causes(likelihood.cohort), shapes, strict=False))
+    by_cause = likelihood.mapper(lambda pair: baseline_scores(likelihood, state, *pair), pairs)
+    return [batch for batches in by_cause for batch in batches]
+
+
+def stacked(batches: Iterable[Any], subjects: slice, *first: Floats) -> Floats:
+    """Some subjects' `baseline_scores` as one array (D, subjects), after any `first` rows."""
+    return np.concatenate([*first, *(batch[:, subjects] for batch in batches)])
 
 
 def with_response(
-    likelihood: Likelihood, state: Evaluation, directions: Floats, response: Floats
+    likelihood: Likelihood, state: Evaluation, directions: Floats | None, response: Floats
 ) -> Held:
-    """Each subject's score (D, n) along `directions` (D, P), with the log jumps' `response`."""
-    cohort = likelihood.cohort
-    scores = likelihood.map(lambda part: directions @ part.posteriors.scores, state)
-    for cause, moves in split_jumps(response, cohort).items():
-        scores = cohort.map(_plus, scores, baseline_scores(likelihood, state, cause, moves))
-    return cohort.keep(scores)
+    """Each subject's score (D, n) along `directions` (D, P), with the log jumps' `response`.
+
+    None stands for the P axes.
+    """
+    moves = split_jumps(response, likelihood.cohort).items()
+    by_cause = likelihood.mapper(lambda pair: baseline_scores(likelihood, state, *pair), moves)
+    return likelihood.cohort.keep(likelihood.map(_with_response, state, directions, *by_cause))
 
 
-def _plus(_: object, scores: Floats, rows: Sequence[Floats]) -> Floats:
-    for score, row in zip(scores, rows, strict=True):
-        score += row
+def _with_response(part: Part, directions: Floats | None, *by_cause: list[Any]) -> Floats:
+    own = part.posteriors.scores
+    scores = own.copy() if directions is None else directions @ own
+
+    def add(block: slice) -> None:
+        for batches in by_cause:
+            scores[:, block] += stacked(batches, block)
+
+    part.for_blocks(add)
     return scores
 
 
 def breslow_response(likelihood: Likelihood, state: Evaluation) -> Floats:
     """How the log jumps of the M-step move with each working parameter: (P, all event times)."""
     response = np.zeros((likelihood.layout.size, len(state.point) - likelihood.layout.size))
-    for cause, part in split_jumps(response, likelihood.cohort).items():
-        directions, means = risk_set_means(likelihood, state, cause)
+    parts = split_jumps(response, likelihood.cohort)
+    found = likelihood.mapper(partial(risk_set_means, likelihood, state), list(parts))
+    for part, (directions, means) in zip(parts.values(), found, strict=True):
         moved = np.flatnonzero(directions.any(axis=0))
         part[moved] = -directions.T[moved] @ means
     return response
@@ -148,8 +169,7 @@ def outer_product_of_scores(
     by_cause = list(likelihood.mapper(corrections_of, free_causes(likelihood.cohort)))
     directions = np.transpose([direction for own, _ in by_cause for direction in own])
     corrections = [row for _, rows in by_cause for row in rows]
-    pairs = zip(free_causes(likelihood.cohort), shapes, strict=False)
-    nuisance = [r for each in pairs for r in baseline_scores(likelihood, state, *each)]
+    nuisance = shape_scores(likelihood, state, shapes)
     sums = likelihood.total(_corrected_products, state, directions, corrections, nuisance)
     size = likelihood.layout.size
     if not nuisance or not np.isfinite(sums).all():
@@ -159,14 +179,14 @@ def outer_product_of_scores(
 
 
 def _corrected_products(
-    part: Part, directions: Floats, corrections: list[Floats], nuisance: list[Floats]
+    part: Part, directions: Floats, corrections: list[Any], nuisance: list[Any]
 ) -> Floats:
     def block_sum(block: slice) -> Floats:
         scores = part.posteriors.scores[:, block]
         if corrections:
-            scores = scores - directions @ [along[block] for along in corrections]
+            scores = scores - directions @ stacked(corrections, block)
         if nuisance:
-            scores = np.vstack([scores, *(along[block] for along in nuisance)])
+            scores = stacked(nuisance, block, scores)
         return scores @ scores.T
 
     return part.sum_over_blocks(block_sum)

@@ -25,13 +25,23 @@ class Progress:
         self.count = 0
         self.bar: Any = None
 
-    def advance(self, note: str = "") -> None:
-        if self.bar is None and time.monotonic() >= self.due:
+    def _open(self) -> None:
+        if self.bar is None:
             self.bar = _bar_class()(initial=self.count, **self.options)
+
+    def advance(self, note: str = "") -> None:
+        if time.monotonic() >= self.due:
+            self._open()
         self.count += 1
         if self.bar is not None:
             self.bar.set_postfix_str(note, refresh=False)
             self.bar.update()
+
+    def announce(self, note: str) -> None:
+        """Say why the job will be long, without waiting for it to prove so."""
+        if self.due < float("inf"):
+            self._open()
+            self.bar.set_postfix_str(note)
 
     def __enter__(self) -> Progress:
         return self

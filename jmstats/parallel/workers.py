@@ -7,11 +7,13 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 
+from jmstats import compiled
 from jmstats.common import limits
 from jmstats.errors import JointModelError
 
@@ -86,6 +88,11 @@ def threads(workers: int) -> Iterator[Mapper]:
             pool.shutdown(cancel_futures=True)
 
 
+def _following(is_compiled: bool, function: Callable[[Task], Result], task: Task) -> Result:
+    compiled.follow(is_compiled)
+    return function(task)
+
+
 def in_processes(
     function: Callable[[Task], Result], tasks: Sequence[Task], workers: int
 ) -> Iterator[Result]:
@@ -98,7 +105,8 @@ def in_processes(
         except ImportError:
             pass
         else:
-            yield from Parallel(workers, return_as="generator")(map(delayed(function), tasks))
+            there = delayed(partial(_following, compiled.kernels() is not None, function))
+            yield from Parallel(workers, return_as="generator")(map(there, tasks))
             return
     with threads(workers) as mapper:
         yield from mapper(function, tasks)

@@ -154,6 +154,7 @@ def _fit_facts(record: FitRecord) -> list[tuple[str, Cell]]:
     aic, bic = information_criteria(record)
     return [
         ("Method", _method(fit)),
+        *([("Engine", fit.engine)] if fit.engine else []),
         ("Converged", f"Yes, in {steps}" if fit.converged else stopped),
         ("Covariance type", record.covariance.description),
         ("Log-likelihood", fixed(record.llf, 3)),
@@ -166,7 +167,7 @@ def _method(fit: Convergence) -> str:
     fewest, most = fit.nodes
     if most == 0:
         return "maximum likelihood (no quadrature needed)"
-    if fit.point_error is not None or fit.method == QuasiRandomRule.name:
+    if fit.method == QuasiRandomRule.name:
         error = "" if fit.point_error is None else f", error {fit.point_error:.2g} standard errors"
         return f"maximum likelihood, {fit.method} ({most:,} points a subject{error})"
     nodes = str(most) if fewest == most else f"{fewest} to {most}"

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import pandas as pd
 
+from jmstats import compiled
 from jmstats.cohort.cohort import Cohort
 from jmstats.common.arrays import Floats, Held
 from jmstats.errors import ConvergenceWarning, JointModelError, warn
@@ -22,7 +23,7 @@ from jmstats.fitting.options import (
     read_options,
     read_start,
 )
-from jmstats.fitting.search import fit
+from jmstats.fitting.search import Options, fit
 from jmstats.inference.baseline_errors import LAW_SUFFICES, with_baseline_errors
 from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.diagnosis import diagnose
@@ -32,7 +33,7 @@ from jmstats.inference.record import FitRecord, Sample
 from jmstats.inference.understated import understated_in_subsample
 from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Likelihood
-from jmstats.likelihood.part import subject_blocks
+from jmstats.likelihood.part import numbers_a_subject, subject_blocks
 from jmstats.parallel.progress import Progress
 from jmstats.parallel.workers import count_workers, serial_blas, threads
 from jmstats.prediction import requests
@@ -44,6 +45,9 @@ from jmstats.submodels.layout import Layout
 from jmstats.tables.following import Followed, follow_trajectories
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
+
+_WORTH_A_THREAD = 100_000  # measurements, while the model is built
+_AT_VISITS, _BY_POINTS = 4, 20  # times the work of a pass with normal markers
 
 
 def without_rows(purpose: str) -> JointModelError:
@@ -122,11 +126,9 @@ class FitInMemory(SavedFit):
         return self.study, self.optimum
 
     def with_cov(self, kind: str, keywords: Mapping[str, Any]) -> SavedFit:
-        options, record, optimum = (
-            read_covariance(self.study, kind, keywords),
-            self.record,
-            self.optimum,
-        )
+        options = read_covariance(self.study, kind, keywords)
+        record = self.record
+        optimum = self.optimum
         with threads(_count_threads(optimum.cohort, optimum.layout, None)) as mapper:
             estimate = estimate_covariance(optimum.run_by(mapper), record.convergence, options)
         return FitInMemory(self.study, replace(record, covariance=estimate), optimum)
@@ -161,16 +163,26 @@ def _count_threads(cohort: Cohort, layout: Layout, n_jobs: int | None) -> int:
     return min(count_workers(n_jobs), len(subject_blocks(cohort, layout)))
 
 
+def _work(cohort: Cohort, layout: Layout, options: Options) -> int:
+    """Roughly. It comes from the model's sizes, so that no result depends on a clock."""
+    nodes = _BY_POINTS if options.by_points else _AT_VISITS if layout.markers_with_nodes else 1
+    return cohort.n_subjects * numbers_a_subject(cohort, layout) * nodes
+
+
 class DataInMemory:
     """A study and its cohort, ready to fit."""
 
     def __init__(self, study: Study) -> None:
-        self.study, self.spec, self.followed = study, study.spec, None
-        with serial_blas, study.explaining():
-            self.cohort = study.cohort()
+        self.spec, self.followed = study.spec, None
+        self.n_rows = tuple(len(rows.response) for rows in study.markers)
+        workers = min(count_workers(None), 2) if sum(self.n_rows) > _WORTH_A_THREAD else 1
+        with threads(workers) as mapper, study.explaining():
+            hashing = mapper(Study.fingerprint, [study])
+            self.cohort, (self.fingerprint,) = study.cohort(mapper), hashing
             if (table := study.subject_table) is not None:
                 self.cohort, self.followed = follow_trajectories(self.cohort, self.spec, table)
         check_dimension(self.cohort, self.spec.submodels)
+        self.study = study.packed()
 
     def dropped(self) -> pd.DataFrame:
         return self.study.dropped.copy()
@@ -184,10 +196,9 @@ class DataInMemory:
         study, cohort = self.study, self.cohort
         running: dict[str, Any] = {"progress": request.progress, "n_jobs": request.n_jobs}
         errors = read_covariance(study, request.cov_type, request.cov_kwds, **running)
-        n_rows = tuple(len(marker.response) for marker in study.markers)
         n_events = tuple(sets.n_events for sets in cohort.risk_sets)
         sample = Sample(
-            cohort.n_subjects, n_rows, n_events, study.dropped_notes, study.fingerprint()
+            cohort.n_subjects, self.n_rows, n_events, study.dropped_notes, self.fingerprint
         )
         with study.explaining():
             return FitInMemory(study, *fit_cohort(cohort, self.followed, sample, request, errors))
@@ -201,7 +212,8 @@ def fit_cohort(
     errors: CovarianceOptions,
 ) -> tuple[FitRecord, Optimum]:
     """Find the maximum and describe it, wherever the cohort's subjects are."""
-    options, layout = read_options(cohort, request), Layout(cohort)
+    layout = Layout(cohort)
+    options = read_options(cohort, layout, request)
     likelihood = Likelihood(cohort, layout, AdaptiveRule.within(options.tol, cohort.n_subjects))
     path = request.checkpoint
     checkpoint = None if path is None else Checkpoint(path, cohort, sample.fingerprint)
@@ -217,6 +229,8 @@ def fit_cohort(
 
     with threads(_count_threads(cohort, layout, request.n_jobs)) as mapper:
         with Progress(request.progress, "Fitting", " passes") as bar:
+            notice = partial(bar.announce, "compiling the kernels, which is done only once")
+            compiled.choose(_work(cohort, layout, options), notice)
             log = Log(options.maxiter, report)
             optimum = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
         if checkpoint is not None:

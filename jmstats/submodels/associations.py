@@ -149,17 +149,16 @@ class SharedEffects(Association):
 
     def _shared_covariates(self, cause: int) -> Iterator[HazardCovariate]:
         places, effects = self.model.places, self.model.effects
-        (rows, columns), shared, on_effects = (
-            effects.free,
-            effects.shared,
-            np.zeros(len(effects.labels)),
-        )
+        rows, columns = effects.free
+        shared = effects.shared
+        on_effects = np.zeros(len(effects.labels))
         factor = self.values.factor[shared, shared]
         on_effects[shared] = np.linalg.solve(factor.T, self.values.association[cause])
+        along_factor = -on_effects[rows]
         for effect in range(shared.stop):
             direction = self._direction(places.association[cause, effect])
             # Moving L with L'ν fixed moves ν the other way.
-            direction[places.factor] = np.where(columns == effect, -on_effects[rows], 0.0)
+            direction[places.factor] = along_factor * (columns == effect)
             yield self._effect(direction, effect)
 
 

@@ -5,18 +5,21 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
-from jmstats.cohort.scans import accrued
+from jmstats.cohort.scans import accrued, accrued_with, add_at
 from jmstats.cohort.structure import Structure
-from jmstats.common.arrays import Floats, Held, consecutive
+from jmstats.common.arrays import Floats, Held, consecutive, packed
+from jmstats.compiled import exp
 from jmstats.submodels.exposure import Integrals, Reached, log_rises
 from jmstats.submodels.hazard_forms import FORMS, HazardForm
 from jmstats.submodels.parameters import Parameter
+
+_BATCH_NUMBERS = 400_000  # in the running totals of some directions
 
 
 @dataclass
@@ -82,7 +85,7 @@ class Unspecified(Baseline):
         return np.log(cohort.risk_sets[self.cause].events / np.maximum(np.abs(sums), least))
 
     def for_parts(self, cohort: Cohort, values: Floats) -> Held:
-        return cohort.running(self.cause, np.exp(values))
+        return cohort.running(self.cause, exp(values))
 
     def on(self, part: Cohort, given: Floats) -> Callable[[slice], Accrual]:
         return lambda rows: Accrual(accrued(given, part.risk_sets[self.cause], rows))
@@ -183,11 +186,9 @@ class _ParametricAccrual(Accrual):
     def at_events(self, relative_hazard: Floats, ended: Floats) -> tuple[float, Floats]:
         log_hazard, scores = 0.0, np.zeros((self.size, len(ended)))
         for own, begin, end, jacobian, place in self.strata:
-            form, values, relative = (
-                end.integrals.form,
-                end.integrals.values,
-                relative_hazard[:, own],
-            )
+            form = end.integrals.form
+            values = end.integrals.values
+            relative = relative_hazard[:, own]
             score = (begin.gradient(relative) if begin else 0.0) - end.gradient(relative)
             failed = np.flatnonzero(ended[own])
             times = self.exit[own][failed]
@@ -214,9 +215,9 @@ class Breslow:
         self.cohort, self.cause, self.values = cohort, cause, values
         self.sets = cohort.risk_sets[cause]
 
-    @cached_property
+    @property
     def jumps(self) -> Floats:
-        return np.exp(self.values)
+        return exp(self.values)
 
     def gradient(self, risk_set_sums: Floats) -> Floats:
         """Of the log-likelihood by the log jumps (E,)."""
@@ -227,20 +228,45 @@ class Breslow:
         best = self.values.copy()
         return np.log(self.sets.events / risk_set_sums, out=best, where=risk_set_sums > 0)
 
-    def jump_scores(self, relative_hazard: Held, direction: Floats) -> Held:
-        """Each subject's score (n,) along a direction (E,) in the log jumps; eq. 19-22."""
-        cohort, k = self.cohort, self.cause
-        along = cohort.running(k, direction * -self.jumps), cohort.at_events(k, direction)
-        return cohort.map(_jump_scores, k, relative_hazard, *along)
+    def jump_scores(self, relative_hazard: Held, directions: Floats) -> list[Held]:
+        """Each subject's scores along directions (D, E) in the log jumps; eq. 19-22.
+
+        They come in batches (·, n), to be read as `batch[:, subjects]`. With a grid of times the
+        running totals are the larger, so each batch is worked out at once.
+        """
+        cohort, k, falls = self.cohort, self.cause, -self.jumps
+        designs = cohort.association_designs
+        size = max(
+            _BATCH_NUMBERS // (len(falls) * (len(designs.grid.nodes) if designs else 1) + 1), 1
+        )
+
+        def along(some: Floats) -> Held:
+            given = cohort.running(k, some * falls), cohort.at_events(k, packed(some))
+            batch = cohort.map(_JumpScores, k, relative_hazard, *given)
+            return batch[:, :] if designs else batch
+
+        return [
+            along(directions[first : first + size]) for first in range(0, len(directions), size)
+        ]
 
 
-def _jump_scores(
-    part: Cohort, cause: int, relative_hazard: Floats, totals: Floats, direction: Floats
-) -> Floats:
-    sets = part.risk_sets[cause]
-    score = np.einsum("jr,jr->r", accrued(totals, sets), relative_hazard)
-    score[sets.failed] += direction[sets.failed_at]
-    return np.asarray(part.rows_by_subject.total(score))
+@dataclass(frozen=True)
+class _JumpScores:
+    part: Cohort
+    cause: int
+    relative_hazard: Floats  # (J, R)
+    totals: Floats  # (D, J, E + 1)
+    directions: Floats  # (D, E)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Floats:
+        subjects = slice(*key[1].indices(self.part.n_subjects)[:2])
+        sets = self.part.risk_sets[self.cause]
+        by_subject, rows = self.part.rows_by_subject.block(subjects)
+        scores = accrued_with(self.totals, sets, self.relative_hazard, rows)
+        events = slice(*sets.failed.searchsorted((rows.start, rows.stop)))
+        at_events = self.directions.take(sets.failed_at[events], axis=1)
+        add_at(scores, sets.failed[events] - rows.start, at_events)
+        return np.asarray(by_subject.total(scores))
 
 
 def free_causes(cohort: Cohort) -> list[int]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmstats.common.arrays import Bools, Floats, Ints
+from jmstats.compiled import log, log1p
 from jmstats.submodels.hazard_effects import HazardEffects
 
 _TINY = 1e-300
@@ -78,7 +79,7 @@ class Outcome:
             return cumulative
         if survived is not None:
             cumulative = cumulative * self.slope(survived)
-        return np.log1p(rho * cumulative) / rho if rho > 1e-100 else cumulative
+        return log1p(rho * cumulative) / rho if rho > 1e-100 else cumulative
 
     def survival(self, cumulative: Floats, survived: Floats | None = None) -> Floats:
         """The chance of no event under a total cumulative hazard."""
@@ -135,7 +136,7 @@ class EventLaw:
         if self.inexact is not None:
             within = np.maximum(cumulative[1], _TINY)
             risk = np.where(self.inexact, outcome.risk(within, survived), 1.0)
-            loss -= np.log(risk)
+            loss -= log(risk)
             weights[1] = (1 - 1 / risk) * outcome.slope(survived + within)
             if rho:
                 weights[0] -= rho * within * slope * weights[1]

@@ -33,7 +33,10 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Expected:
-    """Posterior expectations for a block of n subjects, with h the cumulative hazard terms."""
+    """Posterior expectations for a block of n subjects, with h the cumulative hazard terms.
+
+    J counts only the nodes that some of them reach.
+    """
 
     rows: Rows
     events: Floats  # (K, n) δ
@@ -131,13 +134,16 @@ class LinearTerm:
         mean, hazard_mean = expected.mean * multiplier, expected.hazard_mean[: len(expected.mean)]
         level, loadings = self._at_exits(rows.own)
         own: Floats = rows.ended * (level + inner(loadings, rows.by_subject.repeat(mean)))
-        own = rows.by_subject.total(own - (expected.hazard * self._mean(rows.own)).sum(axis=1))
+        reached = slice(expected.hazard.shape[1])
+        own -= np.einsum("kjr,jr->kr", expected.hazard, self._mean(rows.own)[reached])
+        own = rows.by_subject.total(own)
         if self.design.term.marker is not None:
-            own -= (self.loadings.T[:, None, None] @ hazard_mean).sum(axis=(0, 2)) * multiplier
+            own -= (self.loadings[reached].T[:, None, None] @ hazard_mean).sum(
+                axis=(0, 2)
+            ) * multiplier
             events, hazard = self.strengths @ rows.ended, mix(self.strengths[None], expected.hazard)
             self._add_fixed_scores(rows, events, hazard[0], scores)
-            by_node = self.strengths[:, None] * np.ones(len(self.loadings))
-            random = self._random_scores(rows, events, expected.mean, by_node, hazard_mean)
+            random = self._random_scores(rows, events, expected.mean, hazard_mean)
             factor_scores[self.effects] += random * multiplier
         return np.asarray(own)
 
@@ -146,24 +152,24 @@ class LinearTerm:
         design, own = self.design, rows.own
         constant = design.time_constant[:, own] * (events - hazard.sum(axis=0))
         varying = design.varying_at_events[:, own] * events
-        varying -= np.einsum("gjr,jr->gr", design.time_varying[:, :, own], hazard)
+        varying -= np.einsum("gjr,jr->gr", design.time_varying[:, : len(hazard), own], hazard)
         for columns, each in (design.constant_columns, constant), (design.varying_columns, varying):
             scores[self.places] += self.fixed_map[columns].T @ rows.by_subject.total(each)
 
     def _random_scores(
-        self, rows: Rows, events: Floats, mean: Floats, by_node: Floats, hazard_mean: Floats
+        self, rows: Rows, events: Floats, mean: Floats, hazard_mean: Floats
     ) -> Floats:
-        """Of the marker's rows of L, where z'b has the strengths `events` and `by_node` (K, J)."""
+        """Of the marker's rows of L, where z'b has the strengths `events` at the events."""
         at_events = rows.by_subject.total(self.design.random_at_events[:, rows.own] * events)
-        along_grid = (by_node * self.design.random.T[:, None]).reshape(len(at_events), -1)
+        by_node = self.design.random[: hazard_mean.shape[2]].T[:, None]
+        along_grid = (self.strengths[:, None] * by_node).reshape(len(at_events), -1)
         flat = hazard_mean.reshape(len(hazard_mean), along_grid.shape[1], -1)
         random = at_events[:, None] * mean - (along_grid @ flat).swapaxes(0, 1)
         return mix(self.random_map.T, random)
 
     def covariate(self, direction: Floats, rows: Rows) -> HazardCovariate:
         """What its coefficient multiplies."""
-        multiplier = None if self.design.multiplier is None else self._multiplier(rows)
-        own = None if multiplier is None else np.atleast_2d(multiplier)
+        own = None if self.design.multiplier is None else np.atleast_2d(self._multiplier(rows))
         return HazardCovariate(direction, self._mean(rows.own), self.loadings, own)
 
     def fixed_covariates(self, cause: int, rows: Rows) -> Iterator[HazardCovariate]:
@@ -220,13 +226,13 @@ class ResponseTerm(LinearTerm):
 
     def add_scores(self, expected: Expected, scores: Floats, factor_scores: Floats) -> Floats:
         (at_nodes, at_events), means = self._outside(expected.rows), expected.at_events[self.number]
+        at_nodes = at_nodes[: expected.hazard.shape[1]]
         level, slope = expected.hazard_mean[self.row : self.row + 2]
         sloped = expected.hazard_mean[self.row + 2 : self.row + 1 + len(means)]
         last, events = Rows(expected.rows.last, OneEach(), at_events), self.strengths @ at_events
         hazard = mix(self.strengths[None], slope)[0] * at_nodes
         self._add_fixed_scores(last, events * means[0, 1], hazard, scores)
-        by_node = self.strengths[:, None] * np.ones(len(at_nodes))
-        random = self._random_scores(last, events, means[1:, 1], by_node, sloped * at_nodes)
+        random = self._random_scores(last, events, means[1:, 1], sloped * at_nodes)
         factor_scores[self.effects] += random
         return np.asarray(at_events * means[0, 0] - (level * at_nodes).sum(axis=1))
 

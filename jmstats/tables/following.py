@@ -166,8 +166,14 @@ def _term(
 
     def design(part: Cohort, fixed: Floats) -> AssociationDesign:
         # So events read the same interpolant as the risk sets do.
-        ends, weights = np.flatnonzero(part.ending), np.zeros((len(nodes), len(part.exit)))
-        weights[:, ends] = grid.weights(part.exit[ends])
+        ends = np.flatnonzero(part.ending)
+        weights = grid.weights(part.exit[ends])
+
+        def on_rows(at_events: Floats) -> Floats:
+            whole = np.zeros((*at_events.shape[:-1], len(part.exit)))
+            whole[..., ends] = at_events
+            return whole
+
         varying, multiplier = fixed[time_varying], multiplier_of(term, part.stretches)
         varying -= at_reference[time_varying, :, None]
         return AssociationDesign(
@@ -179,12 +185,12 @@ def _term(
             time_constant=fixed[time_constant, 0] - at_reference[time_constant, :1],
             varying_columns=time_varying,
             time_varying=varying,
-            varying_at_events=np.einsum("gjr,jr->gr", varying, weights),
+            varying_at_events=on_rows(np.einsum("gjr,jr->gr", varying[..., ends], weights)),
             random=random,
-            random_at_events=random.T @ weights,
+            random_at_events=on_rows(random.T @ weights),
             multiplier=None if multiplier is None or term.marker is None else multiplier / size,
             outside=outside,
-            outside_at_events=None if outside is None else outside @ weights,
+            outside_at_events=None if outside is None else on_rows(outside @ weights),
         )
 
     return cohort.map(design, fixed)
@@ -260,8 +266,12 @@ def _departures(
     """Of x less the reference's: its greatest change in time and first size (p,); Σ (x'β)² (J,)."""
     changes, levels, mean = np.zeros(len(fixed)), np.zeros(len(fixed)), np.zeros(fixed.shape[1:])
     for j, coefficient in enumerate(coefficients):
-        column = fixed[j] - reference[j, :, None]
-        if column.any():
-            changes[j], levels[j] = np.abs(column - column[0]).max(), np.abs(column[0]).max()
-            mean += coefficient * column
+        if np.array_equal(fixed[j].min(axis=1), reference[j]) and not np.ptp(fixed[j], 1).any():
+            continue
+        first = fixed[j, 0] - reference[j, 0]
+        levels[j] = np.abs(first).max()
+        for node, (values, own) in enumerate(zip(fixed[j], reference[j], strict=True)):
+            column = values - own
+            changes[j] = max(changes[j], np.abs(column - first).max())
+            mean[node] += coefficient * column
     return changes, levels, np.einsum("jn,jn->j", mean, mean)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jmstats.cohort.fingerprint import fingerprint
 from jmstats.cohort.rows import MarkerRows
 from jmstats.common.wording import counted, listed
 from jmstats.errors import JointModelError
@@ -244,8 +243,7 @@ def assemble(
             covariates = trajectory_table(spec, *sources, survival.ids)
     notes = summary_notes(drop_notes(log.drops), log, long.table.durations + surv.table.durations)
     follow_up, ids = survival.follow_up, survival.ids
-    hashed = fingerprint(markers, follow_up)
-    return Study(spec, markers, follow_up, ids, covariates, notes, *sources, log, hashed)
+    return Study(spec, markers, follow_up, ids, covariates, notes, *sources, log)
 
 
 def summary_notes(drops: Sequence[str], log: Log, durations: Sequence[str]) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,8 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jmstats.cohort.cohort import Cohort, build_cohort
+from jmstats.cohort.fingerprint import fingerprint
 from jmstats.cohort.rows import FollowUp, MarkerRows
 from jmstats.common.arrays import Ints
+from jmstats.parallel.workers import Mapper
+from jmstats.tables import packing
 from jmstats.tables.dropped import Log, drops_frame
 from jmstats.tables.per_subject import Source, group_codes
 from jmstats.tables.specification import Specification
@@ -43,7 +47,7 @@ class Study:
     """A cohort's checked arrays, and the way back from them to the user's tables."""
 
     spec: Specification
-    markers: tuple[MarkerRows, ...]
+    markers: Sequence[MarkerRows]
     follow_up: FollowUp
     ids: pd.Index  # subject i's id, in order of first appearance in the survival table
     subject_table: SubjectTable | None  # if a hazard has terms that change with time
@@ -51,7 +55,6 @@ class Study:
     _visits: Source = field(repr=False)  # with each row's subject, or -1
     _survival: Source = field(repr=False)
     _log: Log = field(repr=False)
-    _fingerprint: str = field(repr=False)  # made here, so that a fit never reads the rows
 
     @property
     def index(self) -> pd.Index:
@@ -72,16 +75,25 @@ class Study:
         """Make a refusal in this block say which rows were dropped."""
         return self._log.explaining()
 
-    def cohort(self) -> Cohort:
+    def cohort(self, mapper: Mapper = map) -> Cohort:
         """Reduce the rows to what a fit reads."""
         reducers = (family.reduce for family in self.spec.submodels.families)
         markers = zip(reducers, self.markers, strict=True)
-        cohort = build_cohort(self.spec.structure, markers, self.follow_up)
-        return completed(cohort, self.spec, self.ids, self.subject_table)
+        cohort = build_cohort(self.spec.structure, markers, self.follow_up, mapper)
+        return completed(cohort, self.spec, self.ids, self.subject_table).indexed(mapper)
+
+    def packed(self) -> Study:
+        """The same in less memory, if it is large."""
+        table, subject = self._visits
+        if len(table) < packing.LARGE:
+            return self
+        subject = subject.astype(np.int32)
+        markers = packing.PackedMarkers(self.markers, table, subject)
+        return replace(self, markers=markers, _visits=(table, subject))
 
     def fingerprint(self) -> str:
         """Hash the outcomes. Order, id labels and the splitting of follow-up do not matter."""
-        return self._fingerprint
+        return fingerprint(self.markers, self.follow_up)
 
     def subject_column(self, values: Any) -> Ints:
         """Number each subject's group from 0.

@@ -81,7 +81,7 @@ def test_workers_end_during_the_reading_and_the_fit_of_rows_that_change_their_or
         monkeypatch.setattr(owner, name, and_end_the_workers)
 
     ending(mapping, "_routed", 1)
-    ending(Likelihood, "evaluate", 25)
+    ending(Likelihood, "evaluate", 6)
     again = build(query(long), query(surv), formulas).fit()
     assert len(ended) == 2
     assert (abs(again.params - res.params) / res.bse).max() < 1e-6

@@ -114,6 +114,16 @@ def test_residual_variances_that_collapse(pbc, ids):
     assert "no subject has" in said.lower() and abs(res.llf) < 1000
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_collapse_is_survived_whatever_the_rounding(pbc, seed):
+    long, surv = (table[table.id.isin([17, 72, 140, 141, 180, 191, 250, 257])] for table in pbc)
+    long = long.groupby("id").head(1)
+    long = long.assign(bili=long.bili * np.random.default_rng(seed).normal(1, 1e-13, 8))
+    formulas = "log(bili) ~ age", "Surv(years, death) ~ 1", "~ 1 | id"
+    model = jm.JointModel.from_formula(*formulas, long, surv, variance_formula="~ 1")
+    assert fit_with_warnings(model, maxiter=300)[0].llf == pytest.approx(-16.8095, abs=0.01)
+
+
 def test_a_fit_that_runs_out_of_passes_says_so(sim):
     with pytest.warns(jm.ConvergenceWarning, match="did not converge: it reached maxiter=3"):
         res = model_of(sim).fit(maxiter=3)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jmstats.cohort.structure import MarkerStructure
 from jmstats.common.arrays import Floats
+from jmstats.compiled import exp, log
 from jmstats.submodels.families.base import (
     LARGEST_ETA,
     SEPARATED_SUBJECTS,
@@ -62,12 +63,14 @@ class Binomial(Family):
 
     def _of_one_trial(self, y: Floats, eta: Floats) -> Iterator[Floats]:
         eta = np.minimum(eta, LARGEST_ETA)
-        total = np.exp(eta)
+        total = exp(eta)
         total += 1.0
         eta *= y
-        eta -= np.log(total)
+        eta -= log(total)
         yield eta
-        yield np.reciprocal(total, out=total) + (y - 1)
+        np.divide(1.0, total, out=total)
+        total += y - 1
+        yield total
 
     def weight(self, y: Floats, eta: Floats, extra: Floats) -> Floats:
         return extra[0] * expit(eta) * expit(-eta)
@@ -105,9 +108,9 @@ class Probit(Binomial):
         # One trial has one outcome, which saves half of the work.
         sides = [(y, 1.0), (1 - y, -1.0)] if self.marker.known else [(1.0, 2 * y - 1)]
         logs = [(share, sign, log_ndtr(sign * eta)) for share, sign in sides]
-        yield np.sum([share * log for share, _, log in logs], axis=0)
+        yield np.sum([share * own for share, _, own in logs], axis=0)
         log_density = -0.5 * eta**2 - _LOG_ROOT_2PI
-        yield np.sum([share * sign * np.exp(log_density - log) for share, sign, log in logs], 0)
+        yield np.sum([share * sign * exp(log_density - own) for share, sign, own in logs], 0)
 
     def weight(self, y: Floats, eta: Floats, extra: Floats) -> Floats:
         log_ndtr, log_density = scipy_special().log_ndtr, -0.5 * eta**2 - _LOG_ROOT_2PI

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jmstats.common.arrays import Floats
+from jmstats.compiled import log1p
 from jmstats.submodels.families.base import Family, Support
 from jmstats.submodels.families.special import bounded_exp, log_rising, scipy_special
 from jmstats.submodels.parameters import Parameter
@@ -67,7 +68,7 @@ class NegativeBinomial(Poisson):
 
     def terms(self, y: Floats, eta: Floats, extra: Floats) -> Iterator[Floats]:
         theta, odds = np.exp(extra[0]), bounded_exp(eta - extra[0])
-        (rising, by_theta), log_total = log_rising(theta, y), np.log1p(odds)
+        (rising, by_theta), log_total = log_rising(theta, y), log1p(odds)
         yield y * eta - (theta + y) * log_total + (rising - scipy_special().gammaln(y + 1))
         expected = (theta + y) * odds / (1 + odds)
         yield y - expected

@@ -12,9 +12,10 @@ from jmstats.cohort.rows import MarkerRows, VisitRows
 from jmstats.cohort.scaling import whiten
 from jmstats.cohort.statistics import MarkerStatistics, MarkerUnits
 from jmstats.cohort.structure import MarkerStructure
-from jmstats.common.algebra import apply, inner, mix
 from jmstats.common.arrays import Floats
+from jmstats.compiled import exp
 from jmstats.submodels.families.base import Family
+from jmstats.submodels.families.product_sums import ProductSums
 from jmstats.submodels.families.special import scipy_special
 from jmstats.submodels.families.sums import VisitSums
 from jmstats.submodels.parameters import Parameter, coefficients
@@ -34,14 +35,14 @@ class Normal(Family):
         return [Parameter(f"sigma2{suffix}", "sigma2", f"sigma2{suffix}")]
 
     def terms(self, y: Floats, eta: Floats, extra: Floats) -> Iterator[Floats]:
-        slope = (y - eta) * np.exp(-extra[0])
+        slope = (y - eta) * exp(-extra[0])
         half_square = 0.5 * (y - eta) * slope
         yield -0.5 * (np.log(2 * np.pi) + extra[0]) - half_square
         yield slope
         yield half_square - 0.5
 
     def weight(self, y: Floats, eta: Floats, extra: Floats) -> Floats:
-        return np.exp(-extra[0])
+        return exp(-extra[0])
 
     def tail(self, y: Floats, eta: Floats, extra: Floats, upper: bool) -> Floats:
         standard = (eta - y if upper else y - eta) * np.exp(-extra[0] / 2)
@@ -132,39 +133,3 @@ class NormalWithVarianceModel(Normal):
         extra = self.extra(units.own_origin + units.own_map @ own, rows.family_design, effect)
         fixed = units.fixed_map.T @ rows.fixed
         return np.asarray((fixed * np.exp(-extra)) @ fixed.T)
-
-
-class ProductSums:
-    """`VisitSums` from the sums of products over the basis B, for r = y - Xβ and W = 1 / σ²."""
-
-    def __init__(
-        self, statistics: MarkerStatistics, subjects: slice, fixed: Floats, log_variance: float
-    ) -> None:
-        self.statistics, self.counts = statistics, statistics.counts[subjects]
-        self.constant = statistics.time_constant[:, subjects]
-        products = statistics.products[:, :, subjects] * np.exp(-log_variance)
-        log_unit = np.log(2 * np.pi) + 2 * np.log(statistics.units.sd)
-        self.log_constant = -0.5 * self.counts.sum() * (log_variance + log_unit)
-
-        # r = B @ on_basis - shift, with one shift for each subject.
-        on_basis = -(statistics.fixed_on_basis @ fixed)
-        on_basis[-1] += 1.0
-        shift = (statistics.fixed_on_constant @ fixed) @ self.constant
-        self.basis_residual = on_basis @ products - products[0] * shift  # B'Wr
-        self.squares = on_basis @ self.basis_residual - shift * self.basis_residual[0]
-        self.basis_random = statistics.random_on_basis.T @ products  # (c, q, n) B'WZ
-        self.precision = mix(statistics.random_on_basis.T, self.basis_random)  # Z'WZ
-        self.linear = statistics.random_on_basis.T @ self.basis_residual  # Z'Wr
-
-    def with_fixed(self, with_basis: Floats) -> Floats:
-        """Turn products with the basis, B'v (c, n), into X'v (p, n)."""
-        with_fixed = self.statistics.fixed_on_basis.T @ with_basis
-        if len(self.constant):
-            with_fixed += self.statistics.fixed_on_constant.T @ (self.constant * with_basis[0])
-        return with_fixed
-
-    def scores(self, total: Floats | float, mean: Floats, second: Floats) -> tuple[Floats, Floats]:
-        squares = self.squares - 2 * inner(self.linear, mean)
-        squares += np.einsum("abn,abn->n", self.precision, second)
-        residual = self.basis_residual - apply(self.basis_random, mean)
-        return self.with_fixed(residual), 0.5 * (squares - self.counts)

@@ -16,6 +16,7 @@ from jmstats.cohort.rows import MarkerRows, VisitRows
 from jmstats.cohort.statistics import MarkerStatistics
 from jmstats.cohort.structure import MarkerStructure
 from jmstats.common.arrays import Floats, Ints
+from jmstats.compiled import log
 from jmstats.submodels.families.base import SEPARATED_SUBJECTS, WIDEST_LOGITS, Family, Support
 from jmstats.submodels.families.special import expit
 from jmstats.submodels.parameters import Parameter
@@ -60,7 +61,7 @@ class Ordinal(Family):
         """The last two are by the cut points below and above. Unordered ones give NaN."""
         low, high = self._ends(y, extra)
         under, over, gap = expit(high - eta), expit(eta - low), -np.expm1(low - high)
-        yield np.log(under * over) + np.log(gap)
+        yield log(under * over) + np.log(gap)
         yield under - over
         yield over - 1 / gap
         yield 1 / gap - under

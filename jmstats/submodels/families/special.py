@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jmstats.common.arrays import Floats
+from jmstats.compiled import exp
 from jmstats.submodels.families.base import LARGEST_ETA
 
 _STIRLING_FROM = 50.0
@@ -20,7 +21,7 @@ def scipy_special() -> Any:
 
 
 def bounded_exp(values: Floats) -> Floats:
-    return np.exp(np.minimum(values, LARGEST_ETA))
+    return exp(np.minimum(values, LARGEST_ETA), overwrite=True)
 
 
 def expit(values: Floats) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from jmstats.cohort.rows import MarkerRows
 from jmstats.cohort.statistics import MarkerStatistics, MarkerUnits
 from jmstats.common.arrays import Floats
+from jmstats.compiled import log1p
 from jmstats.submodels.families.base import Family
 from jmstats.submodels.families.normal import Normal
 from jmstats.submodels.families.special import log_rising, scipy_special
@@ -48,7 +49,7 @@ class Student(Family):
         df, unit, residual = np.exp(extra[1]), np.exp(-extra[0] - extra[1]), y - eta
         (rising, by_df), scaled = log_rising(df / 2, 0.5), residual * unit
         odds = residual * scaled
-        log_total = np.log1p(odds)
+        log_total = log1p(odds)
         yield rising - 0.5 * (np.log(2 * np.pi) + extra[0]) - (df + 1) / 2 * log_total
         odds += 1.0
         scaled *= np.divide(df + 1, odds, out=odds)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
 from jmstats.cohort.rows import VisitRows
 from jmstats.cohort.statistics import MarkerStatistics, MarkerUnits
-from jmstats.common.algebra import apply, inner
+from jmstats.common.algebra import apply, inner, mix, product
 from jmstats.common.arrays import Floats
 from jmstats.submodels.families.base import Family
 
@@ -58,7 +59,27 @@ class _Visits:
         return fixed, units.own_map.T @ own
 
 
-class VisitSums(_Visits):
+class QuadraticSums(ABC):
+    """What the sums of a quadratic family have in common."""
+
+    precision: Floats  # (q, q, n)
+    linear: Floats  # (q, n)
+
+    @abstractmethod
+    def scores(self, total: Floats | float, mean: Floats, second: Floats) -> tuple[Floats, Floats]:
+        """Of β (p, n) and the family's own (s, n), from E[s], E[sb] and E[sbb'] for s = exp(-ω)."""
+
+    def fill_scores(self, factor: Floats, moments: Any, *scores: Floats) -> None:
+        """Those, and then the scores (q, Q, n) of its rows of L, from `WeightedMoments` of u."""
+        (of_fixed, of_own, of_factor), products = scores, mix(factor, moments.second)  # bu'
+        of_fixed[:], of_own[:] = self.scores(
+            moments.total, factor @ moments.mean, factor @ products
+        )
+        np.multiply(self.linear[:, None], moments.mean, out=of_factor)
+        of_factor -= product(self.precision, products)
+
+
+class VisitSums(_Visits, QuadraticSums):
     """The log density of a quadratic family, given b and ω.
 
     It is log_constant - (counts ω + exp(-ω) (squares - 2 linear'b + b' precision b)) / 2.
@@ -76,10 +97,7 @@ class VisitSums(_Visits):
         self.log_constant = float(log_density.sum() + self.squares.sum() / 2)  # of all subjects
 
     def scores(self, total: Floats | float, mean: Floats, second: Floats) -> tuple[Floats, Floats]:
-        """Of β (p, n) and the family's own (s, n), from E[s], E[sb] and E[sbb'] for s = exp(-ω).
-
-        The derivatives are at most quadratic in η, so two points give their exact means.
-        """
+        """The derivatives are at most quadratic in η, so two points give their exact means."""
         family, rows, random = self.family, self.rows, self.random
         by_subject, mean = rows.rows_by_subject, mean / total
         covariance = by_subject.repeat(second / total - mean[:, None] * mean)
