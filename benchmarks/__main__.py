@@ -11,10 +11,12 @@ from pathlib import Path
 from benchmarks import (
     cluster,
     comparisons,
+    costs,
     coverage,
     error_note,
     event_coverage,
     floor,
+    kernels,
     many_effects,
     prediction,
     scaling,
@@ -86,6 +88,7 @@ def make_parser() -> ArgumentParser:
     command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
 
     add("binary", comparisons.binary, [], 5, has_peer=True)
+    add("five", comparisons.five, [], has_peer=True)
 
     command = add("jmstate", comparisons.jmstate, [1000, 10_000], has_peer=True)
     command.add_argument("--python", default=sys.executable, help="has jmstate and pandas")
@@ -109,11 +112,19 @@ def make_parser() -> ArgumentParser:
     add("splines", many_effects.splines, [10_000], 0)
     command = add("effects", many_effects.effects, [1000], 1)
     command.add_argument("--markers", type=count, nargs="+", default=[4, 6, 8, 12], help="markers")
-    command = add("threads", scaling.threads, [10**5, 10**6])
+    command = add("threads", scaling.threads, [300_000])
     command.add_argument("--jobs", type=count, nargs="+", default=[2], help="threads, besides 1")
     command = add("visits", scaling.visits, [10_000])
     command.add_argument("--visits", type=count, nargs="+", default=[5, 100, 1000], help="the mean")
-    add("cost", scaling.cost, [100_000])
+    command = add("cost", costs.cost, [100_000])
+    command.add_argument(
+        "--models", nargs="+", choices=list(DESIGNS), default=["paper"], help="models"
+    )
+    command = add("models", costs.models, [])
+    command.add_argument("--value", type=count, default=100_000, help="its subjects")
+    command.add_argument("--variance", type=count, default=300_000, help="its subjects")
+    command.add_argument("--release", default="a8d4ad8", help="the commit whose fit is the unit")
+    add("kernels", kernels.kernels, [], 5)
     add("floor", floor.floor, [100_000, 10**6])
     add("import", scaling.imports, [], 9)
 

@@ -110,6 +110,26 @@ def pbc_binary() -> Case:
     return replace(case, long=long, cov_type="observed")
 
 
+def pbc_five() -> Case:
+    """Two normal and three binary markers, with 10 random effects."""
+    long, surv = load_pbc()
+    normal, binary = long[["logbili", "albumin"]], ["hepato", "spiders", "ascites"]
+    standard = (normal - normal.mean()) / normal.std()
+    formulas = {
+        "long_formula": [f"{marker} ~ t" for marker in (*normal, *binary)],
+        "surv_formula": "Surv(exit, death) ~ age",
+        "random": "~ t | id",
+        "time": "t",
+        "association": "value",
+        "family": ["gaussian"] * 2 + ["binomial"] * 3,
+        "baseline": "piecewise",
+        "knots": [0.4, 0.8, 1.2, 1.8],
+    }
+    long = long[["id", *binary]].assign(t=long["year"] / 5, **standard)
+    surv = surv[["id", "death"]].assign(exit=surv["years"] / 5, age=(surv["age"] - 50) / 10)
+    return Case(long, surv, formulas, "observed")
+
+
 def fastjm_markers(folder: Path) -> Case:
     """FastJM's own example for `mvjmcs`."""
     formulas = {

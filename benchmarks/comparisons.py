@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from benchmarks import cases
 from benchmarks.cases import Case
 from benchmarks.figure import Series, draw
-from benchmarks.measure import Measurement, find_maximum, measure
+from benchmarks.measure import Measurement, find_maximum, measure, measure_engines
 from benchmarks.peers import label, measure_jmstate, measure_r
 from benchmarks.scaling import print_growth
 from benchmarks.tables import Row, cells, print_table, ratio
@@ -42,7 +42,7 @@ def peers(args: Namespace) -> None:
     rows: list[Row] = []
     for peer in args.only:
         for name, case in _cases_for(peer, args).items():
-            ours, maximum = measure(case, args.repeats), find_maximum(case)
+            ours, maximum = measure_engines(case, args.repeats), find_maximum(case)
             theirs = measure_r(peer, case, args.time_limit)
             rows += pair({"Data": name}, ours, label(peer), theirs, maximum)
     if rows:
@@ -65,7 +65,7 @@ def baselines(args: Namespace) -> None:
         # Both peers differentiate their scores for the observed information.
         case = cases.pbc("value", long_formula="logbili ~ year", **options)
         case = replace(case, cov_type="observed")
-        ours, maximum = measure(case, args.repeats), find_maximum(case)
+        ours, maximum = measure_engines(case, args.repeats), find_maximum(case)
         theirs = measure_r(peer, case, args.time_limit)
         rows += pair({"Model": name}, ours, label(peer), theirs, maximum)
     print_table("Baselines and transformations, on the PBC data", rows)
@@ -78,9 +78,19 @@ def baselines(args: Namespace) -> None:
 def binary(args: Namespace) -> None:
     """Time a binary marker of the PBC data against JMbayes2, on one core each."""
     case = cases.pbc_binary()
-    ours, maximum = measure(case, args.repeats, n_jobs=1), measure(case, tol=1e-5, quadpoint=41)
+    _against_jmbayes2("A binary marker", case, measure(case, tol=1e-5, quadpoint=41), args)
+
+
+def five(args: Namespace) -> None:
+    """Time five markers of the PBC data against JMbayes2, on one core each."""
+    case = cases.pbc_five()
+    _against_jmbayes2("Five markers", case, measure(case, quadpoint=8192), args)
+
+
+def _against_jmbayes2(title: str, case: Case, maximum: Measurement, args: Namespace) -> None:
+    ours = measure_engines(case, args.repeats, cores=1)
     theirs = measure_r("JMbayes2", case, args.time_limit)
-    print_table("A binary marker", pair({}, ours, label("JMbayes2"), theirs, maximum))
+    print_table(title, pair({}, ours, label("JMbayes2"), theirs, maximum))
     print(
         "\nEach time runs from data frames to standard errors; JMbayes2's includes its separate "
         "fits. Its estimates are posterior means under a spline baseline, so not our maximum, and "
@@ -93,7 +103,7 @@ def jmstate(args: Namespace) -> None:
     rows: list[Row] = []
     for n in args.sizes:
         case = cases.simulated(n)
-        ours, maximum = measure(case, args.repeats), find_maximum(case)
+        ours, maximum = measure_engines(case, args.repeats), find_maximum(case)
         name, theirs = measure_jmstate(args.python, case, args.time_limit)
         rows += pair({"Subjects": f"{n:,}"}, ours, name, theirs, maximum)
     print_table("jmstate", rows)
@@ -103,13 +113,18 @@ def jmstate(args: Namespace) -> None:
 
 
 def pair(
-    key: Row, ours: Measurement, name: str, theirs: Measurement, maximum: Measurement | None
+    key: Row,
+    ours: dict[str, Measurement],
+    name: str,
+    theirs: Measurement,
+    maximum: Measurement | None,
 ) -> list[Row]:
-    """Give our row and a peer's."""
-    return [
-        {**key, "Package": "jmstats", **cells(ours, maximum)},
-        {**key, "Package": name, **cells(theirs, maximum), "Times ours": ratio(theirs, ours)},
+    """Give our rows and a peer's."""
+    rows = [
+        {"Package": f"jmstats, {how}", **cells(run, maximum), "Times as fast": ratio(theirs, run)}
+        for how, run in ours.items()
     ]
+    return [key | row for row in (*rows, {"Package": name, **cells(theirs, maximum)})]
 
 
 def _against_fastjm(
@@ -120,14 +135,17 @@ def _against_fastjm(
     rows: list[Row] = []
     for n in sorted(args.sizes):
         case = make(n)
-        ours[n] = measure(case, args.repeats)
+        runs = measure_engines(case, args.repeats)
+        ours[n] = next(iter(runs.values()))
+        by_default = measure_engines(replace(case, cov_type="observed"), args.repeats)
+        runs |= {f"{engine}, default errors": run for engine, run in by_default.items()}
         if n > args.peer_max:
             peer[n] = Measurement(problem="not run: above --peer-max")
         elif any(run.stopped for run in peer.values()):
             peer[n] = Measurement(problem="not run: a smaller size met the time limit")
         else:
             peer[n] = measure_r("jmcs", case, args.time_limit)
-        rows += pair({"Subjects": f"{n:,}"}, ours[n], label("jmcs"), peer[n], find_maximum(case))
+        rows += pair({"Subjects": f"{n:,}"}, runs, label("jmcs"), peer[n], find_maximum(case))
     print_table(title, rows)
     return ours, peer
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 from argparse import Namespace
 from timeit import repeat
 from typing import Any
@@ -10,10 +12,11 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.cases import simulated
-from benchmarks.measure import measure
+from benchmarks.measure import measure_engines
 from benchmarks.tables import number, print_table, seconds
 from benchmarks.worker import build
-from jmstats.integration import posterior
+from jmstats import compiled
+from jmstats.integration.posterior import Integrand
 
 
 def floor(args: Namespace) -> None:
@@ -21,39 +24,46 @@ def floor(args: Namespace) -> None:
     rows = []
     for n in args.sizes:
         case = simulated(n)
-        nodes, exponentials, passes = count_nodes(build(case))
-        each, run = exponential_seconds(), measure(case, args.repeats, n_jobs=1)
-        rows.append(
-            {
-                "Subjects": f"{n:,}",
-                "Passes, with the subsamples'": number(passes / n),
-                "Nodes a subject and pass": number(nodes / passes),
-                "An exponential (ns)": number(1e9 * each),
-                "Floor": f"{number(exponentials * each)} s",
-                "Time": seconds(run),
-                "Times the floor": number(run.seconds / (exponentials * each)),
-            }
-        )
+        nodes, passes = count_nodes(build(case))
+        for engine, run in measure_engines(case, args.repeats, cores=1).items():
+            each = exponential_seconds(engine)
+            rows.append(
+                {
+                    "Subjects": f"{n:,}",
+                    "Engine": engine,
+                    "Passes, with the subsamples'": number(passes / n),
+                    "Nodes a subject and pass": number(nodes / passes),
+                    "An exponential (ns)": number(1e9 * each),
+                    "Floor": f"{number(nodes * each)} s",
+                    "Time": seconds(run),
+                    "Of that, building": f"{number(run.build_seconds)} s",
+                    "Times the floor": number(run.seconds / (nodes * each)),
+                }
+            )
     print_table("The floor", rows)
 
 
-def count_nodes(model: Any) -> tuple[int, int, int]:
-    """Count the nodes of a fit, their exponentials, and the subjects of all its passes."""
-    node_sums, counts = posterior._node_sums, np.zeros(3, np.int64)
+def count_nodes(model: Any) -> tuple[int, int]:
+    """Count the nodes of a fit, and the subjects of all its passes."""
+    integrate, counts = Integrand.integrate, np.zeros(2, np.int64)
 
-    def counted(grid: Any, packed: Any, n_terms: int, centred: bool) -> Any:
-        subjects = packed.shape[1]
-        nodes = len(grid.nodes) * subjects
-        counts[:] += nodes, nodes * (n_terms + 1), subjects  # each hazard's, and the density's
-        return node_sums(grid, packed, n_terms, centred)
+    def counted(integrand: Integrand, *options: Any) -> Any:
+        _, nodes = found = integrate(integrand, *options)
+        subjects = np.arange(integrand.linear.shape[1])
+        for group in nodes.groups:
+            counts[:] += np.array([math.prod(group.orders), 1]) * len(subjects[group.members])
+        return found
 
-    with patch.object(posterior, "_node_sums", counted):
+    with patch.object(Integrand, "integrate", counted):
         model.fit(cov_type="opg", n_jobs=1, progress=False)
     return tuple(counts.tolist())
 
 
-def exponential_seconds() -> float:
-    """NumPy's time for one, in an array that stays in the cache."""
+def exponential_seconds(engine: str) -> float:
+    """The time for one, in an array that stays in the cache."""
     values = np.linspace(-10, 2, 20_000)
-    out = np.empty_like(values)
-    return min(repeat(lambda: np.exp(values, out=out), number=100, repeat=20)) / (100 * len(values))
+    with patch.dict(os.environ, JMSTATS_ENGINE=engine.lower()):
+        compiled.choose()
+        least = min(repeat(lambda: compiled.exp(values), number=100, repeat=20))
+    compiled.choose()
+    return least / (100 * len(values))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import pickle
 import subprocess
 import sys
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,6 +19,7 @@ import numpy as np
 from benchmarks.cases import ROOT, Case
 
 TIGHT = {"tol": 1e-5, "quadpoint": 21}
+ENGINES = ("numba", "NumPy") if find_spec("numba") else ("NumPy",)
 
 
 @dataclass(frozen=True)
@@ -34,21 +37,39 @@ class Measurement:
     problem: str = ""  # why there is no time
 
 
-def measure(case: Case, repeats: int = 1, task: str = "fit", **options: Any) -> Measurement:
-    """Give the run of median time. `options` go to `fit`."""
+def measure(
+    case: Case,
+    repeats: int = 1,
+    task: str = "fit",
+    *,
+    engine: str | None = None,
+    cores: int | None = None,
+    checkout: Path = ROOT,
+    **options: Any,
+) -> Measurement:
+    """Give the run of median time, held to so many `cores`. `options` go to `fit`."""
+    engine = engine or os.environ.get("JMSTATS_ENGINE") or ENGINES[0]
+    environment = os.environ | {"JMSTATS_ENGINE": engine.lower()}
+    job = {"task": task, "cores": cores, "options": options}
     with TemporaryDirectory() as name:
         folder = Path(name)
         # The tables go by file, so that the memory spent on making them is not counted.
         with (folder / "case.pickle").open("wb") as file:
             pickle.dump(case, file, protocol=5)
-        (folder / "job.json").write_text(json.dumps({"task": task, "options": options}))
+        (folder / "job.json").write_text(json.dumps(job))
         runs = []
         for _ in range(repeats):
             command = [sys.executable, "-m", "benchmarks.worker", name]
-            if code := subprocess.run(command, cwd=ROOT, check=False).returncode:
+            ended = subprocess.run(command, cwd=checkout, env=environment, check=False)
+            if code := ended.returncode:
                 return Measurement(problem=f"failed with exit code {code}")
             runs.append(Measurement(**json.loads((folder / "result.json").read_text())))
     return sorted(runs, key=lambda run: run.seconds)[repeats // 2]
+
+
+def measure_engines(case: Case, repeats: int, **options: Any) -> dict[str, Measurement]:
+    """Measure on each engine that is installed, by its name."""
+    return {engine: measure(case, repeats, engine=engine, **options) for engine in ENGINES}
 
 
 def find_maximum(case: Case) -> Measurement:

@@ -93,17 +93,21 @@ peers <- list(
   },
   JMbayes2 = function() {
     cox <- do.call(coxph, list(surv_formula, data = surv))
-    marker <- do.call(GLMMadaptive::mixed_model, list(
-      long_formula[[1]], random = random[[1]], data = long, family = get(job$family)()
-    ))
-    fit <- jm(cox, list(marker), time_var = job$time, cores = 1)
+    markers <- Map(function(formula, family) {
+      given <- list(formula, random = random[[1]], data = long)
+      if (family == "gaussian") return(do.call(lme, given))
+      do.call(GLMMadaptive::mixed_model, c(given, list(family = get(family)())))
+    }, long_formula, strsplit(job$family, ";")[[1]])
+    fit <- jm(cox, markers, time_var = job$time, cores = 1)
     means <- fit$statistics$Mean
-    covariance <- diag(0, ncol(marker$D))
+    covariance <- diag(0, (sqrt(1 + 8 * length(means$D)) - 1) / 2)
     covariance[lower.tri(covariance, diag = TRUE)] <- means$D
-    rhat <- unlist(lapply(fit$statistics$Rhat[c("betas1", "gammas", "alphas", "D")], `[`, , 1))
+    coefficients <- c(paste0("betas", seq_along(markers)), "gammas", "alphas")
+    rhat <- unlist(lapply(fit$statistics$Rhat[c(coefficients, "D")], `[`, , 1))
+    is_normal <- vapply(markers, inherits, TRUE, "lme")
     c(
-      fit$control$n_iter, max(rhat) < 1.1, means$betas1, means$gammas, means$alphas,
-      unpack(covariance)
+      fit$control$n_iter, max(rhat) < 1.1, unlist(means[coefficients]),
+      means$sigmas[is_normal]^2, unpack(covariance)
     )
   }
 )

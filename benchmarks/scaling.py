@@ -8,10 +8,11 @@ import subprocess
 import sys
 from argparse import Namespace
 from dataclasses import replace
+from itertools import product
 
 from benchmarks.cases import DESIGNS, FASTJM_DESIGNS, ROOT, simulated
-from benchmarks.measure import Measurement, distance, measure
-from benchmarks.tables import Row, cells, number, print_table, ratio, seconds
+from benchmarks.measure import ENGINES, Measurement, distance, measure
+from benchmarks.tables import Row, cells, number, print_table, ratio
 
 MEAN_FOLLOW_UP = 2.4  # in the paper's design
 
@@ -61,14 +62,16 @@ def markers(args: Namespace) -> None:
 def threads(args: Namespace) -> None:
     """Compare numbers of threads, in speed and in their estimates."""
     rows = []
-    for n in args.sizes:
+    for n, engine in product(args.sizes, ENGINES):
         case = simulated(n)
         runs = {
-            count: measure(case, args.repeats, n_jobs=count) for count in sorted({1, *args.jobs})
+            count: measure(case, args.repeats, engine=engine, cores=count, n_jobs=count)
+            for count in sorted({1, *args.jobs})
         }
         rows += [
             {
                 "Subjects": f"{n:,}",
+                "Engine": engine,
                 "Threads": str(count),
                 **cells(run),
                 "Speed-up": ratio(runs[1], run),
@@ -97,33 +100,6 @@ def visits(args: Namespace) -> None:
                 }
             )
     print_table("Many visits", rows)
-
-
-def cost(args: Namespace) -> None:
-    """Price the covariances, prediction and the value association, in shared-association fits."""
-    tasks = {
-        "observed": '`with_cov("observed")`',
-        "robust": '`with_cov("robust")`',
-        "predict": "`predict_risk` for every subject at 5 times",
-    }
-    rows = []
-    for n in args.sizes:
-        case, value = simulated(n), simulated(n, association="value")
-        fit, shared = (
-            measure(case, args.repeats),
-            measure(value.with_association("shared"), args.repeats),
-        )
-        runs = [("A fit of the paper's design", fit, fit)]
-        runs += [(name, measure(case, args.repeats, task), fit) for task, name in tasks.items()]
-        runs.append(("The shared association, on data from the value association", shared, shared))
-        runs.append(
-            ("The value association, on the same data", measure(value, args.repeats), shared)
-        )
-        rows += [
-            {"Subjects": f"{n:,}", "Task": name, "Time": seconds(run), "Fits": ratio(run, unit)}
-            for name, run, unit in runs
-        ]
-    print_table("Costs", rows)
 
 
 def imports(args: Namespace) -> None:

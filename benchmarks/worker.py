@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import pickle
 import sys
 from importlib import import_module
@@ -42,6 +43,8 @@ def time_follow_up(task: str, res: Any, case: Case) -> float:
 
 def main(folder: Path) -> None:
     job = json.loads((folder / "job.json").read_text())
+    if job["cores"] and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: job["cores"]])
     # Loading libraries is timed for no package, and ours loads some at the first fit.
     import_module("formulaic")
     build(simulated(200)).fit(progress=False)

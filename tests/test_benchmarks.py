@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import cases, coverage, event_coverage, peers, scaling, tables
+from benchmarks import cases, coverage, event_coverage, floor, kernels, peers, scaling, tables
 from benchmarks.__main__ import main
 from benchmarks.measure import Measurement, distance
-from jmstats import simulate
+from jmstats import JointModel, simulate
 
 
 def test_distance_is_the_largest_gap_in_the_standard_errors_of_the_maximum():
@@ -84,6 +84,23 @@ def test_a_replicate_of_event_coverage_has_the_parameters_and_the_baselines():
     assert found.shape == (15 + 4 + 6, 3)
     assert (found["covers"] == 1)[found["error"].abs() < found["se"]].all()
     assert (found["error"].abs() < 4 * found["se"]).all()
+
+
+def test_instructions_are_counted_by_their_width():
+    x86 = "\tvfmadd213pd\t%zmm1, %zmm2, %zmm0\n\tvmulpd\t(%rax), %ymm1, %ymm1\n"
+    x86 += "\tvaddsd\t%xmm0, %xmm1, %xmm1\n\tvmovupd\t%zmm0, (%rax)\n"
+    assert kernels.count_instructions(x86) == {8: 1, 4: 1, 1: 1}
+    arm = "\tfmla\tv0.2d, v1.2d, v2.2d\n\tfmul.2d\tv0, v1, v2\n\tfadd\td0, d1, d2\n"
+    assert kernels.count_instructions(arm) == {2: 2, 1: 1}
+
+
+def test_the_floor_counts_each_subject_once_a_pass():
+    case = cases.simulated(1000)
+    model = JointModel.from_formula(**case.formulas, data=case.long, surv_data=case.surv)
+    nodes, subjects = floor.count_nodes(model)
+    # The first pass has no association, and so no nodes.
+    assert subjects == 1000 * (model.fit(cov_type="opg").n_iter - 1)
+    assert 9 * subjects < nodes < 200 * subjects
 
 
 def test_baselines_runs_without_r(capsys, monkeypatch):
