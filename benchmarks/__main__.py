@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks import (
+    calibration,
     cluster,
     comparisons,
     costs,
@@ -18,7 +19,9 @@ from benchmarks import (
     floor,
     kernels,
     many_effects,
+    numpyro_check,
     prediction,
+    sampling,
     scaling,
 )
 from benchmarks.cases import ASSOCIATION_DESIGNS, DESIGNS, EVENT_DESIGNS, FAMILY_DESIGNS, ROOT
@@ -87,8 +90,21 @@ def make_parser() -> ArgumentParser:
     models = ["weibull", "spline", "odds"]
     command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
 
-    add("binary", comparisons.binary, [], 5, has_peer=True)
-    add("five", comparisons.five, [], has_peer=True)
+    against = add("jmbayes2", sampling.jmbayes2, [], has_peer=True)
+    against.add_argument("--tune", type=count, default=150, help="ours, for each chain")
+    for command in (against, add("samplers", sampling.samplers, [], 0)):
+        models = list(sampling.MODELS)
+        command.add_argument(
+            "--models", nargs="+", choices=models, default=models[:3], help="models"
+        )
+        command.add_argument("--draws", type=count, default=1000, help="ours, in each chain")
+    command = add("calibration", calibration.calibration, [60], 200)
+    models = list(calibration.MODELS)
+    command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
+    command.add_argument("--first", type=int, default=0, help="the first data set's number")
+    command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
+    command = add("numpyro", numpyro_check.numpyro_check, [60], 0)
+    command.add_argument("--draws", type=count, default=2500, help="in each of four chains")
 
     command = add("jmstate", comparisons.jmstate, [1000, 10_000], has_peer=True)
     command.add_argument("--python", default=sys.executable, help="has jmstate and pandas")

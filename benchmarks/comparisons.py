@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from benchmarks import cases
 from benchmarks.cases import Case
 from benchmarks.figure import Series, draw
-from benchmarks.measure import Measurement, find_maximum, measure, measure_engines
+from benchmarks.measure import Measurement, find_maximum, measure_engines
 from benchmarks.peers import label, measure_jmstate, measure_r
 from benchmarks.scaling import print_growth
 from benchmarks.tables import Row, cells, print_table, ratio
@@ -72,29 +72,6 @@ def baselines(args: Namespace) -> None:
     print(
         "\nEach time runs from data frames to observed-information standard errors; a peer's "
         "includes its lme and coxph fits. The distance leaves out the baseline's own parameters."
-    )
-
-
-def binary(args: Namespace) -> None:
-    """Time a binary marker of the PBC data against JMbayes2, on one core each."""
-    case = cases.pbc_binary()
-    _against_jmbayes2("A binary marker", case, measure(case, tol=1e-5, quadpoint=41), args)
-
-
-def five(args: Namespace) -> None:
-    """Time five markers of the PBC data against JMbayes2, on one core each."""
-    case = cases.pbc_five()
-    _against_jmbayes2("Five markers", case, measure(case, quadpoint=8192), args)
-
-
-def _against_jmbayes2(title: str, case: Case, maximum: Measurement, args: Namespace) -> None:
-    ours = measure_engines(case, args.repeats, cores=1)
-    theirs = measure_r("JMbayes2", case, args.time_limit)
-    print_table(title, pair({}, ours, label("JMbayes2"), theirs, maximum))
-    print(
-        "\nEach time runs from data frames to standard errors; JMbayes2's includes its separate "
-        "fits. Its estimates are posterior means under a spline baseline, so not our maximum, and "
-        "it counts as converged if no R-hat exceeds 1.1."
     )
 
 

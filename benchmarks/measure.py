@@ -33,6 +33,8 @@ class Measurement:
     converged: bool = True
     estimates: list[float] = field(default_factory=list)  # as our `params`, but for baselines
     errors: list[float] = field(default_factory=list)
+    ess: float = math.nan  # the least of any parameter's draws, for the bulk
+    r_hat: float = math.nan  # and the largest
     stopped: bool = False  # at the time limit, so that `seconds` is a lower bound
     problem: str = ""  # why there is no time
 
@@ -47,7 +49,7 @@ def measure(
     checkout: Path = ROOT,
     **options: Any,
 ) -> Measurement:
-    """Give the run of median time, held to so many `cores`. `options` go to `fit`."""
+    """Give the run of median time, held to so many `cores`. `options` go to `fit` or `sample`."""
     engine = engine or os.environ.get("JMSTATS_ENGINE") or ENGINES[0]
     environment = os.environ | {"JMSTATS_ENGINE": engine.lower()}
     job = {"task": task, "cores": cores, "options": options}

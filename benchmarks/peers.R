@@ -2,7 +2,8 @@
 #
 # Usage: Rscript peers.R FOLDER. The folder holds long.csv, surv.csv and job.dcf. This script adds
 # `started` when the clock starts, and result.txt: seconds, bytes, iterations, convergence, and the
-# estimates in the order of jmstats' `params`, without those of the baseline hazard.
+# estimates in the order of jmstats' `params`, without those of the baseline hazard. A sampler
+# adds draws.csv, with its three chains one after another.
 
 setwd(commandArgs(trailingOnly = TRUE)[1])
 job <- as.list(read.dcf("job.dcf")[1, ])
@@ -19,6 +20,8 @@ surv_formula <- formulas(job$surv_formula)[[1]]
 random <- formulas(job$random)
 id <- tail(all.vars(random[[1]]), 1)
 outcome <- all.vars(surv_formula[[2]])
+
+draws <- NULL
 
 unpack <- function(covariance) {
   covariance <- as.matrix(covariance)
@@ -104,6 +107,7 @@ peers <- list(
     covariance[lower.tri(covariance, diag = TRUE)] <- means$D
     coefficients <- c(paste0("betas", seq_along(markers)), "gammas", "alphas")
     rhat <- unlist(lapply(fit$statistics$Rhat[c(coefficients, "D")], `[`, , 1))
+    draws <<- do.call(cbind, lapply(fit$mcmc[c(coefficients, "D")], as.matrix))
     is_normal <- vapply(markers, inherits, TRUE, "lme")
     c(
       fit$control$n_iter, max(rhat) < 1.1, unlist(means[coefficients]),
@@ -123,3 +127,4 @@ invisible(file.create("started"))
 seconds <- system.time(found <- peers[[job$peer]](), gcFirst = FALSE)[["elapsed"]]
 result <- c(seconds, memory("VmHWM") - held, found)
 writeLines(sprintf("%.17g", replace(result, is.na(result), NaN)), "result.txt")
+if (!is.null(draws)) write.csv(draws, "draws.csv", row.names = FALSE)

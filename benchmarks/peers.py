@@ -5,12 +5,17 @@ from __future__ import annotations
 import shutil
 import subprocess
 import time
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
 
 from benchmarks.cases import Case
 from benchmarks.measure import Measurement
+from jmstats.inference.mixing import measure_mixing
 
 HERE = Path(__file__).resolve().parent
 R_PACKAGES = {
@@ -89,7 +94,16 @@ def run_peer(command: list[str], job: dict[str, str], case: Case, time_limit: fl
             reason = message[max(message.rfind("Error"), 0) :][:160]
             return Measurement(problem=f"failed with exit code {process.returncode}: {reason}")
         numbers = map(float, (folder / "result.txt").read_text().split())
+        mixing = _mixing(folder / "draws.csv")
     seconds, memory, passes, converged, *estimates = numbers
-    return Measurement(
-        seconds=seconds, memory=memory, passes=passes, converged=converged != 0, estimates=estimates
-    )
+    found = Measurement(seconds, memory=memory, passes=passes, estimates=estimates)
+    return replace(found, converged=converged != 0, **mixing)
+
+
+def _mixing(path: Path) -> dict[str, Any]:
+    """Judge a peer's draws by the same estimators as ours."""
+    if not path.exists():
+        return {}
+    draws = pd.read_csv(path).to_numpy()
+    mixing = measure_mixing(draws.reshape(3, -1, draws.shape[1]))
+    return {"ess": mixing.ess_bulk.min(), "r_hat": mixing.r_hat.max()} if mixing else {}

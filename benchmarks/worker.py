@@ -11,6 +11,8 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 import jmstats as jm
 from benchmarks.cases import Case, simulated
 
@@ -48,6 +50,8 @@ def main(folder: Path) -> None:
     # Loading libraries is timed for no package, and ours loads some at the first fit.
     import_module("formulaic")
     build(simulated(200)).fit(progress=False)
+    if job["task"] == "sample":
+        import_module("jmstats.inference.mixing").measure_mixing(np.eye(8)[:, :, None])
     with (folder / "case.pickle").open("rb") as file:
         case = pickle.load(file)
 
@@ -55,21 +59,29 @@ def main(folder: Path) -> None:
     start = perf_counter()
     model = build(case)
     built = perf_counter()
-    res = model.fit(progress=False, cov_type=case.cov_type, **job["options"])
+    if job["task"] == "sample":
+        res = model.sample(progress=False, **job["options"])
+    else:
+        res = model.fit(progress=False, cov_type=case.cov_type, **job["options"])
     errors = res.bse
     seconds = perf_counter() - start
-    if job["task"] != "fit":
+    if job["task"] not in ("fit", "sample"):
         seconds = time_follow_up(job["task"], res, case)
     shared = ~errors.index.str.startswith("baseline")  # a peer has its own terms for these
     result = {
         "seconds": seconds,
         "build_seconds": built - start,
         "memory": memory("VmHWM") - held,
-        "passes": len(res.history),
         "converged": bool(res.converged),
         "estimates": res.params[shared].tolist(),
         "errors": errors[shared].tolist(),
     }
+    if job["task"] == "sample":
+        table, passes = res.summary_frame(), res.to_arviz().sample_stats["n_steps"]
+        result |= {"ess": table["ess_bulk"].min(), "r_hat": table["r_hat"].max()}
+        result["passes"] = int(passes.sum())
+    else:
+        result["passes"] = len(res.history)
     (folder / "result.json").write_text(json.dumps(result))
 
 

@@ -5,6 +5,7 @@ from jmstats.errors import ConvergenceWarning, JointModelError, JointModelWarnin
 from jmstats.fastjm import jmcs, jmmlsm, mvjmcs
 from jmstats.model import JointModel, load
 from jmstats.results import JointResults, compare
+from jmstats.results.joint_posterior import JointPosterior
 from jmstats.simulation import simulate
 
 __version__ = "0.1.0"
@@ -14,6 +15,7 @@ __all__ = [
     "JointModel",
     "JointModelError",
     "JointModelWarning",
+    "JointPosterior",
     "JointResults",
     "compare",
     "datasets",

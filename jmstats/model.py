@@ -15,7 +15,10 @@ from jmstats.fitting.options import FitRequest
 from jmstats.parallel.workers import serial_blas
 from jmstats.results import JointResults
 from jmstats.results.fits import DataInMemory, SavedFit, without_rows
+from jmstats.results.joint_posterior import JointPosterior
+from jmstats.results.sampled import sample_posterior
 from jmstats.results.storage import read_fit
+from jmstats.sampling.options import SampleRequest
 from jmstats.tables.reading import read_study
 from jmstats.tables.specification import Specification
 
@@ -183,8 +186,9 @@ class JointModel:
         n_jobs: int | None = None,
         progress: bool | str = "auto",
         checkpoint: str | os.PathLike[str] | None = None,
+        priors: Mapping[str, Any] | str | None = None,
     ) -> JointResults:
-        """Find the maximum of the likelihood.
+        """Find the maximum of the likelihood, or with `priors` the mode of the posterior.
 
         Parameters
         ----------
@@ -209,10 +213,52 @@ class JointModel:
             `"auto"` shows a bar in a terminal or notebook once the fit proves long.
         checkpoint
             For Dask frames: a file to write the fit's progress to, and to resume from if it exists.
+        priors
+            `"default"`, or a dict as in `sample`. They keep the estimates finite under separation,
+            and the covariance of the random effects clear of singular.
         """
         search = method, quadpoint, tol, maxiter, start_params
-        request = FitRequest(*search, cov_type, cov_kwds, n_jobs, progress, checkpoint)
+        request = FitRequest(*search, cov_type, cov_kwds, n_jobs, progress, checkpoint, priors)
         return JointResults(self, self._rows("fit").fit(request))
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int = 150,
+        chains: int = 4,
+        priors: Mapping[str, Any] | str | None = None,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> JointPosterior:
+        """Draw from the posterior of the parameters, with the random effects integrated out.
+
+        An interrupt returns the draws so far, once the tuning is over.
+
+        Parameters
+        ----------
+        draws, tune, chains
+            Each of the `chains` discards `tune` draws while it adapts, and then keeps `draws`.
+        priors
+            Frozen distributions of `scipy.stats` by parameter name, or by a pattern in which `*`
+            is any text. `"ridge"` shrinks the coefficients that it matches by a common amount, as
+            in `{"assoc*": "ridge"}`. The rest have weak defaults, which the summary prints.
+        seed
+            The same seed gives the same draws.
+        n_jobs
+            Processes for the chains, or threads in a large cohort; by default the cores at hand.
+            No draw depends on it.
+        progress
+            `"auto"` shows a bar in a terminal or notebook once the run proves long.
+        """
+        if not isinstance(data := self._rows("sample"), DataInMemory):
+            raise JointModelError(
+                "sample is not available for Dask frames. In so large a cohort the posterior is "
+                "normal about its mode: use fit(priors=...), or pass pandas frames (.compute())."
+            )
+        request = SampleRequest(draws, tune, chains, priors, seed, n_jobs, progress)
+        return JointPosterior(self, sample_posterior(data, request))
 
     def _rows(self, purpose: str) -> Any:
         if self._data is None:
@@ -220,10 +266,14 @@ class JointModel:
         return self._data
 
 
-def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> JointResults:
-    """Open a saved fit. Its formulas may call only the package's transforms and `context`."""
+def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Any:
+    """Open a saved `JointResults` or `JointPosterior`.
+
+    Its formulas may call only the package's transforms and `context`.
+    """
     spec, record = read_fit(path, context)
-    return JointResults(JointModel(spec), SavedFit(spec, record))
+    kind = JointResults if record.posterior is None else JointPosterior
+    return kind(JointModel(spec), SavedFit(spec, record))
 
 
 def _is_dask(table: Any) -> bool:

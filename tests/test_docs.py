@@ -82,6 +82,8 @@ def test_the_readme_shows_what_the_demo_prints(capsys):
 
 
 def test_the_api_page_lists_every_public_name():
-    members = [name for cls in (jm.JointModel, jm.JointResults) for name in dir(cls)]
+    members = [
+        name for cls in (jm.JointModel, jm.JointResults, jm.JointPosterior) for name in dir(cls)
+    ]
     words = set(re.findall(r"\w+", read(ROOT / "docs/api.md")))
     assert {name for name in [*jm.__all__, *members] if not name.startswith("_")} <= words

@@ -170,6 +170,8 @@ class Climber:
         parameters = neutral_parameters(likelihood)
         if not likelihood.layout.has_em_step:
             parameters = markers_apart(likelihood, parameters)
+        if likelihood.prior is not None:
+            parameters = likelihood.prior.within_bulk(parameters)
         point = with_baselines(likelihood, parameters)
         return Start.at(likelihood, point, near=False)
 

@@ -53,6 +53,8 @@ def unidentified(optimum: Optimum) -> tuple[int, ...]:
 
 def find_limits(optimum: Optimum) -> Limits:
     """Give each parameter that is not identified the first reason that holds for it."""
+    if optimum.likelihood.prior is not None:  # which determines whatever the data do not
+        return Limits((), (), (), (), (), (), (), ())
     if "limits" not in optimum.memo:
         optimum.memo["limits"] = _limits(optimum)
     return optimum.memo["limits"]  # type: ignore[no-any-return]
@@ -85,6 +87,8 @@ def _limits(optimum: Optimum) -> Limits:
 
 def infinite_coefficients(optimum: Optimum) -> tuple[int, ...]:
     """The coefficients and cut points along which the likelihood has gone flat."""
+    if optimum.likelihood.prior is not None:
+        return ()
     layout = optimum.layout
     shared, frailty = (sizes > _HUGE_ASSOCIATION for sizes in layout.loading_sizes(optimum.point))
     flagged = {*layout.places.loadings[shared].ravel(), *layout.frailty_coefficients[frailty]}

@@ -46,6 +46,7 @@ class FitRequest(NamedTuple):
     n_jobs: int | None
     progress: bool | str
     checkpoint: Any
+    priors: Any = None
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def _mixed_fit(likelihood: Likelihood, parameters: Floats) -> _MixedFit:
     markers = Part(cohort, layout, parameters).markers(working)
     integrand: Any = markers.integrand(HazardTerms.none(q, n))
     normal, n_fixed = centred_at_mode(integrand), layout.places.fixed[-1].stop
-    llf = sum(marker.log_constant for marker in markers.sums) + normal.log_scale.sum()
+    llf = (sum(marker.log_constant for marker in markers.sums) + normal.log_scale).sum()
     mean, factor = working.factor @ normal.centre, mix(working.factor, normal.factor)
 
     random_fixed = np.zeros((layout.n_effects, n_fixed, n))  # Z'WX

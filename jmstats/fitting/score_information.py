@@ -117,6 +117,9 @@ class ScoreInformation:
         information += np.diag(padding)
         factor = likelihood.layout.places.factor
         information[factor, factor] += _curvature_at_limit(likelihood, state)
+        if likelihood.prior is not None:
+            own = slice(likelihood.layout.size)
+            information[own, own] += likelihood.prior.information(state.point)
         return cls(tuple(shapes), information, np.linalg.inv(information), padding)
 
     def of_scores(self, places: Ints, others: Ints) -> Floats:

@@ -81,7 +81,7 @@ def refit(source: Optimum, cohort: Cohort, tol: float, maxiter: int) -> Optimum 
     if not all(len(sets.time) for sets in cohort.risk_sets):
         return None
     rule = source.likelihood.rule.for_sample(source.cohort, cohort, tol)
-    likelihood = Likelihood(cohort, source.layout, rule)
+    likelihood = Likelihood(cohort, source.layout, rule, prior=source.likelihood.prior)
     point = carry_over(source.point, source.cohort, likelihood)
     state = likelihood.evaluate(point, posteriors=True)
     if not np.isfinite(state.llf):

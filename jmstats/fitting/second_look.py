@@ -196,7 +196,7 @@ def _other_starts(optimum: Optimum) -> Iterator[Floats]:
         association, below = -association, -below
         start = neutral_parameters(likelihood)
         if number % 4 < 2:
-            start = _with_positive_diagonal(layout, optimum.point)[: layout.size]
+            start = with_positive_diagonal(layout, optimum.point)[: layout.size]
             start[np.r_[places.hazard]] = 0.0
         sds = np.linalg.norm(layout.split(start).factor, axis=1)[layout.effects.free[0]]
         if number >= 2:
@@ -207,7 +207,7 @@ def _other_starts(optimum: Optimum) -> Iterator[Floats]:
         yield start
 
 
-def _with_positive_diagonal(layout: Layout, point: Floats) -> Floats:
+def with_positive_diagonal(layout: Layout, point: Floats) -> Floats:
     """The same model as `point`: each u and its loadings may change sign together."""
     working, point = layout.split(point), point.copy()
     signs = np.where(np.diag(working.factor[layout.effects.order]) < 0, -1.0, 1.0)
@@ -220,9 +220,9 @@ def _with_positive_diagonal(layout: Layout, point: Floats) -> Floats:
 def _near_to(optimum: Optimum) -> Callable[[Floats], bool]:
     """A test of whether a point has all but reached a known maximum."""
     layout = optimum.layout
-    known = _with_positive_diagonal(layout, optimum.point)
+    known = with_positive_diagonal(layout, optimum.point)
     return lambda point: (
-        optimum.metric.length(_with_positive_diagonal(layout, point) - known) < _SAME
+        optimum.metric.length(with_positive_diagonal(layout, point) - known) < _SAME
     )
 
 

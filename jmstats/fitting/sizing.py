@@ -8,13 +8,12 @@ import numpy as np
 
 from jmstats.fitting.climbing import Climber, Start
 from jmstats.fitting.driver import Optimum, Step, in_standard_errors
-from jmstats.integration.rules import FEWEST_POINTS, QuasiRandomRule
+from jmstats.integration.rules import FEWEST_POINTS, MOST_SOBOL_POINTS, QuasiRandomRule
 from jmstats.submodels.model import Submodels
 
 FIRST_TOL = 0.05  # standard errors; the first points are not much better
 _FEW_DIMENSIONS = 6
 _RATE = 0.7  # the power of the number of points by which the error falls
-_MOST_POINTS = 32_768  # unless quadpoint asks for more
 _MOST_GROWTH = 16
 
 
@@ -37,13 +36,13 @@ def with_enough_points(climber: Climber, optimum: Optimum, tol: float) -> Optimu
         optimum = replace(optimum, point_error=error, rival=rival)
         start, is_enough = (
             Start.after(optimum),
-            not error > allowed or rule.n_points >= _MOST_POINTS,
+            not error > allowed or rule.n_points >= MOST_SOBOL_POINTS,
         )
         if is_enough and optimum.distance < max(allowed, error) / 2:
             break
         if not is_enough:
             growth = min(2 ** int(np.ceil(np.log2(error / allowed) / _RATE)), _MOST_GROWTH)
-            finer = replace(rule, n_points=min(rule.n_points * growth, _MOST_POINTS))
+            finer = replace(rule, n_points=min(rule.n_points * growth, MOST_SOBOL_POINTS))
             likelihood, error = start.likelihood.with_rule(finer), error / growth**_RATE
             state = likelihood.evaluate(optimum.point, optimum.state, posteriors=True)
             climber.log(Step("points", state.llf, np.nan), state.point)

@@ -30,6 +30,8 @@ def opg_covariance(optimum: Optimum) -> Covariance:
     shapes = [] if is_papers else [own.values for own in optimum.metric.shapes]
     with np.errstate(all="ignore"):  # what overflows is reported below, by name
         information = outer_product_of_scores(optimum.likelihood, optimum.state, shapes)
+    if (prior := optimum.likelihood.prior) is not None:
+        information += prior.information(optimum.point)
     inverse, lost = _invert(optimum, information, _SINGULAR_SCORES)
     notes = _note(optimum, "The outer product of the scores is singular", lost, "observed")
     notes += _few_subjects(

@@ -19,6 +19,7 @@ from jmstats.inference.record import FEW_COVARIANCES, Convergence
 from jmstats.submodels.families.base import Family
 from jmstats.submodels.layout import Layout
 
+RIVALS = "The likelihood has more than one maximum.", "This maximum is only a local one."
 _FEW_EVENTS = 3  # for each coefficient of a cause
 _FEW_EFFECTS = 6  # which a note can name
 _COARSE_RULE = 0.1  # standard errors
@@ -211,6 +212,10 @@ def _limit_notes(optimum: Optimum, limits: Limits) -> list[str]:
         )
     if notes and not (optimum.stopped or optimum.rival or limits.inseparable or limits.uncompared):
         notes[-1] += " The other estimates can be used."
+    if limits.infinite or limits.zero or limits.dependent:
+        notes[-1] += (
+            ' To keep the model as it is, fit(priors="default") stays clear of such limits.'
+        )
     return notes
 
 
@@ -224,12 +229,12 @@ def _rival_note(optimum: Optimum, rival: Optimum) -> str:
     where = f"{layout.names[worst]} is {there[worst]:.4g}, against {here[worst]:.4g} here"
     if gain > 0:
         return (
-            "The likelihood has more than one maximum. These estimates are at the highest that "
+            f"{RIVALS[0]} These estimates are at the highest that "
             f"several starts found. The first start ended {gain:.3g} lower, where {where}. The "
             "standard errors do not allow for that: look for outliers, or simplify the model."
         )
     return (
-        f"This maximum is only a local one. From another start the log-likelihood rose {-gain:.3g} "
+        f"{RIVALS[1]} From another start the log-likelihood rose {-gain:.3g} "
         f"higher without reaching a finite maximum; there {where}. The data say too little for "
         "this model: look for outliers, or simplify it."
     )

@@ -9,6 +9,7 @@ from jmstats.fitting.driver import Optimum
 from jmstats.fitting.options import CovarianceOptions
 from jmstats.inference import covariance
 from jmstats.inference.bootstrap import bootstrap_covariance
+from jmstats.inference.posterior import resting_on_priors
 from jmstats.inference.record import Convergence, Covariance
 from jmstats.inference.understated import understated
 
@@ -28,6 +29,10 @@ def estimate_covariance(
             estimate = covariance.robust_covariance(optimum, curvature, options.groups)
         doubts = understated(optimum, options.kind, convergence.boundary, curvature)
         estimate = replace(estimate, understated=doubts)
+    if (prior := optimum.likelihood.prior) is not None:
+        estimate = replace(
+            estimate, notes=estimate.notes + resting_on_priors(prior, estimate.matrix)
+        )
     for note in estimate.notes:
         warn(note)
     return estimate

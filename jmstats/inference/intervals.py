@@ -27,20 +27,31 @@ def two_sided_pvalues(z: Floats) -> Floats:
     return np.asarray(2 * ndtr(-np.abs(z)))
 
 
-def normal_intervals(centre: Floats, sd: Floats, alpha: float) -> Floats:
-    """(m, 2) limits of the 1 - alpha intervals for m normal estimates."""
-    from scipy.special import ndtri
-
+def _tail(alpha: Any) -> float:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise JointModelError(
             f"alpha must lie between 0 and 1, not {alpha!r}. For 95% intervals use alpha=0.05."
         )
-    half = -ndtri(float(alpha) / 2) * sd
+    return float(alpha) / 2
+
+
+def credible_intervals(draws: Floats, alpha: float) -> Floats:
+    """(m, 2) limits with alpha / 2 of some draws (N, m) beyond each."""
+    return np.quantile(draws, [_tail(alpha), 1 - _tail(alpha)], axis=0).T
+
+
+def normal_intervals(centre: Floats, sd: Floats, alpha: float) -> Floats:
+    """(m, 2) limits of the 1 - alpha intervals for m normal estimates."""
+    from scipy.special import ndtri
+
+    half = -ndtri(_tail(alpha)) * sd
     return np.column_stack([centre - half, centre + half])
 
 
 def parameter_intervals(record: FitRecord, alpha: float) -> Floats:
-    """(P, 2) Wald limits. A variance or a shape v has v exp(±z se / v), which stays positive."""
+    """(P, 2) credible limits or Wald's, where a variance or a shape v has v exp(±z se / v)."""
+    if record.posterior is not None:
+        return credible_intervals(record.posterior.pooled, alpha)
     estimates, errors = record.estimates, standard_errors(record.covariance.matrix)
     limits = normal_intervals(estimates, errors, alpha)
     positive = np.array([p.block.is_positive for p in record.parameters])

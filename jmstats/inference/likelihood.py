@@ -21,6 +21,11 @@ def information_criteria(record: FitRecord) -> tuple[float, float]:
 
 def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, int, tuple[str, ...]]:
     """Twice the gain in log-likelihood, its degrees of freedom, and what to know about them."""
+    if larger.record.priors or smaller.record.priors:
+        raise JointModelError(
+            "A likelihood-ratio test needs maxima of the likelihood, which a fit with priors is "
+            "not. Fit without them, or use wald_test."
+        )
     if reason := different_kinds(larger, smaller):
         raise JointModelError(f"The two likelihoods cannot be compared: {reason}")
     if difference := different_rows(larger, smaller):

@@ -20,7 +20,7 @@ class Understated:
 class Covariance:
     """An estimate of the covariance of the parameters."""
 
-    kind: str  # "opg", "observed", "robust" or "bootstrap"
+    kind: str  # "opg", "observed", "robust", "bootstrap" or "posterior"
     matrix: Floats  # (P, P); NaN for a parameter that the data do not determine
     description: str  # for the summary, such as "robust, 12 groups"
     notes: tuple[str, ...]  # the warnings it gave
@@ -89,6 +89,33 @@ class Convergence:
 
 
 @dataclass(frozen=True)
+class Mixing:
+    """ArviZ's diagnostics of the chains, each (P,)."""
+
+    r_hat: Floats
+    ess_bulk: Floats
+    ess_tail: Floats
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """C chains of D draws. Predictions use S of them, which have their baselines too."""
+
+    draws: Floats  # (C, D, P) in the user's units
+    statistics: Floats  # (C, D, 3) the log density, the chance of acceptance, and the passes
+    chosen: Ints  # (S,) among the C·D
+    log_jumps: tuple[Floats, ...]  # by cause (S, E) as `BaselineJumps.log_hazard`; (S, 0) if none
+    tune: int
+    error: float  # of the log-likelihood, as its SD over the posterior
+    mixing: Mixing | None  # unless ArviZ was missing
+
+    @property
+    def pooled(self) -> Floats:
+        """(C·D, P)."""
+        return self.draws.reshape(-1, self.draws.shape[2])
+
+
+@dataclass(frozen=True)
 class FitRecord:
     """Estimates in the user's units, in the order of `parameters`."""
 
@@ -100,6 +127,8 @@ class FitRecord:
     baseline_law: BaselineLaw
     sample: Sample
     convergence: Convergence
+    priors: tuple[str, ...] = ()  # each parameter's in words, unless this is maximum likelihood
+    posterior: Posterior | None = None  # whose means and covariance the estimates then are
 
     @property
     def names(self) -> list[str]:

@@ -66,7 +66,7 @@ def understated(
     curvature: ProfileInformation | None = None,
 ) -> Understated | None:
     """Judge the covariance `kind`, which is "opg", "observed" or "robust"."""
-    if optimum.stopped:
+    if optimum.stopped or optimum.likelihood.prior is not None:  # under which they should differ
         return None
     names, kinds = optimum.layout.names, np.array([p.kind for p in optimum.layout.parameters])
     with np.errstate(all="ignore"):  # a parameter without a standard error passes no threshold

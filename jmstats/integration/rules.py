@@ -18,6 +18,7 @@ from jmstats.integration.quadrature import LADDER, MOST_NODES, MOST_POINTS, Node
 
 Orders = Collection[tuple[int, ...]]  # the product rules in use, each as its nodes along the axes
 FEWEST_POINTS, _POINTS_FOR_CURVATURE = 256, 512
+MOST_SOBOL_POINTS = 32_768  # unless quadpoint asks for more
 
 
 class Rule(ABC):
@@ -44,6 +45,10 @@ class Rule(ABC):
     @abstractmethod
     def for_sample(self, cohort: Cohort, sample: Cohort, tol: float) -> Rule:
         """The rule for a `sample` of the subjects, with repeats if any."""
+
+    def finer(self, orders: Orders) -> Rule | None:
+        """As `refined`, for a caller who has no other way to measure its error."""
+        return self.refined(orders)
 
     def unrefined(self) -> Rule:
         """The rule before any check, for a search that will make its own."""
@@ -130,6 +135,10 @@ class QuasiRandomRule(Rule):
 
     def refined(self, orders: Orders) -> Rule:
         return self
+
+    def finer(self, orders: Orders) -> Rule | None:
+        is_last = self.n_points >= MOST_SOBOL_POINTS
+        return None if is_last else replace(self, n_points=2 * self.n_points)
 
     def for_sample(self, cohort: Cohort, sample: Cohort, tol: float) -> Rule:
         return self.for_curvature()

@@ -20,6 +20,7 @@ from jmstats.likelihood.hazards import BlockHazards, prepared_baselines
 from jmstats.likelihood.integrand import Markers
 from jmstats.likelihood.part import Part, SubjectPosteriors, subject_blocks
 from jmstats.parallel.workers import Mapper
+from jmstats.priors.density import Prior
 from jmstats.submodels.baselines import free_baselines
 from jmstats.submodels.layout import Layout
 from jmstats.submodels.terms import Expected, HazardCovariate, Rows
@@ -46,12 +47,13 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A cohort's likelihood under a rule of integration."""
+    """A cohort's likelihood under a rule of integration, times any `prior`."""
 
     cohort: Cohort
     layout: Layout
     rule: Rule
     mapper: Mapper = field(default=map)
+    prior: Prior | None = None
 
     @property
     def n_subjects(self) -> int:
@@ -110,6 +112,10 @@ class Likelihood:
             sums = {k: own for k, (own, _) in zip(free, by_cause, strict=True)}
             llf += sum(b.sets.events @ b.values for b in free.values())
             gradient = np.concatenate([scores, *(on_jumps for _, on_jumps in by_cause)])
+            if self.prior is not None:
+                penalty, slopes = self.prior.penalty(point)
+                llf += penalty
+                gradient[: len(slopes)] += slopes
             llf = float(llf) if np.isfinite(llf + gradient.sum()) else np.nan
         kept = made[3] if posteriors else None
         return Evaluation(point, llf, gradient, sums, set(orders), made[1], made[2], kept)
@@ -168,7 +174,7 @@ class _Sweep:
             n_windows = 1 if cohort.role is None else 2
             n_curved = sum(term.on_response for term in layout.structure.terms)
             tilted = n_windows, q + n_curved * (2 + q), n_causes, n_nodes
-            shapes = [(layout.size,), (q,), (q, q), tilted, (n_curved,)]
+            shapes = [(), (layout.size,), (q,), (q, q), tilted, (n_curved,)]
             arrays = (np.empty((*s, cohort.n_subjects)) for s in shapes)
             self.posteriors = SubjectPosteriors(*arrays)
 
@@ -179,14 +185,14 @@ class _Sweep:
 
     def _integrate(
         self, hazards: BlockHazards, markers: Markers, subjects: slice, previous: _BlockNodes
-    ) -> tuple[float, Moments, Floats, Floats, _BlockNodes]:
-        """The log integrals' sum, the posteriors, the results of `_on_grid`, and the nodes."""
+    ) -> tuple[Floats, Moments, Floats, Floats, _BlockNodes]:
+        """The log integrals (n,), the posteriors, the results of `_on_grid`, and the nodes."""
         n_causes = self.layout.n_causes
         options, terms = (self.adapt, subjects, self.values.factor), hazards.terms()
         integrand = markers.integrand(terms, self.axes, self.rule.is_general)
         posterior, nodes = self.rule.integrate(integrand, previous.own, *options)
         expected, tilted = _on_grid(posterior, n_causes, hazards.reached)
-        llf = posterior.log_integral.sum()
+        llf = posterior.log_integral
         if not hazards.has_divisor:
             return llf, posterior, expected, tilted, _BlockNodes(nodes)
         terms = hazards.divisor_terms()
@@ -194,7 +200,7 @@ class _Sweep:
         divisor, others = self.rule.integrate(integrand, previous.divisor, *options)
         less = _on_grid(divisor, n_causes, terms.weights.shape[1])
         both = _less(expected, less[0], 1.0), _less(tilted, less[1], 0.0)
-        return llf - divisor.log_integral.sum(), posterior, *both, _BlockNodes(nodes, others)
+        return llf - divisor.log_integral, posterior, *both, _BlockNodes(nodes, others)
 
     def _block(self, subjects: slice, previous: _BlockNodes) -> tuple[float, Floats, Any]:
         layout, values, association = self.layout, self.values, self.association
@@ -203,7 +209,8 @@ class _Sweep:
         llf, posterior, expected, tilted, nodes = self._integrate(
             hazards, markers, subjects, previous
         )
-        llf += hazards.log_relative_hazards + sum(marker.log_constant for marker in markers.sums)
+        llf = sum((marker.log_constant for marker in markers.sums), llf)
+        at_events = hazards.log_relative_hazards
 
         scores = np.empty((layout.size, subjects.stop - subjects.start))
         factor_scores, relative = markers.scores(posterior, scores), self.relative[:, :, rows]
@@ -221,7 +228,8 @@ class _Sweep:
             )
             log_hazards, by_row = accrual.at_events(relative[k], hazards.ended[k])
             scores[places.baseline[k]] = hazards.by_subject.total(by_row)
-            llf += log_hazards
+            at_events += log_hazards
+        llf += hazards.by_subject.total(at_events)
         of_hazards = accrued, added(list(map(np.multiply, hazards.weights[:, :, reached], tilted)))
         of_events = hazards.of_terms, hazards.events, posterior.mean
         moments = Expected(*of_events, *of_hazards, posterior.at_events)
@@ -238,11 +246,11 @@ class _Sweep:
         layout.mix_scores(scores)
 
         if (kept := self.posteriors) is not None:
-            kept.scores[:, subjects] = scores
+            kept.llf[subjects], kept.scores[:, subjects] = llf, scores
             kept.mean[:, subjects] = mean = posterior.mean
             np.subtract(posterior.second, mean[:, None] * mean, out=kept.covariance[..., subjects])
             np.divide(tilted, expected[:, None], out=kept.tilted_mean[..., reached, subjects])
             kept.tilted_mean[..., hazards.reached :, subjects] = 0.0
             for response, means in zip(kept.responses, posterior.at_events, strict=True):
                 response[subjects] = means[0, 0]
-        return llf, scores.sum(axis=1), nodes
+        return float(llf.sum()), scores.sum(axis=1), nodes

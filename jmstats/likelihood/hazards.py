@@ -54,7 +54,7 @@ class BlockHazards:
         self.of_terms = Rows(rows, by_subject, self.ended)
         levels, self.event_loadings = self.association.at_event(self.of_terms, self.events)
         self.effects = self.association.effects(self.of_terms)
-        self.log_relative_hazards = levels + np.einsum("kr,kr->", self.ended, predictor)
+        self.log_relative_hazards = levels + np.einsum("kr,kr->r", self.ended, predictor)
 
     def terms(self) -> HazardTerms:
         """Those of the subjects' own integrals."""

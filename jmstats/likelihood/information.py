@@ -35,6 +35,8 @@ def has_closed_form(likelihood: Likelihood, state: Evaluation) -> bool:
     is_papers = layout.is_cox_given_effects and not likelihood.cohort.association_terms
     has_sums = not any(family.reads_visits for family in layout.families)
     has_nodes = isinstance(likelihood.rule, AdaptiveRule) and bool(state.orders)
+    if likelihood.prior is not None:
+        return False
     if not (is_papers and has_sums and has_nodes and layout.n_effects <= MOST_EFFECTS):
         return False
     counts = likelihood.cohort.total(lambda part: np.array([m.counts.sum() for m in part.markers]))

@@ -29,6 +29,7 @@ _USUAL_GRID = 12  # not the actual size, so that a finer grid has the same block
 class SubjectPosteriors:
     """What a pass found for each subject."""
 
+    llf: Floats  # (n,) without the jumps of a free baseline at their own events
     scores: Floats  # (P, n) with the baseline held fixed
     mean: Floats  # (q, n) E[u]
     covariance: Floats  # (q, q, n)

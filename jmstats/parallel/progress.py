@@ -29,13 +29,13 @@ class Progress:
         if self.bar is None:
             self.bar = _bar_class()(initial=self.count, **self.options)
 
-    def advance(self, note: str = "") -> None:
+    def advance(self, note: str = "", count: int = 1) -> None:
         if time.monotonic() >= self.due:
             self._open()
-        self.count += 1
+        self.count += count
         if self.bar is not None:
             self.bar.set_postfix_str(note, refresh=False)
-            self.bar.update()
+            self.bar.update(count)
 
     def announce(self, note: str) -> None:
         """Say why the job will be long, without waiting for it to prove so."""

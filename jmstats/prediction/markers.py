@@ -144,6 +144,12 @@ def _population(
     model, values = predictor.model, predictor.values
     eta, sd, extra = model.population_law(values, m, rows)
     family, variance = model.families[m], np.zeros(len(eta))
+    responses = mixtures.mean_responses(family, eta, sd, extra)
+    if family.link != "identity" and (drawn := predictor.at_draws()):
+        laws = (model.population_law(own.values, m, rows) for own in drawn)
+        responses = np.asarray(sum(mixtures.mean_responses(family, *law) for law in laws)) / len(
+            drawn
+        )
     if intervals and (on_link or family.link == "identity"):
         root = covariance_root(predictor.record, range(model.size)[model.places.fixed[m]])
         variance = np.sum((root.T @ rows.fixed) ** 2, axis=0)
@@ -154,7 +160,6 @@ def _population(
         root[places, : own.shape[1]] = own
         slopes = equivalent_shifts(predictor, m, rows, (eta, sd), root)
         variance = np.sum((root[model.places.fixed[m]].T @ rows.fixed + slopes) ** 2, axis=0)
-    responses = mixtures.mean_responses(family, eta, sd, extra)
     return _Trajectory(eta, variance, sd**2, extra, responses)
 
 
@@ -166,37 +171,54 @@ def _subjects(
     intervals: bool,
     on_link: bool,
 ) -> list[_Trajectory]:
-    """Given each subject's history. The estimates' part is by the delta method."""
+    """Given each subject's history. The estimates' part is by the delta method, or by the draws."""
     values, model, found = predictor.values, predictor.model, []
-    law = predictor.sampling_law() if intervals else None
+    law = predictor.sampling_law() if intervals and not predictor.record.posterior else None
     for m, own in enumerate(occasions):
         eta, _, extra = model.population_law(values, m, own)
         unknown = mixtures.responses(model.families[m], eta * np.nan, extra)
         found.append(_Trajectory(eta * np.nan, eta * np.nan, np.zeros(len(eta)), extra, unknown))
     order = np.argsort(subject, kind="stable")[np.count_nonzero(subject < 0) :]
     rows_by_subject = Ragged.from_counts(np.bincount(subject[order], minlength=len(known.until)))
-    root = None if law is None else law.root
+    root = law.root if law is not None else np.zeros((model.size, 0)) if intervals else None
     for subjects, effects in posterior_effects(predictor, known, law, "trajectories"):
         runs, positions = rows_by_subject.take(subjects)
         rows, owners = order[positions], runs.repeat(np.arange(len(subjects)))
         width = _NUMBERS_AT_ONCE // (model.n_effects * (model.n_effects + len(effects.slopes))) or 1
         for m, (family, path) in enumerate(zip(model.families, found, strict=True)):
             for part in (slice(begin, begin + width) for begin in range(0, len(rows), width)):
-                some = occasions[m].take(rows[part])
+                some, at = occasions[m].take(rows[part]), rows[part]
                 eta, variance, extra = _given(
-                    predictor, m, some, effects, owners[part], root, on_link
+                    effects.predictor, m, some, effects, owners[part], root, on_link
                 )
-                path.eta[rows[part]], path.variance[rows[part]] = eta, variance
+                if effects.predictor is not predictor and family.has_grades and not on_link:
+                    eta += _as_cuts_move(predictor, effects.predictor, m, some, eta)
+                if effects.share < 1:  # the variance between the draws
+                    variance += (1 - effects.share) * (eta - path.eta[at]) ** 2
+                _blend(path.eta, at, eta, effects.share)
+                _blend(path.variance, at, variance, effects.share)
                 if some.for_family is not None:
-                    path.extra[:, rows[part]] = extra
+                    _blend(path.extra, at, extra, effects.share)
             if on_link or family.link == "identity":
                 path.responses[0, rows] = path.eta[rows]
             elif len(rows):
-                at_rows = occasions[m].take(rows)
-                path.responses[:, rows] = posterior_responses(
-                    predictor, m, effects.integrand, runs, at_rows
-                )
+                given = effects.predictor, m, effects.integrand, runs, occasions[m].take(rows)
+                _blend(path.responses, rows, posterior_responses(*given), effects.share)
     return found
+
+
+def _as_cuts_move(
+    mean: Predictor, drawn: Predictor, m: int, rows: Occasions, eta: Floats
+) -> Floats:
+    """The shift of η that does for the mean grade what a draw's cut points do."""
+    shift = np.zeros((mean.model.size, 1))
+    shift[mean.model.places.family[m], 0] = drawn.values.family[m] - mean.values.family[m]
+    return np.asarray(equivalent_shifts(mean, m, rows, (eta, None), shift)[0])
+
+
+def _blend(means: Floats, rows: Ints, values: Floats, share: float) -> None:
+    """Take one more draw's `values` into some columns of running `means`."""
+    means[..., rows] = values if share == 1 else (1 - share) * means[..., rows] + share * values
 
 
 def _given(

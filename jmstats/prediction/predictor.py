@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -64,6 +65,28 @@ class Predictor:
         self._events = EventTimes(self.model, record, spec.extent.rounding)
         self._lattices: dict[tuple[float, int, bool], Lattice] = {}
         self._timelines: dict[tuple[Axis, int], Timeline] = {}
+        self._drawn_jumps: tuple[Floats, ...] | None = None
+
+    def at_draws(self, every: int = 1) -> list[Predictor]:
+        """The same at each of a posterior's chosen draws, or at `every` so many; none for a fit."""
+        if (posterior := self.record.posterior) is None:
+            return []
+        found = []
+        for number in range(0, len(posterior.chosen), every):
+            drawn, own = posterior.pooled[posterior.chosen[number]], copy.copy(self)
+            entries = drawn[self.model.places.factor]
+            own.values = self.model.values(
+                drawn, self.model.effects.factor(entries, entries[: self.model.n_effects])
+            )
+            own._drawn_jumps = tuple(logs[number] for logs in posterior.log_jumps)
+            found.append(own)
+        return found
+
+    def jumps_on(self, timeline: Timeline) -> Jumps:
+        """The baselines that go with its `values`."""
+        if self._drawn_jumps is None:
+            return timeline.fitted
+        return Jumps(timeline, timeline.axis.log_jumps(self.values, self._drawn_jumps))
 
     def require_terminal(self, purpose: str) -> None:
         if not self.terminal:

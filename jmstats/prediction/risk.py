@@ -16,8 +16,10 @@ from jmstats.prediction.doubts import name_lost
 from jmstats.prediction.histories import Histories
 from jmstats.prediction.known import Known
 from jmstats.prediction.places import Places
+from jmstats.prediction.pooling import mean_and_limits
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.reach import beyond_the_fit, check_entry, check_start, last_predictable
+from jmstats.submodels.families.special import scipy_special
 
 _ERROR = 1e-4
 _NEARLY_CERTAIN = 1e-8
@@ -80,29 +82,38 @@ def risk_curves(
     wanted = Wanted(predictor.terminal, not mean, counted)
     n_risks, n_curves = (2, 1) if mean else (wanted.n_risks, wanted.n_curves)
     found = np.empty((1 if quantile is None else 3, n_curves, len(landmarks), len(asked)))
-    law = None if quantile is None else predictor.sampling_law()
+    drawn = predictor.at_draws()
+    law = None if quantile is None or drawn else predictor.sampling_law()
     # Where a parametric hazard is barely known, its sum may be far higher, but not far lower.
     may_be_skewed = not all(baseline.is_free for baseline in predictor.model.baselines)
 
-    def at(batch: list[Histories], draw: Draw | None) -> list[Floats]:
-        curves = _curves(predictor, batch, wanted, places, mapper, draw)
+    def at(batch: list[Histories], draw: Draw | None, own: Predictor = predictor) -> list[Floats]:
+        curves = _curves(own, batch, wanted, places, mapper, draw)
         if not mean:
             return curves
         spans = (times[:, None] - landmarks[block.subjects] for block in batch)
         return [_shares(own[-1], span) for own, span in zip(curves, spans, strict=True)]
 
+    def of_fit(batch: list[Histories]) -> list[Floats]:
+        fitted = at(batch, None)
+        if law is None or quantile is None:
+            return [curves[None] for curves in fitted]
+        centres = [_log_log(curves, n_risks) for curves in fitted] if may_be_skewed else None
+        spreads = _spreads(partial(at, batch), law.draws(seed), n_risks, centres)
+        pairs = zip(fitted, spreads, strict=True)
+        return [_with_limits(curves, quantile * spread, n_risks) for curves, spread in pairs]
+
+    def of_posterior(batch: list[Histories]) -> list[Floats]:
+        tail = None if quantile is None else scipy_special().ndtr(-quantile)
+        each = (np.concatenate(at(batch, None, own), axis=2) for own in drawn)
+        ends = np.cumsum([len(block.subjects) for block in batch])
+        return np.split(mean_and_limits(each, len(drawn), tail), ends[:-1], axis=3)
+
     with threads(count_workers(None)) as mapper:
         for batch in _batches(known.histories(predictor, axis)):
-            fitted, spreads = at(batch, None), []
-            if law is not None:
-                centres = (
-                    [_log_log(curves, n_risks) for curves in fitted] if may_be_skewed else None
-                )
-                spreads = _spreads(partial(at, batch), law.draws(seed), n_risks, centres)
-            for number, (block, curves) in enumerate(zip(batch, fitted, strict=True)):
-                layers = curves[None]
-                if quantile is not None:
-                    layers = _with_limits(curves, quantile * spreads[number], n_risks)
+            for block, layers in zip(
+                batch, (of_posterior if drawn else of_fit)(batch), strict=True
+            ):
                 found[:, :, block.subjects] = layers[:, :n_curves, order].swapaxes(2, 3)
     check_start(predictor, study, landmarks)
     if mean:
@@ -143,10 +154,11 @@ def _curves(
     values, error = predictor.values, _ERROR
     if draw is not None:
         values = predictor.moved(draw.shift)
+    if draw is not None or predictor.record.posterior is not None:
         # A draw need only be exact next to the standard error, which shrinks with the events.
         error = float(np.clip(0.2 / np.sqrt(sum(predictor.record.sample.n_events)), _ERROR, 3e-3))
     jumps = {
-        line: line.fitted if draw is None else predictor.jumps(line, values, draw)
+        line: predictor.jumps_on(line) if draw is None else predictor.jumps(line, values, draw)
         for line in {block.timeline for block in batch}
     }
 

@@ -69,6 +69,11 @@ def validate(
             "cv= splits the fitted data, so it cannot be combined with data= or surv_data=. New "
             "data need no cross-validation: leave cv out."
         )
+    if cv is not None and predictor.record.posterior is not None:
+        raise JointModelError(
+            "cv= would have to sample the posterior once for each fold. Cross-validate the mode, "
+            "by fit(priors=...).accuracy(cv=...), or compare models by loo()."
+        )
     size = len(spec.causes) * len(asked) * (n_groups or 10)
     limits.SCORES.check(size, "The causes, times and n_groups give", "Ask for fewer.")
 

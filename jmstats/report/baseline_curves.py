@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jmstats.common.limits import check_rows
 from jmstats.common.wording import listed
 from jmstats.errors import JointModelError, warn
 from jmstats.inference.baseline_errors import LAW_SUFFICES, by_stratum, log_errors
-from jmstats.inference.intervals import beyond_floats, normal_intervals
+from jmstats.inference.intervals import beyond_floats, credible_intervals, normal_intervals
 from jmstats.inference.record import FitRecord
 from jmstats.prediction.inputs import normal_quantile, read_asked_times
 from jmstats.report.event_model import far_entries
@@ -50,10 +51,15 @@ def baseline_curves(
     """A row for each cause, stratum and time."""
     baselines, frames = spec.submodels.baselines, []
     for k, baseline in enumerate(baselines):
-        curves = (_of_jumps if baseline.is_free else _of_forms)(spec, record, k, times)
-        logs, errors, log_hazard = map(np.concatenate, zip(*curves, strict=True))
+        if record.posterior is None:
+            curves = (_of_jumps if baseline.is_free else _of_forms)(spec, record, k, times)
+            logs, errors, log_hazard = map(np.concatenate, zip(*curves, strict=True))
+            limits = None if alpha is None else normal_intervals(logs, errors, alpha)
+        else:
+            (logs, errors, log_hazard), limits = _of_draws(spec, record, k, times, alpha)
         if (lost := beyond_floats(logs) | beyond_floats(log_hazard)).any():
             logs[lost] = log_hazard[lost] = np.nan
+            limits = None if limits is None else np.where(lost[:, None], np.nan, limits)
             warn(
                 f"The baseline hazard of cause {k + 1} passes the range of floating point, so it "
                 "is NaN there. Unless the fit warned of an estimate that ran to infinity, "
@@ -69,20 +75,48 @@ def baseline_curves(
             columns |= {"cumulative": np.exp(logs), "bse": np.exp(logs) * errors}
             if not all(each.is_free for each in baselines):
                 columns["hazard"] = np.exp(log_hazard)
-            if alpha is not None:
-                columns["lower"], columns["upper"] = np.exp(normal_intervals(logs, errors, alpha)).T
+            if limits is not None:
+                columns["lower"], columns["upper"] = np.exp(limits).T
         frames.append(pd.DataFrame(columns))
     _warn_beyond_follow_up(spec, record, times)
     _warn_before_entry(spec, record)
     pairs = zip(baselines, record.baselines, strict=True)
     is_rough = any(baseline.is_free and own.log_errors is None for baseline, own in pairs)
-    if is_rough and record.sample.n_subjects <= LAW_SUFFICES:
+    if is_rough and record.posterior is None and record.sample.n_subjects <= LAW_SUFFICES:
         warn(
             "This fit holds only a rough account of its baselines' errors, so bse and the limits "
             "may be off by 10% or more. For exact ones, build the model from the data again and "
             "fit it with start_params=res.params."
         )
     return pd.concat(frames, ignore_index=True)
+
+
+def _of_draws(
+    spec: Specification, record: FitRecord, cause: int, times: Floats, alpha: float | None
+) -> tuple[_Curve, Floats | None]:
+    """The posterior means of all strata's, and the logs of any credible limits."""
+    posterior = record.posterior
+    assert posterior is not None
+    own, found = record.baselines[cause], []
+    check_rows(len(own.last_time), len(times), 6 * len(posterior.chosen))
+    for number, log_jumps in zip(posterior.chosen, posterior.log_jumps[cause], strict=True):
+        if spec.submodels.baselines[cause].is_free:
+            drawn = replace(own, log_hazard=log_jumps, log_errors=0 * log_jumps)
+            curves = _of_jumps(spec, replace(record, baselines=(drawn,)), 0, times)
+        else:
+            curves = _of_forms(
+                spec, replace(record, estimates=posterior.pooled[number]), cause, times
+            )
+        found.append(np.concatenate(list(curves), axis=1)[::2])
+    with np.errstate(all="ignore"):
+        largest = np.nan_to_num(np.max(found, axis=0), posinf=0.0, neginf=0.0)
+        relative = np.exp(found - largest)
+        logs, log_hazard = largest + np.log(means := relative.mean(axis=0))
+        errors = np.nan_to_num(relative[:, 0].std(axis=0, ddof=1) / means[0])
+        limits = None if alpha is None else np.log(credible_intervals(relative[:, 0], alpha))
+    return _Curve(logs, errors, log_hazard), None if limits is None else limits + largest[
+        0, :, None
+    ]
 
 
 def _of_jumps(

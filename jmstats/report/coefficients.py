@@ -91,6 +91,10 @@ def extreme_ratio_notes(
     )
 
 
+def limit_headings(alpha: float) -> tuple[str, str]:
+    return f"[{float(alpha) / 2:.10g}", f"{1 - float(alpha) / 2:.10g}]"
+
+
 def coefficient_table(
     title: str,
     frame: pd.DataFrame,
@@ -104,7 +108,7 @@ def coefficient_table(
 
     The z and p of the `untested` rows are blank, since 0 is no value of interest for them.
     """
-    limits = (f"[{float(alpha) / 2:.10g}", f"{1 - float(alpha) / 2:.10g}]")
+    limits = limit_headings(alpha)
     decimals = shared_decimals(frame[["coef", "std err"]].to_numpy().ravel())
     rows = []
     for i, (estimate, error, z, p, lower, upper) in enumerate(frame.to_numpy().tolist()):

@@ -64,19 +64,19 @@ def event_model_notes(spec: Specification, record: FitRecord) -> list[str]:
             "Hazard ratios compare subjects with the same frailty, which is independent of the "
             "other random effects."
         )
-    return [note for note in (*notes, _parameters_note(spec)) if note]
+    return [note for note in (*notes, _parameters_note(spec, record.posterior is None)) if note]
 
 
-def _parameters_note(spec: Specification) -> str:
+def _parameters_note(spec: Specification, has_tests: bool) -> str:
     kinds = {type(b.forms[0]): b.forms[0] for b in spec.submodels.baselines if b.forms}
     if not kinds:
         return ""
     words = ratio_words(spec.structure.transformation)
     meanings = (form.meaning.format(rate=words.rate, total=words.total) for form in kinds.values())
-    return (
-        "A baseline is at covariates and associations of 0. Its parameters have no z or p, because "
-        f"0 is no hypothesis of interest for them. {' '.join(meanings)}"
-    )
+    untested = "Its parameters have no z or p, because 0 is no hypothesis of interest for them. "
+    note = f"A baseline is at covariates and associations of 0. {untested * has_tests}"
+    in_logs = has_tests and any(form.positive for form in kinds.values())
+    return note + " ".join(meanings) + " The shape's interval is formed on the log scale." * in_logs
 
 
 def _entry_notes(spec: Specification, record: FitRecord) -> Iterator[str]:

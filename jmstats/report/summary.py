@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,15 +67,15 @@ def summarize(spec: Specification, record: FitRecord, alpha: float, title: str |
     return Summary(
         Report(
             title="Joint Model Results" if title is None else title,
-            facts=(*_model_facts(spec), *_data_facts(spec, record), *_fit_facts(record)),
-            tables=_tables(spec, record, alpha),
+            facts=(*model_facts(spec), *data_facts(spec, record), *_fit_facts(record)),
+            tables=tuple(_tables(spec, record, alpha)),
             notes=_notes(spec, record, alpha),
             alert="" if record.convergence.converged else alert,
         )
     )
 
 
-def _model_facts(spec: Specification) -> list[tuple[str, Cell]]:
+def model_facts(spec: Specification) -> list[tuple[str, Cell]]:
     formulas = [
         *_numbered("Marker", spec.long_formulas),
         *_numbered("Family", _families(spec)),
@@ -111,7 +112,7 @@ def _numbered(label: str, texts: Sequence[str]) -> list[tuple[str, str]]:
     return [(f"{label} {i}" if len(texts) > 1 else label, text) for i, text in enumerate(texts, 1)]
 
 
-def _data_facts(spec: Specification, record: FitRecord) -> list[tuple[str, Cell]]:
+def data_facts(spec: Specification, record: FitRecord) -> list[tuple[str, Cell]]:
     sample, recurrent = record.sample, spec.structure.recurrent
 
     def share(n: int, unit: str, label: object, recurs: bool = False) -> str:
@@ -153,7 +154,7 @@ def _fit_facts(record: FitRecord) -> list[tuple[str, Cell]]:
         stopped += f", about {fit.distance:.2g} standard errors from the maximum"
     aic, bic = information_criteria(record)
     return [
-        ("Method", _method(fit)),
+        ("Method", _method(record)),
         *([("Engine", fit.engine)] if fit.engine else []),
         ("Converged", f"Yes, in {steps}" if fit.converged else stopped),
         ("Covariance type", record.covariance.description),
@@ -163,41 +164,74 @@ def _fit_facts(record: FitRecord) -> list[tuple[str, Cell]]:
     ]
 
 
-def _method(fit: Convergence) -> str:
+def integration(fit: Convergence) -> str:
     fewest, most = fit.nodes
     if most == 0:
-        return "maximum likelihood (no quadrature needed)"
+        return "no quadrature needed"
     if fit.method == QuasiRandomRule.name:
         error = "" if fit.point_error is None else f", error {fit.point_error:.2g} standard errors"
-        return f"maximum likelihood, {fit.method} ({most:,} points a subject{error})"
+        return f"{fit.method} ({most:,} points a subject{error})"
     nodes = str(most) if fewest == most else f"{fewest} to {most}"
-    return f"maximum likelihood, {fit.method} quadrature ({nodes} nodes a dimension)"
+    return f"{fit.method} quadrature ({nodes} nodes a dimension)"
 
 
-def _tables(spec: Specification, record: FitRecord, alpha: float) -> tuple[Table, ...]:
-    frame, ratios = parameter_frame(record, alpha), log_ratio_frame(record, alpha)
-    parts: dict[str, list[Parameter]] = {}
+def _method(record: FitRecord) -> str:
+    aim, how = (
+        "posterior mode" if record.priors else "maximum likelihood",
+        integration(record.convergence),
+    )
+    return f"{aim}, {how}" if record.convergence.nodes[1] else f"{aim} ({how})"
+
+
+class Part(NamedTuple):
+    """The parameters of one table."""
+
+    title: str
+    parameters: list[Parameter]
+    ratio: str  # the heading of their exponentials, if those have a meaning
+    with_ratio: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+
+def parts(spec: Specification, record: FitRecord) -> Iterator[Part]:
+    by_title: dict[str, list[Parameter]] = {}
     for parameter in record.parameters:
-        parts.setdefault(_title(spec, parameter), []).append(parameter)
+        by_title.setdefault(_title(spec, parameter), []).append(parameter)
+    for title, own in by_title.items():
+        first, ratio, names = own[0], "", [p.name for p in own]
+        if first.block.is_log_hazard_ratio:
+            ratio = ratio_words(spec.structure.transformation).heading
+        elif first.kind == "fixed" and (called := spec.submodels.families[first.marker or 0].ratio):
+            ratio, names = (
+                _abbreviated(called),
+                [p.name for p in own if not p.term.endswith(".Intercept")],
+            )
+        yield Part(title, own, ratio, names if ratio else [])
 
-    tables = []
-    for title, parameters in parts.items():
-        names, first = [p.name for p in parameters], parameters[0]
-        rows, ratio = frame.loc[names], ratio_words(spec.structure.transformation).heading
-        own = ratios.loc[names] if first.name in ratios.index else None
-        if first.kind == "fixed" and (called := spec.submodels.families[first.marker or 0].ratio):
-            own, ratio = rows.iloc[:, [0, -2, -1]], _abbreviated(called)
-            own = own[[not p.term.endswith(".Intercept") for p in parameters]]
-        untested = [p.name for p in parameters if p.kind in ("baseline", "shape", "cut")]
-        tables.append(coefficient_table(title, rows, alpha, own, ratio=ratio, untested=untested))
-    return tuple(tables)
+
+def _tables(spec: Specification, record: FitRecord, alpha: float) -> Iterator[Table]:
+    frame = parameter_frame(record, alpha)
+    for part in parts(spec, record):
+        rows = frame.loc[part.names]
+        logs = rows.loc[part.with_ratio].iloc[:, [0, -2, -1]] if part.ratio else None
+        untested = [p.name for p in part.parameters if p.kind in ("baseline", "shape", "cut")]
+        yield coefficient_table(part.title, rows, alpha, logs, ratio=part.ratio, untested=untested)
+
+
+def prior_note(record: FitRecord) -> str:
+    centred = any(text.startswith("centred") for text in record.priors)
+    meaning = " A centred parameter is its value at the mean covariates." * centred
+    return f"Priors: {'; '.join(dict.fromkeys(record.priors))}.{meaning}"
 
 
 def _abbreviated(ratio: str) -> str:
     return "".join(word[0] for word in ratio.upper().split())
 
 
-def _family_notes(spec: Specification) -> list[str]:
+def family_notes(spec: Specification) -> list[str]:
     notes = []
     for m, family in enumerate(spec.submodels.families):
         name = family.marker.response
@@ -260,8 +294,9 @@ def _notes(spec: Specification, record: FitRecord, alpha: float) -> tuple[str, .
         )
     logs, words = log_ratio_frame(record, alpha), ratio_words(spec.structure.transformation)
     notes += extreme_ratio_notes(record, logs, words, "written as exp(...)")
-    notes += _family_notes(spec)
+    notes += family_notes(spec)
     notes += event_model_notes(spec, record)
+    notes += [prior_note(record)] * bool(record.priors)
     notes.append(
         "Intervals for variances are formed on the log scale. Their z and p are only a rough "
         "guide, because 0 is the least that a variance can be."

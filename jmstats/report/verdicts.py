@@ -181,26 +181,38 @@ def lr_test(larger: Fit, smaller: Fit) -> ChiSquaredTest:
     return ChiSquaredTest("Likelihood-Ratio Test", hypothesis, statistic, df, notes)
 
 
-def comparison(fits: Sequence[Fit], names: Sequence[str] | None) -> pd.DataFrame:
+def comparable_labels(fits: Sequence[Fit], names: Sequence[str] | None, criteria: str) -> list[str]:
+    """Name some fits, and refuse or warn where their `criteria` cannot be set side by side."""
     if not fits:
         raise JointModelError("Give compare the fits to compare: compare(res1, res2).")
     labels = [f"model {i}" for i in range(1, len(fits) + 1)] if names is None else list(names)
     if isinstance(names, str) or len(labels) != len(fits):
         raise JointModelError(f"names must be a list of {len(fits)} labels, one for each fit.")
     pairs = [
-        f"The likelihoods of {labels[0]} and {label} cannot be compared, nor AIC or BIC"
+        f"The likelihoods of {labels[0]} and {label} cannot be compared, nor {criteria}"
         for label in labels
     ]
     for pair, fit in zip(pairs, fits, strict=True):
         if reason := different_kinds(fits[0], fit):
             raise JointModelError(f"{pair}: {reason}")
-    for label, pair, fit in zip(labels, pairs, fits, strict=True):
+    for pair, fit in zip(pairs, fits, strict=True):
         if difference := different_rows(fits[0], fit):
             warn(f"{pair}: they are not fitted to the same rows ({difference}).")
         elif not same_strata(fits[0], fit):
             warn(f"{pair}: their strata differ, and the baseline hazards are not counted.")
+    return labels
+
+
+def comparison(fits: Sequence[Fit], names: Sequence[str] | None) -> pd.DataFrame:
+    labels = comparable_labels(fits, names, "AIC or BIC")
+    for label, fit in zip(labels, fits, strict=True):
         if not fit.record.convergence.converged:
             warn(f"The fit of {label} did not converge, so its llf is too low.", ConvergenceWarning)
+        if fit.record.priors:
+            warn(
+                f"The fit of {label} has priors, so its llf is below the maximum that AIC and BIC "
+                "assume. Fit without them, or compare the posteriors of sample()."
+            )
     rows = [
         (len(r.parameters), r.llf, *information_criteria(r), r.convergence.converged)
         for r in (fit.record for fit in fits)

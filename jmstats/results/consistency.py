@@ -12,7 +12,7 @@ from jmstats.common.limits import EFFECTS, GRADES
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Expression, Scope, SurvivalFormula
 from jmstats.formula.scope import ABSENT
-from jmstats.inference.record import BaselineJumps, FitRecord
+from jmstats.inference.record import BaselineJumps, FitRecord, Posterior
 from jmstats.submodels.features import has_fixed_part
 from jmstats.tables.event_options import WITH_KNOTS, EventOptions, Knots
 from jmstats.tables.request import Request, names_in
@@ -68,9 +68,27 @@ def check_fit(spec: Specification, record: FitRecord) -> None:
             _require(not (law.sizes[k] or len(baseline.trend)), part)
             _require(baseline.first_time.tolist() == [axis.first for axis in axes], _AXES)
             _require(baseline.last_time.tolist() == [axis.last for axis in axes], _AXES)
+    _require(len(record.priors) in (0, size), "priors")
+    if record.posterior is not None:
+        _check_posterior(spec, record, record.posterior)
     if spec.late_entries is not None:
         is_late = any(baseline.first_time.all() for baseline in record.baselines)
         _require(is_late <= spec.late_entries <= sample.n_subjects, "late entries")
+
+
+def _check_posterior(spec: Specification, record: FitRecord, posterior: Posterior) -> None:
+    draws, chosen, size = posterior.draws, posterior.chosen, len(record.parameters)
+    _require(record.priors and draws.ndim == 3 and draws.size and draws.shape[2] == size, "draws")
+    _require(_finite(draws) and posterior.statistics.shape == (*draws.shape[:2], 3), "draws")
+    _require((draws[..., [p.block.is_positive for p in record.parameters]] > 0).all(), "draws")
+    _require(chosen.ndim == 1 and len(chosen) and chosen.min() >= 0, "draws")
+    _require(chosen.max() < len(posterior.pooled), "draws")
+    pairs = zip(spec.submodels.baselines, record.baselines, strict=True)
+    shapes = [(len(chosen), len(own.time) * baseline.is_free) for baseline, own in pairs]
+    _require([own.shape for own in posterior.log_jumps] == shapes, "baseline hazards")
+    _require(_finite(*posterior.log_jumps), "baseline hazards")
+    diagnostics = vars(posterior.mixing).values() if posterior.mixing else ()
+    _require(all(own.shape == (size,) for own in diagnostics), "diagnostics")
 
 
 def _require(condition: Any, part: str) -> None:

@@ -23,7 +23,8 @@ from jmstats.fitting.options import (
     read_options,
     read_start,
 )
-from jmstats.fitting.search import Options, fit
+from jmstats.fitting.search import fit
+from jmstats.fitting.start import neutral_parameters
 from jmstats.inference.baseline_errors import LAW_SUFFICES, with_baseline_errors
 from jmstats.inference.baselines import baseline_law, user_baselines
 from jmstats.inference.diagnosis import diagnose
@@ -38,6 +39,7 @@ from jmstats.parallel.progress import Progress
 from jmstats.parallel.workers import count_workers, serial_blas, threads
 from jmstats.prediction import requests
 from jmstats.prediction.predictor import Predictor
+from jmstats.priors.reading import read_priors
 from jmstats.report.coefficients import baseline_frame
 from jmstats.report.residual_frames import FittedRows
 from jmstats.results.checkpoints import Checkpoint
@@ -46,6 +48,7 @@ from jmstats.tables.following import Followed, follow_trajectories
 from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
 
+COMPILING = "compiling the kernels, which is done only once"
 _WORTH_A_THREAD = 100_000  # measurements, while the model is built
 _AT_VISITS, _BY_POINTS = 4, 20  # times the work of a pass with normal markers
 
@@ -163,9 +166,9 @@ def _count_threads(cohort: Cohort, layout: Layout, n_jobs: int | None) -> int:
     return min(count_workers(n_jobs), len(subject_blocks(cohort, layout)))
 
 
-def _work(cohort: Cohort, layout: Layout, options: Options) -> int:
+def work_of_fit(cohort: Cohort, layout: Layout, by_points: bool) -> int:
     """Roughly. It comes from the model's sizes, so that no result depends on a clock."""
-    nodes = _BY_POINTS if options.by_points else _AT_VISITS if layout.markers_with_nodes else 1
+    nodes = _BY_POINTS if by_points else _AT_VISITS if layout.markers_with_nodes else 1
     return cohort.n_subjects * numbers_a_subject(cohort, layout) * nodes
 
 
@@ -215,6 +218,9 @@ def fit_cohort(
     layout = Layout(cohort)
     options = read_options(cohort, layout, request)
     likelihood = Likelihood(cohort, layout, AdaptiveRule.within(options.tol, cohort.n_subjects))
+    if request.priors is not None:
+        neutral = neutral_parameters(likelihood)
+        likelihood = replace(likelihood, prior=read_priors(layout, neutral, request.priors))
     path = request.checkpoint
     checkpoint = None if path is None else Checkpoint(path, cohort, sample.fingerprint)
     start = None if checkpoint is None else checkpoint.read()
@@ -229,8 +235,8 @@ def fit_cohort(
 
     with threads(_count_threads(cohort, layout, request.n_jobs)) as mapper:
         with Progress(request.progress, "Fitting", " passes") as bar:
-            notice = partial(bar.announce, "compiling the kernels, which is done only once")
-            compiled.choose(_work(cohort, layout, options), notice)
+            notice = partial(bar.announce, COMPILING)
+            compiled.choose(work_of_fit(cohort, layout, options.by_points), notice)
             log = Log(options.maxiter, report)
             optimum = fit(replace(likelihood, mapper=mapper), options, log, start, refine)
         if checkpoint is not None:
@@ -238,14 +244,16 @@ def fit_cohort(
         convergence = diagnose(optimum, options, log.steps)
         for note in convergence.notes:
             warn(note, ConvergenceWarning)
+        prior = likelihood.prior
         record = FitRecord(
             parameters=layout.parameters,
             estimates=layout.to_user(optimum.point),
             covariance=estimate_covariance(optimum, convergence, errors),
-            llf=optimum.state.llf,
+            llf=optimum.state.llf - (0.0 if prior is None else prior.penalty(optimum.point)[0]),
             baselines=user_baselines(optimum),
             baseline_law=baseline_law(optimum),
             sample=sample,
             convergence=convergence,
+            priors=() if prior is None else prior.describe(),
         )
     return record, optimum.run_by(map)

@@ -72,9 +72,10 @@ class Association:
             effects = term.joined(effects, rows)
         return effects
 
-    def at_event(self, rows: Rows, events: Floats) -> tuple[float, Floats]:
-        """The levels of the observed `events` (K, n), summed, and their loadings (q, n)."""
-        total, loadings = 0.0, self.constant_loadings.T @ events
+    def at_event(self, rows: Rows, events: Floats) -> tuple[Floats | float, Floats]:
+        """The levels (R,) of the observed `events` (K, n), and their loadings (q, n)."""
+        total: Floats | float = 0.0
+        loadings = self.constant_loadings.T @ events
         for level, own in (term.at_event(rows) for term in self.terms):
             total += level
             loadings += own

@@ -28,8 +28,8 @@ class Accrual:
 
     exposure: Floats  # (J, R) at each node of the time grid; eq. 16
 
-    def at_events(self, relative_hazard: Floats, ended: Floats) -> tuple[float, Floats]:
-        """Its parameters' log hazards, summed over the rows that `ended` (R,), and their scores.
+    def at_events(self, relative_hazard: Floats, ended: Floats) -> tuple[Floats | float, Floats]:
+        """Its parameters' log hazards (R,) in the rows that `ended`, and their scores.
 
         The scores (B, R) are at each row's expected `relative_hazard` (J, R).
         """
@@ -183,8 +183,8 @@ class _ParametricAccrual(Accrual):
             self.exposure[:, own] = end.exposure() - (begin.exposure() if begin else 0.0)
             self.strata.append((own, begin, end, jacobian, place))
 
-    def at_events(self, relative_hazard: Floats, ended: Floats) -> tuple[float, Floats]:
-        log_hazard, scores = 0.0, np.zeros((self.size, len(ended)))
+    def at_events(self, relative_hazard: Floats, ended: Floats) -> tuple[Floats, Floats]:
+        log_hazard, scores = np.zeros(len(ended)), np.zeros((self.size, len(ended)))
         for own, begin, end, jacobian, place in self.strata:
             form = end.integrals.form
             values = end.integrals.values
@@ -192,7 +192,7 @@ class _ParametricAccrual(Accrual):
             score = (begin.gradient(relative) if begin else 0.0) - end.gradient(relative)
             failed = np.flatnonzero(ended[own])
             times = self.exit[own][failed]
-            log_hazard += form.log_hazard(values, times).sum()
+            log_hazard[np.arange(len(ended))[own][failed]] = form.log_hazard(values, times)
             score[:, failed] += form.gradient(values, times)
             scores[place, own] = jacobian @ score
         return log_hazard, scores

@@ -66,6 +66,10 @@ class HazardForm(ABC):
     @abstractmethod
     def to_working(self, values: Floats) -> Floats: ...
 
+    def unitless(self, working: Floats) -> Floats:
+        """Each value as a prior sees it: in logs if it is positive, and in the typical time."""
+        return working
+
     @abstractmethod
     def cells(self, end: float) -> Floats:
         """Ascending times up to at least `end`, between which the hazard is nearly a polynomial.
@@ -96,7 +100,7 @@ class Weibull(HazardForm):
     description, positive = "Weibull", ("shape",)
     meaning = (
         "Under a Weibull baseline, {total} = exp(log_scale) t^shape, so a shape of 1 is a constant "
-        "{rate}. The shape's interval is formed on the log scale."
+        "{rate}."
     )
 
     @property
@@ -212,7 +216,10 @@ class _LogSpline(HazardForm):
         return vectors * sizes @ vectors.T, vectors / sizes @ vectors.T
 
     def from_working(self, working: Floats) -> Floats:
-        return working @ self._roots[1] - np.log(self.axis.typical)
+        return self.unitless(working) - np.log(self.axis.typical)
+
+    def unitless(self, working: Floats) -> Floats:
+        return working @ self._roots[1]
 
     def to_working(self, values: Floats) -> Floats:
         return (values + np.log(self.axis.typical)) @ self._roots[0]

@@ -122,11 +122,11 @@ class LinearTerm:
         own = self.design.multiplier[rows.last], self.strengths[:, None, None] * self.loadings
         return effects._replace(scaled=(*effects.scaled, own))
 
-    def at_event(self, rows: Rows) -> tuple[float, Floats | float]:
-        """The levels of the observed events, summed, and their loadings (q, n)."""
+    def at_event(self, rows: Rows) -> tuple[Floats | float, Floats | float]:
+        """The levels (R,) of the observed events, and their loadings (q, n)."""
         (level, loadings), strength = self._at_exits(rows.own), self.strengths @ rows.ended
         loadings *= strength
-        return float(level @ strength), rows.by_subject.total(loadings) * self._multiplier(rows)
+        return level * strength, rows.by_subject.total(loadings) * self._multiplier(rows)
 
     def add_scores(self, expected: Expected, scores: Floats, factor_scores: Floats) -> Floats:
         """Add to the marker's scores, and return those (K, n) of its own coefficients."""
@@ -221,7 +221,7 @@ class ResponseTerm(LinearTerm):
         own = OnResponse(self.mean, *along, self.strengths @ at_events, *self._at_exits(rows.last))
         return effects._replace(on_response=(*effects.on_response, own))
 
-    def at_event(self, rows: Rows) -> tuple[float, Floats | float]:
+    def at_event(self, rows: Rows) -> tuple[Floats | float, Floats | float]:
         return 0.0, 0.0
 
     def add_scores(self, expected: Expected, scores: Floats, factor_scores: Floats) -> Floats:

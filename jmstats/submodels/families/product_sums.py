@@ -24,7 +24,7 @@ class ProductSums(QuadraticSums):
         self.constant = statistics.time_constant[:, subjects]
         self.weight = float(np.exp(-log_variance))
         log_unit = np.log(2 * np.pi) + 2 * np.log(statistics.units.sd)
-        self.log_constant = -0.5 * self.counts.sum() * (log_variance + log_unit)
+        self.log_constant = -0.5 * (log_variance + log_unit) * self.counts
 
         # r = B @ on_basis - shift, with one shift for each subject.
         on_basis = -(statistics.fixed_on_basis @ fixed)

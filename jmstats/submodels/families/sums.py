@@ -94,7 +94,7 @@ class VisitSums(_Visits, QuadraticSums):
         log_density, slope, self.weight = next(terms), next(terms), family.weight(*at_zero)
         self.precision = total((random * self.weight)[:, None] * random)
         self.linear, self.squares = total(random * slope), total(slope**2 / self.weight)
-        self.log_constant = float(log_density.sum() + self.squares.sum() / 2)  # of all subjects
+        self.log_constant = total(log_density) + self.squares / 2
 
     def scores(self, total: Floats | float, mean: Floats, second: Floats) -> tuple[Floats, Floats]:
         """The derivatives are at most quadratic in η, so two points give their exact means."""

@@ -1,0 +1,1 @@
+"""Sample the posterior of the parameters, with the random effects integrated out."""
