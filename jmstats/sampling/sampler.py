@@ -22,7 +22,8 @@ from jmstats.sampling.hamiltonian import Hamiltonian
 from jmstats.sampling.target import Target
 
 _ROUNDS = (0.0, 0.1, 0.25, 0.45, 0.7, 0.85, 1.0)  # shares of the tuning
-_LAST_FITTED, _CHECKED = 4, 3  # the rounds after which the approximation and the nodes are settled
+_LAST_FITTED = 4  # the round after which the approximation is settled
+_CHECKED = 3, 6  # those after which the nodes are checked
 _FIRST_STEPS = 3.0
 _DISPERSION = 1.5  # of the starts, in the approximation's SDs
 _KEPT_NUMBERS = 20_000_000  # in the jumps or the subjects' log-likelihoods of all draws
@@ -118,7 +119,7 @@ def _tuned(
         if 1 < number <= _LAST_FITTED and len(heads) > 1:  # the first round only finds the bulk
             positions, gradients = np.concatenate(heads[1:]).swapaxes(0, 1)
             sampler = replace(sampler, approximation=first.fitted_to(positions, gradients))
-        if number == _CHECKED:
+        if number in _CHECKED:
             sampler = replace(sampler, target=accurate(sampler.target, refine, _some_points(found)))
     return sampler
 

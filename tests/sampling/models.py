@@ -2,6 +2,8 @@
 
 from functools import cache
 
+import numpy as np
+
 import jmstats as jm
 
 ONE = {"random_effects": 1, "causes": 1}
@@ -37,3 +39,8 @@ def simulated(design, n=120):
 def of_pbc(pbc, marker="logbili ~ year", hazard="age", random="~ year | id", **options):
     survival = f"Surv(years, death) ~ {hazard}"
     return jm.JointModel.from_formula(marker, survival, random, *pbc, time="year", **options)
+
+
+def differences(function, point):
+    steps = 1e-6 * np.eye(len(point))
+    return np.array([function(point + step) - function(point - step) for step in steps]) / 2e-6

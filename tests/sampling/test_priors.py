@@ -16,7 +16,7 @@ from jmstats.likelihood.evaluation import Likelihood
 from jmstats.priors.laws import Ridge
 from jmstats.priors.reading import read_priors
 from jmstats.submodels.layout import Layout
-from tests.sampling.models import DESIGNS, of_pbc, simulated
+from tests.sampling.models import DESIGNS, differences, of_pbc, simulated
 
 
 def prior_and_points(design, priors):
@@ -24,11 +24,6 @@ def prior_and_points(design, priors):
     neutral = neutral_parameters(Likelihood(cohort, layout := Layout(cohort), AdaptiveRule(1e-4)))
     points = neutral + np.random.default_rng(0).normal(0, 0.1, (3, layout.size))
     return read_priors(layout, neutral, priors), points
-
-
-def differences(function, point):
-    steps = 1e-6 * np.eye(len(point))
-    return np.array([function(point + step) - function(point - step) for step in steps]) / 2e-6
 
 
 @pytest.mark.parametrize("design", DESIGNS)

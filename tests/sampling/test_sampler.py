@@ -19,7 +19,7 @@ from jmstats.sampling.coordinates import gamma_variates
 from jmstats.sampling.hamiltonian import Hamiltonian
 from jmstats.sampling.sampler import at_mode
 from jmstats.sampling.target import Site
-from tests.sampling.models import DESIGNS, of_pbc, simulated
+from tests.sampling.models import DESIGNS, differences, of_pbc, simulated
 from tests.test_event_references import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmstats.errors.JointModelWarning")
@@ -46,6 +46,11 @@ def test_the_target_of_every_kind_of_model(design):
     )
     assert target.at(site.position).log_density == site.log_density  # whatever came before
     assert_allclose(normal.standard(site.position), standard / 2, atol=1e-9)
+    free = site.position[: len(target.response)]
+    jacobian = differences(lambda x: target.free.to_working(x)[0], free)
+    working, log_jacobian = target.free.to_working(free)
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-6)
+    assert_allclose(target.free.from_working(working), free, atol=1e-12)
     if len(site.point) == target.likelihood.layout.size:
         assert site.subjects.llf.sum() == pytest.approx(target.evaluate(site.point).llf)
     moves = [replace(sampler, steps=6).move(site, rng, False) for _ in range(3)]
