@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import cases, coverage, event_coverage, floor, kernels, peers, scaling, tables
+from benchmarks import calibration, cases, coverage, event_coverage, floor, kernels, measure, peers, scaling, tables
 from benchmarks.__main__ import main
 from benchmarks.measure import Measurement, distance
 from jmstats import JointModel, simulate
@@ -103,8 +103,18 @@ def test_the_floor_counts_each_subject_once_a_pass():
     assert 9 * subjects < nodes < 200 * subjects
 
 
+def test_calibration_ranks_every_parameter_and_sees_a_skew(capsys, monkeypatch):
+    monkeypatch.setattr(calibration, "_THINNING", 1)
+    ranks = calibration.replicate("unspecified", 30, 0)
+    assert len(ranks) == 10 and ranks.between(0, 99).all() and ranks.nunique() > 5
+    calibration.report("", pd.DataFrame({"even": np.arange(100), "low": np.arange(100) // 2}))
+    even, low = (line.split("|")[3] for line in capsys.readouterr().out.splitlines()[-2:])
+    assert float(even) == 1 and float(low) < 1e-10
+
+
 def test_baselines_runs_without_r(capsys, monkeypatch):
     monkeypatch.setattr(peers, "r_version", lambda package: None)
+    monkeypatch.setattr(measure, "ENGINES", ("NumPy",))
     main(["baselines", "--models", "weibull", "--repeats", "1"])
     text = capsys.readouterr().out
     assert "JM is not installed in R" in text
@@ -114,6 +124,7 @@ def test_baselines_runs_without_r(capsys, monkeypatch):
 def test_speed_runs_without_r_and_draws_its_figure(tmp_path, capsys, monkeypatch):
     pytest.importorskip("matplotlib")
     monkeypatch.setattr(peers, "r_version", lambda package: None)
+    monkeypatch.setattr(measure, "ENGINES", ("NumPy",))
     figure = tmp_path / "speed.png"
     main(["speed", "--sizes", "300", "--repeats", "1", "--figure", str(figure)])
     text = capsys.readouterr().out

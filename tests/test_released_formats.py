@@ -30,3 +30,15 @@ def test_format_1_prints_tests_and_predicts(name, pbc):
     for column, value in expected["risks"].items():
         is_drawn = column.endswith(("_lower", "_upper"))
         assert risks[column] == pytest.approx(value, abs=0.02 if is_drawn else 1e-4), column
+
+
+def test_a_posterior_of_format_3(pbc):
+    folder = FOLDER.with_name("format_3")
+    posterior = jm.load(folder / "posterior.jm")
+    expected = json.loads((folder / "posterior.json").read_text(encoding="utf-8"))
+    assert posterior.draws.loc[1, 9].to_dict() == expected["last draw"]
+    assert posterior.priors.tolist() == expected["priors"]
+    assert posterior.summary_frame().r_hat.tolist() == expected["r_hat"]
+    patient = [table[table.id == 2] for table in pbc]
+    risks = posterior.predict_risk(*patient, landmark=5, times=8, alpha=0.2).iloc[0]
+    assert risks.to_dict() == pytest.approx(expected["risks"], abs=3e-3)

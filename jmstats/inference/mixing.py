@@ -52,13 +52,11 @@ def poor_mixing(mixing: Mixing | None, names: list[str]) -> str:
     r_hat = np.where(np.isnan(mixing.r_hat), np.inf, mixing.r_hat)
     sizes, problems = np.nan_to_num(np.minimum(mixing.ess_bulk, mixing.ess_tail)), []
     if high := [names[j] for j in np.argsort(-r_hat) if r_hat[j] > _LARGEST_R_HAT]:
-        problems.append(
-            f"R-hat is over {_LARGEST_R_HAT} (up to {r_hat.max():.3f}) for {listed(high)}"
-        )
+        problems.append(f"R-hat is over {_LARGEST_R_HAT}, up to {r_hat.max():.3f} ({listed(high)})")
     if low := [names[j] for j in np.argsort(sizes) if sizes[j] < _LEAST_ESS]:
         problems.append(
-            f"the effective sample size is under {_LEAST_ESS} (down to {sizes.min():.0f}) for "
-            f"{listed(low)}"
+            f"the effective sample size is under {_LEAST_ESS}, down to {sizes.min():.0f} "
+            f"({listed(low)})"
         )
     if not problems:
         return ""

@@ -37,7 +37,9 @@ class Prior:
         self._of_diagonal[effects.shared] -= len(places.loadings)
         self._of_diagonal[-1] -= len(self.layout.frailty_coefficients)
 
-    def _terms(self, point: Floats, at_mode: bool) -> tuple[float, Floats, Floats, Floats]:
+    def _terms(
+        self, point: Floats, at_mode: bool, broad: bool = False
+    ) -> tuple[float, Floats, Floats, Floats]:
         """The log density and its gradient; the quantities' slopes (P, P) and curvatures (P,)."""
         size, diagonal = self.layout.size, point[self.diagonal]
         points = point[:size] + 1j * _STEP * np.eye(size)
@@ -47,7 +49,9 @@ class Prior:
         total, by_quantity, curvatures = 0.0, np.zeros(size), np.zeros(size)
         for law in self.laws:
             own = law.positions
-            for terms in (law.terms, law.barrier)[: 1 + at_mode]:
+            for terms in (
+                (law.terms if broad else law.rounded, law.barrier) if at_mode else (law.terms,)
+            ):
                 density, slope, curvature = terms(values[own])
                 total += density
                 by_quantity[own] += slope
@@ -77,13 +81,21 @@ class Prior:
         """That of the working parameters, and its gradient (P,)."""
         return self._or_nowhere(point, at_mode=False)
 
-    def information(self, point: Floats) -> Floats:
-        """About minus the Hessian (P, P) of the `penalty`, and never indefinite."""
+    def information(self, point: Floats, broad: bool = False) -> Floats:
+        """About minus the Hessian (P, P) of the `penalty`, and never indefinite.
+
+        If `broad`, it is the curvature over a good part of each law, and so ignores a corner.
+        """
         with np.errstate(all="ignore"):
-            *_, slopes, curvatures = self._terms(point, at_mode=True)
+            *_, slopes, curvatures = self._terms(point, True, broad)
         found = slopes * curvatures @ slopes.T
         found[self.diagonal, self.diagonal] += 2 * self._lkj_power / point[self.diagonal] ** 2
         return np.asarray(found)
+
+    def at_corners(self, point: Floats, variances: Floats) -> list[int]:
+        """The parameters whose `variances` (P,) at a mode come from the rounding of a corner."""
+        sharp, broad = (self._terms(point, True, each)[3] for each in (False, True))
+        return list(np.flatnonzero((sharp > 10 * broad) & (sharp * variances > 0.1)).tolist())
 
     def within_bulk(self, parameters: Floats) -> Floats:
         """The nearest working parameters that the user's own laws allow as a start."""

@@ -12,7 +12,8 @@ import numpy as np
 from jmstats.common.arrays import Floats, Ints
 
 Terms = tuple[float, Floats, Floats]
-_STEP = 1e-4  # of a law's spread, for its derivatives
+# Of a law's spread: for its slope, to round a corner, and for a curvature that ignores one.
+_NARROW, _NEAR, _WIDE = 1e-4, 0.01, 0.5
 _TAIL = 0.001
 
 
@@ -27,6 +28,10 @@ class Law(ABC):
     def barrier(self, values: Floats) -> Terms:
         """What keeps a mode off the bounds at which the density does not vanish by itself."""
         return 0.0, 0 * values, 0 * values
+
+    def rounded(self, values: Floats) -> Terms:
+        """The `terms` with any corner rounded off, for the search for a mode."""
+        return self.terms(values)
 
     @abstractmethod
     def describe(self, number: int) -> str:
@@ -91,6 +96,10 @@ class Given(Law):
         return np.asarray(self.distribution.ppf(below + (1 - below) * np.array([_TAIL, 1 - _TAIL])))
 
     @cached_property
+    def _median(self) -> float:
+        return float(self.distribution.median())
+
+    @cached_property
     def _spread(self) -> float:
         return float(np.diff(self.distribution.ppf([0.3, 0.7]))[0])
 
@@ -98,13 +107,28 @@ class Given(Law):
     def _bounds(self) -> Floats:
         return np.array([bound for bound in self.distribution.support() if np.isfinite(bound)])
 
-    def terms(self, values: Floats) -> Terms:
+    def _differences(self, values: Floats, shares: Floats) -> tuple[Floats, Floats, Floats]:
+        """The log density (m,), and slopes and curvatures (·, m) over `shares` of its spread."""
         room = np.abs(values - self._bounds[:, None]).min(axis=0, initial=self._spread)
-        step = _STEP * np.minimum(room, np.abs(values) if self.are_positive else np.inf)
-        below, here, above = self.distribution.logpdf([values - step, values, values + step])
-        # At the kink of a Laplace law, a second difference is as large as the step is small.
-        curvature = np.clip((2 * here - below - above) / step**2, 0.0, 100 * (_STEP / step) ** 2)
-        return here.sum(), (above - below) / (2 * step), curvature
+        steps = shares[:, None] * np.minimum(room, np.abs(values) if self.are_positive else np.inf)
+        below, here, above = self.distribution.logpdf(values + np.multiply.outer([-1, 0, 1], steps))
+        return here[0], (above - below) / (2 * steps), (2 * here - below - above) / steps**2
+
+    def terms(self, values: Floats) -> Terms:
+        here, slopes, curvatures = self._differences(values, np.array([_NARROW, _WIDE]))
+        return here.sum(), slopes[0], np.maximum(curvatures[1], 0.0)
+
+    def rounded(self, values: Floats) -> Terms:
+        """A quadratic B-spline on a fine lattice, which leaves a normal law as it is."""
+        if len(self._bounds) or self.are_positive:
+            return self.terms(values)
+        step, median = _NEAR * self._spread, self._median
+        nearest = np.round((values - median) / step)
+        rest = (values - median) / step - nearest
+        below, here, above = self.distribution.logpdf(median + step * np.add.outer([-1, 0, 1], nearest))
+        slope, bend = (above - below) / 2, above + below - 2 * here
+        density = np.sum(here + slope * rest + bend * (rest**2 / 2 + 1 / 8))
+        return density, (slope + bend * rest) / step, np.maximum(-bend / step**2, 0.0)
 
     def barrier(self, values: Floats) -> Terms:
         bounds = self._bounds[self._bounds > 0] if self.are_positive else self._bounds

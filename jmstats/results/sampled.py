@@ -11,7 +11,6 @@ from jmstats.common.arrays import Floats
 from jmstats.errors import ConvergenceWarning, holding_warnings, warn
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.options import FitRequest, read_options
-from jmstats.inference.covariance import curvature_at
 from jmstats.inference.posterior import posterior_record
 from jmstats.inference.record import FitRecord
 from jmstats.inference.residuals import in_study_order
@@ -56,7 +55,7 @@ def sample_posterior(data: DataInMemory, request: SampleRequest) -> SampledInMem
             fit = data.fit(search)
         with threads(n_threads) as mapper:
             mode = fit.optimum.run_by(mapper)
-            run = sample(at_mode(mode, curvature_at(mode)), plan, refine, bar.advance)
+            run = sample(at_mode(mode), plan, refine, bar.advance)
             record, optimum = posterior_record(fit.record, mode, run, plan)
     for note in record.convergence.notes:
         warn(note, ConvergenceWarning)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
@@ -11,10 +12,11 @@ import numpy as np
 
 from jmstats.common.arrays import Floats, consecutive
 from jmstats.errors import JointModelError
+from jmstats.fitting.curvature import observed_curvature
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.grids import Refiner
 from jmstats.fitting.second_look import with_positive_diagonal
-from jmstats.likelihood.profile import ProfileInformation
+from jmstats.likelihood.profile import ProfileInformation, breslow_response
 from jmstats.sampling.accuracy import N_CHECKED, accurate, allowed_error, errors
 from jmstats.sampling.approximation import Approximation
 from jmstats.sampling.chains import Chain, Runner, Stretch
@@ -49,21 +51,20 @@ class Run:
     is_accurate: bool
 
 
-def at_mode(optimum: Optimum, curvature: ProfileInformation) -> Hamiltonian:
+def at_mode(optimum: Optimum) -> Hamiltonian:
     """From the maximum of a likelihood that has a prior."""
-    likelihood, layout, size = optimum.likelihood, optimum.layout, optimum.layout.size
-    assert likelihood.prior is not None
+    layout, size, prior = optimum.layout, optimum.layout.size, optimum.likelihood.prior
+    assert prior is not None
+    plain = replace(optimum.likelihood, prior=None)
+    # The prior's own curvature may be that of a corner, so a broader one takes its place.
+    curvature = _curvature(replace(optimum, likelihood=plain))
+    information = curvature.information + prior.information(optimum.point, broad=True)
     point = with_positive_diagonal(layout, optimum.point)
     signs = np.where(point[:size] == optimum.point[:size], 1.0, -1.0)
-    plain = replace(likelihood, prior=None, rule=likelihood.rule.unrefined())
-    target = Target(
-        plain, likelihood.prior, plain.evaluate(point), signs[:, None] * curvature.response
-    )
+    plain = plain.with_rule(plain.rule.unrefined())
+    target = Target(plain, prior, plain.evaluate(point), signs[:, None] * curvature.response)
 
-    free, information = target.free.from_working(point[:size]), curvature.information
-    if not (np.isfinite(information).all() and information.any()):
-        information = np.linalg.inv(optimum.metric.inverse[:size, :size])
-        target = replace(target, response=np.nan_to_num(target.response))
+    free = target.free.from_working(point[:size])
     by_free = target.free.slopes(free, np.diag(signs))
     precision, own = optimum.metric.information.copy(), optimum.metric.shapes
     precision[:size], precision[:, :size] = 0.0, 0.0
@@ -74,6 +75,17 @@ def at_mode(optimum: Optimum, curvature: ProfileInformation) -> Hamiltonian:
         shapes[tuple(place)] = each.values * np.sqrt(each.events)
     normal = Approximation.of(np.r_[free, np.zeros(len(shapes))], precision, shapes)
     return Hamiltonian(target, normal, _FIRST_STEPS)
+
+
+def _curvature(optimum: Optimum) -> ProfileInformation:
+    """The observed one, or else the search's own guess."""
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        found = observed_curvature(optimum)
+        if np.isfinite(found.information.sum() + found.response.sum()):
+            return found
+    size = optimum.layout.size
+    guess = np.linalg.inv(optimum.metric.inverse[:size, :size])
+    return ProfileInformation(guess, breslow_response(optimum.likelihood, optimum.state))
 
 
 def _start(sampler: Hamiltonian, rng: np.random.Generator) -> Chain:

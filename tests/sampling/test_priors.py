@@ -207,3 +207,16 @@ def test_on_dask_there_is_a_mode_and_no_sampling():
     assert_allclose((res.params - wanted.params) / wanted.bse, 0, atol=0.02)
     with pytest.raises(jm.JointModelError, match="not available for Dask.*fit"):
         split.sample()
+
+
+def test_a_mode_at_a_corner_has_no_standard_error_but_can_be_sampled(pbc):
+    model = of_pbc(pbc, hazard="age + trt", random="~ 1 | id", association=None)
+    priors = {"cause1.trt": stats.laplace(0, 0.02)}
+    with pytest.warns(jm.JointModelWarning, match="'cause1.trt' is at a corner.*sample"):
+        res = model.fit(priors=priors)
+    assert res.converged and abs(res.params["cause1.trt"]) < 2e-4
+    assert res.bse.isna().tolist() == [name == "cause1.trt" for name in res.params.index]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jm.ConvergenceWarning)
+        posterior = model.sample(500, tune=60, chains=1, priors=priors, seed=1)
+    assert posterior.bse["cause1.trt"] == pytest.approx(0.02 * 2**0.5, rel=0.25)

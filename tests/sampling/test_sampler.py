@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jmstats as jm
-from jmstats.inference.covariance import curvature_at
 from jmstats.integration.rules import AdaptiveRule
 from jmstats.sampling import accuracy
 from jmstats.sampling.approximation import Approximation
@@ -27,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jmstats.errors.JointModelWarnin
 
 def tuned_at_mode(design):
     optimum = simulated(design)[0].fit(priors="default", cov_type="opg", tol=0.02)._fit.optimum
-    return at_mode(optimum, curvature_at(optimum))
+    return at_mode(optimum)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
