@@ -8,7 +8,7 @@ INSTALL := $(RUN) pip install --quiet --disable-pip-version-check --editable
 PYTEST := pytest -n auto --maxprocesses 4 --dist loadfile
 METADATA := setup.cfg pyproject.toml
 
-.PHONY: demo test lowest lint benchmark clean
+.PHONY: demo test test-all lowest lint benchmark clean
 # The targets share one environment, which two pips must not write at once.
 .NOTPARALLEL:
 
@@ -17,11 +17,12 @@ demo: $(VENV)/has-fast
 
 # Whole files go to each process, since their tests share fits. ARGS=-n0 runs them in one.
 # They use the compiled kernels, or with ENGINE=numpy the code that those stand in for.
-test: $(VENV)/has-test
+test: SELECTED := -m "not slow"
+test test-all: $(VENV)/has-test
 	$(RUN) jmstats.compiled
-	JMSTATS_ENGINE=$(ENGINE) $(RUN) $(PYTEST) $(ARGS)
+	JMSTATS_ENGINE=$(ENGINE) $(RUN) $(PYTEST) $(SELECTED) $(ARGS)
 
-# The same tests on NumPy, in a second environment at the lowest versions that setup.cfg allows.
+# All the tests on NumPy, in a second environment at the lowest versions that setup.cfg allows.
 lowest: $(LOWEST)/ready
 	$(LOWEST)/bin/python -m jmstats.compiled
 	JMSTATS_ENGINE=numpy $(LOWEST)/bin/python -m $(PYTEST) $(ARGS)

@@ -112,6 +112,7 @@ def test_calibration_ranks_every_parameter_and_sees_a_skew(capsys, monkeypatch):
     assert float(even) == 1 and float(low) < 1e-10
 
 
+@pytest.mark.slow
 def test_baselines_runs_without_r(capsys, monkeypatch):
     monkeypatch.setattr(peers, "r_version", lambda package: None)
     monkeypatch.setattr(measure, "ENGINES", ("NumPy",))
@@ -121,6 +122,7 @@ def test_baselines_runs_without_r(capsys, monkeypatch):
     assert "From the maximum (SE)" in text
 
 
+@pytest.mark.slow
 def test_speed_runs_without_r_and_draws_its_figure(tmp_path, capsys, monkeypatch):
     pytest.importorskip("matplotlib")
     monkeypatch.setattr(peers, "r_version", lambda package: None)

@@ -69,7 +69,8 @@ def each_row_and_column(turn):
 
 
 def on(cells):
-    return pytest.mark.parametrize("cell", cells, ids=str)
+    marked = [pytest.param(c, marks=[pytest.mark.slow] * (c.features == COSTLY)) for c in cells]
+    return pytest.mark.parametrize("cell", marked, ids=str)
 
 
 def arguments(cell):

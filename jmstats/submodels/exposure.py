@@ -23,7 +23,10 @@ _STEEP = 2.0  # the range of the log hazard in a cell
 _DEPTH = 8  # points in a cell
 _POINTS, _WEIGHTS = legendre.leggauss(_DEPTH)
 # Times the powers of x, the integrals from -1 to x of the points' Lagrange polynomials.
-_PARTIAL = polynomial.polyint(np.linalg.inv(polynomial.polyvander(_POINTS, _DEPTH - 1)), lbnd=-1)
+# An inverse would give them too, but its rounding depends on the threads that BLAS has at import.
+_OTHERS = np.array([np.delete(_POINTS, j) for j in range(_DEPTH)])
+_LAGRANGE = np.transpose([polynomial.polyfromroots(roots) for roots in _OTHERS])
+_PARTIAL = polynomial.polyint(_LAGRANGE / (_POINTS[:, None] - _OTHERS).prod(axis=1), lbnd=-1)
 
 
 @dataclass(frozen=True)

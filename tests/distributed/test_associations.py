@@ -23,6 +23,7 @@ def small_parts():
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
 def test_the_fit_and_its_predictions(name):
     long, surv = sim = jm.simulate(250, causes=1, visit_spacing=0.5, seed=1, **DESIGNS[name])
     wanted = build(long, surv, sim.formulas).fit(tol=2e-4, cov_type="opg")

@@ -48,6 +48,7 @@ def test_the_fit_is_that_in_memory_and_its_subjects_are_on_the_workers(fits, cli
 
 
 @pytest.mark.parametrize("name", ["value", "variance model", "strata, entry, rows"])
+@pytest.mark.slow
 def test_other_models(name, client, monkeypatch):
     monkeypatch.setattr("jmstats.distributed.cohort._SHORT", 1000)  # the value's scans are longer
     long, surv, formulas = MODELS[name]()
@@ -56,6 +57,7 @@ def test_other_models(name, client, monkeypatch):
     assert_same_fit(res, build(long, surv, formulas).fit(cov_type="opg"))
 
 
+@pytest.mark.slow
 def test_workers_end_during_the_reading_and_the_fit_of_rows_that_change_their_order(
     fits, client, monkeypatch
 ):

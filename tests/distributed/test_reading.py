@@ -28,6 +28,7 @@ def tiny_parts():
 
 
 @pytest.mark.filterwarnings("ignore:.*is undefined on")
+@pytest.mark.slow
 def test_every_formula_has_the_same_state_on_parts_that_lack_levels_or_rows():
     whole = DATA.sort_values("g", ignore_index=True)
     cuts = [0, 0, len(whole) // 4, len(whole)]

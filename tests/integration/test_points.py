@@ -55,6 +55,7 @@ def test_it_is_the_same_for_any_threads_and_order_of_rows():
     ],
     ids=lambda design: " ".join(design),
 )
+@pytest.mark.slow
 def test_it_agrees_with_the_product_rule(design, monkeypatch):
     long, surv = sim = jm.simulate(200, visit_spacing=0.5, seed=2, **design)
     exact, asked = build(sim).fit(), {"landmark": 2, "times": 4}
@@ -72,6 +73,7 @@ def test_it_agrees_with_the_product_rule(design, monkeypatch):
     assert_allclose(res.predict_risk(*tables, **asked).cif1, risk.cif1, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_five_markers_of_the_pbc_data():
     reference = json.loads((FIXTURES / "pbc_five_reference.json").read_text())
     long, surv = pbc_tables()

@@ -24,6 +24,7 @@ def test_the_likelihood(case):
     assert res.llf == pytest.approx(found[:, 0].sum(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_maximum_and_the_covariances(case):
     """Move a little in a random direction, with any jumps where the fit says they would follow."""
     model, res, found = case

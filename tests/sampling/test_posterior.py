@@ -58,7 +58,7 @@ def test_the_summary_has_arviz_s_diagnostics_and_the_priors(both):
     posterior = both[0]
     wanted = arviz("").summary(posterior.to_arviz(), round_to="none")
     names = ["ess_bulk", "ess_tail", "r_hat"]
-    assert_allclose(posterior.summary_frame()[names], wanted[names])
+    assert_allclose(posterior.summary_frame()[names], wanted.loc[posterior.params.index, names])
     summary = posterior.summary()
     text = " ".join(str(summary).split())
     assert "Converged: Yes: R-hat up to 1.00" in text and "gamma process" in text

@@ -136,6 +136,7 @@ def test_an_unspecified_baseline_gives_the_posterior_of_cox_s_partial_likelihood
     assert found.cumulative.item() == pytest.approx(wanted, abs=0.2 * found.bse.item())
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_in_threads_or_processes():
     model = simulated("weibull")[0]
     one, two = (model.sample(8, tune=10, chains=3, seed=1, n_jobs=count) for count in (1, 2))
@@ -172,6 +173,7 @@ def test_an_interrupt_keeps_the_draws_so_far(moves, monkeypatch, capsys):
     assert np.isfinite(part.loo().elpd_loo)
 
 
+@pytest.mark.slow
 def test_bounds_are_kept_and_the_ridge_shrinks():
     model, options = simulated("markers")[0], {"tune": 40, "chains": 1, "seed": 1}
     plain = model.sample(150, **options)

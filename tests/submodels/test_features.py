@@ -131,6 +131,7 @@ def some_at_risk(surv):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_fit_is_the_maximum_of_the_likelihood(name):
     res, _, written = fitted(name)
     here = written.loglik(res.params)

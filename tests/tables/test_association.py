@@ -247,6 +247,7 @@ def test_a_name_with_options_can_be_tested():
     assert res.wald_test(f"{name} = 0, assoc1.value[lag=1] = 0").statistic > 0
 
 
+@pytest.mark.slow
 def test_a_variance_model_for_one_of_two_markers(tmp_path):
     options = {"random": "~ 1 | id", "time": "t", "variance_formula": [None, "~ t"]}
     res = build(None, ["y1 ~ t", "y2 ~ t"], independent_markers=True, **options).fit()
@@ -268,6 +269,7 @@ def test_a_simulation_cannot_learn_from_its_data(options):
         jm.simulate(10, **options)
 
 
+@pytest.mark.slow
 def test_a_simulation_recovers_terms_of_every_kind():
     association = {"y1": "value(lag=1) + cumulative + value:x2", "y2": "area(window=2)"}
     options = {"markers": 2, "random_effects": 1, "causes": 1, "dose": True, "tt": "x2:log1p(t)"}
