@@ -51,7 +51,9 @@ def measure_r(peer: str, case: Case, time_limit: float) -> Measurement:
     if r_version(package) is None:
         return Measurement(problem=f"not run: {package} is not installed in R")
     job = {"peer": peer, "package": package}
-    return run_peer(["Rscript", str(HERE / "peers.R")], job, case, time_limit)
+    # JMbayes2 is compared on one core, which threads of its BLAS would exceed.
+    serial = ["env", "OMP_NUM_THREADS=1", "OPENBLAS_NUM_THREADS=1"] * (peer == "JMbayes2")
+    return run_peer([*serial, "Rscript", str(HERE / "peers.R")], job, case, time_limit)
 
 
 def measure_jmstate(python: str, case: Case, time_limit: float) -> tuple[str, Measurement]:
