@@ -7,7 +7,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import calibration, cases, coverage, event_coverage, floor, kernels, measure, peers, scaling, tables
+from benchmarks import (
+    calibration,
+    cases,
+    coverage,
+    event_coverage,
+    floor,
+    kernels,
+    measure,
+    peers,
+    scaling,
+    tables,
+)
 from benchmarks.__main__ import main
 from benchmarks.measure import Measurement, distance
 from jmstats import JointModel, simulate

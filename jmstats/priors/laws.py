@@ -125,7 +125,9 @@ class Given(Law):
         step, median = _NEAR * self._spread, self._median
         nearest = np.round((values - median) / step)
         rest = (values - median) / step - nearest
-        below, here, above = self.distribution.logpdf(median + step * np.add.outer([-1, 0, 1], nearest))
+        below, here, above = self.distribution.logpdf(
+            median + step * np.add.outer([-1, 0, 1], nearest)
+        )
         slope, bend = (above - below) / 2, above + below - 2 * here
         density = np.sum(here + slope * rest + bend * (rest**2 / 2 + 1 / 8))
         return density, (slope + bend * rest) / step, np.maximum(-bend / step**2, 0.0)
