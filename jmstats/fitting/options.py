@@ -191,7 +191,6 @@ def read_start(likelihood: Likelihood, given: Any) -> Floats:
             "The variances and covariances in start_params do not form a positive definite matrix. "
             "Make the covariances smaller."
         ) from None
-    for part in layout.places.baseline:
-        if not np.isin(np.r_[part], np.arange(layout.size)[places]).any():
-            start[part] = neutral[part]  # the hazard at the centre, whatever the coefficients
-    return start
+    is_given = np.zeros(layout.size, bool)
+    is_given[places] = True
+    return layout.with_baselines_of(neutral, start, is_given)

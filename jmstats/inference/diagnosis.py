@@ -16,6 +16,7 @@ from jmstats.fitting.limits import Limits, find_limits
 from jmstats.fitting.search import Options, adaptive_maximum
 from jmstats.inference import remedies
 from jmstats.inference.record import FEW_COVARIANCES, Convergence
+from jmstats.likelihood.evaluation import Evaluation
 from jmstats.submodels.families.base import Family
 from jmstats.submodels.layout import Layout
 
@@ -69,7 +70,7 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
     if (optimum.point_error or 0.0) > _COARSE_RULE:
         notes.append(
             f"The integration may be off by {optimum.point_error:.2g} standard errors, even with "
-            f"{_node_range(optimum)[1]:,} points a subject. Use fewer random effects."
+            f"{node_range(optimum.state)[1]:,} points a subject. Use fewer random effects."
         )
     if collapsed := _collapsed_variances(optimum):
         lost = limits.infinite + limits.unsupported + limits.flat
@@ -90,7 +91,7 @@ def diagnose(optimum: Optimum, options: Options, steps: Sequence[Step]) -> Conve
 
     return Convergence(
         method=rule.name,
-        nodes=_node_range(optimum),
+        nodes=node_range(optimum.state),
         tol=options.tol,
         converged=optimum.stopped is None,
         n_iter=len(steps),
@@ -268,6 +269,6 @@ def _few_events(optimum: Optimum) -> list[str]:
     return notes
 
 
-def _node_range(optimum: Optimum) -> tuple[int, int]:
-    orders = {n for orders in optimum.state.orders for n in orders}
+def node_range(state: Evaluation) -> tuple[int, int]:
+    orders = {n for orders in state.orders for n in orders}
     return (min(orders), max(orders)) if orders else (0, 0)

@@ -13,7 +13,7 @@ from jmstats.common.wording import listed
 from jmstats.fitting.driver import Optimum
 from jmstats.fitting.em import breslow
 from jmstats.inference.baselines import user_baselines
-from jmstats.inference.diagnosis import RIVALS
+from jmstats.inference.diagnosis import RIVALS, node_range
 from jmstats.inference.mixing import measure_mixing, poor_mixing
 from jmstats.inference.record import BaselineLaw, Covariance, FitRecord, Posterior
 from jmstats.priors.density import Prior
@@ -73,10 +73,9 @@ def posterior_record(
             "was found. fit() with these priors describes another. Look for outliers, or simplify "
             "the model."
         )
-    orders = {n for own in run.target.reference.orders for n in own} or {0}
     convergence = replace(
         at_mode.convergence,
-        nodes=(min(orders), max(orders)),
+        nodes=node_range(run.target.reference),
         converged=is_sound,
         notes=tuple(filter(None, notes)),
         point_error=None,

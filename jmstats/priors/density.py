@@ -100,16 +100,15 @@ class Prior:
     def within_bulk(self, parameters: Floats) -> Floats:
         """The nearest working parameters that the user's own laws allow as a start."""
         layout, effects = self.layout, self.layout.effects
-        before = layout.to_user(parameters)
-        user, given = before.copy(), [law for law in self.laws if isinstance(law, Given)]
-        for _ in range(2):  # a covariance first follows its variances
-            for law in given:
-                user[law.positions] = np.clip(user[law.positions], *law.bulk)
-            growth = np.sqrt(user[self.diagonal] / before[self.diagonal])
-            before[layout.places.factor] *= growth[effects.pairs[0]] * growth[effects.pairs[1]]
-            user[layout.places.factor] = before[layout.places.factor]
-        for law in given:
-            user[law.positions] = np.clip(user[law.positions], *law.bulk)
+        user = layout.to_user(parameters)
+        lowest, highest = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+        for law in self.laws:
+            if isinstance(law, Given):
+                lowest[law.positions], highest[law.positions] = law.bulk
+        # A covariance first follows its variances.
+        growth = np.sqrt(np.clip(user, lowest, highest)[self.diagonal] / user[self.diagonal])
+        user[layout.places.factor] *= growth[effects.pairs[0]] * growth[effects.pairs[1]]
+        user = np.clip(user, lowest, highest)
         layout.check_families(user, "the priors")
         try:
             moved = layout.from_user(user)
@@ -118,11 +117,7 @@ class Prior:
                 "The priors of the covariances ask for correlations beyond ±1. Give the variances "
                 "priors that leave room for them, or leave the covariances to the default."
             ) from None
-        # A baseline that is left to the default stays at the centre, whatever the coefficients.
-        for part in layout.places.baseline:
-            if not self.is_chosen[part].any():
-                moved[part] = parameters[part]
-        return moved
+        return layout.with_baselines_of(parameters, moved, self.is_chosen)
 
     def describe(self) -> tuple[str, ...]:
         """Each parameter's prior in words."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from jmstats.cohort.cohort import Cohort
-from jmstats.common.arrays import Floats, Held
+from jmstats.common.arrays import Bools, Floats, Held
 from jmstats.submodels.baselines import split_jumps
 from jmstats.submodels.model import Submodels
 from jmstats.submodels.parameters import Values
@@ -111,6 +111,17 @@ class Layout(Submodels):
         point[self.frailty_coefficients] *= factor[-1, -1]
         for mixed, matrix in self._mixing:
             point[mixed] = np.linalg.solve(matrix, point[mixed])
+        return point
+
+    def with_baselines_of(self, other: Floats, point: Floats, is_given: Bools) -> Floats:
+        """Take from `other` each baseline of which no parameter `is_given` (P,).
+
+        That keeps the hazard at the centre, whatever the coefficients.
+        """
+        point = point.copy()
+        for part in self.places.baseline:
+            if not is_given[part].any():
+                point[part] = other[part]
         return point
 
     def jacobian(self, point: Floats) -> Floats:
