@@ -1,6 +1,7 @@
 """Parquet files, on a cluster of two worker processes on loopback."""
 
 import logging
+import time
 from contextlib import closing
 
 import dask
@@ -57,6 +58,20 @@ def test_other_models(name, client, monkeypatch):
     assert_same_fit(res, build(long, surv, formulas).fit(cov_type="opg"))
 
 
+def replace_the_workers(client):
+    """Give the number of results that were lost with them.
+
+    Dask's own restart may close the nannies too, after which no worker comes back.
+    """
+    held = len({key for keys in client.has_what().values() for key in keys})
+    client.cluster.scale(0)
+    while client.nthreads() or client.cluster.workers:
+        time.sleep(0.05)
+    client.cluster.scale(2)
+    client.wait_for_workers(2, timeout=300)
+    return held
+
+
 @pytest.mark.slow
 def test_workers_end_during_the_reading_and_the_fit_of_rows_that_change_their_order(
     fits, client, monkeypatch
@@ -75,9 +90,7 @@ def test_workers_end_during_the_reading_and_the_fit_of_rows_that_change_their_or
         def and_end_the_workers(*arguments, **options):
             calls.append(function(*arguments, **options))
             if len(calls) == call:
-                ended.append(
-                    client.restart_workers(list(client.nthreads()))
-                )  # what they held is lost
+                ended.append(replace_the_workers(client))
             return calls[-1]
 
         monkeypatch.setattr(owner, name, and_end_the_workers)
@@ -85,7 +98,7 @@ def test_workers_end_during_the_reading_and_the_fit_of_rows_that_change_their_or
     ending(mapping, "_routed", 1)
     ending(Likelihood, "evaluate", 6)
     again = build(query(long), query(surv), formulas).fit()
-    assert len(ended) == 2
+    assert len(ended) == 2 and ended[1] > 0
     assert (abs(again.params - res.params) / res.bse).max() < 1e-6
     assert_allclose(again.fittedvalues.compute().sort_index(), wanted.fittedvalues, atol=1e-3)
 
