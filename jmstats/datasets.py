@@ -14,25 +14,32 @@ _VISIT_TIMES = ["day", "year", "year2"]
 
 
 def load_pbc() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Load the Mayo Clinic trial in primary biliary cholangitis, as `long, surv`.
+    """Load the Mayo Clinic trial in primary biliary cholangitis.
 
-    `long` has 1,945 visits, with all the columns of `pbcseq` in R's survival package. `surv` has
-    a row for each of the 312 patients: the first visit, without its time columns. So a
-    laboratory value in `surv` is the one at enrolment.
+    The data are from Murtaugh et al. (1994), Hepatology 20:126-134, by way of R's survival
+    package (Terry Therneau; LGPL 2 or later). The main columns are:
 
-    Main columns:
-        id: the patient.
-        year: the time of the visit, `day / 365.25`.
-        years: the follow-up time, `futime / 365.25`.
-        status: 0 censored, 1 liver transplant, 2 death.
-        death: 1 for death, else 0.
-        age, sex, trt: age at enrolment, "f" or "m", and the trial arm.
-        bili, logbili: serum bilirubin in mg/dl, and its logarithm.
-        year2: `year ** 2 / 10`.
-        yearc: `years` rounded up, which gives heavily tied times.
+    - `id`: the patient.
+    - `year`: the time of the visit, `day / 365.25`; and `year2`, which is `year ** 2 / 10`.
+    - `years`: the follow-up time, `futime / 365.25`; and `yearc`, the same rounded up.
+    - `status`: 0 censored, 1 liver transplant, 2 death; and `death`, which is 1 or 0.
+    - `age`, `sex`, `trt`: age at enrolment, "f" or "m", and the trial arm.
+    - `bili`, `logbili`: serum bilirubin in mg/dl, and its logarithm.
 
-    The data are from Murtaugh et al. (1994), Hepatology 20:126-134, by way of the survival
-    package (Terry Therneau; LGPL 2 or later).
+    Returns
+    -------
+    long : pandas.DataFrame
+        1,945 visits, with all the columns of survival's `pbcseq`.
+    surv : pandas.DataFrame
+        A row for each of the 312 patients: the first visit, without its time columns. So a
+        laboratory value here is the one at enrolment.
+
+    Examples
+    --------
+    >>> import jmstats as jm
+    >>> long, surv = jm.datasets.load_pbc()
+    >>> len(long), len(surv)
+    (1945, 312)
     """
     long = pd.read_csv(_locate("pbcseq.csv"))
     long["year"] = long["day"] / _DAYS_A_YEAR

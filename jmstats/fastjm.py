@@ -56,14 +56,36 @@ def jmcs(
     *more: Any,
     **options: Any,
 ) -> JointResults:
-    """Build and fit a joint model of one marker, from its visits `ydata` and survival `cdata`.
-
-    The dict `control` and `options` take FastJM's options, with `.` or `_`, and the keywords of
-    `JointModel.from_formula` and `fit`. Options may also follow the formulas by position, in the
-    order of FastJM 1.6. `tol` is a distance in standard errors.
+    """Build and fit a joint model of one marker, with the arguments of FastJM.
 
     The standard errors are FastJM's (`cov_type="opg"`), which are too small under strong
     associations. `with_cov("observed")` gives those of `JointModel.fit`.
+
+    Parameters
+    ----------
+    ydata, cdata
+        The tables of visits and of outcomes.
+    long_formula, random, surv_formula
+        As in `JointModel.from_formula`.
+    control
+        A dict of FastJM's options, with `.` or `_`, and of the keywords of
+        `JointModel.from_formula` and `fit`. `tol` is a distance in standard errors.
+    *more
+        Options by position, in the order of FastJM 1.6.
+    **options
+        The same as in `control`.
+
+    Returns
+    -------
+    JointResults
+
+    Examples
+    --------
+    >>> import jmstats as jm
+    >>> long, surv = jm.datasets.load_pbc()
+    >>> res = jm.jmcs(long, surv, "log(bili) ~ year", "~ year | id", "Surv(years, status) ~ age")
+    >>> res.cov_type
+    'opg'
     """
     formulas = long_formula, random, surv_formula
     return _fit("jmcs", ydata, cdata, formulas, (control, *more), options, callers_variables())
@@ -79,7 +101,30 @@ def mvjmcs(
     *more: Any,
     **options: Any,
 ) -> JointResults:
-    """As `jmcs`, for a list of markers."""
+    """As `jmcs`, for a multivariate model.
+
+    Parameters
+    ----------
+    ydata, cdata
+        The tables of visits and of outcomes.
+    long_formula, random
+        Lists, with a formula for each marker.
+    surv_formula, control, *more, **options
+        As in `jmcs`.
+
+    Returns
+    -------
+    JointResults
+
+    Examples
+    --------
+    >>> import jmstats as jm
+    >>> long, surv = jm.datasets.load_pbc()
+    >>> markers, random = ["log(bili) ~ year", "albumin ~ year"], ["~ 1 | id", "~ 1 | id"]
+    >>> res = jm.mvjmcs(long, surv, markers, random, "Surv(years, status) ~ age")
+    >>> list(res.cov_re.columns)
+    ['log(bili).Intercept', 'albumin.Intercept']
+    """
     formulas = long_formula, random, surv_formula
     return _fit("mvjmcs", ydata, cdata, formulas, (control, *more), options, callers_variables())
 
@@ -95,7 +140,29 @@ def jmmlsm(
     *more: Any,
     **options: Any,
 ) -> JointResults:
-    """As `jmcs`, with a residual variance for each subject. The survival table comes first."""
+    """As `jmcs`, for a location-scale model, in which each subject has a residual variance.
+
+    Parameters
+    ----------
+    cdata, ydata
+        The tables of outcomes and of visits, in that order.
+    variance_formula
+        The terms of the log residual variance.
+    long_formula, surv_formula, random, control, *more, **options
+        As in `jmcs`.
+
+    Returns
+    -------
+    JointResults
+
+    Examples
+    --------
+    >>> import jmstats as jm
+    >>> long, surv = jm.datasets.load_pbc()
+    >>> formulas = "log(bili) ~ year", "Surv(years, death) ~ age", "~ year", "~ 1 | id"
+    >>> list(jm.jmmlsm(surv, long, *formulas).cov_re.columns)
+    ['Intercept', 'scale']
+    """
     formulas = long_formula, random, surv_formula, variance_formula
     return _fit("jmmlsm", ydata, cdata, formulas, (control, *more), options, callers_variables())
 

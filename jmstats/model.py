@@ -68,10 +68,10 @@ class JointModel:
         Parameters
         ----------
         long_formula
-            The marker and its fixed effects, `"log(bili) ~ year + sex"`, or a list for several.
-            Its left may be `cbind(successes, failures)` or `censored(y, lower=0.5)`, and its right
-            may hold `offset()`, and `locf(dose)` for a covariate that keeps its value until the
-            next visit.
+            The marker and its fixed effects, `"log(bili) ~ year + sex"`, or a list for a
+            multivariate model. Its left may be `cbind(successes, failures)` or
+            `censored(y, lower=0.5)`, and its right may hold `offset()`, and `locf(dose)` for a
+            time-varying covariate that keeps its value until the next visit.
         surv_formula
             `"Surv(time, status) ~ age"` or `"Surv(entry, exit, status) ~ age"`, which may hold
             `strata()`, `offset()` and, for an effect that changes with time, `tt(sex:log(time))`.
@@ -93,13 +93,14 @@ class JointModel:
         time
             The column of visit times. By default, the only variable left of the bar in `random`.
         variance_formula
-            `"~ year"` models the log residual variance, with a random intercept of its own. It is
-            for every normal marker, unless a list gives each marker its own or None.
+            `"~ year"` gives a location-scale model: the log residual variance has these terms, and
+            a random intercept of its own. It is for every normal marker, unless a list gives each
+            marker its own or None.
         association
-            `"shared"` (the random effects), None to fit the submodels apart, or a formula over
-            `value`, `slope`, `acceleration`, `deviation`, `area` and `cumulative`, such as
-            `"~ value(lag=1) + area(window=2) + value:sex"`. A dict by response gives each marker
-            its own; one that it leaves out has none.
+            The association structure: `"shared"` (the random effects), None to fit the submodels
+            apart, or a formula over `value`, `slope`, `acceleration`, `deviation`, `area` and
+            `cumulative`, such as `"~ value(lag=1) + area(window=2) + value:sex"`. A dict by
+            response gives each marker its own; one that it leaves out has none.
         independent_markers
             Whether the random effects of different markers are uncorrelated.
         baseline
@@ -113,8 +114,8 @@ class JointModel:
             ρ, with which survival is (1 + ρH)^(-1/ρ): 0 gives proportional hazards and 1
             proportional odds. For one cause.
         truncation
-            Under late entry, among whom the random effects are normal: the `"entrants"`, or the
-            `"population"` at time 0, of which the entrants are the survivors.
+            Under left truncation, among whom the random effects are normal: the `"entrants"`, or
+            the `"population"` at time 0, of which the entrants are the survivors.
         recurrent
             The status of a cause that may recur, in start-stop rows. It brings a frailty, which
             the other causes share.
@@ -124,6 +125,21 @@ class JointModel:
             `"drop"` or `"raise"`.
         context
             Variables and functions for the formulas. By default the caller's.
+
+        Returns
+        -------
+        JointModel
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> model = jm.JointModel.from_formula(
+        ...     "log(bili) ~ year", "Surv(years, status) ~ age", "~ year | id", long, surv,
+        ...     association="value",
+        ... )
+        >>> model.exog_names[2:6]
+        ['cause1.age', 'cause2.age', 'assoc1.value', 'assoc2.value']
         """
         arguments: dict[str, Any] = {
             "long_formula": long_formula,
@@ -201,12 +217,12 @@ class JointModel:
         tol
             Stop when the maximum is closer than this many standard errors.
         maxiter
-            The most passes over the subjects.
+            The most iterations.
         start_params
             All parameters in the order of `params`, or a dict or Series of some by name.
         cov_type, cov_kwds
-            The covariance and its options, as in `JointResults.with_cov`. FastJM's standard errors
-            are those of `"opg"`, which is faster but too small under strong associations.
+            The kind of standard errors, as in `JointResults.with_cov`, and a dict of its options.
+            FastJM's are those of `"opg"`, which are faster but too small under strong associations.
         n_jobs
             Threads for a large cohort; by default the cores at hand. No result depends on it.
         progress
@@ -216,6 +232,20 @@ class JointModel:
         priors
             `"default"`, or a dict as in `sample`. They keep the estimates finite under separation,
             and the covariance of the random effects clear of singular.
+
+        Returns
+        -------
+        JointResults
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> model = jm.JointModel.from_formula(*formulas, long, surv)
+        >>> res = model.fit(cov_type="robust")
+        >>> print(res.converged, round(res.llf))
+        True -2391
         """
         search = method, quadpoint, tol, maxiter, start_params
         request = FitRequest(*search, cov_type, cov_kwds, n_jobs, progress, checkpoint, priors)
@@ -251,6 +281,19 @@ class JointModel:
             No draw depends on it.
         progress
             `"auto"` shows a bar in a terminal or notebook once the run proves long.
+
+        Returns
+        -------
+        JointPosterior
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = sim = jm.simulate(100, causes=1, random_effects=1, seed=1)
+        >>> model = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv)
+        >>> post = model.sample(seed=1)
+        >>> post.draws.shape
+        (4000, 8)
         """
         if not isinstance(data := self._rows("sample"), DataInMemory):
             raise JointModelError(
@@ -267,9 +310,33 @@ class JointModel:
 
 
 def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Any:
-    """Open a saved `JointResults` or `JointPosterior`.
+    """Open a saved fit or posterior.
 
-    Its formulas may call only the package's transforms and `context`.
+    Parameters
+    ----------
+    path
+        A file that `save` wrote, in this release or an earlier one.
+    context
+        Your own functions and variables that its formulas need. Otherwise they may call only the
+        package's transforms.
+
+    Returns
+    -------
+    JointResults or JointPosterior
+        It prints, tests and predicts, but holds no patients.
+
+    Examples
+    --------
+    >>> import jmstats as jm
+    >>> long, surv = jm.datasets.load_pbc()
+    >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+    >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.save(pathlib.Path(folder, "pbc.jm"))
+    ...     loaded = jm.load(pathlib.Path(folder, "pbc.jm"))
+    >>> loaded.params.equals(res.params)
+    True
     """
     spec, record = read_fit(path, context)
     kind = JointResults if record.posterior is None else JointPosterior

@@ -17,7 +17,7 @@ from pandas.testing import assert_frame_equal
 import jmstats as jm
 from tests.prediction.brute_force import Subject
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "richer-cohorts.md"
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "limits.md"
 FEATURES = {"one marker", "uncorrelated effects", "several markers", "variance model"}
 SURVIVAL = [
     "Surv(entry, time, status) ~ x1 + x2 + x3 + strata(stratum)",
@@ -35,7 +35,9 @@ class Cell(NamedTuple):
 
 
 def read_table():
-    section = PAGE.read_text(encoding="utf-8").partition("## What combines")[2]
+    section = (
+        PAGE.read_text(encoding="utf-8").partition("## What combines")[2].partition("\n## ")[0]
+    )
     lines = [line.strip("|") for line in section.splitlines() if line.startswith("|")]
     header, _, *rows = ([text.strip(" `") for text in line.split("|")] for line in lines)
     return {

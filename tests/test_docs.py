@@ -13,7 +13,7 @@ import jmstats as jm
 from jmstats import demo
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/**/*.md"))]
 FENCED = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^ *``` *$", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"""\]\(([^)\s]+)[^)]*\)|\b(?:src|href)=["']([^"']+)|^\[[^]]+\]: +(\S+)""", re.M)
 
@@ -75,10 +75,10 @@ def test_links_and_figures_exist(page):
     assert not broken
 
 
-def test_the_readme_shows_what_the_demo_prints(capsys):
+def test_the_tutorial_shows_what_the_demo_prints(capsys):
     demo.main()
     printed = capsys.readouterr().out.replace("numba", "NumPy")  # as in a process of its own
-    assert f"```text\n{printed}```" in read(ROOT / "README.md")
+    assert f"```text\n{printed}```" in read(ROOT / "docs/tutorial.md")
 
 
 def test_the_api_page_lists_every_public_name():
@@ -87,3 +87,24 @@ def test_the_api_page_lists_every_public_name():
     ]
     words = set(re.findall(r"\w+", read(ROOT / "docs/api.md")))
     assert {name for name in [*jm.__all__, *members] if not name.startswith("_")} <= words
+
+
+def test_the_index_lists_every_page():
+    listed = re.findall(r"^- \[.*?\]\((.*?)\)", read(ROOT / "docs/index.md"), re.MULTILINE)
+    pages = {*PAGES[1:], *ROOT.glob("docs/**/*.rst")} - {ROOT / "docs/index.md"}
+    assert pages <= {ROOT / "docs" / page for page in listed}
+
+
+def test_the_gallery_has_every_plot():
+    plots = {name for name in dir(jm.JointPosterior) if name.startswith("plot_")}
+    assert plots == set(re.findall(r"plot_\w+", read(ROOT / "docs/gallery.md")))
+
+
+def test_nothing_says_to_install_by_name():
+    """The name is not ours on PyPI."""
+    for path in [*PAGES, *ROOT.glob("jmstats/**/*.py")]:
+        assert not re.search(r"install\W+jmstats", read(path)), path
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {jm.__version__}\n" in read(ROOT / "CITATION.cff")

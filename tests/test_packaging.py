@@ -21,7 +21,7 @@ def test_every_library_that_users_install_is_tested_at_one_floor():
     setup = ConfigParser()
     setup.read(ROOT / "setup.cfg", encoding="utf-8")
     extras = dict(setup["options.extras_require"])
-    tested, _ = extras.pop("test").split(), extras.pop("dev")
+    tested, _, _ = extras.pop("test").split(), extras.pop("dev"), extras.pop("docs")
     optional = " ".join(extras.values()).split()
     assert set(optional) <= set(tested)
 

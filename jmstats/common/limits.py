@@ -69,6 +69,7 @@ SCORED_TIMES = Limit(2000, "values")
 GROUPS = Limit(10_000, "risk groups")
 SCORES = Limit(200_000, "groups in all")
 FOLDS = Limit(5000, "folds")
+SIMULATED_COHORTS = Limit(1000, "cohorts")
 CURVES = Limit(50, "values")
 
 

@@ -16,7 +16,7 @@ from jmstats.distributed.reading import not_on_dask
 from jmstats.distributed.tasks import Spread, as_frame, given
 from jmstats.errors import JointModelError, JointModelWarning, holding_warnings, warn
 from jmstats.prediction import requests
-from jmstats.prediction.inputs import normal_quantile, read_asked_times, read_landmark
+from jmstats.prediction.inputs import Asked, normal_quantile, read_landmark
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.risk import risk_columns
 from jmstats.tables.new_data import with_time
@@ -32,13 +32,13 @@ def predict_risk(
     data: Any,
     surv_data: Any,
     landmark: Any,
-    times: Any,
+    asked: Asked,
     time: Any,
     alpha: Any,
     seed: Any,
     mean: bool = False,
 ) -> Any:
-    """`landmark` is a number or a column's name. Each worker gets the whole baseline."""
+    """`landmark` is a number, a column's name or "last". Each worker gets the whole baseline."""
     spec = with_time(predictor.spec, time)
     if mean:
         predictor.require_terminal("predict_mean_survival")
@@ -46,7 +46,6 @@ def predict_risk(
         if np.ndim(landmark) or isinstance(landmark, dict):
             raise not_on_dask("A landmark for each subject", "Put it in a column, and name that.")
         read_landmark(landmark, spec)
-    read_asked_times(times, spec)
     if alpha is not None:
         normal_quantile(alpha)
     generator = random_generator(seed)
@@ -71,8 +70,10 @@ def predict_risk(
     meta = pd.DataFrame(columns=risk_columns(predictor, alpha is not None, mean), dtype=float)
     id_type = header.ids.dtype if header.ids.dtype != "category" else object
     meta.insert(0, id_name, pd.Series(dtype=id_type), allow_duplicates=True)
-    asked = landmark, times, time, alpha, draws, mean
-    return as_frame(Spread(_risks, given([predictor]), *map(parts.get, given_tables), asked), meta)
+    options = landmark, asked, time, alpha, draws, mean
+    return as_frame(
+        Spread(_risks, given([predictor]), *map(parts.get, given_tables), options), meta
+    )
 
 
 def _risks(predictor: Predictor, data: Any, surv_data: Any, asked: tuple[Any, ...]) -> Any:

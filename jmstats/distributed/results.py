@@ -99,7 +99,12 @@ class SplitData:
             raise not_on_dask("n_jobs", "Leave it out: the Dask client sets the number of workers.")
         errors, split = _read_covariance(request.cov_type, request.cov_kwds), self._on_workers()
         found = fit_cohort(
-            split.cohort, split.followed, split.sample, request._replace(n_jobs=1), errors
+            split.cohort,
+            split.followed,
+            split.spec,
+            split.sample,
+            request._replace(n_jobs=1),
+            errors,
         )
         return SplitFit(split, frames.without_rows(self.reading.data).index, *found)
 

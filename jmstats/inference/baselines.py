@@ -49,7 +49,7 @@ def baseline_jumps(baseline: BaselineJumps, cause: int) -> Floats:
         return np.exp(logs)
     warn(
         f"Covariates of 0 are so far outside the data that the baseline hazard of cause {cause} "
-        "passes the range of floating point, so it is NaN here. Predictions are not affected. "
+        "exceeds the range of floating point, so it is NaN here. Predictions are not affected. "
         "Centre the covariates, as in I(year - 2000), and a marker whose value is in the hazard."
     )
     return np.full(len(logs), np.nan)

@@ -178,8 +178,8 @@ def _limit_notes(optimum: Optimum, limits: Limits) -> list[str]:
         else:
             reason, remedy = remedies.for_infinite_in_marker(layout.families[m], is_shape)
         notes.append(
-            f"Running to infinity: {_named(layout, positions)}. {reason} Such an estimate has no "
-            f"standard error. {remedy}"
+            f"The estimate is infinite: {_named(layout, positions)}. {reason} The value shown "
+            f"has no standard error. {remedy}"
         )
     resting = _without_errors(layout, limits.unsupported)
     if limits.zero:

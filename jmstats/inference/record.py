@@ -66,6 +66,7 @@ class Sample:
     n_events: tuple[int, ...]  # by cause
     dropped: tuple[str, ...]  # one sentence for each reason that rows were left out
     fingerprint: str  # equal for fits to the same outcomes, in any row order
+    covariate_sds: dict[str, float] | None = None  # of those in the hazards, if that was recorded
 
 
 FEW_COVARIANCES = 3  # more of them at a limit are not named one by one

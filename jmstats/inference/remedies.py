@@ -52,8 +52,8 @@ def why_infinite(parameters: Sequence[Parameter]) -> str:
     if any(p.kind == "association" and p.name.endswith(".frailty") for p in parameters):
         return "The likelihood rises until the random effects alone fix the time of that event."
     return (
-        "A level may have no events of that cause, or the cause too few events for its "
-        "coefficients."
+        "A level may have no events of that cause (separation, or monotone likelihood), or the "
+        "cause too few events for its coefficients."
     )
 
 

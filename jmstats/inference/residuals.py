@@ -82,17 +82,22 @@ def _accrued(part: Part, hazards: BlockHazards, subjects: slice) -> Floats:
     return sums[1] / sums[0]
 
 
+def coefficient_map(optimum: Optimum, cause: int) -> Floats:
+    """The derivatives of a cause's coefficients by those of its working covariates."""
+    layout, own = optimum.layout, optimum.layout.places.of_cause(cause)
+    by_working = layout.jacobian(optimum.point)[np.ix_(own, own)]
+    return np.asarray(by_working @ np.linalg.inv(layout.mixing_of(cause)))
+
+
 def schoenfeld(optimum: Optimum, cause: int, *, scaled: bool) -> Held:
     """E[x] - x̄(T) at each event of a cause, numbered from 0, as a `Schoenfeld`.
 
     `scaled` gives Grambsch and Therneau's form, whose trend in time is that of the coefficient.
     """
-    likelihood, state, cohort, layout = (
-        optimum.likelihood,
-        optimum.state,
-        optimum.cohort,
-        optimum.layout,
-    )
+    likelihood = optimum.likelihood
+    state = optimum.state
+    cohort = optimum.cohort
+    layout = optimum.layout
     if cohort.structure.interval_censored:
         raise JointModelError(
             "Schoenfeld residuals compare the subjects at exact event times, so they have no "
@@ -106,12 +111,10 @@ def schoenfeld(optimum: Optimum, cause: int, *, scaled: bool) -> Held:
         size, cox = len(own), cox_information(likelihood, state, cause)
     if not np.isfinite(cox.curvature).all():
         raise JointModelError(
-            f"The hazard of cause {cause + 1} overflows, because a coefficient ran to infinity, so "
+            f"The hazard of cause {cause + 1} overflows, because a coefficient is infinite, so "
             "it has no Schoenfeld residuals. Drop the term that the fit's warning names."
         )
-    to_user = layout.jacobian(state.point)[np.ix_(own, own)] @ np.linalg.inv(
-        layout.mixing_of(cause)
-    )
+    to_user = coefficient_map(optimum, cause)
     if scaled:
         origin, n_events = layout.to_user(state.point)[own], cohort.risk_sets[cause].n_events
         matrix = n_events * to_user @ np.linalg.pinv(cox.curvature[:size, :size])

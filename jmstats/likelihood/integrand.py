@@ -126,11 +126,13 @@ class Markers:
             self.keys,
         )
 
-    def without_visits(self, hazards: HazardTerms, axes: Loadings, general: bool) -> AnyIntegrand:
+    def without_visits(
+        self, hazards: HazardTerms, axes: Loadings | None, general: bool
+    ) -> AnyIntegrand:
         """The integrand of the same hazards in the population, before anything is measured."""
         q, n = hazards.event_loadings.shape
         prior = np.repeat(np.eye(q)[:, :, None], n, axis=2), hazards.event_loadings
-        if general or not hazards.effects.is_common:
+        if general or axes is None or not hazards.effects.is_common:
             own = Quadratic.of(*prior), Hazards.of(hazards)
             return GeneralIntegrand(*own, (), (), keys=self.keys)
         weights, axes = hazards.weights.reshape(-1, n), replace(axes, matrix=hazards.loadings)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,18 +20,42 @@ _MOST_CLAUSES = 6
 _BEYOND = "the follow-up of the fit (or of one of its strata or folds) ends before then"
 
 
-def accuracy_table(
-    exits: Floats,
-    causes: Ints,
-    risks: Mapping[int, Floats],
-    times: Floats,
-    n_groups: int | None,
-    rounding: float,
-) -> pd.DataFrame:
-    """Measure the `risks` (T, n) of some causes, predicted for n subjects at risk at one landmark.
+class Scored(NamedTuple):
+    """n subjects at risk at one landmark: what became of them, and what was predicted."""
 
-    One warning explains every NaN among the estimates.
-    """
+    landmark: float
+    exits: Floats  # (n,)
+    causes: Ints  # (n,)
+    risks: Mapping[int, Floats]  # (T, n) by cause, from 1
+    times: Floats  # (T,)
+    n_groups: int | None
+    rounding: float
+
+
+def roc_table(scored: Scored) -> pd.DataFrame:
+    """A row for each cause, time and threshold. A curve that is undefined has one row of NaN."""
+    frames = []
+    gaps: dict[tuple[str, int], dict[float, dict[str, None]]] = {}
+    for j, time in enumerate(scored.times):
+        exit = _around(scored.exits, scored.causes, time, scored.rounding)
+        outcomes = weigh_outcomes(exit, scored.causes, time)
+        for k, by_time in scored.risks.items():
+            curve = np.full((3, 1), np.nan)
+            if reason := measures.auc(outcomes, k, by_time[j]).undefined:
+                reason = _BEYOND if np.isnan(by_time[j]).any() else reason
+                gaps.setdefault((reason, k), {})[time] = {"the ROC curve": None}
+            else:
+                curve = measures.roc(outcomes, k, by_time[j])
+            columns = zip(("threshold", "sensitivity", "specificity"), curve, strict=True)
+            frames.append(pd.DataFrame({"cause": k, "time": time, **dict(columns)}))
+    if gaps:
+        warn(_explain(gaps))
+    return pd.concat(frames).sort_values("cause", kind="stable", ignore_index=True)
+
+
+def accuracy_table(scored: Scored) -> pd.DataFrame:
+    """One warning explains every NaN among the estimates."""
+    landmark, exits, causes, risks, times, n_groups, rounding = scored
     n = len(exits)
     if n_groups is None:
         n_groups = int(np.clip(n // _LEAST_IN_GROUP, 2, _MOST_GROUPS))
@@ -66,6 +90,7 @@ def accuracy_table(
     if gaps:
         warn(_explain(gaps))
     table = pd.DataFrame(rows, columns=_COLUMNS)
+    table.insert(0, "landmark", landmark)
     return table.sort_values("cause", kind="stable", ignore_index=True)
 
 

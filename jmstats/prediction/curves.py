@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -49,22 +49,32 @@ def average_curves(
     wanted: Wanted,
     asked: Places,
     error: float,
+    ends: Places | None = None,
 ) -> Floats:
     """Return the wanted curves as (curves, T, n).
 
     `asked` (T,) are ascending places, none before a history's end.
-    `error` is allowed to the nodes along each axis, and again to the panels.
+    `error` is allowed to the nodes along each axis, and again to the panels. With `ends` (n,), T is
+    1 and each subject's curves are read at their own end, which is no later than the asked place.
     """
     posterior, n = histories.posterior(model, values, jumps), len(histories.subjects)
     curves, total = np.zeros((wanted.n_curves, len(asked), n)), np.zeros(n)
     periods = [p for p in histories.periods if p.is_first or p.start.min() < asked[-1]]
+    at = asked[:, None] if ends is None else ends[None]
+    read_at = [at if ends is None else at[:, p.members] for p in periods]
+    holds = [
+        (p.is_first | (own > p.start)) & (own <= p.stop)
+        for p, own in zip(periods, read_at, strict=True)
+    ]
+    if ends is not None:
+        periods = [replace(p, stop=np.clip(ends[p.members], p.start, p.stop)) for p in periods]
     course = _Course(model.outcome, values, jumps, posterior, wanted, asked, error)
     for nodes in place_nodes(posterior.integrand, error / 2, not model.is_cox_given_effects):
         total += np.bincount(nodes.owner, nodes.weight, n)
         alive, survived = np.ones(len(nodes.owner)), None
         if posterior.integrand.law is not None:
             survived = posterior.survived(nodes.owner, nodes.effects)
-        for period in periods:
+        for period, is_current in zip(periods, holds, strict=True):
             member = np.full(n, -1)
             member[period.members] = np.arange(len(period.members))
             own = np.flatnonzero(member[nodes.owner] >= 0)
@@ -77,8 +87,7 @@ def average_curves(
             alive[own] = left
             if survived is not None:
                 survived[own] = passed
-            at = asked[:, None]
-            found[0] *= (period.is_first | (at > period.start)) & (at <= period.stop)
+            found[0] *= is_current
             curves[:, :, slice(None) if len(period.members) == n else period.members] += found
     curves /= np.where(total > 0, total, np.nan)
     if wanted.incidences:
@@ -137,12 +146,10 @@ class _Course:
         The curves stand still outside the period. `alive` (N,) is survival to its start, and
         `survived` the hazard until then. Both move on to its stop, or to the last asked time.
         """
-        timeline, asked, n, owner = (
-            self.jumps.timeline,
-            self.asked,
-            len(period.members),
-            nodes.owner,
-        )
+        timeline = self.jumps.timeline
+        asked = self.asked
+        n = len(period.members)
+        owner = nodes.owner
         strata = period.strata + (0,) * (len(timeline.places) - len(period.strata))  # the clock's
         segments, in_block = timeline.segments, period.members[owner]
         log_rate = period.log_rate(self.values, self.jumps, self.posterior.level_of(period.rows))
@@ -183,11 +190,9 @@ class _Course:
         n: int,
     ) -> Floats:
         """The curves at the span's stops for `rates` (K, J, N). It moves `alive` to the last."""
-        jumps, fitted, (terminal, incidences, counted) = (
-            self.jumps,
-            self.jumps.timeline.fitted,
-            self.wanted,
-        )
+        jumps = self.jumps
+        fitted = self.jumps.timeline.fitted
+        (terminal, incidences, counted) = self.wanted
         weight, relative = nodes.weight * alive, nodes.relative * alive
         found = np.zeros((self.wanted.n_curves, len(span.stops), n))
         firsts = np.arange(0, found.size, n).reshape(len(found), -1, 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sized
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,12 @@ from jmstats.errors import JointModelError
 from jmstats.inference.intervals import normal_intervals
 from jmstats.prediction.doubts import some_subjects
 from jmstats.prediction.roster import Roster
+from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.intervals import comparable, sort_rows
 from jmstats.tables.specification import Specification
 from jmstats.tables.subjects import locate_ids
+
+LAST = "last"  # as a landmark: each subject's last visit
 
 
 def _length(values: Any) -> int:
@@ -54,13 +57,44 @@ def read_times(values: Any, name: str, spec: Specification) -> Floats:
     )
 
 
-def read_asked_times(times: Any, spec: Specification, limit: Limit = TIMES) -> Floats:
+def read_asked_times(
+    times: Any, spec: Specification, limit: Limit = TIMES, name: str = "times"
+) -> Floats:
     """Check `times=`: at least one, not too many, and all finite."""
-    limit.check(_length(times), "times has", "Ask for fewer, or make several calls.")
-    asked = read_times(times, "times", spec)
+    limit.check(_length(times), f"{name} has", "Ask for fewer, or make several calls.")
+    asked = read_times(times, name, spec)
     if not len(asked) or not np.isfinite(asked).all():
-        raise JointModelError("times must hold at least one number, and no NaN or infinity.")
+        raise JointModelError(f"{name} must hold at least one number, and no NaN or infinity.")
     return asked
+
+
+class Asked(NamedTuple):
+    """T times on the scale of Surv(), or T horizons that count from each subject's landmark."""
+
+    values: Floats
+    are_horizons: bool = False
+
+    @classmethod
+    def read(cls, times: Any, horizons: Any, spec: Specification) -> Asked:
+        if (times is None) == (horizons is None):
+            raise JointModelError(
+                "Give either times=, on the scale of Surv(), or horizons=, which count from the "
+                f"landmark{'' if times is None else ', but not both'}."
+            )
+        if horizons is None:
+            return cls(read_asked_times(times, spec))
+        if (values := read_asked_times(horizons, spec, name="horizons")).min() < 0:
+            raise JointModelError(
+                f"horizons count on from the landmark, so they cannot be {values.min():g}. For "
+                "earlier times of the marker, give times=."
+            )
+        return cls(values, True)
+
+    def after(self, landmarks: Floats) -> Floats:
+        """The times (T,), or (n, T) where they differ between n subjects."""
+        if not self.are_horizons:
+            return self.values
+        return self.values + (landmarks[:, None] if np.ptp(landmarks) else landmarks[0])
 
 
 def supplying_rows(column: pd.Series, subject: Ints, ids: pd.Index, problem: str) -> Ints:
@@ -81,6 +115,11 @@ def supplying_rows(column: pd.Series, subject: Ints, ids: pd.Index, problem: str
 
 def read_landmark(landmark: Any, spec: Specification) -> float:
     """Check that `landmark` is one time, for all subjects."""
+    if isinstance(landmark, str) and landmark == LAST:
+        raise JointModelError(
+            'landmark="last" cannot be used here: that a visit was the last one is known only '
+            "afterwards, and tells of the outcome. Give one time for all subjects."
+        )
     if (np.iterable(landmark) and not isinstance(landmark, np.ndarray)) or np.ndim(landmark):
         raise JointModelError(
             f"landmark must be a single number here, not {landmark!r:.60}. Make one call for each."
@@ -96,12 +135,16 @@ def read_landmark(landmark: Any, spec: Specification) -> float:
 def read_landmarks(roster: Roster, landmark: Any) -> Floats:
     """Give each subject's landmark (n,) from a number, a column's name, a Series or an array.
 
+    `LAST` is the last visit, unless a column has that name.
     `check_landmarks` judges them, once it is known which subjects stay.
     """
     subject = _owners(roster, landmark) if isinstance(landmark, range) else None  # it may be huge
     if isinstance(landmark, dict):
         landmark = pd.Series(landmark).rename_axis(roster.spec.id_name)
     if isinstance(landmark, str):
+        tables = roster._survival[0], roster._visits[0]
+        if landmark == LAST and not any(LAST in table.frame.columns for table in tables):
+            return _last_visits(roster)
         landmark, subject = _named(roster, landmark)
     values = read_times(landmark, "landmark", roster.spec)
     if np.ndim(landmark) == 0:
@@ -110,6 +153,20 @@ def read_landmarks(roster: Roster, landmark: Any) -> Floats:
     problem = "The landmark changes within a subject ({ids}). Give each subject one landmark."
     rows = supplying_rows(pd.Series(values), subject, roster.ids, problem)
     return np.append(values, np.nan)[rows]
+
+
+def _last_visits(roster: Roster) -> Floats:
+    """When (n,) a marker was last measured, or else when the subject entered."""
+    (long, _), (_, owner) = roster._visits, roster._survival
+    last = np.full(len(roster.ids) + 1, np.nan)
+    if roster.entry is not None:
+        np.fmin.at(last, owner, roster.entry)
+    if roster.time is not None:
+        np.fmax.at(last, roster.measured, roster.time)
+    elif len(long):
+        name = roster.spec.require_time('landmark="last"')
+        Evaluator(long, roster.spec.scope).require_column(name, "the visit time")
+    return np.fmax(last[:-1], 0.0)
 
 
 def check_landmarks(ids: pd.Index, found: Floats) -> Floats:
@@ -128,7 +185,8 @@ def check_order(ids: pd.Index, landmarks: Floats, asked: Floats) -> None:
         whose = f" of {some_subjects(ids, late)}" if np.ptp(landmarks) else ""
         raise JointModelError(
             f"The time {asked.min():g} is before the landmark {landmarks.max():g}{whose}. times "
-            "are on the scale of Surv(), not counted from the landmark: give times at or after it."
+            "are on the scale of Surv(), not counted from the landmark: give times at or after it, "
+            "or horizons= in their place."
         )
 
 
@@ -139,7 +197,7 @@ def _named(roster: Roster, name: str) -> tuple[pd.Series, Ints]:
             return table.column(name), subject
     labels = [str(label) for table, _ in sources for label in table.frame.columns]
     raise JointModelError(
-        f"There is no column {name!r} to take the landmarks from.{suggest(name, labels)}"
+        f"There is no column {name!r} to take the landmarks from.{suggest(name, [*labels, LAST])}"
     )
 
 

@@ -15,7 +15,7 @@ from jmstats.errors import warn
 from jmstats.prediction.axes import Axis
 from jmstats.prediction.doubts import check_units, name_extremes, some_subjects
 from jmstats.prediction.histories import Histories
-from jmstats.prediction.inputs import check_landmarks, check_order, read_landmarks
+from jmstats.prediction.inputs import Asked, check_landmarks, check_order, read_landmarks
 from jmstats.prediction.periods import first_entry
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.roster import Roster
@@ -44,7 +44,7 @@ def read_known(
     predictor: Predictor,
     roster: Roster,
     landmark: Any,
-    asked: Floats | None,
+    asked: Asked | None,
     *,
     marker: bool,
     frailty: bool = False,
@@ -60,12 +60,14 @@ def read_known(
     given = None if whole else read_landmarks(roster, landmark)
     latest = 0.0 if given is None else np.nan_to_num(given).max()
     check_units(predictor, roster, latest, visits=visits, scored=outcomes)
-    end = -np.inf if asked is None else asked.max()
+    end: Any = -np.inf if asked is None else asked.values.max() + latest * asked.are_horizons
     study, origin = roster.study(given, end, visits=visits, hazards=hazards, outcomes=outcomes)
     if given is not None:
         until = check_landmarks(study.ids, given[origin])
-        if asked is not None:
-            check_order(study.ids, until, asked)
+        if asked is not None and asked.are_horizons:
+            end = until + asked.values.max()
+        elif asked is not None:
+            check_order(study.ids, until, asked.values)
         visit_times(study)
     elif outcomes:
         until = last_exit(study.follow_up)

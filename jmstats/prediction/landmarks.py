@@ -16,7 +16,7 @@ from jmstats.prediction.known import Known
 from jmstats.prediction.periods import first_entry, has_begun, row_owners
 from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.reach import last_predictable
-from jmstats.prediction.risk import risk_curves
+from jmstats.prediction.risk import RISK_ERROR, risk_curves
 from jmstats.tables.columns import as_numbers
 from jmstats.tables.frames import read_table
 from jmstats.tables.new_data import check_durations, with_time
@@ -95,12 +95,14 @@ def incidences(predictor: Predictor, known: Study, landmark: float, times: Float
     return expected_events(predictor, known, landmark, times)[: len(predictor.terminal)]
 
 
-def expected_events(predictor: Predictor, known: Study, landmark: float, times: Floats) -> Floats:
+def expected_events(
+    predictor: Predictor, known: Study, landmark: float, times: Floats, error: float = RISK_ERROR
+) -> Floats:
     """Those and then any recurrences; NaN at a time that is beyond the fit for any subject."""
     landmarks = np.full(len(known.ids), landmark)
     risks = np.full((len(known.spec.causes), len(times), len(landmarks)), np.nan)
     within = ~is_after(times, last_predictable(predictor, known, landmarks).min())
     if within.any():
-        curves = risk_curves(predictor, Known(known, landmarks), times[within])
+        curves = risk_curves(predictor, Known(known, landmarks), times[within], error=error)
         risks[:, within] = curves[0, 1:].swapaxes(1, 2)
     return risks

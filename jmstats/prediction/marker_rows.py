@@ -75,7 +75,7 @@ def read_targets(
     ids: pd.Index | None,
     quiet: bool = False,
 ) -> Targets:
-    """Take data's own rows, or every subject at every time.
+    """Take data's own rows, or every subject at each of `times`, (T,) or (n, T).
 
     `ids` are the subjects, if they have been read. In a table without ids each row is one.
     Unless `quiet`, a warning names a covariate that is held but may have to change with time.
@@ -104,10 +104,8 @@ def read_targets(
         ids = tables[0].index.to_flat_index()
         owners, labels = [np.arange(len(ids))], ids.array
 
-    carried, whose = (
-        spec.request().carried,
-        (time_name, ids, tuple(zip(tables, owners, strict=True))),
-    )
+    carried = spec.request().carried
+    whose = (time_name, ids, tuple(zip(tables, owners, strict=True)))
     if times is None:
         table, own = tables[0], None
         if time_name is not None:
@@ -117,9 +115,9 @@ def read_targets(
         return Targets(table, owners[0], labels, own, *whose)
     if time_name is None:
         raise missing_time("predicting a marker at new times")
-    check_rows(len(ids), len(times), numbers_per_row(spec))
-    subject = np.repeat(np.arange(len(ids)), len(times))
-    frame = pd.DataFrame({time_name: np.tile(times, len(ids))})
+    check_rows(len(ids), n_times := times.shape[-1], numbers_per_row(spec))
+    subject = np.repeat(np.arange(len(ids)), n_times)
+    frame = pd.DataFrame({time_name: np.broadcast_to(times, (len(ids), n_times)).flatten()})
     for name in names:
         if name != time_name and any(name in table.frame.columns for table in tables):
             if name in carried:

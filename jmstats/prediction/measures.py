@@ -66,6 +66,19 @@ def auc(outcomes: Outcomes, cause: int, risk: Floats) -> Measure:
     return Measure(value, _standard_error(terms + outcomes.influence(terms)))
 
 
+def roc(outcomes: Outcomes, cause: int, risk: Floats) -> Floats:
+    """Thresholds, sensitivities and specificities (3, U + 1), whose trapezoids sum to the `auc`.
+
+    A risk at or above the threshold is positive. It falls from one that nobody reaches, through the
+    U distinct risks.
+    """
+    case = outcomes.weight * (outcomes.status == cause)
+    values, rank = np.unique(-risk, return_inverse=True)
+    sums = [np.cumsum(np.bincount(rank, own)) for own in (case, outcomes.weight - case)]
+    true, false = (np.append(0.0, own / own[-1]) for own in sums)
+    return np.array([np.append(max(1.0, np.nextafter(-values[0], 2.0)), -values), true, 1 - false])
+
+
 def brier(outcomes: Outcomes, cause: int, risk: Floats) -> Measure:
     """Estimate the mean squared difference between being a case (0 or 1) and the risk."""
     if reason := _obstacle(outcomes, risk):

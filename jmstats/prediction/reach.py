@@ -32,13 +32,18 @@ def beyond_the_fit(
     beyond = is_after(asked, last_time[:, None])
     if beyond.any():
         warn(
-            f"The {what} at time {listed(asked[beyond.any(axis=0)])} are NaN: the fitted data end "
+            f"The {what} at time {listed(_marked(asked, beyond))} are NaN: the fitted data end "
             f"at {last_time[beyond.any(axis=1)].min():.6g}{_in_a_stratum(predictor)}, and say "
             "nothing of the hazard after that. Ask for earlier times, or fit a parametric baseline "
             "for every cause, which can be extrapolated."
         )
-    name_held(predictor, study, landmarks, asked[~beyond.all(axis=0)])
+    name_held(predictor, study, landmarks, _marked(asked, ~beyond))
     return beyond
+
+
+def _marked(asked: Floats, marks: Bools) -> Floats:
+    """Those of the times, (T,) or (n, T), that have one of the `marks` (n, T)."""
+    return asked[marks if asked.ndim == 2 else marks.any(axis=0)]
 
 
 def name_held(predictor: Predictor, study: Study, landmarks: Floats, asked: Floats) -> None:

@@ -11,7 +11,7 @@ from jmstats.common.limits import check_rows
 from jmstats.errors import JointModelError
 from jmstats.prediction.doubts import name_extremes
 from jmstats.prediction.effects import effects_frame
-from jmstats.prediction.inputs import normal_quantile, read_asked_times
+from jmstats.prediction.inputs import Asked, normal_quantile
 from jmstats.prediction.known import read_known
 from jmstats.prediction.marker_rows import numbers_per_row, read_targets
 from jmstats.prediction.markers import marker_frame
@@ -26,7 +26,7 @@ def predict_risk(
     data: Any,
     surv_data: Any,
     landmark: Any,
-    times: Any,
+    asked: Asked,
     time: str | None,
     alpha: float | None,
     seed: Any,
@@ -35,20 +35,20 @@ def predict_risk(
     """With `mean`, give the mean survival in place of the risks."""
     if mean:
         predictor.require_terminal("predict_mean_survival")
-    rng, asked = random_generator(seed), read_asked_times(times, predictor.spec)
+    rng = random_generator(seed)
     quantile = None if alpha is None else normal_quantile(alpha)
     roster = Roster.read(predictor.spec, data, surv_data, time)
     numbers = (1 + len(predictor.spec.causes)) * (4 if alpha is None else 12) + 4
-    check_rows(len(roster.ids), len(asked), numbers)
+    check_rows(len(roster.ids), len(asked.values), numbers)
     known = read_known(predictor, roster, landmark, asked, marker=False)
-    return risk_frame(predictor, known, asked, quantile, rng, mean)
+    return risk_frame(predictor, known, asked.after(known.until), quantile, rng, mean)
 
 
 def predict_marker(
     predictor: Predictor,
     data: Any,
     surv_data: Any,
-    times: Any,
+    asked: Asked | None,
     level: str,
     landmark: Any,
     time: str | None,
@@ -65,20 +65,25 @@ def predict_marker(
         raise JointModelError(f"feature={feature!r} contradicts scale='link'. Leave one out.")
     on_link = scale == "link" or not (is_value or chosen.on_response)
     quantile = None if alpha is None else normal_quantile(alpha)
-    asked = None if times is None else read_asked_times(times, spec)
-    if level == "population" and landmark is not None:
+    times = None if asked is None else asked.values
+    if asked is not None and asked.are_horizons and landmark is None and level == "subject":
+        raise JointModelError(
+            'horizons count from a landmark, so give one, such as landmark="last". Or give times=.'
+        )
+    if level == "population" and (landmark is not None or (asked and asked.are_horizons)):
         raise JointModelError(
             "The population's trajectory uses nobody's visits, so it has no landmark. Leave "
-            'landmark out, or use level="subject".'
+            'landmark and horizons out, or use level="subject".'
         )
     known = ids = None
     if level == "subject":
         roster = Roster.read(spec, data, surv_data, time, hazards=associated)
         if asked is not None:
-            check_rows(len(roster.ids), len(asked), numbers_per_row(spec))
+            check_rows(len(roster.ids), len(asked.values), numbers_per_row(spec))
         known = read_known(predictor, roster, landmark, None, marker=True)
         data, ids = data if asked is None else known.visits, known.study.ids
-    targets = read_targets(spec, data, surv_data, asked, time or spec.time_name, ids)
+        times = None if asked is None else asked.after(known.until)
+    targets = read_targets(spec, data, surv_data, times, time or spec.time_name, ids)
     if known is not None:
         name_extremes(predictor, known.study, hazards=associated)
     return marker_frame(predictor, targets, known, quantile, on_link, None if is_value else chosen)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jmstats.common.arrays import Floats
+from jmstats.errors import holding_warnings, issue
 from jmstats.inference.draws import Draw
 from jmstats.parallel.workers import Mapper, count_workers, threads
 from jmstats.prediction.curves import Wanted, average_curves
@@ -21,7 +22,7 @@ from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.reach import beyond_the_fit, check_entry, check_start, last_predictable
 from jmstats.submodels.families.special import scipy_special
 
-_ERROR = 1e-4
+RISK_ERROR = 1e-4
 _NEARLY_CERTAIN = 1e-8
 _SKEW = 1.2  # a side's spread differs from the whole's by less, through the noise of 100 draws
 _NOTHING_LOST = 1e-10  # of the time from the landmark; less is rounding error
@@ -46,18 +47,27 @@ def risk_frame(
     rng: np.random.Generator,
     mean: bool = False,
 ) -> pd.DataFrame:
-    """Tabulate the risks or the `mean` survival, by subject and time in the order given."""
+    """Tabulate the risks or the `mean` survival, by subject and time in the order given.
+
+    The times are `asked` of all (T,), or are each subject's own (n, T).
+    """
     study, landmarks, what = known.study, known.until, "mean times" if mean else "risks"
     seed = 0 if quantile is None else int(rng.integers(2**63))
-    found = risk_curves(predictor, known, asked, quantile, seed, mean)
+    # One axis for everybody's times would take subjects × subjects.
+    parts = [asked] if asked.ndim == 1 else np.hsplit(asked, asked.shape[1])
+    with holding_warnings() as held_back:
+        curves = [risk_curves(predictor, known, own, quantile, seed, mean) for own in parts]
+    issue({str(warning): warning for warning in held_back}.values())
+    found, n_times = curves[0] if len(curves) == 1 else np.concatenate(curves, 3), asked.shape[-1]
     name_lost(study.ids, np.isnan(found[0]).any(axis=(0, 2)), f"their {what} are NaN")
     if (beyond := beyond_the_fit(predictor, study, landmarks, asked, what)).any():
         found[:, :, beyond] = np.nan
-    columns = [np.repeat(landmarks, len(asked)), np.tile(asked, len(landmarks)), *found[0]]
+    times = np.broadcast_to(asked, found.shape[2:]).flatten()
+    columns = [np.repeat(landmarks, n_times), times, *found[0]]
     columns += [limits for pair in found[1:].swapaxes(0, 1) for limits in pair]
     names = risk_columns(predictor, quantile is not None, mean)
     frame = pd.DataFrame(dict(zip(names, map(np.ravel, columns), strict=True)), copy=False)
-    frame.insert(0, study.spec.id_name, study.ids.repeat(len(asked)), allow_duplicates=True)
+    frame.insert(0, study.spec.id_name, study.ids.repeat(n_times), allow_duplicates=True)
     return frame
 
 
@@ -68,12 +78,19 @@ def risk_curves(
     quantile: float | None = None,
     seed: int = 0,
     mean: bool = False,
+    error: float = RISK_ERROR,
 ) -> Floats:
-    """Give the curves of `risk_columns` (1, curves, n, T); with a `quantile`, also both limits."""
+    """Give the curves of `risk_columns` (1, curves, n, T); with a `quantile`, also both limits.
+
+    The times are `asked` of all (T,), or each subject has one (n, 1).
+    """
     study, landmarks = known.study, known.until
     check_entry(study, landmarks)
     latest = min(asked.max(), last_predictable(predictor, study, landmarks).max())
     axis = predictor.axis(study, landmarks, latest, clock=mean)
+    spans, ends = np.maximum(asked - landmarks[:, None], 0.0) if mean else None, None
+    if asked.ndim == 2:  # each subject's curves then stand still from their own end to the last
+        ends, asked = np.maximum(axis.place(asked[:, 0]), axis.place(landmarks)), asked.max(axis=0)
     places = np.maximum(axis.place(asked), axis.place(landmarks).max())
     places, order = np.unique(places, return_inverse=True)
     times = np.full(len(places), np.inf)  # those beyond the axis share the place of its end
@@ -88,11 +105,14 @@ def risk_curves(
     may_be_skewed = not all(baseline.is_free for baseline in predictor.model.baselines)
 
     def at(batch: list[Histories], draw: Draw | None, own: Predictor = predictor) -> list[Floats]:
-        curves = _curves(own, batch, wanted, places, mapper, draw)
-        if not mean:
+        curves = _curves(own, batch, wanted, places, ends, mapper, draw, error)
+        if spans is None:
             return curves
-        spans = (times[:, None] - landmarks[block.subjects] for block in batch)
-        return [_shares(own[-1], span) for own, span in zip(curves, spans, strict=True)]
+        whole = (
+            times[:, None] - landmarks[b.subjects] if ends is None else spans[b.subjects].T
+            for b in batch
+        )
+        return [_shares(own[-1], span) for own, span in zip(curves, whole, strict=True)]
 
     def of_fit(batch: list[Histories]) -> list[Floats]:
         fitted = at(batch, None)
@@ -106,8 +126,8 @@ def risk_curves(
     def of_posterior(batch: list[Histories]) -> list[Floats]:
         tail = None if quantile is None else scipy_special().ndtr(-quantile)
         each = (np.concatenate(at(batch, None, own), axis=2) for own in drawn)
-        ends = np.cumsum([len(block.subjects) for block in batch])
-        return np.split(mean_and_limits(each, len(drawn), tail), ends[:-1], axis=3)
+        bounds = np.cumsum([len(block.subjects) for block in batch])
+        return np.split(mean_and_limits(each, len(drawn), tail), bounds[:-1], axis=3)
 
     with threads(count_workers(None)) as mapper:
         for batch in _batches(known.histories(predictor, axis)):
@@ -116,8 +136,8 @@ def risk_curves(
             ):
                 found[:, :, block.subjects] = layers[:, :n_curves, order].swapaxes(2, 3)
     check_start(predictor, study, landmarks)
-    if mean:
-        found *= np.maximum(asked - landmarks[:, None], 0.0)
+    if spans is not None:
+        found *= spans
     return found
 
 
@@ -147,16 +167,18 @@ def _curves(
     batch: list[Histories],
     wanted: Wanted,
     places: Places,
+    ends: Places | None,
     mapper: Mapper,
     draw: Draw | None,
+    error: float,
 ) -> list[Floats]:
     """Each block's curves (curves, T, n), at the estimates or at a draw."""
-    values, error = predictor.values, _ERROR
+    values = predictor.values
     if draw is not None:
         values = predictor.moved(draw.shift)
     if draw is not None or predictor.record.posterior is not None:
         # A draw need only be exact next to the standard error, which shrinks with the events.
-        error = float(np.clip(0.2 / np.sqrt(sum(predictor.record.sample.n_events)), _ERROR, 3e-3))
+        error = float(np.clip(0.2 / np.sqrt(sum(predictor.record.sample.n_events)), error, 3e-3))
     jumps = {
         line: predictor.jumps_on(line) if draw is None else predictor.jumps(line, values, draw)
         for line in {block.timeline for block in batch}
@@ -164,8 +186,8 @@ def _curves(
 
     def of(block: Histories) -> Floats:
         with block.quietly():
-            own = jumps[block.timeline]
-            return average_curves(block, predictor.model, values, own, wanted, places, error)
+            own, until = jumps[block.timeline], None if ends is None else ends[block.subjects]
+            return average_curves(block, predictor.model, values, own, wanted, places, error, until)
 
     few = sum(len(block.subjects) for block in batch) < _FEW_SUBJECTS * len(batch)
     return [of(block) for block in batch] if few else list(mapper(of, batch))

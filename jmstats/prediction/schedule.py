@@ -16,8 +16,7 @@ from jmstats.errors import JointModelError, warn
 from jmstats.prediction.doubts import some_subjects
 from jmstats.prediction.periods import row_entries, row_owners
 from jmstats.tables.evaluator import Evaluator
-from jmstats.tables.hazards import draft_hazard, finish_hazard
-from jmstats.tables.modifiers import draft_multipliers, finish_multipliers
+from jmstats.tables.new_data import hazard_rows
 from jmstats.tables.study import Study
 
 
@@ -79,14 +78,7 @@ def _continued(study: Study, timed: list[str], source: Ints, entry: Floats) -> S
             values = values.where(period >= 0, frame[name].tolist())
         frame[name] = values
     evaluator = Evaluator(replace(table, frame=frame, index=table.index[position]), spec.scope)
-    added = []
-    for formula, known in zip(spec.request().survivals, spec.hazards, strict=False):
-        draft = draft_hazard(formula, known, evaluator, lambda: np.ones(len(frame), bool))
-        if not all(np.isfinite(values).all() for _, values in draft.columns()):
-            raise JointModelError("A term is undefined in a later period.")
-        added.append(finish_hazard(draft, evaluator, None, None)[1])
-    drafts = draft_multipliers(spec.request(), spec, evaluator, lambda: np.ones(len(frame), bool))
-    multipliers = finish_multipliers(drafts, evaluator, None, None, refit=False)[1]
+    added, multipliers = hazard_rows(spec, evaluator)
 
     owner = row_owners(follow_up)
     owner = np.append(owner, owner[source])
@@ -98,7 +90,7 @@ def _continued(study: Study, timed: list[str], source: Ints, entry: Floats) -> S
 
     hazards = tuple(
         HazardRows(*map(joined, vars(old).values(), vars(new).values()))
-        for old, new in zip(follow_up.hazards, added * len(spec.hazards), strict=False)
+        for old, new in zip(follow_up.hazards, added, strict=True)
     )
     exit = np.where(is_last(owner), np.inf, np.roll(entry, -1))
     recurs = joined(follow_up.recurs, np.zeros(len(source), bool))

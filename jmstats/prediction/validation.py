@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.rows import FollowUp
@@ -19,7 +18,7 @@ from jmstats.errors import JointModelError, warn
 from jmstats.fitting.driver import Optimum
 from jmstats.parallel.progress import Progress
 from jmstats.parallel.workers import serial_blas
-from jmstats.prediction.accuracy import accuracy_table
+from jmstats.prediction.accuracy import Scored
 from jmstats.prediction.cross_validation import read_folds, refit_folds
 from jmstats.prediction.doubts import check_units, check_visit_unit, name_extremes, name_lost
 from jmstats.prediction.inputs import read_asked_times, read_landmark
@@ -39,7 +38,8 @@ from jmstats.prediction.schedule import with_periods
 from jmstats.tables.study import Study
 
 
-def validate(
+def predictions_to_score(
+    purpose: str,
     predictor: Predictor,
     fitted: Callable[[str], tuple[Study, Optimum]],
     landmark: Any,
@@ -49,11 +49,11 @@ def validate(
     cv: Any,
     seed: Any,
     time: str | None,
-    n_groups: int | None,
-) -> pd.DataFrame:
-    """Do the work of `JointResults.accuracy`. `fitted` gives the fit's own rows, or refuses."""
+    n_groups: int | None = None,
+) -> Scored:
+    """Read the arguments of `accuracy`. `fitted` gives the fit's own rows, or refuses."""
     spec, associated, rng = predictor.spec, predictor.associated, random_generator(seed)
-    predictor.require_terminal("accuracy")
+    predictor.require_terminal(purpose)
     landmark = read_landmark(landmark, spec)
     asked = np.unique(read_asked_times(times, spec, limits.SCORED_TIMES))
     if not is_after(asked[0], landmark):
@@ -79,7 +79,7 @@ def validate(
 
     scored: Ints
     if data is None and surv_data is None:
-        study, optimum = fitted("accuracy without data=" if cv is None else "cv=")
+        study, optimum = fitted(f"{purpose} without data=" if cv is None else "cv=")
         study = with_visit_times(study, time)
         follow_up, chosen = study.follow_up, _at_risk(study.follow_up, landmark, asked)
         folds = None if cv is None else read_folds(study, cv, rng)
@@ -118,9 +118,7 @@ def validate(
     kept &= ~lost
     exit, causes = last_exit(follow_up)[scored[kept]], follow_up.cause[scored[kept]]
     by_cause = {k + 1: own[:, kept] for k, own in zip(predictor.terminal, risks, strict=True)}
-    table = accuracy_table(exit, causes, by_cause, asked, n_groups, follow_up.rounding)
-    table.insert(0, "landmark", landmark)
-    return table
+    return Scored(landmark, exit, causes, by_cause, asked, n_groups, follow_up.rounding)
 
 
 def _at_risk(follow_up: FollowUp, landmark: float, times: Floats) -> Bools:

@@ -61,8 +61,8 @@ def baseline_curves(
             logs[lost] = log_hazard[lost] = np.nan
             limits = None if limits is None else np.where(lost[:, None], np.nan, limits)
             warn(
-                f"The baseline hazard of cause {k + 1} passes the range of floating point, so it "
-                "is NaN there. Unless the fit warned of an estimate that ran to infinity, "
+                f"The baseline hazard of cause {k + 1} exceeds the range of floating point, so it "
+                "is NaN there. Unless the fit warned of a coefficient with no finite estimate, "
                 "covariates of 0 are far outside the data: centre them, as in I(year - 2000), and "
                 "a marker whose value is in the hazard."
             )

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from jmstats.inference.intervals import beyond_floats
 
 _DIGITS = 3  # the fewest significant digits that a number shows
+_MOST_DECIMALS, _LARGEST_PLAIN = 7, 1e7  # beyond either, a column has powers of ten
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,17 @@ class Number:
 Cell = str | Number
 
 
+class Column(NamedTuple):
+    heading: str
+    cells: Sequence[Cell]
+    is_shown: bool = True
+
+    def only(self, rows: Iterable[bool]) -> Column:
+        """Blank the others."""
+        pairs = zip(self.cells, rows, strict=True)
+        return self._replace(cells=[cell if is_kept else "" for cell, is_kept in pairs])
+
+
 @dataclass(frozen=True)
 class Table:
     """Rows of a label followed by numbers, under a heading for each number."""
@@ -33,6 +46,17 @@ class Table:
     title: str
     headings: tuple[str, ...]
     rows: tuple[tuple[Cell, ...], ...]
+    unshown: frozenset[int] = frozenset()  # the headings that only the CSV has room for
+
+    @classmethod
+    def of(cls, title: str, labels: Sequence[str], columns: Sequence[Column]) -> Table:
+        rows = tuple(zip(labels, *(column.cells for column in columns), strict=True))
+        unshown = frozenset(j for j, column in enumerate(columns) if not column.is_shown)
+        return cls(title, tuple(column.heading for column in columns), rows, unshown)
+
+    def with_columns(self, kept: Sequence[int]) -> Table:
+        rows = tuple((row[0], *(row[1 + j] for j in kept)) for row in self.rows)
+        return Table(self.title, tuple(self.headings[j] for j in kept), rows)
 
 
 @dataclass(frozen=True)
@@ -45,32 +69,61 @@ class Report:
     notes: tuple[str, ...] = ()
     alert: str = ""  # shown before everything else
 
-
-def shared_decimals(values: Iterable[float]) -> int:
-    """Choose 4 to 6 decimals for a table, so that its columns line up."""
-    needed = (_DIGITS - 1 - _exponent(value) for value in values if _is_sized(value))
-    return max([4, *(decimals for decimals in needed if decimals <= 6)])
-
-
-def rounded(value: float, decimals: int = 4, error: float = math.nan) -> Number:
-    """Round to `decimals`, or finer to keep three significant digits and two of `error`."""
-    value = float(value)
-    if not _is_sized(value):
-        return fixed(value, decimals)
-    exponent = _exponent(value)
-    last = exponent - _DIGITS + 1  # the power of ten of the last digit that must show
-    if _is_sized(error):
-        last = max(min(last, _exponent(error) - 1), exponent - 14)
-    if -4 <= exponent < 6:
-        return fixed(value, max(decimals if exponent < 3 else 1, -last))
-    return Number(value, f"{value:.{max(_DIGITS, exponent - last)}e}")
+    def shown(self) -> Report:
+        """Without the columns that are only for the CSV."""
+        tables = (
+            table.with_columns([j for j in range(len(table.headings)) if j not in table.unshown])
+            for table in self.tables
+        )
+        return replace(self, tables=tuple(tables))
 
 
-def exponential(log: float, error: float = math.nan) -> Number:
-    """Round exp(log), given the log's standard error. Beyond the range of floats, write it so."""
-    if beyond_floats(log):
-        return Number(math.nan, f"exp({log:.5g})", f"exp({float(log)!r})")
-    return rounded(math.exp(log), 3, math.exp(log) * error)
+class Precision(NamedTuple):
+    """How all the numbers of a column are rounded."""
+
+    decimals: int
+    mantissa: int = _DIGITS  # the decimals that go with powers of ten
+
+    @classmethod
+    def of(
+        cls, values: Iterable[float], errors: Iterable[float], least: int, digits: int | None
+    ) -> Precision:
+        """The user's `digits`, or else enough decimals for every row.
+
+        That is two significant digits of each error, and three of each value that exceeds its own.
+        """
+        if digits is not None:
+            return cls(digits, digits)
+        needed, mantissa, largest = [1], _DIGITS, 0.0
+        for value, error in zip(values, errors, strict=True):
+            if _is_sized(error):
+                needed.append(1 - _exponent(error))
+            if _is_sized(value) and not abs(value) < error:
+                needed.append(_DIGITS - 1 - _exponent(value))
+                largest = max(largest, abs(value))
+                if _is_sized(error):
+                    mantissa = max(mantissa, min(_exponent(value) - _exponent(error) + 1, 14))
+        return cls(max(*needed, least if largest < 1000 else 1), mantissa)
+
+    def numbers(self, values: Iterable[float]) -> list[Number]:
+        values = list(map(float, values))
+        is_large = any(_LARGEST_PLAIN <= abs(value) < math.inf for value in values)
+        if is_large or self.decimals > max(_MOST_DECIMALS, self.mantissa):
+            return [Number(value, f"{value:.{self.mantissa}e}") for value in values]
+        return [fixed(value, self.decimals) for value in values]
+
+    def exponentials(self, logs: Iterable[float]) -> list[Number]:
+        """Beyond the range of floats, write them so."""
+        logs = list(map(float, logs))
+        plain = self.numbers(math.nan if beyond_floats(log) else math.exp(log) for log in logs)
+        return [
+            as_power(log) if beyond_floats(log) else own
+            for log, own in zip(logs, plain, strict=True)
+        ]
+
+
+def as_power(log: float) -> Number:
+    return Number(math.nan, f"exp({log:.5g})", f"exp({float(log)!r})")
 
 
 def fixed(value: float, decimals: int) -> Number:
@@ -83,11 +136,11 @@ def count(value: int) -> Number:
     return Number(int(value), str(value))
 
 
-def probability(value: float) -> Number:
+def probability(value: float, decimals: int = 4) -> Number:
     """Round a p-value without ever showing it as 0."""
-    if value < 1e-300:
-        return Number(float(value), "<1e-300")
-    return Number(float(value), f"{value:.1e}" if value < 0.001 else f"{value:.4f}")
+    if value < 10.0**-decimals:
+        return Number(float(value), f"<{10.0**-decimals:.{decimals}f}")
+    return fixed(value, decimals)
 
 
 def _is_sized(value: float) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,8 @@ from jmstats.inference.intervals import (
     two_sided_pvalues,
 )
 from jmstats.inference.record import FitRecord
-from jmstats.report.cells import (
-    Cell,
-    Table,
-    exponential,
-    fixed,
-    probability,
-    rounded,
-    shared_decimals,
-)
+from jmstats.report.cells import Column, Precision, probability
+from jmstats.report.contrasts import read_contrasts
 from jmstats.report.ratios import RatioWords, ratio_words
 from jmstats.tables.specification import Specification
 
@@ -50,19 +43,26 @@ def parameter_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
     return coefficient_frame(record.names, record.estimates, errors, z, limits)
 
 
-def log_ratio_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
-    """The hazards' coefficients and their limits, under the names of their exponentials."""
+def log_ratio_frame(record: FitRecord, alpha: float, per: pd.Series) -> pd.DataFrame:
+    """The hazards' coefficients and their limits, under the names of their exponentials.
+
+    Those that `per` names are multiplied by it.
+    """
     rows = [j for j, p in enumerate(record.parameters) if p.block.is_log_hazard_ratio]
-    return pd.DataFrame(
-        np.column_stack([record.estimates, parameter_intervals(record, alpha)])[rows],
-        index=[record.parameters[j].name for j in rows],
-        columns=["hazard_ratio", "lower", "upper"],
-    )
+    names = [record.parameters[j].name for j in rows]
+    sizes = per.reindex(names, fill_value=1.0).to_numpy(float)[:, None]
+    with np.errstate(invalid="ignore", over="ignore"):
+        logs = np.column_stack([record.estimates, parameter_intervals(record, alpha)])[rows] * sizes
+    logs = np.where(sizes < 0, logs[:, [0, 2, 1]], logs)
+    return pd.DataFrame(logs, index=names, columns=["hazard_ratio", "lower", "upper"])
 
 
-def hazard_ratio_frame(spec: Specification, record: FitRecord, alpha: float) -> pd.DataFrame:
+def hazard_ratio_frame(
+    spec: Specification, record: FitRecord, alpha: float, per: Any
+) -> pd.DataFrame:
     """The exponentials of `log_ratio_frame`; NaN, with a warning, where no float holds one."""
-    logs, words = log_ratio_frame(record, alpha), ratio_words(spec.structure.transformation)
+    sizes, words = read_contrasts(spec, record, per), ratio_words(spec.structure.transformation)
+    logs = log_ratio_frame(record, alpha, sizes)
     if words.model:
         warn(
             f"The model is {words.model}, so the column hazard_ratio holds {words.plural}, which "
@@ -72,7 +72,10 @@ def hazard_ratio_frame(spec: Specification, record: FitRecord, alpha: float) -> 
     for note in extreme_ratio_notes(record, logs, words, "NaN here, but conf_int() has their logs"):
         warn(note)
     with np.errstate(over="ignore"):
-        return pd.DataFrame(np.exp(logs)).mask(beyond_floats(logs.to_numpy()))
+        frame = pd.DataFrame(np.exp(logs)).mask(beyond_floats(logs.to_numpy()))
+    if per is not None:
+        frame.attrs["per"] = sizes.to_dict()
+    return frame
 
 
 def extreme_ratio_notes(
@@ -86,8 +89,8 @@ def extreme_ratio_notes(
         return ()
     return (
         f"One unit is so far outside the data for {', '.join(names)} that {words.plural} or their "
-        f"limits pass the range of floating point. They are {shown}. Rescale the variable: for a "
-        "slope, measure time in a longer unit, such as years for days.",
+        f"limits exceed the range of floating point. They are {shown}. Rescale the variable, as by "
+        'per="sd", or for a slope by a longer unit of time, such as years for days.',
     )
 
 
@@ -95,41 +98,18 @@ def limit_headings(alpha: float) -> tuple[str, str]:
     return f"[{float(alpha) / 2:.10g}", f"{1 - float(alpha) / 2:.10g}]"
 
 
-def coefficient_table(
-    title: str,
-    frame: pd.DataFrame,
-    alpha: float,
-    log_ratios: pd.DataFrame | None = None,
-    *,
-    ratio: str = "HR",
-    untested: Container[str] = (),
-) -> Table:
-    """Round a `coefficient_frame`, with a `ratio` for the rows that `log_ratios` has too.
-
-    The z and p of the `untested` rows are blank, since 0 is no value of interest for them.
-    """
-    limits = limit_headings(alpha)
-    decimals = shared_decimals(frame[["coef", "std err"]].to_numpy().ravel())
-    rows = []
-    for i, (estimate, error, z, p, lower, upper) in enumerate(frame.to_numpy().tolist()):
-        tested = (name := frame.index[i]) not in untested
-        row: list[Cell] = [
-            str(name),
-            rounded(estimate, decimals, error),
-            rounded(error, decimals),
-            fixed(z, 2) if tested else "",
-            probability(p) if tested else "",
-            rounded(lower, decimals, error),
-            rounded(upper, decimals, error),
-        ]
-        if log_ratios is not None and name in log_ratios.index:
-            row += [exponential(log, error) for log in log_ratios.loc[name].tolist()]
-        elif log_ratios is not None:
-            row += ["", "", ""]
-        rows.append(tuple(row))
-    tests = ("", "") if all(name in untested for name in frame.index) else _COLUMNS[2:4]
-    headings = (*_COLUMNS[:2], *tests, *limits, *(() if log_ratios is None else (ratio, *limits)))
-    return Table(title, headings, tuple(rows))
+def coefficient_columns(
+    frame: pd.DataFrame, alpha: float, precision: Precision, digits: int | None = None
+) -> list[Column]:
+    """Round a `coefficient_frame`."""
+    estimates, errors, z, p, lower, upper = frame.to_numpy().T
+    cells = [
+        *map(precision.numbers, (estimates, errors)),
+        Precision(2).numbers(z),
+        [probability(value, 4 if digits is None else max(digits, 3)) for value in p],
+        *map(precision.numbers, (lower, upper)),
+    ]
+    return list(map(Column, (*_COLUMNS[:4], *limit_headings(alpha)), cells))
 
 
 def covariance_frame(record: FitRecord, r_matrix: Any, column: Any) -> pd.DataFrame:

@@ -51,7 +51,7 @@ def entry_facts(spec: Specification, record: FitRecord) -> list[tuple[str, str]]
         whom = "population" if spec.structure.truncation == "population" else "entrants"
         share = spec.late_entries / record.sample.n_subjects
         late = f"{spec.late_entries} subject{'s' * (spec.late_entries > 1)} ({share:.1%})"
-        facts.append(("Late entry", f"{late}; the estimates describe the {whom}"))
+        facts.append(("Left truncation", f"{late} entered late; the estimates describe the {whom}"))
     return facts
 
 

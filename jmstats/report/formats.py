@@ -1,4 +1,4 @@
-"""Write a report as text, HTML, Markdown or CSV. Labels stay text in each."""
+"""Write a report as HTML, Markdown or CSV. Labels stay text in each."""
 
 from __future__ import annotations
 
@@ -6,12 +6,9 @@ import csv
 import html
 import io
 import re
-import textwrap
-import unicodedata
 
 from jmstats.report.cells import Cell, Number, Report, Table
 
-_MIN_WIDTH, _MAX_PROSE = 72, 100
 # Control characters, line separators, and the marks that reverse the direction of text.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -19,60 +16,6 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\
 def printable(cell: Cell) -> str:
     """Spell out the characters that would break a line or drive a terminal."""
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(cell))
-
-
-def as_text(report: Report) -> str:
-    """Lay out for a fixed-width font, with the columns of all tables in line."""
-    grids = [
-        [[printable(cell) for cell in row] for row in (("", *table.headings), *table.rows)]
-        for table in report.tables
-    ]
-    rows = [row for grid in grids for row in grid]
-    widths = [
-        max(_width(row[j]) for row in rows if j < len(row)) + (2 if j else 0)
-        for j in range(max(map(len, rows), default=0))
-    ]
-    width = max(sum(widths), _MIN_WIDTH)
-    prose = min(width, _MAX_PROSE)
-    if widths:
-        widths[0] += width - sum(widths)
-
-    lines = [printable(report.title).center(prose).rstrip(), "=" * width]
-    if report.alert:
-        lines += [*_wrap("", report.alert, prose), "-" * width]
-    indent = max((len(label) for label, _ in report.facts), default=0) + 3
-    for label, value in report.facts:
-        lines += _wrap(f"{label}:".ljust(indent), value, prose)
-    for table, grid in zip(report.tables, grids, strict=True):
-        heading, *body = (_text_row(row, widths) for row in grid)
-        if table.title:
-            lines += ["", printable(table.title), "-" * width]
-        lines += [heading, "-" * width, *body]
-    lines.append("=" * width)
-    for number, note in enumerate(report.notes, 1):
-        lines += _wrap(f"[{number}] ", note, prose)
-    return "\n".join(lines)
-
-
-def _width(text: str) -> int:
-    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
-    return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
-
-
-def _text_row(row: list[str], widths: list[int]) -> str:
-    numbers = (cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=False))
-    return row[0] + " " * (widths[0] - _width(row[0])) + "".join(numbers)
-
-
-def _wrap(lead: str, text: Cell, width: int) -> list[str]:
-    return textwrap.wrap(
-        printable(text),
-        width,
-        initial_indent=lead,
-        subsequent_indent=" " * len(lead),
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
 
 
 _PADDING = "padding:0.15em 0.6em"

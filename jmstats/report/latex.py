@@ -4,11 +4,19 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from jmstats.report.cells import Cell, Number, Report, Table
 from jmstats.report.formats import printable
 
-_ROWS_A_PAGE = 40  # a tabular cannot break across pages
+_LINES_A_PAGE = 46  # in the small type of an article; a tabular cannot break across pages
+_LETTERS_A_LINE, _LONG_WORD = 80, 12
+# Widths in ems: of a digit, of the other characters of Computer Modern that differ much, and a gap.
+_DIGIT, _GAP = 0.5, 0.7
+_EMS_OF_FACTS = 26
+_LEAST_LINE = 40  # that of an article, in its small type
+_EMS = dict.fromkeys(".[]|( )il", 0.29) | dict.fromkeys("rst", 0.4) | dict.fromkeys("-+<>", 0.78)
+_SIZES = {"footnotesize": 31, "scriptsize": 36}  # the most ems of numbers that leave room for names
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
@@ -49,39 +57,99 @@ _ACCENTS = dict(
 
 
 def as_latex(report: Report) -> str:
-    """The body of a document: paste it in, or `\\input` it."""
-    lines = [r"\begin{center}", rf"\textbf{{{_latex(report.title)}}}\par\medskip"]
-    if report.alert:
-        lines.append(rf"\textbf{{{_latex(report.alert)}}}\par\medskip")
-    lines += [r"\footnotesize", r"\setlength{\tabcolsep}{3pt}"]
-    if report.facts:
-        lines += [r"\begin{tabular}{lp{0.68\linewidth}}", r"\hline"]
-        lines += [
-            rf"{_latex(label)} & \raggedright {_latex(value)} \tabularnewline"
-            for label, value in report.facts
-        ]
-        lines += [r"\hline", r"\end{tabular}\par\medskip"]
+    """One table as wide as the text: paste it in, or `\\input` it."""
+    span = max((len(table.headings) for table in report.tables), default=1)
+    numbers = _ems_of_numbers(report.tables, span) if report.tables else 0.0
+    numbers = max(numbers, _EMS_OF_FACTS * bool(report.facts))  # which lie above the numbers
+    label = rf"\dimexpr\linewidth-{numbers:.1f}em\relax"
+    rows = _rows(report, span, numbers - _GAP)
+    size = next((size for size, most in _SIZES.items() if numbers <= most), "tiny")
+    lines = [r"\par\medskip\begingroup", rf"\{size}\setlength{{\tabcolsep}}{{{_GAP / 2}em}}"]
+    lines.append(r"\renewcommand{\arraystretch}{1.1}")
+    columns = rf"@{{\extracolsep{{\fill}}}}p{{{label}}}{'r' * span}@{{}}"
+    if _count_lines(report) <= _LINES_A_PAGE:
+        lines += [rf"\noindent\begin{{tabular*}}{{\linewidth}}{{{columns}}}", *rows]
+        lines.append(r"\end{tabular*}")
+    else:
+        lines += [*_without_longtable(label, span), rf"\begin{{longtable}}{{{columns}}}", *rows]
+        lines.append(r"\end{longtable}")
+    return "\n".join([*lines, r"\par\endgroup\medskip", ""])
+
+
+def _without_longtable(label: str, span: int) -> list[str]:
+    """Where that package is not loaded, TeX's own alignment breaks across pages."""
+    first = rf"\vtop{{\hsize{label}\noindent\strut##\unskip\strut\par}}\hskip\tabcolsep"
+    others = r"\hskip\tabcolsep".join([r"&\hskip\tabcolsep\hfil##\unskip"] * span)
+    return [
+        r"\ifdefined\endlongtable\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}\else",
+        r"\def\longtable#1{\offinterlineskip\def\\{\cr}",
+        rf"\halign to\linewidth\bgroup\tabskip0pt plus1fil{first}{others}\tabskip0pt\cr}}",
+        r"\def\multicolumn#1#2#3{\multispan{#1}#3\hfil}",
+        r"\def\endlongtable{\crcr\egroup}\fi",
+    ]
+
+
+def _ems_of_numbers(tables: Sequence[Table], span: int) -> float:
+    rows = [row for table in tables for row in (("", *table.headings), *table.rows)]
+    widest = (max(_ems(row[j]) for row in rows if j < len(row)) for j in range(1, span + 1))
+    return sum(1.03 * ems + _GAP for ems in widest)
+
+
+def _ems(cell: Cell) -> float:
+    return sum(_EMS.get(c, 0.78 if c.isupper() else _DIGIT + 0.06 * c.isalpha()) for c in str(cell))
+
+
+def _count_lines(report: Report) -> int:
+    """Roughly, and rather too many."""
+
+    def lines(text: Cell, share: float) -> int:
+        return 1 + len(str(text)) // int(share * _LETTERS_A_LINE)
+
+    total = sum(lines(text, 1) for text in (report.title, report.alert, *report.notes))
+    total += sum(lines(value, 0.7) for _, value in report.facts)
     for table in report.tables:
-        for start in range(0, len(table.rows), _ROWS_A_PAGE):
-            lines += _tabular(table, start)
-    if report.notes:
-        lines.append(r"\raggedright")
-        lines += [rf"{{[{i}]}} {_latex(note)}\par" for i, note in enumerate(report.notes, 1)]
-    return "\n".join([*lines, r"\end{center}", ""])
+        total += 2 + lines(table.title, 1) + sum(lines(row[0], 0.25) for row in table.rows)
+    return total
 
 
-def _tabular(table: Table, start: int) -> list[str]:
-    n = len(table.headings)
-    # The box centres a table that is wider than the text.
-    lines = [rf"\makebox[\linewidth]{{\begin{{tabular}}{{l{'r' * n}}}"]
-    if table.title:
-        title = _latex(table.title + (" (continued)" if start else ""))
-        lines.append(rf"\multicolumn{{{n + 1}}}{{l}}{{\textbf{{{title}}}}} \\")
-    heading, *body = (
-        " & ".join(map(_latex, row)) + r" \\"
-        for row in (("", *table.headings), *table.rows[start : start + _ROWS_A_PAGE])
-    )
-    return [*lines, r"\hline", heading, r"\hline", *body, r"\hline", r"\end{tabular}}\par\medskip"]
+def _rows(report: Report, span: int, beside: float) -> list[str]:
+    """`beside` is the width in ems that the labels leave."""
+
+    def across(text: str, count: int = span + 1, width: str = r"\linewidth") -> str:
+        # Given any width, it would push the last column away from the others.
+        box = rf"\rlap{{\parbox[t]{{{width}}}{{\raggedright\strut {text}\strut}}}}"
+        return rf"\multicolumn{{{count}}}{{{'@{}' * (count > span)}l@{{}}}}{{{box}}} \\"
+
+    def bold(text: str) -> str:
+        return across(rf"\textbf{{{_latex(text)}}}")
+
+    def row(label: Cell, *cells: Cell) -> str:
+        blanks = [""] * (span - len(cells))
+        texts = [
+            rf"\raggedright {_breakable(label, _LEAST_LINE - beside - 2 * _GAP)}",
+            *map(_latex, cells),
+            *blanks,
+        ]
+        return " & ".join(texts) + r" \\"
+
+    rows = [r"\hline", bold(report.title), *[bold(report.alert)] * bool(report.alert), r"\hline"]
+    for label, value in report.facts:
+        rest = across(_breakable(value, beside), span, f"{beside:.1f}em")
+        rows.append(rf"\raggedright {_latex(label)} & {rest}")
+    rows += [r"\hline"] * bool(report.facts)
+    for table in report.tables:
+        rows += [r"\noalign{\smallskip}", bold(table.title)] * bool(table.title)
+        rows += [row("", *table.headings), r"\hline", *(row(*own) for own in table.rows), r"\hline"]
+    return rows + [across(f"{{[{i}]}} {_latex(note)}") for i, note in enumerate(report.notes, 1)]
+
+
+def _breakable(cell: Cell, room: float) -> str:
+    """TeX would not break a name that has no space, and is wider than so many ems."""
+    if isinstance(cell, Number) or max(map(_ems, cell.split()), default=0) <= room:
+        return _latex(cell)
+    inside_word = rf"(?<=[^\W_]{{{_LONG_WORD}}})(?=[^\W_]{{4}})"
+    parts = re.split(rf"(?<=[.,:_])(?=[^\s\d])|(?=\[)|{inside_word}", cell)
+    return r"\allowbreak{}".join(map(_latex, parts))
 
 
 def _latex(cell: Cell) -> str:

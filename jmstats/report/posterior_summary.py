@@ -9,7 +9,8 @@ from jmstats.common.wording import counted
 from jmstats.inference.intervals import parameter_intervals, standard_errors
 from jmstats.inference.record import FitRecord
 from jmstats.report import summary
-from jmstats.report.cells import Cell, Report, Table, exponential, fixed, rounded, shared_decimals
+from jmstats.report.blocks import Choices, Part
+from jmstats.report.cells import Cell, Column, Precision, Report
 from jmstats.report.coefficients import limit_headings
 from jmstats.report.event_model import event_model_notes
 from jmstats.sampling.target import JUMP_WEIGHT
@@ -33,34 +34,35 @@ def posterior_frame(record: FitRecord, alpha: float) -> pd.DataFrame:
 
 
 def summarize_posterior(
-    spec: Specification, record: FitRecord, alpha: float, title: str | None
+    spec: Specification, record: FitRecord, choices: Choices
 ) -> summary.Summary:
-    frame = posterior_frame(record, alpha)
-    tables = tuple(
-        _table(part, frame.loc[part.names], alpha) for part in summary.parts(spec, record)
-    )
-    notes = [*record.convergence.notes, *record.covariance.notes, *summary.family_notes(spec)]
-    notes += [*event_model_notes(spec, record), summary.prior_note(record)]
+    frame = posterior_frame(record, choices.alpha)
+
+    def leading(part: Part) -> list[Column]:
+        mean, sd, lower, upper, _, bulk, tail, r_hat = frame.to_numpy()[part.places].T
+        cells = [*map(part.precision.numbers, (mean, sd, lower, upper))]
+        cells += [Precision(0).numbers(np.minimum(bulk, tail)), Precision(3).numbers(r_hat)]
+        return list(
+            map(Column, ("mean", "sd", *limit_headings(choices.alpha), "ESS", "R-hat"), cells)
+        )
+
+    notes = [
+        *summary.family_notes(spec),
+        *event_model_notes(spec, record),
+        summary.prior_note(record),
+    ]
     if any(baseline.is_free for baseline in spec.submodels.baselines):
         notes[-1] += (
             " An unspecified baseline has a gamma process on the event times, with the weight of "
             f"{JUMP_WEIGHT:g} events for each event."
         )
     notes.append(
-        "The limits are quantiles of the draws, and a ratio is the exponential of the mean. ESS is "
-        "the lesser of the effective sample sizes for the bulk and for the tails."
+        "The credible limits are quantiles of the draws, and a ratio is the exponential of the "
+        "mean. ESS is the lesser of the effective sample sizes for the bulk and for the tails."
     )
-    facts = *summary.model_facts(spec), *summary.data_facts(spec, record), *_facts(record, frame)
     alert = "The chains have not been shown to converge. Do not rely on these estimates."
-    return summary.Summary(
-        Report(
-            title="Joint Model Posterior" if title is None else title,
-            facts=facts,
-            tables=tables,
-            notes=tuple(dict.fromkeys(notes)),
-            alert="" if record.convergence.converged else alert,
-        )
-    )
+    own = Report("Joint Model Posterior", tuple(_facts(record, frame)), (), tuple(notes), alert)
+    return summary.assembled(spec, record, choices, own, leading)
 
 
 def _facts(record: FitRecord, frame: pd.DataFrame) -> list[tuple[str, Cell]]:
@@ -76,7 +78,7 @@ def _facts(record: FitRecord, frame: pd.DataFrame) -> list[tuple[str, Cell]]:
     return [
         (
             "Method",
-            f"Hamiltonian Monte Carlo, {passes:.1f} passes a draw, {acceptance:.0%} accepted",
+            f"Hamiltonian Monte Carlo, {passes:.1f} gradients a draw, {acceptance:.0%} accepted",
         ),
         ("Integration", summary.integration(fit) + error),
         *([("Engine", fit.engine)] if fit.engine else []),
@@ -86,22 +88,3 @@ def _facts(record: FitRecord, frame: pd.DataFrame) -> list[tuple[str, Cell]]:
         ),
         ("Converged", verdict),
     ]
-
-
-def _table(part: summary.Part, frame: pd.DataFrame, alpha: float) -> Table:
-    decimals, rows = shared_decimals(frame[["mean", "sd"]].to_numpy().ravel()), []
-    for name, (mean, sd, lower, upper, _, bulk, tail, r_hat) in zip(
-        part.names, frame.to_numpy(), strict=True
-    ):
-        row: list[Cell] = [name, rounded(mean, decimals, sd), rounded(sd, decimals)]
-        row += [rounded(limit, decimals, sd) for limit in (lower, upper)]
-        row += [fixed(min(bulk, tail), 0), fixed(r_hat, 3)]
-        if part.ratio:
-            row += [
-                exponential(log, sd) if name in part.with_ratio else ""
-                for log in (mean, lower, upper)
-            ]
-        rows.append(tuple(row))
-    limits = limit_headings(alpha)
-    headings = "mean", "sd", *limits, "ESS", "R-hat", *((part.ratio, *limits) if part.ratio else ())
-    return Table(part.title, headings, tuple(rows))

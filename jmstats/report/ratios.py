@@ -61,3 +61,8 @@ def ratio_words(transformation: float) -> RatioWords:
         "time, for a difference of one unit and given the random effects. It is a ratio neither "
         f"of hazards nor of odds. {_SUSTAINED}",
     )
+
+
+def abbreviated(ratio: str) -> str:
+    """ "OR" for "odds ratio"."""
+    return "".join(word[0] for word in ratio.upper().split())

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Container, Sequence
 
 import numpy as np
 
@@ -11,18 +10,17 @@ from jmstats.inference.likelihood import information_criteria
 from jmstats.inference.record import FEW_COVARIANCES, Convergence, FitRecord, Understated
 from jmstats.integration.rules import QuasiRandomRule
 from jmstats.report import formats, latex
-from jmstats.report.cells import Cell, Report, Table, count, fixed
-from jmstats.report.coefficients import (
-    coefficient_table,
-    extreme_ratio_notes,
-    log_ratio_frame,
-    parameter_frame,
-)
+from jmstats.report.blocks import Choices, Part, parameter_tables, ratio_notes
+from jmstats.report.cells import Cell, Column, Report, count, fixed
+from jmstats.report.coefficients import coefficient_columns, parameter_frame
 from jmstats.report.event_model import entry_facts, event_model_facts, event_model_notes
-from jmstats.report.ratios import ratio_words
-from jmstats.submodels.parameters import Parameter
+from jmstats.report.labels import Labels
+from jmstats.report.ratios import abbreviated
+from jmstats.report.text import as_text
 from jmstats.tables.censoring import EVENT_TIMES
 from jmstats.tables.specification import Specification
+
+_TESTED = "fixed", "scale", "hazard", "association"  # for the rest, 0 is no hypothesis of interest
 
 
 class Summary:
@@ -32,23 +30,93 @@ class Summary:
         self._report = report
 
     def as_text(self) -> str:
-        """Plain text for a fixed-width font."""
-        return formats.as_text(self._report)
+        """Plain text for a fixed-width font, within 80 columns.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> max(map(len, res.summary().as_text().splitlines()))
+        80
+        """
+        return as_text(self._report.shown())
 
     def as_html(self) -> str:
-        """An HTML fragment."""
-        return formats.as_html(self._report)
+        """An HTML fragment, which takes the colours of its page.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> res.summary().as_html().startswith("<div")
+        True
+        """
+        return formats.as_html(self._report.shown())
 
     def as_latex(self) -> str:
-        """A LaTeX fragment that needs no package."""
-        return latex.as_latex(self._report)
+        """One LaTeX table as wide as the text, which needs no package.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> res.summary(blocks="hazards").as_latex().count("begin{tabular")
+        1
+        """
+        return latex.as_latex(self._report.shown())
 
     def as_markdown(self) -> str:
-        """Markdown with pipe tables."""
-        return formats.as_markdown(self._report)
+        """Markdown with pipe tables.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> res.summary().as_markdown().splitlines()[0]
+        '**Joint Model Results**'
+        """
+        return formats.as_markdown(self._report.shown())
 
     def as_csv(self) -> str:
-        """Comma-separated values, with the numbers unrounded."""
+        """Comma-separated values, unrounded, with the columns that a page has no room for.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> res.summary().as_csv().startswith("Joint Model Results,")
+        True
+        """
         return formats.as_csv(self._report)
 
     def __repr__(self) -> str:
@@ -61,16 +129,52 @@ class Summary:
         return self.as_latex()
 
 
-def summarize(spec: Specification, record: FitRecord, alpha: float, title: str | None) -> Summary:
+def summarize(spec: Specification, record: FitRecord, choices: Choices) -> Summary:
     """Describe the model, the data and the fit, then tabulate the estimates."""
+    frame = parameter_frame(record, choices.alpha)
+
+    def leading(part: Part) -> list[Column]:
+        rows = frame.iloc[part.places]
+        columns = coefficient_columns(rows, choices.alpha, part.precision, choices.digits)
+        if part.parameters[0].kind not in _TESTED:
+            columns[2:4] = [
+                own.only([False] * len(rows))._replace(is_shown=False) for own in columns[2:4]
+            ]
+        return columns
+
     alert = "The fit did not converge. Do not rely on these estimates or their tests."
+    remarks = [*family_notes(spec), *event_model_notes(spec, record)]
+    remarks += [prior_note(record)] * bool(record.priors)
+    remarks += ["Confidence intervals for variances are formed on the log scale."] * (
+        "variances" in choices.blocks
+    )
+    own = Report("Joint Model Results", tuple(_fit_facts(record)), (), tuple(remarks), alert)
+    return assembled(spec, record, choices, own, leading, _cautions(record, choices))
+
+
+def assembled(
+    spec: Specification,
+    record: FitRecord,
+    choices: Choices,
+    own: Report,
+    leading: Callable[[Part], list[Column]],
+    cautions: Sequence[str] = (),
+) -> Summary:
+    """Complete what a fit or a posterior has of its `own`. No choice of blocks hides a warning."""
+    facts = {
+        "model": model_facts(spec),
+        "data": data_facts(spec, record, choices.labels),
+        "fit": own.facts,
+    }
+    notes = [*record.convergence.notes, *record.covariance.notes, *cautions]
+    notes += [*ratio_notes(spec, record, choices), *own.notes * ("notes" in choices.blocks)]
     return Summary(
         Report(
-            title="Joint Model Results" if title is None else title,
-            facts=(*model_facts(spec), *data_facts(spec, record), *_fit_facts(record)),
-            tables=tuple(_tables(spec, record, alpha)),
-            notes=_notes(spec, record, alpha),
-            alert="" if record.convergence.converged else alert,
+            title=own.title if choices.title is None else choices.title,
+            facts=tuple(fact for name in facts if name in choices.blocks for fact in facts[name]),
+            tables=tuple(parameter_tables(spec, record, choices, leading)),
+            notes=tuple(dict.fromkeys(notes)),
+            alert="" if record.convergence.converged else own.alert,
         )
     )
 
@@ -112,7 +216,7 @@ def _numbered(label: str, texts: Sequence[str]) -> list[tuple[str, str]]:
     return [(f"{label} {i}" if len(texts) > 1 else label, text) for i, text in enumerate(texts, 1)]
 
 
-def data_facts(spec: Specification, record: FitRecord) -> list[tuple[str, Cell]]:
+def data_facts(spec: Specification, record: FitRecord, labels: Labels) -> list[tuple[str, Cell]]:
     sample, recurrent = record.sample, spec.structure.recurrent
 
     def share(n: int, unit: str, label: object, recurs: bool = False) -> str:
@@ -129,7 +233,8 @@ def data_facts(spec: Specification, record: FitRecord) -> list[tuple[str, Cell]]
     facts = [("No. subjects", count(sample.n_subjects)), ("No. measurements", measurements)]
     for k, n in enumerate(sample.n_events, 1):
         unit = "recurrent event" if k == recurrent else "event"
-        facts.append((f"Cause {k}", share(n, unit, spec.causes[k], k == recurrent)))
+        named = "" if (label := labels.given_cause(k)) is None else f"{label}, "
+        facts.append((f"Cause {k}", named + share(n, unit, spec.causes[k], k == recurrent)))
     censored = sample.n_subjects - sum(
         n for k, n in enumerate(sample.n_events, 1) if k != recurrent
     )
@@ -137,7 +242,7 @@ def data_facts(spec: Specification, record: FitRecord) -> list[tuple[str, Cell]]
     kinds = [sentence for sentence in sample.dropped if sentence.startswith(EVENT_TIMES)]
     facts += [("Event times", sentence.removeprefix(EVENT_TIMES).rstrip(".")) for sentence in kinds]
     if any(spec.strata_labels):
-        sizes = [str(len(labels)) if labels else "1" for labels in spec.strata_labels]
+        sizes = [str(len(own or "1")) for own in spec.strata_labels]
         facts += _numbered("No. strata", _once_if_equal(sizes))
     facts += entry_facts(spec, record)
     for sentence in (sentence for sentence in sample.dropped if sentence not in kinds):
@@ -157,7 +262,7 @@ def _fit_facts(record: FitRecord) -> list[tuple[str, Cell]]:
         ("Method", _method(record)),
         *([("Engine", fit.engine)] if fit.engine else []),
         ("Converged", f"Yes, in {steps}" if fit.converged else stopped),
-        ("Covariance type", record.covariance.description),
+        ("Standard errors", record.covariance.description),
         ("Log-likelihood", fixed(record.llf, 3)),
         ("AIC", fixed(aic, 3)),
         ("BIC", fixed(bic, 3)),
@@ -176,59 +281,15 @@ def integration(fit: Convergence) -> str:
 
 
 def _method(record: FitRecord) -> str:
-    aim, how = (
-        "posterior mode" if record.priors else "maximum likelihood",
-        integration(record.convergence),
-    )
+    aim = "posterior mode" if record.priors else "maximum likelihood"
+    how = integration(record.convergence)
     return f"{aim}, {how}" if record.convergence.nodes[1] else f"{aim} ({how})"
-
-
-class Part(NamedTuple):
-    """The parameters of one table."""
-
-    title: str
-    parameters: list[Parameter]
-    ratio: str  # the heading of their exponentials, if those have a meaning
-    with_ratio: list[str]
-
-    @property
-    def names(self) -> list[str]:
-        return [parameter.name for parameter in self.parameters]
-
-
-def parts(spec: Specification, record: FitRecord) -> Iterator[Part]:
-    by_title: dict[str, list[Parameter]] = {}
-    for parameter in record.parameters:
-        by_title.setdefault(_title(spec, parameter), []).append(parameter)
-    for title, own in by_title.items():
-        first, ratio, names = own[0], "", [p.name for p in own]
-        if first.block.is_log_hazard_ratio:
-            ratio = ratio_words(spec.structure.transformation).heading
-        elif first.kind == "fixed" and (called := spec.submodels.families[first.marker or 0].ratio):
-            ratio, names = (
-                _abbreviated(called),
-                [p.name for p in own if not p.term.endswith(".Intercept")],
-            )
-        yield Part(title, own, ratio, names if ratio else [])
-
-
-def _tables(spec: Specification, record: FitRecord, alpha: float) -> Iterator[Table]:
-    frame = parameter_frame(record, alpha)
-    for part in parts(spec, record):
-        rows = frame.loc[part.names]
-        logs = rows.loc[part.with_ratio].iloc[:, [0, -2, -1]] if part.ratio else None
-        untested = [p.name for p in part.parameters if p.kind in ("baseline", "shape", "cut")]
-        yield coefficient_table(part.title, rows, alpha, logs, ratio=part.ratio, untested=untested)
 
 
 def prior_note(record: FitRecord) -> str:
     centred = any(text.startswith("centred") for text in record.priors)
     meaning = " A centred parameter is its value at the mean covariates." * centred
     return f"Priors: {'; '.join(dict.fromkeys(record.priors))}.{meaning}"
-
-
-def _abbreviated(ratio: str) -> str:
-    return "".join(word[0] for word in ratio.upper().split())
 
 
 def family_notes(spec: Specification) -> list[str]:
@@ -238,7 +299,7 @@ def family_notes(spec: Specification) -> list[str]:
         if family.ratio and family.marker.fixed.labels not in ((), ("Intercept",)):
             of_what = "of a higher grade of" if family.has_grades else "for"
             notes.append(
-                f"{_abbreviated(family.ratio)} is the {family.ratio} {of_what} {name}, for a "
+                f"{abbreviated(family.ratio)} is the {family.ratio} {of_what} {name}, for a "
                 "difference of one unit and given the random effects."
             )
         scales = {term.on_response for term in spec.structure.terms if term.marker == m}
@@ -247,23 +308,6 @@ def family_notes(spec: Specification) -> list[str]:
             notes.append(f"The associations with {name} are on its {family.link} scale{unless}.")
         notes += [family.remark] * bool(family.remark)
     return notes
-
-
-def _title(spec: Specification, parameter: Parameter) -> str:
-    """That of a parameter's table."""
-    structure, title = spec.structure, parameter.block.title
-    words = ratio_words(structure.transformation)
-    if parameter.kind == "baseline":
-        return words.baselines
-    if parameter.block.is_log_hazard_ratio:
-        title = title.replace("Hazard", words.subject)
-        title = title.partition(" (status")[0] if structure.interval_censored else title
-    response = structure.markers[parameter.marker or 0].response
-    status = spec.causes[parameter.cause or 1]
-    of_marker = f": {response}" * (len(structure.markers) > 1)
-    return title.format(
-        response=response, of_marker=of_marker, cause=parameter.cause, status=status
-    )
 
 
 def understated_notes(found: Understated | None, among: Container[str]) -> tuple[str, ...]:
@@ -280,25 +324,16 @@ def understated_notes(found: Understated | None, among: Container[str]) -> tuple
     )
 
 
-def _notes(spec: Specification, record: FitRecord, alpha: float) -> tuple[str, ...]:
-    notes = [*record.convergence.notes, *record.covariance.notes]
-    notes += understated_notes(record.covariance.understated, record.names)
+def _cautions(record: FitRecord, choices: Choices) -> list[str]:
+    shown = [p.name for p in record.parameters if choices.has(p)]
+    notes = list(understated_notes(record.covariance.understated, shown))
     if at_limit := list(record.convergence.boundary):
         tied = [p.name for p in record.parameters if p.kind == "covariance" and p.name in at_limit]
         if len(tied) > FEW_COVARIANCES:
             at_limit = [name for name in at_limit if name not in tied]
             at_limit.append(f"the {len(tied)} covariances of effects that determine each other")
         notes.append(
-            "At a limit of the parameter space, where z, p and the interval do not hold: "
-            f"{', '.join(at_limit)}."
+            "On the boundary of the parameter space, where z, p and the confidence interval do "
+            f"not hold: {', '.join(at_limit)}."
         )
-    logs, words = log_ratio_frame(record, alpha), ratio_words(spec.structure.transformation)
-    notes += extreme_ratio_notes(record, logs, words, "written as exp(...)")
-    notes += family_notes(spec)
-    notes += event_model_notes(spec, record)
-    notes += [prior_note(record)] * bool(record.priors)
-    notes.append(
-        "Intervals for variances are formed on the log scale. Their z and p are only a rough "
-        "guide, because 0 is the least that a variance can be."
-    )
-    return tuple(dict.fromkeys(notes))
+    return notes

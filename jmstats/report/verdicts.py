@@ -18,8 +18,8 @@ from jmstats.inference.intervals import normal_intervals, two_sided_pvalues
 from jmstats.inference.likelihood import information_criteria, likelihood_ratio
 from jmstats.inference.nesting import same_strata
 from jmstats.inference.record import FitRecord
-from jmstats.report.cells import Report, Table, count, probability, rounded
-from jmstats.report.coefficients import coefficient_frame, coefficient_table
+from jmstats.report.cells import Precision, Report, Table, count, fixed, probability
+from jmstats.report.coefficients import coefficient_columns, coefficient_frame
 from jmstats.report.summary import Summary, understated_notes
 
 
@@ -57,13 +57,56 @@ class ContrastTest(_Shown):
         return two_sided_pvalues(self.statistic).squeeze()[()]
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
-        """(m, 2) limits for `effect`, symmetric about it."""
+        """Confidence limits for `effect`, symmetric about it.
+
+        Parameters
+        ----------
+        alpha
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (m, 2).
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> test = res.t_test("cause2.age - cause1.age")
+        >>> print(test.conf_int().round(1))
+        [[0.1 0.2]]
+        """
         return normal_intervals(self.effect, self.sd, alpha)
 
     def summary_frame(
         self, xname: Sequence[str] | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """A row for each restriction, labelled by `xname` if given."""
+        """A row for each restriction.
+
+        Parameters
+        ----------
+        xname
+            A label for each restriction, in place of its text.
+        alpha
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> test = res.t_test("cause2.age - cause1.age")
+        >>> list(test.summary_frame(["difference"]).index)
+        ['difference']
+        """
         labels = self.c_names if xname is None else xname
         if not isinstance(labels, Sequence | pd.Index) or len(labels) != len(self.effect):
             raise JointModelError(f"xname must be a list of {len(self.effect)} labels.")
@@ -72,8 +115,36 @@ class ContrastTest(_Shown):
     def summary(
         self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
     ) -> Summary:
-        """The tests as a table to print or export."""
-        table = coefficient_table("", self.summary_frame(xname, alpha), alpha)
+        """The tests as a table to print or export.
+
+        Parameters
+        ----------
+        xname
+            A label for each restriction, in place of its text.
+        alpha
+            The intervals have the level 1 - alpha.
+        title
+            In place of the usual one.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> test = res.t_test("cause2.age - cause1.age")
+        >>> "difference" in test.summary(["difference"]).as_latex()
+        True
+        """
+        frame = self.summary_frame(xname, alpha)
+        precision = Precision.of(self.effect, self.sd, 4, None)
+        table = Table.of(
+            "", list(map(str, frame.index)), coefficient_columns(frame, alpha, precision)
+        )
         return Summary(Report(title or "Test for Constraints", tables=(table,), notes=self.notes))
 
 
@@ -98,10 +169,24 @@ class ChiSquaredTest(_Shown):
         return self.df
 
     def summary(self) -> Summary:
-        """The test as a table to print or export."""
+        """The test as a table to print or export.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> "Wald Test" in res.wald_test("cause1.age = cause2.age").summary().as_text()
+        True
+        """
         facts = (
             ("Hypothesis", self.hypothesis),
-            ("chi2", rounded(self.statistic, 3)),
+            ("chi2", fixed(self.statistic, 3)),
             ("df", count(self.df)),
             ("P>chi2", probability(self.pvalue)),
         )
@@ -109,9 +194,14 @@ class ChiSquaredTest(_Shown):
 
 
 class TermTests(_Shown):
-    """A Wald test of each term. `table` has the columns statistic, pvalue and df_constraint."""
+    """A test of each term. `table` has the columns statistic, pvalue and df_constraint."""
 
-    def __init__(self, tests: dict[str, tuple[float, int]], notes: tuple[str, ...]) -> None:
+    def __init__(
+        self,
+        tests: dict[str, tuple[float, int]],
+        notes: tuple[str, ...],
+        title: str = "Wald Tests of Terms",
+    ) -> None:
         self.table = pd.DataFrame(
             [(statistic, wald.chi2_pvalue(statistic, df), df) for statistic, df in tests.values()],
             index=list(tests),
@@ -120,21 +210,49 @@ class TermTests(_Shown):
         self.statistic = self.table["statistic"].to_numpy()
         self.pvalues = self.table["pvalue"].to_numpy()
         self.df_constraints = self.table["df_constraint"].to_numpy()
-        self.notes = notes
+        self.notes, self._title = notes, title
 
     def summary_frame(self) -> pd.DataFrame:
-        """`table` under the printed headings."""
+        """`table` under the printed headings.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> list(res.wald_test_terms().summary_frame().columns)
+        ['chi2', 'P>chi2', 'df constraint']
+        """
         return self.table.set_axis(["chi2", "P>chi2", "df constraint"], axis=1).copy()
 
     def summary(self) -> Summary:
-        """The tests as a table to print or export."""
+        """The tests as a table to print or export.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> "assoc2" in res.wald_test_terms().summary().as_markdown()
+        True
+        """
         frame = self.summary_frame()
         rows = tuple(
-            (term, rounded(statistic, 3), probability(pvalue), count(df))
+            (term, fixed(statistic, 3), probability(pvalue), count(df))
             for term, statistic, pvalue, df in frame.itertuples()
         )
         table = Table("", tuple(frame.columns), rows)
-        return Summary(Report("Wald Tests of Terms", tables=(table,), notes=self.notes))
+        return Summary(Report(self._title, tables=(table,), notes=self.notes))
 
 
 def t_test(record: FitRecord, r_matrix: Any, use_t: bool | None) -> ContrastTest:
@@ -230,7 +348,7 @@ def _notes(record: FitRecord, matrix: Floats) -> tuple[str, ...]:
     involved = {record.parameters[j].name for j in np.nonzero(matrix)[1]}
     if limits := [name for name in record.convergence.boundary if name in involved]:
         notes.append(
-            "At a limit of the parameter space, where a Wald test does not hold: "
+            "On the boundary of the parameter space, where a Wald test does not hold: "
             f"{', '.join(limits)}."
         )
     return (*notes, *understated_notes(record.covariance.understated, involved))

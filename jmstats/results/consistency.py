@@ -54,6 +54,9 @@ def check_fit(spec: Specification, record: FitRecord) -> None:
     _require(min(counts) > 0 and max(counts) < 2**53, "counts")
     ending = [n for k, n in enumerate(sample.n_events, 1) if k != spec.structure.recurrent]
     _require(sample.n_subjects >= sum(ending), "counts")
+    _require(
+        all(0 < sd < np.inf for sd in (sample.covariate_sds or {}).values()), "covariates' SDs"
+    )
     _require(len({len(column) for column in record.convergence.history.values()}) < 2, "iterations")
 
     law, part = record.baseline_law, "baseline hazards"

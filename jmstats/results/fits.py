@@ -31,6 +31,7 @@ from jmstats.inference.diagnosis import diagnose
 from jmstats.inference.estimators import estimate_covariance
 from jmstats.inference.marker_residuals import mean_effects
 from jmstats.inference.record import FitRecord, Sample
+from jmstats.inference.spreads import covariate_sds
 from jmstats.inference.understated import understated_in_subsample
 from jmstats.integration.rules import AdaptiveRule
 from jmstats.likelihood.evaluation import Likelihood
@@ -204,12 +205,15 @@ class DataInMemory:
             cohort.n_subjects, self.n_rows, n_events, study.dropped_notes, self.fingerprint
         )
         with study.explaining():
-            return FitInMemory(study, *fit_cohort(cohort, self.followed, sample, request, errors))
+            return FitInMemory(
+                study, *fit_cohort(cohort, self.followed, self.spec, sample, request, errors)
+            )
 
 
 def fit_cohort(
     cohort: Cohort,
     followed: Followed | None,
+    spec: Specification,
     sample: Sample,
     request: FitRequest,
     errors: CovarianceOptions,
@@ -234,7 +238,7 @@ def fit_cohort(
             checkpoint.write(point, step.llf, if_due=True)
 
     with threads(_count_threads(cohort, layout, request.n_jobs)) as mapper:
-        with Progress(request.progress, "Fitting", " passes") as bar:
+        with Progress(request.progress, "Fitting", " iterations") as bar:
             notice = partial(bar.announce, COMPILING)
             compiled.choose(work_of_fit(cohort, layout, options.by_points), notice)
             log = Log(options.maxiter, report)
@@ -245,6 +249,7 @@ def fit_cohort(
         for note in convergence.notes:
             warn(note, ConvergenceWarning)
         prior = likelihood.prior
+        multipliers = [label for own in spec.modifiers_of(timed=False) for label in own.labels]
         record = FitRecord(
             parameters=layout.parameters,
             estimates=layout.to_user(optimum.point),
@@ -252,7 +257,7 @@ def fit_cohort(
             llf=optimum.state.llf - (0.0 if prior is None else prior.penalty(optimum.point)[0]),
             baselines=user_baselines(optimum),
             baseline_law=baseline_law(optimum),
-            sample=sample,
+            sample=replace(sample, covariate_sds=covariate_sds(cohort, multipliers)),
             convergence=convergence,
             priors=() if prior is None else prior.describe(),
         )

@@ -14,6 +14,7 @@ from jmstats.inference.comparable import Fit
 from jmstats.inference.mixing import arviz
 from jmstats.inference.record import Posterior
 from jmstats.report import verdicts
+from jmstats.report.blocks import Choices
 from jmstats.report.plots.traces import plot_trace
 from jmstats.report.posterior_summary import posterior_frame, summarize_posterior
 from jmstats.report.summary import Summary
@@ -53,12 +54,62 @@ class JointPosterior(FittedModel):
         index = pd.MultiIndex.from_product(list(numbers), names=["chain", "draw"])
         return pd.DataFrame(self._posterior.pooled, index, self._record.names, copy=True)
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
-        """Tables to print, or to export as text, HTML, LaTeX, Markdown or CSV."""
-        return summarize_posterior(self._spec, self._record, alpha, title)
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        digits: int | None = None,
+        blocks: Any = None,
+        labels: Any = None,
+        per: Any = None,
+    ) -> Summary:
+        """Tables to print, or to export as text, HTML, LaTeX, Markdown or CSV.
+
+        Parameters
+        ----------
+        alpha, title, digits, blocks, labels, per
+            As in `JointResults.summary`.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = sim = jm.simulate(100, causes=1, random_effects=1, seed=1)
+        >>> model = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv)
+        >>> post = model.sample(seed=1)
+        >>> "R-hat" in post.summary(blocks="hazards").as_text()
+        True
+        """
+        choices = Choices.read(
+            self._labels(labels), self._record, alpha, title, digits, blocks, per
+        )
+        return summarize_posterior(self._spec, self._record, choices)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each parameter's `mean`, `sd`, `lower`, `upper`, `prob_positive` and diagnostics."""
+        """Each parameter's posterior mean, SD, credible limits and diagnostics, unrounded.
+
+        Parameters
+        ----------
+        alpha
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = sim = jm.simulate(100, causes=1, random_effects=1, seed=1)
+        >>> model = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv)
+        >>> post = model.sample(seed=1)
+        >>> list(post.summary_frame().columns)
+        ['mean', 'sd', 'lower', 'upper', 'prob_positive', 'ess_bulk', 'ess_tail', 'r_hat']
+        """
         return posterior_frame(self._record, alpha)
 
     def to_arviz(self) -> Any:
@@ -66,6 +117,19 @@ class JointPosterior(FittedModel):
 
         Those are marginal over the random effects. A loaded posterior has none, as they are the
         patients'. In a large cohort, they are of evenly spaced draws.
+
+        Returns
+        -------
+        arviz.InferenceData
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = sim = jm.simulate(100, causes=1, random_effects=1, seed=1)
+        >>> model = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv)
+        >>> post = model.sample(seed=1)
+        >>> dict(post.to_arviz().log_likelihood.sizes)
+        {'chain': 4, 'draw': 1000, 'subject': 100}
         """
         az, posterior, fit = arviz("to_arviz"), self._posterior, self._fit
         by_name = dict(
@@ -96,17 +160,67 @@ class JointPosterior(FittedModel):
         return self.to_arviz()
 
     def loo(self) -> Any:
-        """ArviZ's estimate of leave-one-subject-out cross-validation (PSIS-LOO)."""
+        """ArviZ's estimate of leave-one-subject-out cross-validation (PSIS-LOO).
+
+        Returns
+        -------
+        arviz.ELPDData
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = sim = jm.simulate(100, causes=1, random_effects=1, seed=1)
+        >>> model = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv)
+        >>> post = model.sample(seed=1)
+        >>> len(post.loo().pareto_k)
+        100
+        """
         return arviz("loo").loo(self._with_subjects("loo"), pointwise=True, scale="log")
 
     def waic(self) -> Any:
-        """ArviZ's widely applicable information criterion, by subject and on the log scale."""
+        """ArviZ's widely applicable information criterion, by subject and on the log scale.
+
+        Returns
+        -------
+        arviz.ELPDData
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = sim = jm.simulate(100, causes=1, random_effects=1, seed=1)
+        >>> model = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv)
+        >>> post = model.sample(seed=1)
+        >>> bool(post.waic().elpd_waic < 0)
+        True
+        """
         return arviz("waic").waic(self._with_subjects("waic"), pointwise=True, scale="log")
 
-    def plot_trace(self, *, params: Any = None, ax: Any = None) -> Figure:
-        """ArviZ's densities and traces of the chains: for all parameters, or those in `params`."""
+    def plot_trace(self, *, params: Any = None, labels: Any = None, ax: Any = None) -> Figure:
+        """ArviZ's densities and traces of the chains.
+
+        Parameters
+        ----------
+        params
+            The names of up to 30 parameters. By default all.
+        labels
+            Names to show, as in `summary`: `{"age": "Age (years)", 2: "Death", "sex=m": "Men"}`.
+        ax
+            A matplotlib Axes for each panel, or one Axes whose place the panels share.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = sim = jm.simulate(100, causes=1, random_effects=1, seed=1)
+        >>> model = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv)
+        >>> post = model.sample(seed=1)
+        >>> figure = post.plot_trace(params=["cause1.x1", "sigma2"])
+        """
         arviz("plot_trace")
-        return plot_trace(self.to_arviz(), self._record.names, params, ax)
+        return plot_trace(self.to_arviz(), self._labels(labels), params, ax)
 
 
 def compare_posteriors(results: Sequence[Any], names: Sequence[str] | None) -> pd.DataFrame:

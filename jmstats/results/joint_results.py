@@ -12,6 +12,7 @@ from jmstats.inference import intervals
 from jmstats.inference.likelihood import information_criteria
 from jmstats.inference.nesting import Fit
 from jmstats.report import verdicts
+from jmstats.report.blocks import Choices
 from jmstats.report.coefficients import parameter_frame
 from jmstats.report.summary import Summary, summarize
 from jmstats.report.verdicts import ChiSquaredTest, ContrastTest, TermTests
@@ -75,18 +76,103 @@ class JointResults(FittedModel):
         """A row for each iteration."""
         return pd.DataFrame(self._record.convergence.history)
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
-        """Tables to print, or to export as text, HTML, LaTeX, Markdown or CSV."""
-        return summarize(self._spec, self._fit.judged_record(), alpha, title)
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        digits: int | None = None,
+        blocks: Any = None,
+        labels: Any = None,
+        per: Any = None,
+    ) -> Summary:
+        """Tables to print, or to export as text, HTML, LaTeX, Markdown or CSV.
+
+        Parameters
+        ----------
+        alpha
+            The intervals have the level 1 - alpha.
+        title
+            In place of the usual one.
+        digits
+            The decimals of the estimates, limits and ratios. By default each table has as many as
+            its smallest standard error needs.
+        blocks
+            Some of `"model"`, `"data"`, `"fit"`, `"markers"`, `"hazards"`, `"variances"`,
+            `"baselines"` and `"notes"`. Warnings are always shown.
+        labels
+            Names to show, as in `{"age": "Age (years)", 2: "Death", "sex=m": "Men"}`. A key is a
+            variable, a marker, a whole parameter, a status or a level.
+        per
+            The differences that the hazard ratios are for, as in `hazard_ratios`. An association
+            with a random effect is per SD unless this names it.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> table = res.summary(blocks="hazards", digits=2, labels={1: "Transplant", 2: "Death"})
+        >>> "Hazard: Death" in table.as_text()
+        True
+        """
+        choices = Choices.read(
+            self._labels(labels), self._record, alpha, title, digits, blocks, per
+        )
+        return summarize(self._spec, self._fit.judged_record(), choices)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each parameter's estimate, standard error, z, p and limits, unrounded."""
+        """Each parameter's estimate, standard error, z, p and confidence limits, unrounded.
+
+        Parameters
+        ----------
+        alpha
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of statsmodels' method of this name.
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> print(res.summary_frame().loc["cause2.age", ["coef", "std err"]].round(2).tolist())
+        [0.07, 0.01]
+        """
         return parameter_frame(self._record, alpha)
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastTest:
-        """Test each restriction on its own, against the normal distribution.
+        """Test each linear restriction on its own, against the normal distribution.
 
-        `r_matrix` takes the same forms as in `wald_test`.
+        Parameters
+        ----------
+        r_matrix
+            Text with names as in `params` (`"cause1.age = cause2.age, long.year = 0"`), a list of
+            texts, a dict of values by name, a matrix R for R θ = 0, or a tuple `(R, q)`.
+        use_t
+            Accepted for code written for statsmodels. It cannot be True.
+
+        Returns
+        -------
+        ContrastTest
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> print(res.t_test("cause2.age - cause1.age").effect.round(2))
+        [0.14]
         """
         return verdicts.t_test(self._fit.judged_record(), r_matrix, use_t)
 
@@ -95,9 +181,27 @@ class JointResults(FittedModel):
     ) -> ChiSquaredTest:
         """Test linear restrictions jointly. Those that follow from others are not counted.
 
-        `r_matrix` is text with names as in `params` (`"cause1.age = cause2.age, long.year = 0"`),
-        a list of texts, a dict of values by name, a matrix R for R θ = 0, or a tuple `(R, q)`.
-        The result is always scalar; `scalar` is accepted for code written for statsmodels.
+        Parameters
+        ----------
+        r_matrix
+            Text with names as in `params` (`"cause1.age = cause2.age, long.year = 0"`), a list of
+            texts, a dict of values by name, a matrix R for R θ = 0, or a tuple `(R, q)`.
+        use_f, scalar
+            Accepted for code written for statsmodels. The test is always chi-squared, and scalar.
+
+        Returns
+        -------
+        ChiSquaredTest
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> test = res.wald_test("assoc1.Intercept = assoc2.Intercept, assoc1.year = assoc2.year")
+        >>> print(test.df, round(test.pvalue, 1))
+        2 0.3
         """
         return verdicts.wald_test(self._fit.judged_record(), r_matrix, use_f)
 
@@ -110,41 +214,118 @@ class JointResults(FittedModel):
     ) -> TermTests:
         """Test each formula term as a whole, and each cause's association.
 
-        `skip_single` leaves out terms of one column. `extra_constraints` adds pairs of a label
-        and a hypothesis. Each text in `combine_terms` adds one test of all terms that contain it.
+        Parameters
+        ----------
+        skip_single
+            Leave out the terms of one column.
+        extra_constraints
+            Further tests, as pairs of a label and a hypothesis.
+        combine_terms
+            Each text adds one test of all the terms that contain it.
+        scalar
+            Accepted for code written for statsmodels.
+
+        Returns
+        -------
+        TermTests
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> res.wald_test_terms(skip_single=True).table.df_constraint.to_dict()
+        {'assoc1': 2, 'assoc2': 2}
         """
         record = self._fit.judged_record()
         return verdicts.term_tests(record, skip_single, extra_constraints, combine_terms)
 
     def lr_test(self, smaller: JointResults) -> ChiSquaredTest:
-        """Test this fit against that of a model nested in it, fitted to the same rows."""
+        """The likelihood-ratio test of this fit against a nested one.
+
+        Parameters
+        ----------
+        smaller
+            The fit of a model that is nested in this one, to the same rows.
+
+        Returns
+        -------
+        ChiSquaredTest
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> apart = jm.JointModel.from_formula(*formulas, long, surv, association=None).fit()
+        >>> test = res.lr_test(apart)
+        >>> print(test.df, round(test.statistic))
+        4 307
+        """
         return verdicts.lr_test(_as_fit(self), _as_fit(smaller))
 
     def with_cov(self, cov_type: str, **cov_kwds: Any) -> JointResults:
-        """Return the same fit with another covariance of the estimates.
+        """The same fit with other standard errors.
 
         Parameters
         ----------
         cov_type
-            `"observed"` (the observed information), `"opg"` (the outer product of the scores, as
-            in FastJM), `"robust"` (the sandwich) or `"bootstrap"`.
-        groups
-            For `"robust"` and `"bootstrap"`: centres or families, as a column's name, a Series
-            indexed by id, or a value for each row of the survival table.
-        n_boot, seed, n_jobs, progress
-            For `"bootstrap"`: the number of resamples (200), their seed, the processes that
-            refit them (1), and whether to show a bar.
+            `"observed"` (the observed information), `"opg"` (the outer product of the scores, as in
+            FastJM), `"robust"` (the sandwich) or `"bootstrap"`.
+        **cov_kwds
+            For `"robust"` and `"bootstrap"`, `groups` are centres or families: a column's name, a
+            Series indexed by id, or a value for each row of the survival table. For `"bootstrap"`,
+            `n_boot` is the number of resamples (200), `seed` their seed, `n_jobs` the processes
+            that refit them (1), and `progress` whether to show a bar.
+
+        Returns
+        -------
+        JointResults
+
+        Examples
+        --------
+        >>> import jmstats as jm
+        >>> long, surv = jm.datasets.load_pbc()
+        >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+        >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+        >>> print(res.bse["sigma2"].round(3), res.with_cov("robust").bse["sigma2"].round(3))
+        0.005 0.01
         """
         return JointResults(self._model, self._fit.with_cov(cov_type, cov_kwds))
 
 
 def compare(*results: FittedModel, names: Sequence[str] | None = None) -> pd.DataFrame:
-    """Tabulate the log-likelihood, AIC and BIC of fits, nested or not, in the order given.
+    """Tabulate the log-likelihood, AIC and BIC of fits, nested or not.
 
-    Refuses likelihoods of different kinds, such as those of a parametric and an unspecified
-    baseline. Warns when the rows differ, or the strata of an unspecified baseline.
+    It refuses likelihoods of different kinds, such as those of a parametric and an unspecified
+    baseline. It warns when the rows differ, or the strata of an unspecified baseline.
 
-    Posteriors get ArviZ's LOO and WAIC in their place, and each one's distance from the best.
+    Parameters
+    ----------
+    *results
+        Fits, or else posteriors, which get ArviZ's LOO and WAIC and each one's distance from the
+        best.
+    names
+        A label for each.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each, in the order given.
+
+    Examples
+    --------
+    >>> import jmstats as jm
+    >>> long, surv = jm.datasets.load_pbc()
+    >>> formulas = "log(bili) ~ year + sex", "Surv(years, status) ~ age", "~ year | id"
+    >>> res = jm.JointModel.from_formula(*formulas, long, surv).fit()
+    >>> apart = jm.JointModel.from_formula(*formulas, long, surv, association=None).fit()
+    >>> print(jm.compare(res, apart, names=["joint", "apart"]).round())
+           n_params     llf     aic     bic  converged
+    joint        13 -2391.0  4808.0  4856.0       True
+    apart         9 -2544.0  5107.0  5141.0       True
     """
     if any(isinstance(result, JointPosterior) for result in results):
         return compare_posteriors(results, names)

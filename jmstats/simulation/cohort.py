@@ -28,12 +28,17 @@ _PILOT = 1000  # subjects
 class Simulation(tuple[pd.DataFrame, pd.DataFrame]):
     """The pair `long, surv` that `simulate` drew, with the truth behind it.
 
-    Attributes:
-        params: the true values, named and ordered as a fit's `params`.
-        formulas: the keyword arguments of `JointModel.from_formula` that fit the true model.
-        random_effects: each subject's true random effects, indexed by id.
-        baseline: the constant baseline hazards, a row for each stratum and a column for each cause.
-            NaN for a parametric baseline, whose values are in `params`.
+    Attributes
+    ----------
+    params
+        The true values, named and ordered as a fit's `params`.
+    formulas
+        The keyword arguments of `JointModel.from_formula` that fit the true model.
+    random_effects
+        Each subject's true random effects, indexed by id.
+    baseline
+        The constant baseline hazards, a row for each stratum and a column for each cause. NaN for a
+        parametric baseline, whose values are in `params`.
     """
 
     params: pd.Series
@@ -77,55 +82,95 @@ def simulate(
 ) -> Simulation:
     """Draw n subjects from a joint model, by default that of Li et al. (2022), section 3.
 
-    The result unpacks as `long, surv`, with the columns `id, t, y, x2` and
-    `id, time, status, x1, x2`. Its `params` are the true values, and its `formulas` fit them:
+    To draw from a model that was fitted, use its own `simulate`.
 
-        long, surv = sim = simulate(1000, seed=1)
-        res = JointModel.from_formula(**sim.formulas, data=long, surv_data=surv).fit()
-        (res.params - sim.params) / res.bse
+    Parameters
+    ----------
+    n
+        The number of subjects.
+    params
+        True values to change, under the names of a fit, such as `{"assoc1.t": 0}`.
+    baseline
+        Each cause's constant baseline hazard. Stratum s has s times these, unless a row is given
+        for each stratum. Or "weibull", "piecewise" or "spline", whose values are in `params`; or a
+        list with a name or a rate for each cause.
+    knots
+        The interior knots of a piecewise or spline baseline, or their number (by default 3, evenly
+        spaced); or a list of those for each cause.
+    transformation
+        ρ, as in `JointModel.from_formula`; 1 gives proportional odds.
+    causes
+        The number of competing causes. None: 2, or 1 with a transformation or intervals.
+    markers
+        The number of markers. Several are named `y1`, `y2`, ... None: one for each family.
+    family
+        That of all the markers, or a list with one for each, as in `from_formula`.
+    random_effects
+        1, 2 or 3 for each marker: on the intercept, `t` and `I(t^2)`.
+    uncorrelated
+        Make all the random effects uncorrelated, as `||` does.
+    independent_markers
+        Make those of different markers uncorrelated.
+    association
+        How the markers enter the hazards, as in `JointModel.from_formula`. Its products may have
+        `x1`, `x2` and functions of `t`.
+    tt
+        Effects that change with time, as inside a fit's `tt()`, such as `"x2:log1p(t)"`.
+    dose
+        Add `locf(dose)` to the markers. It turns from 0 to 1 at a random visit.
+    variance_model
+        Let the log residual variance depend on `t`, `x2` and a random effect.
+    error_df
+        Draw errors from a t distribution, scaled to keep their variance. None: normal.
+    trials
+        Of each binomial measurement. If several, `y` counts the successes among `trials`.
+    grades
+        The number that an ordinal marker has. They are 1, 2, ...
+    detection_limits
+        The lower and the upper, or None. A normal, Student or gamma value beyond one is recorded as
+        that limit.
+    strata
+        The number of equally likely strata, in the column `stratum`.
+    time_varying
+        Add `x3`, which turns from 0 to 1 at a uniform time within `follow_up`. `surv` then has
+        start-stop rows, from `entry` to `time`.
+    max_entry
+        Delay `entry` to a uniform time up to this. Visits start at entry, and `t` is on the scale
+        of `entry` and `time`.
+    normal_among
+        With delayed entry, where the random effects are normal: among the "entrants", as a fit
+        assumes by default, or in the "population" at time 0, of which only those still free of
+        events enter. It leaves `formulas` alone.
+    truncation
+        "population" draws as `normal_among` does, and puts that in `formulas` too.
+    interval_censored
+        See an event only at the next visit, or at the end of follow-up. `surv` then has `left` and
+        `right` in place of `time` and `status`.
+    recurrent
+        The cause, from 1, that may recur. It shares a frailty with the other causes, and `surv` has
+        start-stop rows, from `entry` to `time`.
+    visit_spacing
+        The time between visits.
+    follow_up
+        The longest time that a subject is followed.
+    censor_mean
+        The mean of the exponential time from entry to dropout. None: no dropout.
+    seed
+        Whatever `numpy.random.default_rng` takes.
 
-    Args:
-        n: the number of subjects.
-        params: true values to change, under the names of a fit, such as `{"assoc1.t": 0}`.
-        baseline: each cause's constant baseline hazard. Stratum s has s times these, unless a row
-            is given for each stratum. Or "weibull", "piecewise" or "spline", whose values are in
-            `params`; or a list with a name or a rate for each cause.
-        knots: the interior knots of a piecewise or spline baseline, or their number (by default
-            3, evenly spaced); or a list of those for each cause.
-        transformation: ρ, as in `JointModel.from_formula`; 1 gives proportional odds.
-        causes: the number of competing causes. None: 2, or 1 with a transformation or intervals.
-        markers: the number of markers. Several are named `y1`, `y2`, ... None: one for each family.
-        family: that of all the markers, or a list with one for each, as in `from_formula`.
-        random_effects: 1, 2 or 3 for each marker: on the intercept, `t` and `I(t^2)`.
-        uncorrelated: make all the random effects uncorrelated, as `||` does.
-        independent_markers: make those of different markers uncorrelated.
-        association: how the markers enter the hazards, as in `JointModel.from_formula`. Its
-            products may have `x1`, `x2` and functions of `t`.
-        tt: effects that change with time, as inside a fit's `tt()`, such as `"x2:log1p(t)"`.
-        dose: add `locf(dose)` to the markers. It turns from 0 to 1 at a random visit.
-        variance_model: let the log residual variance depend on `t`, `x2` and a random effect.
-        error_df: draw errors from a t distribution, scaled to keep their variance. None: normal.
-        trials: of each binomial measurement. If several, `y` counts the successes among `trials`.
-        grades: the number that an ordinal marker has. They are 1, 2, ...
-        detection_limits: the lower and the upper, or None. A normal, Student or gamma value beyond
-            one is recorded as that limit.
-        strata: the number of equally likely strata, in the column `stratum`.
-        time_varying: add `x3`, which turns from 0 to 1 at a uniform time within `follow_up`.
-            `surv` then has start-stop rows, from `entry` to `time`.
-        max_entry: delay `entry` to a uniform time up to this. Visits start at entry, and `t` is on
-            the scale of `entry` and `time`.
-        normal_among: with delayed entry, where the random effects are normal: among the
-            "entrants", as a fit assumes by default, or in the "population" at time 0, of which only
-            those still free of events enter. It leaves `formulas` alone.
-        truncation: "population" draws as `normal_among` does, and puts that in `formulas` too.
-        interval_censored: see an event only at the next visit, or at the end of follow-up. `surv`
-            then has `left` and `right` in place of `time` and `status`.
-        recurrent: the cause, from 1, that may recur. It shares a frailty with the other causes,
-            and `surv` has start-stop rows, from `entry` to `time`.
-        visit_spacing: the time between visits.
-        follow_up: the longest time that a subject is followed.
-        censor_mean: the mean of the exponential time from entry to dropout. None: no dropout.
-        seed: whatever `numpy.random.default_rng` takes.
+    Returns
+    -------
+    Simulation
+        It unpacks as `long, surv`, with the columns `id, t, y, x2` and `id, time, status, x1, x2`.
+        Its `params` are the true values, and its `formulas` fit them.
+
+    Examples
+    --------
+    >>> import jmstats as jm
+    >>> long, surv = sim = jm.simulate(1000, seed=1)
+    >>> res = jm.JointModel.from_formula(**sim.formulas, data=long, surv_data=surv).fit()
+    >>> bool((abs(res.params - sim.params) < 3 * res.bse).all())
+    True
     """
     n = whole_number("n", n, 1)
     kinds, rates = kinds_and_rates(baseline)

@@ -95,7 +95,7 @@ class EventOptions:
             )
         if self.truncation == "population" and formula.entry is None:
             raise JointModelError(
-                "truncation='population' corrects for late entry, but Surv() has no entry times. "
+                "truncation='population' is for left truncation, but Surv() has no entry times. "
                 + (
                     "They cannot be combined with left or interval censoring: leave truncation out."
                     if formula.is_inexact

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +10,16 @@ import numpy as np
 import pandas as pd
 
 from jmstats.cohort.rows import HazardRows
+from jmstats.common.arrays import Bools, Floats
 from jmstats.errors import JointModelError
 from jmstats.formula import Design, Scope
 from jmstats.tables.dropped import Log
+from jmstats.tables.evaluator import Evaluator
 from jmstats.tables.frames import Table, as_pandas
+from jmstats.tables.hazards import draft_hazard, finish_hazard
 from jmstats.tables.markers import no_measurements, read_marker
 from jmstats.tables.misreads import naming_misreads
+from jmstats.tables.modifiers import draft_multipliers, finish_multipliers
 from jmstats.tables.reading import assemble, read_tables
 from jmstats.tables.request import Request, check_time
 from jmstats.tables.specification import HazardDesigns, Specification
@@ -85,6 +90,33 @@ def read_new_study(
                     where = long.table.ids_and_rows(drop.rows)
                     log.warn(f"{drop} ({where}). Fill it in, for the prediction to use them.")
     return assemble(spec, request, tuple(markers), visits, surv, survival, log)
+
+
+def hazard_rows(
+    spec: Specification, evaluator: Evaluator
+) -> tuple[tuple[HazardRows, ...], Floats | None]:
+    """Each cause's covariates, and any multipliers, on every row of a table that has no gaps."""
+    table, found = evaluator.table, []
+
+    def complete() -> Bools:
+        return np.ones(len(table), bool)
+
+    def require_finite(columns: Iterable[tuple[str, Floats]]) -> None:
+        for name, values in columns:
+            if (lacking := ~np.isfinite(values)).any():
+                raise JointModelError(
+                    f"{name} is missing or undefined in {table.rows(lacking)}. Fill it in."
+                )
+
+    for formula, known in zip(spec.request().survivals, spec.hazards, strict=False):
+        draft = draft_hazard(formula, known, evaluator, complete)
+        require_finite(draft.columns())
+        found.append(finish_hazard(draft, evaluator, None, None)[1])
+    drafts = draft_multipliers(spec.request(), spec, evaluator, complete)
+    for design, rows in drafts:
+        require_finite(zip(design.terms, rows, strict=True))
+    multipliers = finish_multipliers(drafts, evaluator, None, None, refit=False)[1]
+    return tuple(found * (len(spec.hazards) // len(found))), multipliers
 
 
 def with_time(spec: Specification, time: Any) -> Specification:

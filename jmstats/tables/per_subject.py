@@ -33,6 +33,20 @@ def first_values(column: pd.Series, subject: Ints, n: int) -> tuple[Ints, Ints]:
 
 def group_codes(values: Any, visits: Source, survival: Source, ids: pd.Index) -> Ints:
     """Number the groups that `values` assigns to the subjects, from 0."""
+    return np.asarray(pd.factorize(_grouping(values, visits, survival, ids)[0])[0])
+
+
+def group_values(values: Any, visits: Source, survival: Source, ids: pd.Index) -> pd.Series:
+    """Each subject's own, with one spelling for each group."""
+    codes, column = _grouping(values, visits, survival, ids)
+    _, first, place = np.unique(codes, return_index=True, return_inverse=True)
+    return column.iloc[first[place]].reset_index(drop=True)
+
+
+def _grouping(
+    values: Any, visits: Source, survival: Source, ids: pd.Index
+) -> tuple[Ints, pd.Series]:
+    """Each subject's group, as a code and as it was given."""
     n = len(ids)
     if isinstance(values, str):
         title = f"The grouping column {values!r}"
@@ -54,8 +68,7 @@ def group_codes(values: Any, visits: Source, survival: Source, ids: pd.Index) ->
             f"{title} is missing for {counted(int((rows < 0).sum()), 'subject')} "
             f"({examples('id', ids[rows < 0])}). Give every subject a group."
         )
-    numbered: Ints = pd.factorize(codes[rows])[0]
-    return numbered
+    return codes[rows], column.iloc[rows]
 
 
 def _named_column(name: str, visits: Source, survival: Source) -> tuple[pd.Series, Ints]:

@@ -18,7 +18,7 @@ from jmstats.common.arrays import Ints
 from jmstats.parallel.workers import Mapper
 from jmstats.tables import packing
 from jmstats.tables.dropped import Log, drops_frame
-from jmstats.tables.per_subject import Source, group_codes
+from jmstats.tables.per_subject import Source, group_codes, group_values
 from jmstats.tables.specification import Specification
 from jmstats.tables.subject_table import SubjectTable, carried_columns
 from jmstats.tables.trajectory import delays
@@ -102,3 +102,12 @@ class Study:
         for each row of the survival table or for each subject.
         """
         return group_codes(values, self._visits, self._survival, self.ids)
+
+    def subject_values(self, values: Any) -> pd.Series:
+        """The same groups by their labels."""
+        return group_values(values, self._visits, self._survival, self.ids)
+
+    @property
+    def columns(self) -> list[Any]:
+        """Of both tables, used or not."""
+        return [*self._visits[0].frame.columns, *self._survival[0].frame.columns]

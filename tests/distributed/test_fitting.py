@@ -130,7 +130,7 @@ def test_a_small_cohort_gets_the_second_look_and_the_notes_that_it_gets_in_memor
     with dask.config.set({"jmstats.partition-subjects": 35}):
         res, said = said_by(build(split(long), split(surv), formulas).fit)
     wanted, notes = said_by(build(long, surv, formulas).fit)
-    assert said == notes and "Running to infinity: cause1.never" in said[0]
+    assert said == notes and "The estimate is infinite: cause1.never" in said[0]
     assert (abs(res.params - wanted.params) / wanted.bse).max() < 0.002
 
 
@@ -176,10 +176,8 @@ def test_predictions_wait_until_they_are_computed(fits, cohort):
     asked = {"landmark": 1, "times": [2, 4], "alpha": 0.05, "seed": np.int64(1)}
     risks = res.predict_risk(dd.from_map(read, range(20), meta=long[:0]), split(surv), **asked)
     assert not reads
-    (found, said), (expected, _) = (
-        said_by(risks.compute),
-        said_by(lambda: wanted.predict_risk(long, surv, **asked)),
-    )
+    (found, said) = said_by(risks.compute)
+    (expected, _) = said_by(lambda: wanted.predict_risk(long, surv, **asked))
     assert found.dtypes.equals(risks.dtypes) and "x1 is missing" in said[0]
     assert_frame_equal(by_id(found), expected, atol=1e-4)
     with pytest.raises(jm.JointModelError, match="with no row in surv_data"):
@@ -202,10 +200,8 @@ def test_a_checkpoint_of_the_first_release_resumes(tmp_path):
         "surv_formula": "Surv(years, status) ~ age + sex",
         "random": "~ year | id",
     }
-    resumed, wanted = (
-        build(split(long), split(surv), formulas).fit(checkpoint=path),
-        build(long, surv, formulas).fit(),
-    )
+    resumed = build(split(long), split(surv), formulas).fit(checkpoint=path)
+    wanted = build(long, surv, formulas).fit()
     assert resumed.history.llf.iloc[0] == pytest.approx(llf, abs=0.01) and llf < wanted.llf - 1
     assert_same_fit(resumed, wanted)
 
@@ -264,6 +260,11 @@ def test_predictions_and_a_saved_fit(fits, cohort, tmp_path):
     assert_frame_equal(
         risks.compute().sort_values(["id", "time"], ignore_index=True), expected, atol=1e-4
     )
+    early, ahead = long[long.t <= long.id % 3], {"landmark": "last", "horizons": [1, 2]}
+    risks = res.predict_risk(split(early), split(surv), **ahead).compute()
+    assert_frame_equal(by_id(risks), wanted.predict_risk(early, surv, **ahead), atol=1e-4)
+    assert_frame_equal(res.hazard_ratios(per="sd"), wanted.hazard_ratios(per="sd"), rtol=1e-3)
+    assert len(res.simulate(50, covariates=surv, seed=1)[1]) == 50
     res.save(tmp_path / "fit")
     loaded = jm.load(tmp_path / "fit")
     assert loaded.summary().as_text() == res.summary().as_text()

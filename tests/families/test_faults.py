@@ -122,7 +122,7 @@ def test_a_grade_that_never_occurs_has_no_cut_point():
 def test_separation(formula, family):
     y = LONG.hepato if family == "binomial" else 2 * LONG.edema + LONG.hepato
     res, said = warned(f"{formula} ~ year + rare", family, y=y.mask(RARE, 0), rare=1 * RARE)
-    assert "infinity: long.rare. This is separation" in said and "zero" not in said
+    assert "is infinite: long.rare. This is separation" in said and "zero" not in said
     assert list(res.bse.index[res.bse.isna()]) == ["long.rare"]
     assert "separation" in res.summary().as_text()
 
@@ -147,7 +147,7 @@ def test_a_shape_at_infinity_is_the_simpler_family(family, shape, limit):
     y = rng.binomial(10, 0.1 + 0.8 * rng.uniform(size=300)[LONG.id])
     y = y if shape == "theta" else rng.normal(size=300)[LONG.id] + rng.uniform(size=len(y))
     (res, said), simpler = warned("y ~ year", family, y=y), model("y ~ year", limit, y=y).fit()
-    assert f"infinity: {shape}" in said and f"family={limit!r}" in said
+    assert f"is infinite: {shape}" in said and f"family={limit!r}" in said
     assert np.isnan(res.bse[shape]) and res.llf == pytest.approx(simpler.llf, abs=2e-3)
     assert_allclose(res.bse.drop(shape), simpler.bse, rtol=0.01)
 

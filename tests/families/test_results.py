@@ -43,9 +43,9 @@ def test_the_summary_gives_the_ratio_that_has_a_meaning(name):
     text = summary.as_text()
     assert set(re.findall(r"\b[ORM]R\b", text)) == {RATIOS.get(name)} - {None}
     row = next(line.split() for line in text.splitlines() if line.startswith("long.x2"))
-    assert len(row) == (10 if name in RATIOS else 7)
+    assert len(row) == (8 if name in RATIOS else 7)
     if name in RATIOS:
-        assert float(row[7]) == pytest.approx(np.exp(res.params["long.x2"]), abs=1e-3)
+        assert float(row[5]) == pytest.approx(np.exp(res.params["long.x2"]), abs=1e-3)
 
 
 @each_family

@@ -85,7 +85,7 @@ def test_the_bootstrap_keeps_a_subjects_rows_together(name):
 def test_a_level_without_events_is_named(pbc, options):
     long, surv = pbc
     surv = surv.assign(z=1 * ((surv.death == 0) & (surv.id % 3 == 0)))
-    with pytest.warns(jm.ConvergenceWarning, match="Running to infinity: cause1.z\\. A level"):
+    with pytest.warns(jm.ConvergenceWarning, match="The estimate is infinite: cause1.z\\. A level"):
         res = build(long, surv, "Surv(years, death) ~ age + z", **options).fit()
     assert list(res.bse[res.bse.isna()].index) == ["cause1.z"]
     assert np.isfinite(res.predict_baseline(5).bse).all()
@@ -115,7 +115,7 @@ def test_a_spline_over_a_long_stretch_without_events_says_so(pbc):
     long, surv = pbc
     surv = surv.assign(death=surv.death * surv.years.between(9, 10))
     _, said = said_by(build(long, surv, baseline="spline", association=None).fit)
-    assert "Running to infinity: baseline1.spline" in " ".join(said)
+    assert "The estimate is infinite: baseline1.spline" in " ".join(said)
     assert "a stretch of time with no events" in " ".join(said)
 
 
@@ -198,7 +198,7 @@ def test_the_colorectal_trial(shared):
     res, _ = fitted(association="value")
     assert res.converged and 2 < res.tvalues["var(frailty)"] < res.tvalues["assoc2.frailty"]
     res, said = fitted(association=None, baseline="weibull")
-    assert "infinity: assoc2.frailty. The likelihood rises until" in " ".join(said)
+    assert "is infinite: assoc2.frailty. The likelihood rises until" in " ".join(said)
     assert "association=None" not in " ".join(said)
     assert not res.converged and res.n_iter < 100 and -1811 < res.llf < -1810.5
 

@@ -44,8 +44,8 @@ def test_a_level_without_events_of_one_cause(sim, association):
     formula = "Surv(time, status) ~ x1 + x2 + arm"
     model = model_of(sim, surv_data=surv, surv_formula=formula, association=association)
     res, said = fit_with_warnings(model)
-    assert "Running to infinity: cause1.arm[T.b]." in said
-    assert "Running to infinity" in str(res.summary())
+    assert "The estimate is infinite: cause1.arm[T.b]." in said
+    assert "The estimate is infinite" in str(res.summary())
     assert res.converged
     others = res.params.index.drop("cause1.arm[T.b]")
     assert (res.bse[others] < 1).all()

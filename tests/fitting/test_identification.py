@@ -104,7 +104,7 @@ def test_markers_that_no_subject_has_both_of():
 def test_the_slope_of_a_marker_whose_slopes_do_not_vary():
     given = SIMULATED | {"tables": flat_slopes()}
     res, said = fit(**given, random="~ t || id", association=["value", "slope"])
-    assert named(said) == {"assoc1.slope"} <= without_errors(res) and "infinity" not in said
+    assert named(said) == {"assoc1.slope"} <= without_errors(res) and "is infinite" not in said
     assert 'give time= and association="value"' in said
     assert not fit(**given, time="t", association="value")[1]
 

@@ -135,7 +135,7 @@ def test_doubtful_fits_are_flagged(res):
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         altered(res, convergence={"converged": False}).wald_test("long.year")
     limit = altered(res, convergence={"boundary": ("var(year)",)})
-    assert "At a limit" in str(limit.t_test("var(year)"))
+    assert "On the boundary" in str(limit.t_test("var(year)"))
     assert not limit.t_test("long.year").notes
     with pytest.raises(JointModelError, match="use_f=True"):
         res.wald_test("long.year", use_f=True)

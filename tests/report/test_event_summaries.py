@@ -1,6 +1,7 @@
 """What a summary says of baselines, transformations, late entry, intervals and recurrences."""
 
 import csv
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +32,7 @@ def test_every_format_has_every_parameter(name):
     res = fitted(name)
     assert list(res.summary_frame().index) == list(res.params.index)
     for method in FORMATS:
-        text = getattr(res.summary(), method)().replace("\\", "").replace("{", "").replace("}", "")
+        text = re.sub(r"\\allowbreak|[\\{}]", "", getattr(res.summary(), method)())
         assert all(label in text for label in res.params.index), method
         assert "nan" not in text.split()
 
@@ -107,14 +108,14 @@ def test_recurrences_end_nobodys_follow_up():
     ]
     assert found["Censored"] == ["172 subjects (55.1%), status none"]
     assert "cause 2" in found["Frailty"][0]
-    assert "entr" not in notes(fitted("recurrent")) and "Late entry" not in found
+    assert "entr" not in notes(fitted("recurrent")) and "Left truncation" not in found
 
 
 def test_late_entry_says_whom_the_estimates_describe():
     entrants = model(surv_formula=LATE).fit()
     assert "describe the entrants" in notes(entrants)
     assert 'pass truncation="population"' in notes(entrants)
-    assert rows(entrants)["Late entry"][0].startswith("312 subjects (100.0%)")
+    assert rows(entrants)["Left truncation"][0].startswith("312 subjects (100.0%)")
     population = notes(fitted("population"))
     assert "describe the population" in population and "describe the entrants" not in population
     assert "alive at the first entry, at time 0.02." in population

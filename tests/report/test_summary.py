@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jmstats import JointModelWarning
-from jmstats.report.cells import Report, Table, probability, rounded
+from jmstats.report.cells import Precision, Report, Table, fixed, probability
 from jmstats.report.summary import Summary
 from tests.made_up import altered, made_up
 
@@ -34,7 +34,7 @@ def res(pbc):
 
 @pytest.fixture(scope="module")
 def awkward():
-    rows = tuple((label, rounded(-1.5)) for label in LABELS * 12)
+    rows = tuple((label, fixed(-1.5, 1)) for label in LABELS * 12)
     facts = tuple(("Fact", label) for label in LABELS)
     return Summary(Report(LABELS[1], facts, (Table(LABELS[3], ("P>|z|",), rows),), tuple(LABELS)))
 
@@ -42,12 +42,18 @@ def awkward():
 def test_the_text_holds_every_number(res):
     text = res.summary(alpha=0.1).as_text()
     assert text == str(res.summary(0.1)) == repr(res.summary(0.1))
-    assert max(map(len, text.splitlines())) <= 100
-    assert re.search(r"\[0.05 +0.95\] +HR", text)
-    rows = {line.split()[0]: line.split()[1:] for line in text.splitlines() if line}
-    expected = res.summary_frame(0.1).join(res.hazard_ratios(0.1))
-    for name, values in expected.iterrows():
-        np.testing.assert_allclose(np.array(rows[name], float), values.dropna(), rtol=0.05)
+    assert max(map(len, text.splitlines())) == 80
+    assert re.search(r"HR +\[0.05 +0.95\] +per", text)
+    rows = {line.split()[0]: line.split()[1:] for line in text.splitlines() if line.strip()}
+    ratios = res.hazard_ratios(0.1, per={"Intercept": "sd", "year": "sd"})
+    for name, values in res.summary_frame(0.1).iterrows():
+        wanted = values.to_numpy()
+        if name in ratios.index:
+            wanted = [*wanted[:4], *ratios.loc[name]]
+        elif not name.startswith("long."):
+            wanted = wanted[[0, 1, 4, 5]]
+        shown = [float(cell.lstrip("<")) for cell in rows[name][: len(wanted)]]
+        np.testing.assert_allclose(shown, wanted, rtol=5e-3, atol=5e-4)
 
 
 def test_the_text_describes_the_model_and_the_data(pbc):
@@ -106,8 +112,9 @@ def test_a_finite_coefficient_has_no_infinite_or_zero_ratio(res, sign):
     estimates = res.params
     estimates["assoc1.year"] = sign * 2834.56789
     odd = altered(res, estimates=estimates.to_numpy())
+    per_unit = odd.summary(per={"year": 1, "Intercept": 1})
     for form in ("text", "html", "latex", "markdown", "csv"):
-        text = getattr(odd.summary(), f"as_{form}")().replace("$", "")
+        text = getattr(per_unit, f"as_{form}")().replace("$", "")
         assert len(re.findall(rf"exp\({sign * 2834}\.\d+\)", text)) == 3
         assert not re.search(r"\binf\b", text) and "longer unit" in " ".join(text.split())
     assert f"exp({sign * 2834.56789})" in odd.summary().as_csv()
@@ -126,27 +133,30 @@ def test_a_vanished_variance_has_no_infinite_limit(res):
 
 
 @pytest.mark.parametrize(
-    ("number", "text"),
+    ("values", "errors", "texts"),
     [
-        (rounded(0.20522), "0.2052"),
-        (rounded(-0.00023681), "-0.000237"),
-        (rounded(1.23456e-12), "1.235e-12"),
-        (rounded(9.8765e15), "9.876e+15"),
-        (rounded(123456.789), "123456.8"),
-        (rounded(1.0000123, 3, error=2e-6), "1.0000123"),
-        (rounded(1e9 + 12.3, error=1.0), "1.0000000123e+09"),
-        (probability(0.04996), "0.0500"),
-        (probability(3.21e-40), "3.2e-40"),
-        (probability(0.0), "<1e-300"),
+        ([0.20522, -12.5], [0.1, 1], ["0.2052", "-12.5000"]),
+        ([0.20522, -0.00023681], [0.1, 1e-4], ["0.205220", "-0.000237"]),
+        ([0.20522, -0.00023681], [0.1, 0.1], ["0.2052", "-0.0002"]),  # the rest is noise
+        ([1.23456e-12, 2.0], [1e-13, 1], ["1.235e-12", "2.000e+00"]),
+        ([9.8765e15], [1e15], ["9.876e+15"]),
+        ([123456.789], [1000], ["123456.8"]),
+        ([1.0000123], [2e-6], ["1.0000123"]),
+        ([1e9 + 12.3], [1.0], ["1.0000000123e+09"]),
     ],
 )
-def test_numbers_keep_their_digits(number, text):
-    assert number.text == text
+def test_a_column_has_one_precision_that_serves_every_row(values, errors, texts):
+    assert list(map(str, Precision.of(values, errors, 4, None).numbers(values))) == texts
+
+
+def test_no_p_value_is_shown_as_zero():
+    assert [str(probability(p)) for p in (0.04996, 3e-40, 0.0)] == ["0.0500", "<0.0001", "<0.0001"]
 
 
 def test_text_cuts_no_name_and_drives_no_terminal(awkward):
-    lines = awkward.as_text().splitlines()
-    assert all(any(re.match(re.escape(label) + " +-1.5", row) for row in lines) for label in LABELS)
+    text = awkward.as_text()
+    assert max(map(len, text.splitlines())) <= 80
+    assert all(f"{label} -1.5" in " ".join(text.split()) for label in LABELS)
     assert "a\\nb\\x1b[2J" in Summary(Report("a\nb\x1b[2J")).as_text()
 
 
@@ -181,17 +191,22 @@ def test_csv_holds_no_formula(awkward):
 def test_latex_escapes_labels(awkward):
     source = awkward.as_latex()
     for escaped in [r"\textless{}i\textgreater{}", r"5\%\&\_", r"a\textbar{}b", r"$\beta$"]:
-        assert f"\n{escaped} " in source
-    assert source.count(r"\begin{tabular}") == source.count(r"\end{tabular}") == 4
+        assert f"\\raggedright {escaped} " in source
+    assert (
+        re.findall(r"\\begin{(\w+)", source) == re.findall(r"\\end{(\w+)", source) == ["longtable"]
+    )
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles_with_no_package(res, awkward, tmp_path):
-    parts = [res.summary(), awkward, res.wald_test("sigma2").summary()]
+@pytest.mark.parametrize("preamble", ["", r"\usepackage{longtable}"])
+def test_latex_fits_the_page_with_or_without_a_package(pbc, res, awkward, preamble, tmp_path):
+    large = made_up(pbc, ["log(bili) ~ ns(year, 3) * sex", "albumin ~ year"], baseline="weibull")
+    parts = [res.summary(), res.summary(blocks="hazards"), large.summary(), awkward]
+    parts.append(res.wald_test("sigma2").summary())
     body = "".join(part.as_latex() for part in parts)
-    document = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+    document = rf"\documentclass{{article}}{preamble}\begin{{document}}{body}\end{{document}}"
     (tmp_path / "a.tex").write_text(document, encoding="utf-8")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "-draftmode", "a.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
     assert run.returncode == 0, run.stdout[-2000:]
-    assert r"Overfull \vbox" not in run.stdout
+    assert "Overfull" not in run.stdout

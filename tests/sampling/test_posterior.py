@@ -258,3 +258,25 @@ def test_plots_and_accuracy():
         posterior.accuracy(**asked, cv=3)
     with pytest.raises(jm.JointModelError, match="'sigma', which this model lacks"):
         posterior.plot_trace(params="sigma")
+
+
+@pytest.mark.parametrize("design", ["the paper's", "weibull"])
+def test_what_goes_into_a_paper(design):
+    matplotlib.use("Agg")
+    from matplotlib import pyplot
+
+    posterior, (long, surv) = short(design), simulated(design)[1]
+    text = str(posterior.summary(digits=2, per={"x1": 2}, labels={"x1": "Dose"}))
+    assert "Dose" in text and max(map(len, text.splitlines())) <= 80
+    assert len(posterior.simulate(40, seed=1)[1]) == 40
+    assert posterior.ph_test().table.pvalue.between(0, 1).all()
+    first = long[long.id < 4].groupby("id").head(2), surv[surv.id < 4]
+    risks = posterior.predict_risk(*first, landmark="last", horizons=1, alpha=0.1)
+    alone = posterior.predict_risk(*first, landmark="last", times=risks.time.max(), alpha=0.1)
+    same = risks.time == alone.time
+    assert_allclose(risks[same], alone[same], atol=2e-3)
+    for name in ("baseline", "effects", "incidence", "schoenfeld", "random_effects"):
+        assert getattr(posterior, f"plot_{name}")().axes[0].has_data()
+    assert posterior.plot_predictive_check(n_sim=4, seed=1).axes[0].has_data()
+    assert "credible" in posterior.plot_forest().axes[0].get_xlabel()
+    pyplot.close("all")

@@ -166,7 +166,7 @@ def test_the_remedy_for_separation(pbc):
     model = of_pbc(
         (long, surv.assign(spared=(surv.death == 0) & (surv.id % 9 == 0))), hazard="spared"
     )
-    with pytest.warns(jm.ConvergenceWarning, match=r'infinity.*fit\(priors="default"\)'):
+    with pytest.warns(jm.ConvergenceWarning, match=r'infinite.*fit\(priors="default"\)'):
         model.fit()
     with pytest.warns(
         jm.JointModelWarning, match="say little about 'cause1.spared.*default prior"

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jmstats.common.arrays import Floats
-from jmstats.common.wording import counted, suggest
+from jmstats.common.wording import counted, listed, suggest
 from jmstats.errors import JointModelError
+from jmstats.inference.record import FitRecord
 from jmstats.tables.specification import Specification
 
 if TYPE_CHECKING:
@@ -26,15 +26,14 @@ INK, GREY = "#222222", "#8c8c8c"
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _SYMBOLS = ("o", "s", "^", "D", "v", "P")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_LEAST_IN_BIN = 5
+_LEAST_IN_BIN, _MOST_STEPS = 5, 1000
 _LETTER = 0.55  # the mean width of a character, in font sizes
 _SHORTEST_LINE = 22  # characters
 
 Cell = tuple[int | slice, int | slice]
 
 
-@dataclass(frozen=True)
-class Style:
+class Style(NamedTuple):
     """How one series is told from the others, in colour and in black and white."""
 
     colour: str
@@ -56,7 +55,7 @@ def pyplot() -> Any:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise JointModelError(
-            'Plots need matplotlib, which comes with the extra "plot": pip install "jmstats[plot]".'
+            'Plots need matplotlib, which is the extra "plot". Run: pip install matplotlib'
         ) from error
     return plt
 
@@ -117,7 +116,15 @@ def name_panel(ax: Axes, *, title: str = "", x: str = "", y: str = "") -> None:
 def wrapped(text: str, letters: int) -> str:
     """Break long lines, which would run into the next panel or squeeze their own."""
     width = max(letters, _SHORTEST_LINE)
-    return "\n".join(textwrap.fill(line, width) for line in text.split("\n"))
+    return "\n".join(_in_even_lines(line, width) for line in text.split("\n"))
+
+
+def _in_even_lines(text: str, width: int) -> str:
+    """As few as fit, but without a last word that is left alone."""
+    count, longest = len(textwrap.wrap(text, width)), max(map(len, text.split()), default=0)
+    while count > 1 and width > longest and len(textwrap.wrap(text, width - 1)) == count:
+        width -= 1
+    return textwrap.fill(text, width)
 
 
 def letter_inches() -> float:
@@ -130,7 +137,7 @@ def _room(ax: Axes) -> tuple[int, int]:
     return int(ax.bbox.width / pixels), int(ax.bbox.height / pixels)
 
 
-def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], where: str = "best") -> None:
+def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], where: str = "best") -> Any:
     """Label the artists in `entries`."""
     # matplotlib would hide a label that starts with an underscore, so the texts are set after.
     legend = ax.legend(
@@ -142,21 +149,63 @@ def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], where: str = "best"
     )
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=wrapped(label, _room(ax)[0]), **PLAIN)
+    return legend
 
 
-def cause_label(spec: Specification, cause: int) -> str:
-    """The user's own label for cause 1..K or 0, or else the code with its column's name."""
-    if not cause:
-        return spec.censor if isinstance(spec.censor, str) else "censored"
-    if spec.structure.interval_censored:  # whose status, if there is one, has other codes
-        return "event"
-    value = spec.causes[cause]
-    return value if isinstance(value, str) else f"{spec.request().survivals[0].status} = {value}"
+def add_note(ax: Axes, text: str) -> None:
+    """Say under a panel's title what it shows, or leaves out."""
+    title, width = ax.get_title(), int(1.25 * _room(ax)[0])
+    note = ax.annotate(
+        wrapped(text, width),
+        (0.5, 1),
+        xytext=(0, 3),
+        xycoords="axes fraction",
+        textcoords="offset points",
+    )
+    note.set(ha="center", va="bottom", fontsize="small", color="#555555", **PLAIN)
+    lines = note.get_text().count("\n") + 1
+    ax.set_title(
+        title, fontsize="medium", pad=7 + 1.2 * lines * float(note.get_fontsize()), **PLAIN
+    )
 
 
-def follow_up_label(spec: Specification) -> str:
-    """The time in Surv(), as typed. That of an interval is neither of its ends."""
-    return "time" if spec.structure.interval_censored else spec.request().survivals[0].time
+def interval_words(record: FitRecord, alpha: float, noun: str = "interval") -> str:
+    kind = "confidence" if record.posterior is None else "credible"
+    return f"{100 * (1 - alpha):.10g}% {kind} {noun}"
+
+
+def draw_curve(
+    ax: Axes, x: Any, y: Any, limits: Any, look: Style, steps: bool = False
+) -> tuple[Any, ...]:
+    """A line within its `limits`, if there are any. Give the artists for a legend."""
+    (line,) = ax.plot(x, y, color=look.colour, linewidth=1.8)
+    line.set(linestyle=look.dashes, drawstyle="steps-post" if steps else "default")
+    if limits is None:
+        return (line,)
+    shade: dict[str, Any] = {"color": look.colour, "alpha": 0.18, "lw": 0}
+    return ax.fill_between(x, limits[0], limits[1], step="post" if steps else None, **shade), line
+
+
+def grid_of(count: int, ax: Any, columns: int, inches: tuple[float, float]) -> list[Axes]:
+    """So many panels of one size, in rows that are about equally full."""
+    n_rows = -(-count // columns)
+    columns = -(-count // n_rows)
+    size = 0.3 + inches[0] * columns, 0.3 + inches[1] * n_rows
+    return panels(ax, (n_rows, columns), size, [divmod(j, columns) for j in range(count)])
+
+
+def choose_names(asked: Any, names: Sequence[str], argument: str, lack: str) -> list[str]:
+    """Check that some are among the `names`; None stands for all. `lack` says why one is not."""
+    if asked is None:
+        return list(names)
+    asked = list(asked) if np.iterable(asked) and not isinstance(asked, str) else [asked]
+    for name in asked or [None]:
+        if name not in names:
+            raise JointModelError(
+                f"{argument} has {name!r}, which {lack}.{suggest(str(name), names)} Choose from "
+                f"{listed(names, 40)}."
+            )
+    return list(dict.fromkeys(asked))
 
 
 def choose_markers(spec: Specification, marker: Any) -> list[int]:
@@ -191,3 +240,13 @@ def binned_means(x: Floats, *values: Floats, most: int = 25) -> Floats:
             group, filled = group + 1, 0
     place = np.minimum(merged, group - 1)[place]
     return np.array([np.bincount(place, column) for column in (x, *values)]) / np.bincount(place)
+
+
+def step_times(times: Floats, start: float, end: float) -> Floats:
+    """Where to draw a function that jumps at some `times`: at those, unless they are very many."""
+    times = np.unique(times[(times > start) & (times < end)])
+    return (
+        np.r_[start, times, end]
+        if len(times) < _MOST_STEPS
+        else np.linspace(start, end, _MOST_STEPS)
+    )

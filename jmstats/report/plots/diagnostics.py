@@ -18,8 +18,8 @@ from jmstats.inference.marker_residuals import (
 from jmstats.prediction.censoring import Incidence
 from jmstats.prediction.cohort_incidence import CohortIncidence, cohort_incidence
 from jmstats.prediction.predictor import Predictor
+from jmstats.report.labels import Labels
 from jmstats.report.plots import canvas
-from jmstats.tables.specification import Specification
 from jmstats.tables.study import Study
 
 if TYPE_CHECKING:
@@ -28,11 +28,10 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 5000  # more are shown as a density
 _QUANTILES = 600
-_STEPS = 1000
 
 
 def plot_diagnostics(
-    study: Study, optimum: Optimum, predictor: Predictor, marker: Any, ax: Any
+    study: Study, optimum: Optimum, predictor: Predictor, marker: Any, labels: Labels, ax: Any
 ) -> Figure:
     markers = canvas.choose_markers(study.spec, marker)
     cells: list[canvas.Cell] = [(row, column) for row in range(len(markers)) for column in (0, 1)]
@@ -41,18 +40,18 @@ def plot_diagnostics(
     inches = (11.0 * n_columns / 3, 0.5 + 3.0 * len(markers))
     axes = canvas.panels(ax, (len(markers), n_columns), inches, cells)
     for row, m in enumerate(markers):
-        name = study.spec.structure.markers[m].response
+        name = labels.marker(m)
         fitted, residuals, kind = _residuals(optimum, m, study.markers[m])
         _draw_residuals(axes[2 * row], fitted, residuals, name, kind)
-        _draw_quantiles(axes[2 * row + 1], residuals, name, kind)
+        draw_quantiles(axes[2 * row + 1], residuals, name, kind)
     curves = cohort_incidence(study, predictor)
     if predictor.terminal:
         panel, rows_of = axes[2 * len(markers)], {k: k for k in predictor.terminal}
-        _draw_events(panel, study.spec, curves, curves.observed, rows_of, "Cumulative incidence")
+        _draw_events(panel, labels, curves, curves.observed, rows_of, "Cumulative incidence")
         panel.set_ylim(0, min(panel.get_ylim()[1], 1.02))
     if curves.recurrences is not None and predictor.recurrent is not None:
         own = curves.recurrences, {predictor.recurrent: 0}
-        _draw_events(axes[-1], study.spec, curves, *own, "Mean number of recurrences")
+        _draw_events(axes[-1], labels, curves, *own, "Mean number of recurrences")
     return canvas.figure_of(axes[0])
 
 
@@ -79,11 +78,13 @@ def _draw_residuals(panel: Axes, fitted: Floats, residuals: Floats, name: str, k
     panel.axhline(0.0, color=canvas.INK, linewidth=0.8)
     x, means = canvas.binned_means(fitted, residuals)
     (trend,) = panel.plot(x, means, color=canvas.style(5).colour, linewidth=2)
-    canvas.add_legend(panel, [(trend, "local mean")], "upper right")
-    canvas.name_panel(panel, title="Residuals against fitted", x=f"Fitted {name}", y=kind)
+    canvas.add_legend(panel, [(trend, "Local mean")], "upper right")
+    canvas.name_panel(panel, title="Residuals against fitted", x=f"{name}, fitted", y=kind)
+    if len(fitted) > _MOST_POINTS:
+        canvas.add_note(panel, f"Density of {len(fitted):,} measurements")
 
 
-def _draw_quantiles(panel: Axes, residuals: Floats, name: str, kind: str) -> None:
+def draw_quantiles(panel: Axes, residuals: Floats, name: str, kind: str) -> None:
     from scipy.special import ndtr, ndtri
 
     n, ordered = len(residuals), np.sort(residuals)
@@ -98,13 +99,17 @@ def _draw_quantiles(panel: Axes, residuals: Floats, name: str, kind: str) -> Non
     lower, upper = np.quantile(ordered, [0.25, 0.75])
     ends = ndtri(np.array([0.5, n - 0.5]) / n)
     line = (lower + upper) / 2 + ends * (upper - lower) / (2 * ndtri(0.75))
+    panel.set_ylim(panel.get_ylim())  # the points set the range, and not the line
     panel.plot(ends, line, color=canvas.INK, linewidth=0.8)
-    canvas.name_panel(panel, title=f"Normal Q–Q of {name}", x="Normal quantile", y=kind)
+    canvas.name_panel(panel, title=name, x="Normal quantile", y=kind)
+    canvas.add_note(
+        panel, "Normal Q–Q plot" + f", {len(ranks):,} of {n:,} points" * (len(ranks) < n)
+    )
 
 
 def _draw_events(
     panel: Axes,
-    spec: Specification,
+    labels: Labels,
     curves: CohortIncidence,
     observed: Incidence,
     rows_of: dict[int, int],
@@ -113,24 +118,20 @@ def _draw_events(
     """Draw some causes, numbered from 0, each with its row of `observed`."""
     from matplotlib.lines import Line2D
 
-    start, end = curves.time[[0, -1]]
-    steps = observed.time
-    if len(steps) > _STEPS:
-        steps = np.linspace(start, end, _STEPS)
-    steps = np.r_[start, steps[(steps > start) & (steps < end)], end]
-    entries = []
+    start = curves.time[0]
+    steps, entries = canvas.step_times(observed.time, *curves.time[[0, -1]]), []
     for k, row in rows_of.items():
         look, fitted = canvas.style(k + 1), curves.fitted[k]
         panel.step(steps, observed(steps)[row], where="post", color=look.colour, linewidth=1.3)
         (points,) = panel.plot(curves.time, fitted, look.symbol, color=look.colour, markersize=4)
         points.set_fillstyle("none")
         line = Line2D([], [], color=look.colour)
-        entries.append(((line, points), canvas.cause_label(spec, k + 1)))
+        entries.append(((line, points), labels.cause(k + 1)))
     panel.set_ylim(0, 1.2 * panel.get_ylim()[1])
     canvas.add_legend(panel, entries, "upper left")
     canvas.name_panel(
         panel,
         title="Observed (lines) and fitted (points)",
-        x=canvas.follow_up_label(spec),
+        x=labels.follow_up(),
         y=name + (f" from {start:.3g}" if start > 0 else ""),
     )

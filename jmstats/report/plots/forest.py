@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jmstats.common.arrays import Floats
-from jmstats.common.wording import suggest
 from jmstats.errors import JointModelError
 from jmstats.inference.intervals import LARGEST_LOG, beyond_floats
 from jmstats.inference.record import FitRecord
-from jmstats.report.cells import exponential
+from jmstats.report.blocks import per_words
+from jmstats.report.cells import as_power
 from jmstats.report.coefficients import log_ratio_frame
+from jmstats.report.contrasts import read_contrasts
+from jmstats.report.labels import Labels
 from jmstats.report.plots import canvas
 from jmstats.report.ratios import ratio_words
-from jmstats.submodels.parameters import Parameter
 from jmstats.tables.specification import Specification
 
 if TYPE_CHECKING:
@@ -28,15 +29,19 @@ _EXTRA_LINE = 0.6  # the height that a further line of a name takes, in rows
 
 
 def plot_forest(
-    spec: Specification, record: FitRecord, params: Any, alpha: float, ax: Any
+    record: FitRecord, names: Labels, params: Any, alpha: float, per: Any, ax: Any
 ) -> Figure:
-    logs = log_ratio_frame(record, alpha)
+    spec = names.spec
+    sizes_per = read_contrasts(spec, record, per, effects_per_sd=True)
+    logs, units = log_ratio_frame(record, alpha, sizes_per), per_words(spec, record, sizes_per)
     logs = logs.loc[_chosen(list(logs.index), params, spec)]
     ratios = logs.clip(-LARGEST_LOG, LARGEST_LOG).apply(np.exp)
     parameters = {parameter.name: parameter for parameter in record.parameters}
     causes = np.array([parameters[name].cause for name in ratios.index])
-    titles = {k: canvas.wrapped(canvas.cause_label(spec, k), _LONGEST_LINE) for k in set(causes)}
-    labels = {name: _label(parameters[name]) for name in ratios.index}
+    titles = {k: canvas.wrapped(names.cause(k), _LONGEST_LINE) for k in set(causes)}
+    labels = {
+        name: _label(names.coefficient(parameters[name]), units.get(name)) for name in ratios.index
+    }
     (panel,) = canvas.panels(ax, (1, 1), _inches(list(titles.values()), list(labels.values())))
     at_limit = ratios.index.isin(record.convergence.boundary)
     low, high = _range(ratios.to_numpy()[~at_limit])
@@ -64,9 +69,9 @@ def plot_forest(
 
     panel.axvline(1.0, color=canvas.GREY, linewidth=0.8, zorder=0)
     _ratio_axis(panel, low, high)
-    places, names, numbers = zip(*rows, strict=True)
+    places, texts_left, numbers = zip(*rows, strict=True)
     panel.set_ylim(bottom + 0.2, -0.7)
-    panel.set_yticks(places, names, **canvas.PLAIN)
+    panel.set_yticks(places, texts_left, **canvas.PLAIN)
     for row in headings:
         panel.get_yticklabels()[row].set_fontweight("bold")
     beside = panel.secondary_yaxis("right")
@@ -77,13 +82,12 @@ def plot_forest(
     if ax is None:
         panel.spines["left"].set_visible(False)
     ratio = ratio_words(spec.structure.transformation).label
-    canvas.name_panel(panel, x=f"{ratio} ({100 * (1 - alpha):.10g}% interval)")
+    canvas.name_panel(panel, x=f"{ratio} ({canvas.interval_words(record, alpha)})")
     return canvas.figure_of(panel)
 
 
-def _label(parameter: Parameter) -> str:
-    prefix = "association: " if parameter.kind == "association" else ""
-    return canvas.wrapped(prefix + parameter.name.partition(".")[2], _LONGEST_LINE)
+def _label(name: str, unit: str | None) -> str:
+    return canvas.wrapped(name if unit is None else f"{name}, per {unit}", _LONGEST_LINE)
 
 
 def _sizes(texts: list[str]) -> Floats:
@@ -105,16 +109,7 @@ def _chosen(names: list[str], params: Any, spec: Specification) -> list[str]:
             f"This model has no {ratio} to plot: it has no survival covariate and no "
             "association. Add one."
         )
-    if params is None:
-        return names
-    asked = list(params) if np.iterable(params) and not isinstance(params, str) else [params]
-    for name in asked or [None]:
-        if name not in names:
-            raise JointModelError(
-                f"params has {name!r}, which has no {ratio}.{suggest(str(name), names)} "
-                f"Choose from {', '.join(names)}."
-            )
-    return list(dict.fromkeys(asked))
+    return canvas.choose_names(params, names, "params", f"has no {ratio}")
 
 
 def _range(ratios: Floats) -> tuple[float, float]:
@@ -131,7 +126,7 @@ def _numbers(logs: Floats) -> str:
 
     def written(log: float) -> str:
         if beyond_floats(log):
-            return exponential(log).text
+            return as_power(log).text
         value = np.exp(log)
         return f"{value:.0f}" if 10 ** (digits - 1) <= value < _WIDEST else f"{value:#.{digits}g}"
 
@@ -148,7 +143,8 @@ def _ratio_axis(panel: Axes, low: float, high: float) -> None:
     if high / low < 4:
         panel.xaxis.set_major_locator(ticker.MaxNLocator(5))
     else:
-        steps = (1.0, 2.0, 5.0) if high / low < 300 else (1.0,)
+        steps: tuple[float, ...] = (1.0, 2.0, 3.0, 5.0) if high / low < 12 else (1.0, 2.0, 5.0)
+        steps = steps if high / low < 300 else (1.0,)
         panel.xaxis.set_major_locator(ticker.LogLocator(subs=steps, numticks=6))
     panel.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}"))
     panel.xaxis.set_minor_locator(ticker.NullLocator())

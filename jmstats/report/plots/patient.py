@@ -14,10 +14,10 @@ from jmstats.common.arrays import Floats
 from jmstats.common.wording import counted, examples
 from jmstats.errors import JointModelError
 from jmstats.prediction.inputs import (
+    Asked,
     check_landmarks,
     check_order,
     normal_quantile,
-    read_asked_times,
     read_landmarks,
 )
 from jmstats.prediction.known import read_known, visit_times
@@ -28,8 +28,8 @@ from jmstats.prediction.predictor import Predictor
 from jmstats.prediction.reach import last_predictable
 from jmstats.prediction.risk import risk_frame
 from jmstats.prediction.roster import Roster
+from jmstats.report.labels import Labels
 from jmstats.report.plots import canvas
-from jmstats.tables.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,10 +44,11 @@ def plot_subject(
     data: Any,
     surv_data: Any,
     landmark: Any,
-    times: Any,
+    wanted: Asked | None,
     time: str | None,
     alpha: float | None,
     seed: Any,
+    labels: Labels,
     ax: Any,
 ) -> Figure:
     """Do the work of `JointResults.plot_prediction`."""
@@ -61,9 +62,9 @@ def plot_subject(
         )
     time_name = spec.require_time("plot_prediction")
     now = float(check_landmarks(roster.ids, read_landmarks(roster, landmark))[0])
-    asked = np.empty(0) if times is None else read_asked_times(times, spec)
+    asked = np.empty(0) if wanted is None else wanted.after(np.array([now]))
     horizon = asked.max() if len(asked) else predictor.last_time
-    known = read_known(predictor, roster, now, np.array([max(horizon, now)]), marker=True)
+    known = read_known(predictor, roster, now, Asked(np.array([max(horizon, now)])), marker=True)
     study, landmarks = known.study, known.until
     end = float(last_predictable(predictor, study, landmarks)[0])
     if not is_after(min(end, horizon), now):
@@ -95,6 +96,7 @@ def plot_subject(
     cells += [(slice(None), column) for column in range(1, n_columns)]
     inches = (4.5 * n_columns, max(3.8, 1.0 + 1.7 * n_markers))
     axes = canvas.panels(ax, (n_markers, n_columns), inches, cells)
+    band = "" if alpha is None else canvas.interval_words(predictor.record, alpha, "band")
     recurred = recurrence_times(study.follow_up, landmarks)
     recurred = recurred[~np.isnan(recurred)]
     for m, panel in enumerate(axes[:n_markers]):
@@ -102,34 +104,39 @@ def plot_subject(
         path = paths[paths["marker"] == name] if spec.structure.marker_list else paths
         entries = _draw_marker(panel, seen.time, seen.response, path)
         if len(recurred) and predictor.recurrent is not None:
-            entries.append(_mark_recurrences(panel, study, predictor.recurrent + 1, recurred))
+            entries.append(_mark_recurrences(panel, labels, predictor.recurrent + 1, recurred))
         margin = 0.04 * (now - start) or 1.0
         panel.set_xlim(start - margin, now + margin)
         if start == now:
             panel.set_xticks([now])
-        panel.axvline(now, color=canvas.GREY, linestyle=":", linewidth=1.2)
+        line = panel.axvline(now, color=canvas.GREY, linestyle=":", linewidth=1.2)
+        entries.append((line, f"Landmark ({now:.3g})"))
         canvas.name_panel(
             panel,
-            title="" if m else f"{spec.id_name} {study.ids[0]}: visits up to the landmark {now:g}",
-            x=(spec.time_name or "") if m == n_markers - 1 else "",
-            y=name,
+            title="" if m else f"Measurements of subject {study.ids[0]}",
+            x=labels.time(time_name) if m == n_markers - 1 else "",
+            y=labels.marker(m),
         )
         if m == 0:
             canvas.add_legend(panel, entries)
+            if band:
+                canvas.add_note(panel, f"With the {band} of the trajectory")
     marked = asked if len(asked) <= _MOST_MARKED else asked[:0]
     steps = any(baseline.is_free for baseline in predictor.model.baselines)
-    bands = "" if alpha is None else f", with {100 * (1 - alpha):.10g}% intervals"
-    clock, free = canvas.follow_up_label(spec), "event-free"
+    clock, free = labels.follow_up(), "no event" if predictor.recurrent is None else "survival"
+    given = f"Given {free} up to the landmark" + f", with {band}s" * bool(band)
     if predictor.recurrent is not None:
-        _draw_risks(axes[-1], study, risks, {predictor.recurrent + 1: "recurrences"}, marked, steps)
-        title, free = f"Recurrences after {now:g}{bands}", "alive"
-        canvas.name_panel(axes[-1], title=title, x=clock, y="Expected number")
+        _draw_risks(
+            axes[-1], labels, risks, {predictor.recurrent + 1: "recurrences"}, marked, steps
+        )
+        canvas.name_panel(axes[-1], title="Predicted recurrences", x=clock, y="Expected number")
     if predictor.terminal:
         panel, columns = axes[n_markers], {k + 1: f"cif{k + 1}" for k in predictor.terminal}
-        _draw_risks(panel, study, risks, columns, marked, steps)
+        _draw_risks(panel, labels, risks, columns, marked, steps)
         panel.set_ylim(0, min(panel.get_ylim()[1], 1.02))
-        title = f"Risk if {free} at {now:g}{bands}"
-        canvas.name_panel(panel, title=title, x=clock, y="Cumulative incidence")
+        canvas.name_panel(panel, title="Predicted risk", x=clock, y="Cumulative incidence")
+    for panel in axes[n_markers:]:
+        canvas.add_note(panel, given)
     return canvas.figure_of(axes[0])
 
 
@@ -150,20 +157,20 @@ def _draw_marker(
     when = np.empty(0) if when is None else when
     (points,) = panel.plot(when, values, "o", color=canvas.INK, markersize=5)
     points.set_markerfacecolor("white")
-    return [(points, "measured"), (fitted, "fitted")][0 if len(values) else 1 :]
+    return [(points, "Measured"), (fitted, "Fitted")][0 if len(values) else 1 :]
 
 
-def _mark_recurrences(panel: Axes, study: Study, cause: int, times: Floats) -> tuple[Any, str]:
+def _mark_recurrences(panel: Axes, labels: Labels, cause: int, times: Floats) -> tuple[Any, str]:
     (marks,) = panel.plot(
         times, np.full(len(times), 0.03), "^", transform=panel.get_xaxis_transform()
     )
     marks.set(color=canvas.style(cause).colour, markersize=6)
-    return marks, canvas.cause_label(study.spec, cause)
+    return marks, labels.cause(cause)
 
 
 def _draw_risks(
     panel: Axes,
-    study: Study,
+    labels: Labels,
     risks: pd.DataFrame,
     columns: dict[int, str],
     marked: Floats,
@@ -173,18 +180,14 @@ def _draw_risks(
     time, entries = risks["time"].to_numpy(), []
     for k, name in columns.items():
         look = canvas.style(k)
-        (line,) = panel.plot(time, risks[name], color=look.colour, linewidth=1.8)
-        line.set(linestyle=look.dashes, drawstyle="steps-post" if steps else "default")
-        drawn: tuple[Any, ...] = (line,)
-        if f"{name}_lower" in risks:
-            limits = risks[f"{name}_lower"], risks[f"{name}_upper"]
-            shade: dict[str, Any] = {"color": look.colour, "alpha": 0.18, "lw": 0}
-            shade["step"] = "post" if steps else None
-            drawn = (panel.fill_between(time, *limits, **shade), line)
+        limits = (
+            (risks[f"{name}_lower"], risks[f"{name}_upper"]) if f"{name}_lower" in risks else None
+        )
+        drawn = canvas.draw_curve(panel, time, risks[name], limits, look, steps)
         if len(marked):
             at = risks.loc[np.isin(time, marked), ["time", name]].to_numpy().T
             drawn += tuple(panel.plot(*at, look.symbol, color=look.colour, markersize=5))
-        entries.append((drawn, canvas.cause_label(study.spec, k)))
+        entries.append((drawn, labels.cause(k)))
     panel.margins(x=0.02)
     panel.set_ylim(0, 1.1 * panel.get_ylim()[1])
     canvas.add_legend(panel, entries, "upper left")

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jmstats.common.wording import listed, suggest
 from jmstats.errors import JointModelError
 from jmstats.inference.mixing import arviz
+from jmstats.report.labels import Labels
 from jmstats.report.plots import canvas
 
 if TYPE_CHECKING:
@@ -17,16 +17,10 @@ if TYPE_CHECKING:
 _MOST_ROWS = 30
 
 
-def plot_trace(data: Any, names: list[str], params: Any, ax: Any) -> Figure:
-    is_list = np.iterable(params) and not isinstance(params, str)
-    asked = names if params is None else list(params) if is_list else [params]
-    for name in asked or [None]:
-        if name not in names:
-            raise JointModelError(
-                f"params has {name!r}, which this model lacks.{suggest(str(name), names)} Choose "
-                f"from {listed(names, 40)}."
-            )
-    if len(asked := list(dict.fromkeys(asked))) > _MOST_ROWS:
+def plot_trace(data: Any, labels: Labels, params: Any, ax: Any) -> Figure:
+    parameters = {parameter.name: parameter for parameter in labels.spec.submodels.parameters}
+    asked = canvas.choose_names(params, list(parameters), "params", "this model lacks")
+    if len(asked) > _MOST_ROWS:
         raise JointModelError(
             f"plot_trace draws up to {_MOST_ROWS} parameters, not {len(asked)}. Choose some with "
             "params=, such as those of summary_frame() with the largest r_hat."
@@ -40,6 +34,9 @@ def plot_trace(data: Any, names: list[str], params: Any, ax: Any) -> Figure:
     with az.rc_context({"plot.max_subplots": None}):
         az.plot_trace(plain, axes=axes, compact=False, backend="matplotlib", show=False)
     for (density, trace), name in zip(axes, asked, strict=True):
-        canvas.name_panel(density, title=name)
-        canvas.name_panel(trace, title=name, x="Draw" * (name == asked[-1]))
+        own, title = parameters[name], labels.parameter(parameters[name])
+        if title != name and own.cause is not None:
+            title = f"{labels.cause(own.cause)}: {title}"
+        canvas.name_panel(density, title=title)
+        canvas.name_panel(trace, title=title, x="Draw" * (name == asked[-1]))
     return canvas.figure_of(axes[0, 0])

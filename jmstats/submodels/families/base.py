@@ -18,9 +18,10 @@ from jmstats.submodels.parameters import Parameter
 LARGEST_ETA = 300.0  # beyond it an exponential's square would overflow
 WIDEST_LOGITS = 40.0  # an SD at which nine chances in ten are within 1% of 0 or 1
 SEPARATED_SUBJECTS = (
-    "Running to infinity: the random effects of {name}. This is separation by subject: they "
-    "reproduce its every measurement, as when it never changes within subjects, or only in one "
-    "direction. Make such a marker a covariate in surv_formula, with start-stop rows if it changes."
+    "The variance is infinite for the random effects of {name}. This is separation by subject: "
+    "they reproduce its every measurement, as when it never changes within subjects, or only in "
+    "one direction. Make such a marker a covariate in surv_formula, with start-stop rows if it "
+    "changes."
 )
 _LINK_SLOPES = {
     "identity": lambda eta, mean: np.ones_like(eta),
@@ -58,6 +59,7 @@ class Family(ABC):
     support = Support()
     ratio: str | None = None  # what exp(β) is called, if it has a meaning
     remark = ""  # on how to read its parameters
+    sigma2_is_variance = True  # of a measurement, if it has such a parameter
     at_infinity = ""  # what it means if its shape runs there
     if_run_away = ""  # the cause and the remedy, for the marker {name}
     limiting: type[Family] | None = None  # the family that it then becomes

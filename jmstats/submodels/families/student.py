@@ -28,7 +28,7 @@ class Student(Family):
         "Under Student's t, sigma2 is the squared scale; the variance is df / (df - 2) times it."
     )
     at_infinity = "The errors have tails no heavier than normal ones."
-    limiting = Normal
+    limiting, sigma2_is_variance = Normal, False
     if_run_away = (
         "The tails of {name} may be too heavy to fit. A df below 1 usually means a marker "
         "that is skewed, or that often repeats exactly, and then sigma2 runs to zero. Model its "

@@ -1,0 +1,1 @@
+"""The public members that a fit and a posterior share, by topic."""
