@@ -10,6 +10,7 @@ from pathlib import Path
 
 from benchmarks import (
     calibration,
+    checks,
     cluster,
     comparisons,
     costs,
@@ -173,6 +174,13 @@ def make_parser() -> ArgumentParser:
     models = list(error_note.DESIGNS)
     command.add_argument("--models", nargs="+", choices=models, default=models, help="designs")
     command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
+
+    for command, models in (
+        (add("ph-size", checks.ph_size, [500], 1000), list(checks.PH_DESIGNS)),
+        (add("recovery", checks.recovery, [2000], 100), checks.RECOVERED),
+    ):
+        command.add_argument("--models", nargs="+", choices=models, default=models, help="models")
+        command.add_argument("--processes", type=count, default=os.cpu_count(), help="pool size")
 
     command = add("prediction-coverage", prediction.prediction_coverage, [500], 500)
     models = list(prediction.DESIGNS)

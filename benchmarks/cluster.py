@@ -134,7 +134,7 @@ def fit_on_cluster(folder: Path, workers: int, megabytes: int) -> Row:
         peaks = client.run(memory, "VmHWM").values()
         restarts = len(processes - set(client.run(os.getpid).values()))
         res_columns = {
-            "Passes": str(len(res.history)) + ("" if res.converged else " (not converged)"),
+            "Iterations": str(len(res.history)) + ("" if res.converged else " (not converged)"),
             "From the truth (SE)": number(distance_from_truth(res), 2),
         }
         del model, res

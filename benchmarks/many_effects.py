@@ -87,7 +87,7 @@ def _fit(case: Case, **options: Any) -> tuple[Any, Row]:
         "Random effects": str(len(res.cov_re)),
         "Converged": "yes" if res.converged else "no",
         "Seconds": number(seconds),
-        "Passes": str(res.n_iter),
+        "Iterations": str(res.n_iter),
         "Integration": " ".join(method.partition(")")[0].split()),
     }
     return res, row

@@ -45,7 +45,7 @@ def cells(run: Measurement, maximum: Measurement | None = None) -> Row:
     return {
         "Time": seconds(run),
         "Memory (MB)": number(run.memory / 1e6, 2),
-        "Passes": number(run.passes),
+        "Iterations": number(run.passes),
         "From the maximum (SE)": number(distance(run, maximum), 2),
     }
 

@@ -10,6 +10,7 @@ import pytest
 from benchmarks import (
     calibration,
     cases,
+    checks,
     coverage,
     event_coverage,
     floor,
@@ -145,3 +146,9 @@ def test_speed_runs_without_r_and_draws_its_figure(tmp_path, capsys, monkeypatch
     assert "From the maximum (SE)" in text
     assert "failed" not in text
     assert figure.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_replicates_of_the_checks():
+    assert checks._pvalues("trend", 1500, 0)["cause1.x2"] < 0.01
+    errors = checks._errors("pbc", 400, 0)
+    assert len(errors) == 15 and 0.5 < errors.abs().max() < 4
