@@ -8,7 +8,7 @@ INSTALL := $(RUN) pip install --quiet --disable-pip-version-check --editable
 PYTEST := pytest -n auto --maxprocesses 4 --dist loadfile
 METADATA := setup.cfg pyproject.toml
 
-.PHONY: demo test test-all lowest lint benchmark clean
+.PHONY: demo test test-all lowest lint docs benchmark clean
 # The targets share one environment, which two pips must not write at once.
 .NOTPARALLEL:
 
@@ -33,6 +33,11 @@ lint: $(VENV)/has-test $(VENV)/has-dev
 	$(RUN) ruff format --check .
 	$(RUN) mypy jmstats
 	$(VENV)/bin/lint-imports --no-cache
+
+# Always afresh, since the gallery and the reference come from the code. A warning is an error.
+docs: $(VENV)/has-docs $(VENV)/has-plot $(VENV)/has-bayes
+	$(RUN) sphinx --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 benchmark: $(VENV)/has-plot $(VENV)/has-fast
 	$(RUN) benchmarks $(or $(ARGS),speed)
