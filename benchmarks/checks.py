@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -17,7 +14,7 @@ from tqdm import tqdm
 
 import jmstats as jm
 from benchmarks import cases
-from benchmarks.coverage import BLAS_THREADS
+from benchmarks.coverage import process_pool
 from benchmarks.error_note import DESIGNS as NOTE_DESIGNS
 from benchmarks.tables import Row, print_table
 
@@ -41,8 +38,7 @@ RECOVERED = ["pbc", "pbc-value", *cases.EVENT_DESIGNS, "variance", "binary", "wi
 
 def _repeated(args: Namespace, job: Callable[..., Any]) -> Iterator[tuple[Row, pd.DataFrame]]:
     """For each model and size, a row for each data set whose fit converged."""
-    os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))  # for the spawned processes
-    with ProcessPoolExecutor(args.processes, mp_context=get_context("spawn")) as pool:
+    with process_pool(args.processes) as pool:
         for name in args.models:
             for n in args.sizes:
                 results = pool.map(partial(_quietly, job, name, n), range(args.repeats))

@@ -21,12 +21,18 @@ from benchmarks.tables import Row, print_table
 from jmstats.simulation import simulate
 
 COVARIANCES = ("opg", "observed", "robust")
-BLAS_THREADS = (
+_BLAS_THREADS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+
+
+def process_pool(processes: int) -> ProcessPoolExecutor:
+    """Each has one BLAS thread, which only a process that is spawned anew can be held to."""
+    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+    return ProcessPoolExecutor(processes, mp_context=get_context("spawn"))
 
 
 @dataclass(frozen=True)
@@ -80,8 +86,7 @@ STUDIES = {
 def coverage(args: Namespace) -> None:
     """Measure bias, standard errors and the coverage of 95% intervals by simulation."""
     # A spawned process reads these when it loads NumPy.
-    os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))
-    with ProcessPoolExecutor(args.processes, mp_context=get_context("spawn")) as pool:
+    with process_pool(args.processes) as pool:
         for name in args.studies:
             study = STUDIES[name]
             repeats, covariances = args.repeats or study.repeats, args.cov or study.covariances

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
 
 import jmstats as jm
-from benchmarks.coverage import BLAS_THREADS, COVARIANCES, STRONG
+from benchmarks.coverage import COVARIANCES, STRONG, process_pool
 from benchmarks.tables import print_table
 
 DESIGNS: dict[str, dict[str, Any]] = {
@@ -32,8 +29,7 @@ DESIGNS: dict[str, dict[str, Any]] = {
 
 def error_note(args: Namespace) -> None:
     """Count the simulated fits whose summary doubts their standard errors."""
-    os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))
-    with ProcessPoolExecutor(args.processes, mp_context=get_context("spawn")) as pool:
+    with process_pool(args.processes) as pool:
         for n in args.sizes:
             rows = []
             for name in args.models:

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from argparse import Namespace
 from collections import defaultdict
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +15,7 @@ from tqdm import tqdm
 
 import jmstats as jm
 from benchmarks.cases import DESIGNS
-from benchmarks.coverage import BLAS_THREADS
+from benchmarks.coverage import process_pool
 from benchmarks.tables import Row, print_table
 from jmstats.simulation import Simulation, simulate
 
@@ -39,9 +36,8 @@ class Replicate(NamedTuple):
 
 def event_coverage(args: Namespace) -> None:
     """Measure bias and coverage for the baselines, transformations and event data."""
-    os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))  # for the spawned processes
     indexes, rows = range(args.first, args.first + args.repeats), []
-    with ProcessPoolExecutor(args.processes, mp_context=get_context("spawn")) as pool:
+    with process_pool(args.processes) as pool:
         for name in args.models:
             for n in args.sizes:
                 fits = pool.map(partial(replicate, DESIGNS[name], n), indexes)

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from argparse import Namespace
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -17,7 +14,7 @@ import pandas as pd
 from tqdm import tqdm
 
 import jmstats as jm
-from benchmarks.coverage import BLAS_THREADS, STRONG
+from benchmarks.coverage import STRONG, process_pool
 from benchmarks.tables import print_table
 from jmstats.results.fits import SavedFit
 from jmstats.simulation import Simulation, simulate
@@ -35,8 +32,7 @@ RISKS = ["survival", "cif1", "cif2"]
 
 def prediction_coverage(args: Namespace) -> None:
     """Measure the coverage of 95% intervals for risks and markers by simulation."""
-    os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))
-    with ProcessPoolExecutor(args.processes, mp_context=get_context("spawn")) as pool:
+    with process_pool(args.processes) as pool:
         for name in args.models:
             for n in args.sizes:
                 one = partial(replicate, DESIGNS[name], n, cov_type=args.cov)

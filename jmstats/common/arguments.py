@@ -29,6 +29,11 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def one_or_several(value: Any) -> list[Any]:
+    """A text is one value, and not its letters."""
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
 def random_generator(seed: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)

@@ -192,7 +192,7 @@ class _Course:
         """The curves at the span's stops for `rates` (K, J, N). It moves `alive` to the last."""
         jumps = self.jumps
         fitted = self.jumps.timeline.fitted
-        (terminal, incidences, counted) = self.wanted
+        terminal, incidences, counted = self.wanted
         weight, relative = nodes.weight * alive, nodes.relative * alive
         found = np.zeros((self.wanted.n_curves, len(span.stops), n))
         firsts = np.arange(0, found.size, n).reshape(len(found), -1, 1)

@@ -49,7 +49,7 @@ def predictions_to_score(
     cv: Any,
     seed: Any,
     time: str | None,
-    n_groups: int | None = None,
+    n_groups: int | None,
 ) -> Scored:
     """Read the arguments of `accuracy`. `fitted` gives the fit's own rows, or refuses."""
     spec, associated, rng = predictor.spec, predictor.associated, random_generator(seed)

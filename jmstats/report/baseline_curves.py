@@ -46,9 +46,17 @@ def read_request(spec: Specification, record: FitRecord, times: Any, alpha: Any)
 
 
 def baseline_curves(
-    spec: Specification, record: FitRecord, times: Floats, alpha: float | None
+    spec: Specification,
+    record: FitRecord,
+    times: Floats,
+    alpha: float | None,
+    *,
+    trimmed: bool = False,
 ) -> pd.DataFrame:
-    """A row for each cause, stratum and time."""
+    """A row for each cause, stratum and time.
+
+    `trimmed` says that the caller cuts each curve at the end of its own data, and needs no warning.
+    """
     baselines, frames = spec.submodels.baselines, []
     for k, baseline in enumerate(baselines):
         if record.posterior is None:
@@ -78,7 +86,8 @@ def baseline_curves(
             if limits is not None:
                 columns["lower"], columns["upper"] = np.exp(limits).T
         frames.append(pd.DataFrame(columns))
-    _warn_beyond_follow_up(spec, record, times)
+    if not trimmed:
+        _warn_beyond_follow_up(spec, record, times)
     _warn_before_entry(spec, record)
     pairs = zip(baselines, record.baselines, strict=True)
     is_rough = any(baseline.is_free and own.log_errors is None for baseline, own in pairs)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jmstats.common.arguments import one_of, whole_number
+from jmstats.common.arguments import one_of, one_or_several, whole_number
 from jmstats.common.arrays import Floats
 from jmstats.errors import JointModelError
 from jmstats.inference.intervals import beyond_floats, parameter_intervals, standard_errors
@@ -54,9 +54,7 @@ class Choices(NamedTuple):
     ) -> Choices:
         if digits is not None and (digits := whole_number("digits", digits, 0)) > _MOST_DIGITS:
             raise JointModelError(f"digits must be at most {_MOST_DIGITS}, not {digits}.")
-        if blocks is None:
-            blocks = BLOCKS
-        asked = list(blocks) if np.iterable(blocks) and not isinstance(blocks, str) else [blocks]
+        asked = one_or_several(BLOCKS if blocks is None else blocks)
         chosen = frozenset(one_of("Each of blocks", own, BLOCKS) for own in asked or [None])
         return cls(
             alpha,

@@ -74,10 +74,8 @@ class FittedModel(Estimates, Residuals, Plots):
         >>> bool((abs(again.params - res.params) < 4 * again.bse).all())
         True
         """
-        design = {"covariates": covariates, "visits": visits, "follow_up": follow_up}
-        return simulate_fit(
-            self._fit.predictor("simulate"), self._fit.study, n, seed, params, time, **design
-        )
+        request = n, seed, covariates, visits, follow_up, params, time
+        return simulate_fit(self._fit.predictor("simulate"), self._fit.study, *request)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any patient's rows, for `jmstats.load`.

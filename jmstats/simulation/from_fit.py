@@ -31,11 +31,13 @@ def simulate_fit(
     study: Study | None,
     n: Any,
     seed: Any,
+    covariates: Any,
+    visits: Any,
+    follow_up: Any,
     params: Any,
     time: Any,
-    **design: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Do the work of a fit's `simulate`. The `design` is covariates, visits and follow_up."""
+    """Do the work of a fit's `simulate`."""
     rng, spec = random_generator(seed), with_time(predictor.spec, time)
     if n is not None:
         ROWS.check(n := whole_number("n", n, 1), "The simulation would have", "Lower n.")
@@ -44,22 +46,20 @@ def simulate_fit(
             "type='left' cannot record a subject who has no event, as a simulated one may. Fit "
             "the same data as Surv(left, right, type='interval2')."
         )
-    if study is None and design["covariates"] is None:
+    if study is None and covariates is None:
         raise JointModelError(
             "This fit holds no patients in memory, so simulate needs covariates=: a table with a "
             "row for each subject, and the columns on the right of the formulas."
         )
     predictor = _at(predictor, spec, params)
     study = None if study is None else with_visit_times(study, time)
-    if study is not None and all(own is None for own in design.values()):
+    if study is not None and covariates is None and visits is None and follow_up is None:
         donors = plans.evenly(len(study.ids) if n is None else n, len(study.ids), rng)
         plan = like_fitted(study, donors, rng)
     else:
-        covariates = design["covariates"]
         if study is not None and covariates is None:
             covariates = fitted_covariates(study)
-        options = n, design["visits"], design["follow_up"], rng
-        plan = plans.planned(spec, predictor.last_time, covariates, *options)
+        plan = plans.planned(spec, predictor.last_time, covariates, n, visits, follow_up, rng)
         _check_reach(predictor, plan)
     drawn = replicate(predictor, plan, rng)
     examples = (None, None) if study is None else (study._visits[0].frame, study._survival[0].frame)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jmstats.cohort.fingerprint import last_exit
 from jmstats.cohort.ragged import Ragged
+from jmstats.cohort.rows import is_first, is_last
 from jmstats.cohort.times import is_after
 from jmstats.common.arrays import Floats, Ints
 from jmstats.common.limits import ROWS
@@ -32,7 +33,7 @@ def like_fitted(study: Study, first: Ints, rng: np.random.Generator) -> Plan:
     exit = last_exit(follow_up) if follow_up.last_free is None else follow_up.last_free
     n = len(first)
     subject, donor, since = _successions(first, first_entry(follow_up), exit, follow_up.cause, rng)
-    is_final = np.append(np.diff(subject) > 0, True)
+    is_final = is_last(subject)
     end = last_exit(follow_up)[donor[is_final]]
     seen, in_table = _fitted_visits(study)
     by_donor = Ragged.from_counts(np.bincount(seen.subject, minlength=len(exit)))
@@ -67,7 +68,7 @@ def like_fitted(study: Study, first: Ints, rng: np.random.Generator) -> Plan:
     start, stop = np.maximum(row_entries(follow_up)[rows], since[link]), follow_up.exit[rows]
     kept = stop > start
     if not any(len(first_values(surv.frame[name], owner, len(exit))[1]) for name in names):
-        kept, stop = np.diff(subject[link], prepend=-1) > 0, end[subject[link]]
+        kept, stop = is_first(subject[link]), end[subject[link]]
     subject, position = subject[link[kept]], follow_up.position[rows[kept]]
     of_markers = [name for name in trajectory_columns(spec) if name not in names]
     own = [name for name in surv_columns(spec) if name not in of_markers]
@@ -146,7 +147,7 @@ def _borrowed(
 def fitted_covariates(study: Study) -> pd.DataFrame:
     """A row for each fitted subject, as at their entry."""
     spec, n, follow_up = study.spec, len(study.ids), study.follow_up
-    everyone, first = np.arange(n), np.diff(row_owners(follow_up), prepend=-1) > 0
+    everyone, first = np.arange(n), is_first(row_owners(follow_up))
     frame = _borrowed([study._visits, study._survival], long_columns(spec), n, everyone, None)
     own = [
         name for name in surv_columns(spec) if name not in frame or name in spec.hazard_variables

@@ -9,7 +9,7 @@ import numpy as np
 from jmstats.common.arguments import one_of
 from jmstats.common.arrays import Floats
 from jmstats.common.limits import CURVES
-from jmstats.errors import JointModelError, holding_warnings, issue
+from jmstats.errors import JointModelError
 from jmstats.inference.intervals import credible_intervals, normal_intervals
 from jmstats.inference.record import FitRecord
 from jmstats.prediction.inputs import normal_quantile
@@ -48,10 +48,7 @@ def plot_baseline(
     times = np.union1d(
         times, canvas.step_times(np.concatenate([b.time for b in record.baselines]), *span)
     )
-    with holding_warnings() as held_back:
-        table = None if is_rate else baseline_curves(spec, record, times, alpha)
-    # No curve is drawn beyond its own data.
-    issue(own for own in held_back if not str(own).startswith("The fitted data end"))
+    table = None if is_rate else baseline_curves(spec, record, times, alpha, trimmed=True)
     for k, (panel, recorded) in enumerate(zip(axes, record.baselines, strict=True)):
         entries = []
         for s, (first, last) in enumerate(

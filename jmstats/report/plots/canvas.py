@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jmstats.common.arguments import one_or_several
 from jmstats.common.arrays import Floats
 from jmstats.common.wording import counted, listed, suggest
 from jmstats.errors import JointModelError
@@ -198,7 +199,7 @@ def choose_names(asked: Any, names: Sequence[str], argument: str, lack: str) -> 
     """Check that some are among the `names`; None stands for all. `lack` says why one is not."""
     if asked is None:
         return list(names)
-    asked = list(asked) if np.iterable(asked) and not isinstance(asked, str) else [asked]
+    asked = one_or_several(asked)
     for name in asked or [None]:
         if name not in names:
             raise JointModelError(

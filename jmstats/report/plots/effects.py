@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jmstats.common.arguments import one_or_several
 from jmstats.common.wording import brief, listed
 from jmstats.errors import JointModelError
 from jmstats.formula.terms import expand
@@ -111,7 +112,7 @@ def _values(
 ) -> list[Any]:
     """A covariate's levels or quartiles if it `varies`, or else its commonest one or median."""
     if given is not None:
-        return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+        return one_or_several(given)
     if name in fitted:
         column = fitted[name].dropna()
         if (
