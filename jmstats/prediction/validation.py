@@ -81,7 +81,7 @@ def predictions_to_score(
     if data is None and surv_data is None:
         study, optimum = fitted(f"{purpose} without data=" if cv is None else "cv=")
         study = with_visit_times(study, time)
-        follow_up, chosen = study.follow_up, _at_risk(study.follow_up, landmark, asked)
+        follow_up, chosen = study.follow_up, _at_risk(purpose, study.follow_up, landmark, asked)
         folds = None if cv is None else read_folds(study, cv, rng)
         if associated and len((seen := visit_times(study))[0]):
             check_visit_unit(study.spec, seen, last_exit(follow_up), predictor.last_time, landmark)
@@ -90,7 +90,7 @@ def predictions_to_score(
         roster = Roster.read(spec, data, surv_data, time)
         check_units(predictor, roster, landmark, visits=associated, scored=True)
         follow_up, origin = roster.outcomes()
-        chosen, folds = _at_risk(follow_up, landmark, asked), None
+        chosen, folds = _at_risk(purpose, follow_up, landmark, asked), None
         place = np.full(len(roster.ids), -1)  # in the follow-up, of those at risk
         place[origin[chosen]] = np.flatnonzero(chosen)
         landmarks = np.full(len(place), landmark)
@@ -121,7 +121,7 @@ def predictions_to_score(
     return Scored(landmark, exit, causes, by_cause, asked, n_groups, follow_up.rounding)
 
 
-def _at_risk(follow_up: FollowUp, landmark: float, times: Floats) -> Bools:
+def _at_risk(purpose: str, follow_up: FollowUp, landmark: float, times: Floats) -> Bools:
     chosen = at_risk(follow_up, landmark)
     if not chosen.any():
         raise JointModelError(
@@ -133,9 +133,9 @@ def _at_risk(follow_up: FollowUp, landmark: float, times: Floats) -> Bools:
         inexact = chosen & (follow_up.last_free < np.minimum(follow_up.exit, times.max()))
         if inexact.any():
             raise JointModelError(
-                "accuracy needs exact or right-censored event times, but between the landmark and "
-                f"time {times.max():g} those of {counted(int(inexact.sum()), 'subject')} are left- "
-                "or interval-censored, and its measures need the order of the events. Give "
+                f"{purpose} needs exact or right-censored event times, but between the landmark "
+                f"and time {times.max():g} those of {counted(int(inexact.sum()), 'subject')} are "
+                "left- or interval-censored, and its measures need the order of the events. Give "
                 "data= and surv_data= with exact times, as equal ends. Each interval's midpoint "
                 "will do if the intervals are short beside the time from the landmark."
             )

@@ -258,7 +258,7 @@ def test_other_event_models(name, ratio, n_panels):
         observed = observed[np.searchsorted(steps, years, "right") - 1]
         assert_allclose(np.interp(years, times, fitted), observed, 0.1, 0.03)
     if name in ("interval", "recurrent alone"):
-        with pytest.raises(jm.JointModelError, match="plot_calibration needs|accuracy needs"):
+        with pytest.raises(jm.JointModelError, match="plot_calibration needs"):
             draw(res, "calibration", tables)
     else:
         assert len(draw(res, "calibration", tables).axes) == 1

@@ -239,6 +239,15 @@ def test_draws_that_do_not_match_the_model_are_refused(tmp_path):
             jm.JointPosterior(None, fit).save(tmp_path / "edited.jm")
 
 
+def test_labelled_traces_say_whose_each_coefficient_is():
+    matplotlib.use("Agg")
+    from matplotlib import pyplot
+
+    figure = short("markers").plot_trace(params=["y1.t", "y2.t"], labels={"t": "Years"})
+    assert [panel.get_title() for panel in figure.axes[::2]] == ["y1: Years", "y2: Years"]
+    pyplot.close("all")
+
+
 def test_plots_and_accuracy():
     matplotlib.use("Agg")
     from matplotlib import pyplot

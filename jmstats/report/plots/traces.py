@@ -37,6 +37,8 @@ def plot_trace(data: Any, labels: Labels, params: Any, ax: Any) -> Figure:
         own, title = parameters[name], labels.parameter(parameters[name])
         if title != name and own.cause is not None:
             title = f"{labels.cause(own.cause)}: {title}"
+        elif title != name and own.kind in ("fixed", "scale"):
+            title = f"{labels.marker(own.marker or 0)}: {title}"
         canvas.name_panel(density, title=title)
         canvas.name_panel(trace, title=title, x="Draw" * (name == asked[-1]))
     return canvas.figure_of(axes[0, 0])
